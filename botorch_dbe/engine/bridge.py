@@ -1,0 +1,82 @@
+"""Public `scipy.optimize.minimize` as a coroutine.
+
+The solver runs in a greenlet. Its objective switches out to the task, which awaits the round and
+switches back in with the answer.
+"""
+
+from contextvars import copy_context
+from typing import Any
+
+import numpy as np
+from greenlet import getcurrent, greenlet
+from scipy.optimize import Bounds, OptimizeResult, minimize
+
+from botorch_dbe.engine.restart import Restart
+from botorch_dbe.engine.results import StopReason
+from botorch_dbe.engine.settings import GRADIENT_FREE, LBFGSB, SLSQP, SolverSettings
+
+_LIMIT, _EVALUATIONS = StopReason.MAX_ITERATIONS, StopReason.MAX_EVALUATIONS
+_LINE_SEARCH = StopReason.LINE_SEARCH_FAILED
+_FAILURES: dict[str, dict[int, StopReason]] = {
+    LBFGSB: {1: _LIMIT, 2: _LINE_SEARCH},
+    SLSQP: {8: _LINE_SEARCH, 9: _LIMIT},
+    "bfgs": {1: _LIMIT, 2: _LINE_SEARCH},
+    "cg": {1: _LIMIT, 2: _LINE_SEARCH},
+    "newton-cg": {1: _LIMIT, 2: _LINE_SEARCH},
+    "tnc": {3: _EVALUATIONS, 4: _LINE_SEARCH},
+    "trust-constr": {0: _LIMIT},
+    "nelder-mead": {1: _EVALUATIONS, 2: _LIMIT},
+    "powell": {1: _EVALUATIONS, 2: _LIMIT},
+    "cobyla": {3: _EVALUATIONS, 20: _LIMIT},
+}
+# SLSQP starts from a unit Hessian. With a gradient far above this its subproblem loses the
+# constraints to round-off, and it stops where it started.
+_STEEPEST = 100.0
+
+
+async def solve(restart: Restart, settings: SolverSettings) -> tuple[np.ndarray, StopReason]:
+    options, factor = dict(settings.options), 1.0
+    if settings.guarded and settings.method == SLSQP:
+        _, gradient = await restart.ask(restart.problem.x0)
+        factor = _STEEPEST / max(float(np.abs(gradient).max()), _STEEPEST)
+        options["ftol"] *= factor  # It is absolute, and so stays as tight as the caller set it.
+    if settings.method == LBFGSB:
+        options["maxfun"] = settings.max_evaluations
+
+    solver = greenlet(_minimize)
+    solver.gr_context = copy_context()
+    try:
+        message = solver.switch(restart, settings.method, options)
+        while not solver.dead:
+            value, gradient = await restart.ask(message)
+            message = solver.switch(factor * value, factor * gradient)
+    finally:
+        if not solver.dead:
+            solver.throw()
+    restart.iterations = int(message.get("nit", restart.iterations))
+    if message.success:
+        return message.x, StopReason.CONVERGED
+    return message.x, _FAILURES[settings.method].get(message.status, StopReason.SOLVER_FAILED)
+
+
+def _minimize(restart: Restart, method: str, options: dict[str, Any]) -> OptimizeResult:
+    problem, task = restart.problem, getcurrent().parent
+    assert task is not None
+    uses_gradient = method not in GRADIENT_FREE
+
+    def objective(x: np.ndarray) -> Any:
+        answer = task.switch(x)
+        return answer if uses_gradient else answer[0]
+
+    bounded = np.isfinite(problem.lower).any() or np.isfinite(problem.upper).any()
+    return minimize(
+        objective,
+        problem.x0,
+        method=method,
+        jac=uses_gradient or None,
+        bounds=Bounds(problem.lower, problem.upper) if bounded else None,
+        constraints=problem.constraints,
+        callback=lambda x, *_: restart.iterated(x),
+        tol=options.pop("tol", None),
+        options=options,
+    )

@@ -1,0 +1,114 @@
+"""The rounds: every restart is an asyncio task, and those still active share one evaluation."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Sequence
+from functools import cache
+
+import numpy as np
+from scipy.optimize import minimize, rosen, rosen_der
+
+from botorch_dbe.engine import bridge, lbfgsb
+from botorch_dbe.engine.deadline import NEVER, Deadline
+from botorch_dbe.engine.loop import SteppedLoop
+from botorch_dbe.engine.restart import Problem, Restart, Round, Stopped
+from botorch_dbe.engine.results import RestartResult, StopReason
+from botorch_dbe.engine.settings import LBFGSB, SolverSettings, parse_solver
+
+# (indices of k restarts, their k x n points) -> (k values, k x n gradients). Restarts with fewer
+# than n variables are padded with zeros.
+Evaluate = Callable[[Sequence[int], np.ndarray], tuple[np.ndarray, np.ndarray]]
+Solver = Callable[[Restart, SolverSettings], Awaitable[tuple[np.ndarray, StopReason]]]
+
+
+def run(
+    evaluate: Evaluate,
+    problems: Sequence[Problem],
+    settings: SolverSettings,
+    deadline: Deadline = NEVER,
+) -> tuple[list[RestartResult], list[int]]:
+    """Minimize from every start. Returns the results and the batch size of each round."""
+    direct = settings.method == LBFGSB and direct_lbfgsb_works()
+    return _run(lbfgsb.solve if direct else bridge.solve, evaluate, problems, settings, deadline)
+
+
+def _run(
+    solver: Solver,
+    evaluate: Evaluate,
+    problems: Sequence[Problem],
+    settings: SolverSettings,
+    deadline: Deadline,
+) -> tuple[list[RestartResult], list[int]]:
+    loop = SteppedLoop()  # type: ignore[abstract]
+    round_ = Round(loop)
+    width = max(len(problem.x0) for problem in problems)
+    tasks: list[asyncio.Task[RestartResult]] = []
+    errors: list[Exception] = []
+    batch_sizes = []
+    try:
+        for index, problem in enumerate(problems):
+            restart = Restart(index, problem, round_, settings.max_evaluations)
+            tasks.append(asyncio.Task(_work(solver, restart, settings, errors), loop=loop))
+        loop.run_ready()
+        while round_.requests and not errors:
+            batch_sizes.append(len(round_.requests))
+            _answer(round_, evaluate, width, deadline)
+            loop.run_ready()
+        if errors:
+            raise errors[0]
+        return [task.result() for task in tasks], batch_sizes
+    finally:
+        errors.clear()
+        for task in tasks:
+            task.cancel()
+        loop.run_ready()
+
+
+async def _work(
+    solver: Solver, restart: Restart, settings: SolverSettings, errors: list[Exception]
+) -> RestartResult:
+    x: np.ndarray | None
+    try:
+        if len(restart.problem.x0):
+            x, reason = await solver(restart, settings)
+        else:
+            x, reason = restart.problem.x0, StopReason.CONVERGED
+        if not restart.evaluations:  # The bounds left the solver nothing to choose.
+            await restart.ask(x)
+    except Stopped as stop:
+        x, reason = None, stop.reason
+    except Exception as error:
+        errors.append(error)
+        raise
+    return restart.result(x, reason, prefer_best=settings.guarded)
+
+
+def _answer(round_: Round, evaluate: Evaluate, width: int, deadline: Deadline) -> None:
+    indices, points, futures = zip(*round_.requests)
+    round_.requests.clear()
+    joined = bytearray().join([point.ljust(8 * width, b"\0") for point in points])
+    values, gradients = evaluate(indices, np.frombuffer(joined).reshape(len(points), width))
+    round_.out_of_time = deadline.passed
+    finite = np.isfinite(values) & np.isfinite(gradients).all(axis=1)
+    for future, answer in zip(futures, zip(values.tolist(), gradients, finite.tolist())):
+        future.set_result(answer)
+
+
+@cache
+def direct_lbfgsb_works() -> bool:
+    """Whether SciPy's private routine, as we call it, still does what public `minimize` does."""
+    x0, lower, upper = np.array([-1.0, 2.0]), np.array([-2.0, -np.inf]), np.array([0.5, np.inf])
+    expected = minimize(rosen, x0, jac=rosen_der, method=LBFGSB, bounds=list(zip(lower, upper)))
+
+    def evaluate(_: Sequence[int], points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.array([rosen(points[0])]), rosen_der(points[0])[None]
+
+    settings = parse_solver(LBFGSB, {"maxiter": 100}, constrained=False)
+    try:
+        (found,), _ = _run(lbfgsb.solve, evaluate, [Problem(x0, lower, upper)], settings, NEVER)
+    except Exception:
+        return False
+    return (
+        np.array_equal(found.x, expected.x)
+        and (found.iterations, found.evaluations) == (expected.nit, expected.nfev)
+        and found.stop_reason is StopReason.CONVERGED
+    )

@@ -1,0 +1,120 @@
+"""The engine's public face, for plain arrays."""
+
+from collections.abc import Callable, Mapping, Sequence
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import Bounds
+
+from botorch_dbe.engine.deadline import Deadline
+from botorch_dbe.engine.driver import run
+from botorch_dbe.engine.report import Report, publish
+from botorch_dbe.engine.restart import Problem
+from botorch_dbe.engine.results import RestartResult
+from botorch_dbe.engine.settings import adapt_callback, parse_solver
+from botorch_dbe.engine.shared import single_blas_thread
+
+
+def minimize_batched(
+    fun: Callable[[np.ndarray], tuple[ArrayLike, ArrayLike]],
+    x0: ArrayLike,
+    *,
+    bounds: Bounds | Sequence[tuple[float | None, float | None]] | None = None,
+    constraints: dict[str, Any] | Sequence[dict[str, Any]] = (),
+    method: str | None = None,
+    options: Mapping[str, Any] | None = None,
+    callback: Callable[..., object] | None = None,
+    timeout_sec: float | None = None,
+) -> list[RestartResult]:
+    """Minimize from many starts, with one solver for each and batched evaluations.
+
+    Every restart takes the path that `scipy.optimize.minimize` would take from its start alone.
+
+    Args:
+        fun: Maps `k x n` points to their `k` values and `k x n` gradients. `k` is the number of
+            restarts still active.
+        x0: `b x n` starts. They are clipped to the bounds.
+        bounds: A `scipy.optimize.Bounds`, or `n` pairs `(lower, upper)` with None for no bound.
+        constraints: SciPy's constraint dictionaries, on one point.
+        method: A SciPy method that needs no Hessian. By default L-BFGS-B, or SLSQP if there are
+            constraints.
+        options: Solver options, in SciPy's or BoTorch's spelling.
+        callback: Called after each iteration of each restart, in either of SciPy's forms. Raising
+            `StopIteration` ends that restart.
+        timeout_sec: After this time no new round starts.
+
+    Returns:
+        One result per start, in their order.
+    """
+    began, deadline = perf_counter(), Deadline.after(timeout_sec)
+    starts = np.array(x0, dtype=np.float64)
+    if starts.ndim != 2 or not starts.size or not np.isfinite(starts).all():
+        raise ValueError(
+            f"`x0` must be a finite `b x n` array with one start in each row. Got shape "
+            f"{starts.shape}; for one start pass `x0[None]`."
+        )
+    lower, upper = _box(bounds, starts.shape[1])
+    starts = starts.clip(lower, upper)
+    listed = _checked_constraints(constraints, starts[0])
+    settings = parse_solver(method, options or {}, constrained=bool(listed))
+    adapted = adapt_callback(callback)
+
+    def evaluate(_: Sequence[int], points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return _checked_answer(fun(points), points.shape)
+
+    problems = [Problem(start, lower, upper, listed, adapted) for start in starts]
+    with single_blas_thread:
+        results, sizes = run(evaluate, problems, settings, deadline)
+    timings = {"search": perf_counter() - began}
+    publish(Report(evaluator="function", batch_sizes=sizes, timings=timings, restarts=results))
+    return results
+
+
+def _box(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
+    if bounds is None:
+        bounds = Bounds()
+    try:
+        if isinstance(bounds, Bounds):
+            pairs = [np.broadcast_to(side, n) for side in (bounds.lb, bounds.ub)]
+        else:
+            pairs = [
+                np.array([-np.inf if low is None else low for low, _ in bounds]),
+                np.array([np.inf if high is None else high for _, high in bounds]),
+            ]
+        lower, upper = np.array(pairs, dtype=np.float64).reshape(2, n)
+    except (TypeError, ValueError):
+        raise ValueError(f"`bounds` must be {n} pairs (lower, upper), one per variable.") from None
+    if not (lower <= upper).all():
+        raise ValueError("`bounds` has NaN or a lower bound above its upper one. Correct the pair.")
+    return lower, upper
+
+
+def _checked_constraints(constraints: Any, x: np.ndarray) -> list[dict[str, Any]]:
+    listed = list(constraints) if isinstance(constraints, Sequence) else [constraints]
+    if not all(
+        isinstance(c, dict) and c.get("type") in ("eq", "ineq") and "fun" in c for c in listed
+    ):
+        raise ValueError(
+            "`constraints` must be dictionaries with 'type' ('eq' or 'ineq'), 'fun' and, "
+            "if you have it, 'jac'."
+        )
+    equalities = sum(np.size(c["fun"](x, *c.get("args", ()))) for c in listed if c["type"] == "eq")
+    if equalities > len(x):  # SLSQP writes past its work array in this case.
+        raise ValueError(
+            f"`constraints` has {equalities} equalities for {len(x)} variables. "
+            "Remove the redundant ones."
+        )
+    return listed
+
+
+def _checked_answer(answer: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    expected = f"`fun` must return a pair: values of shape {shape[:1]}, gradients of shape {shape}."
+    if not isinstance(answer, tuple | list) or len(answer) != 2:
+        raise ValueError(f"{expected} Got {type(answer).__name__}.")
+    # Copies: restarts keep their rows, and `fun` may reuse its buffers.
+    values, gradients = (np.array(part, dtype=np.float64) for part in answer)
+    if values.shape != shape[:1] or gradients.shape != shape:
+        raise ValueError(f"{expected} Got {values.shape} and {gradients.shape}.")
+    return values, gradients

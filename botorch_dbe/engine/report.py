@@ -1,0 +1,95 @@
+"""Reports of optimizations, and the context manager that collects them."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from html import escape
+
+from botorch_dbe.engine.results import RestartResult
+
+_COLUMNS = ("restart", "value", "iterations", "evaluations", "stop reason")
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Report:
+    """One optimization. It prints as a table, in a terminal and in a notebook.
+
+    Attributes:
+        evaluator: "fused", "lean" or "autograd"; "function" for `minimize_batched`.
+        fallback_reason: Why no faster evaluator was used, or None.
+        batch_sizes: The number of active restarts in each round.
+        timings: Seconds per stage: "starts", "search" and "check", where they took place.
+        restarts: One result per restart.
+    """
+
+    evaluator: str
+    fallback_reason: str | None = None
+    batch_sizes: list[int] = field(default_factory=list)
+    timings: dict[str, float] = field(default_factory=dict)
+    restarts: list[RestartResult] = field(default_factory=list)
+
+    def _summary(self) -> list[str]:
+        why = f" ({self.fallback_reason})" if self.fallback_reason else ""
+        lines = [f"evaluator: {self.evaluator}{why}"]
+        if self.batch_sizes:
+            lines.append(f"rounds: {len(self.batch_sizes)}, evaluations: {sum(self.batch_sizes)}")
+        if self.timings:
+            stages = (f"{stage} {1e3 * seconds:.1f} ms" for stage, seconds in self.timings.items())
+            lines.append("time: " + ", ".join(stages))
+        return lines
+
+    def _rows(self) -> list[tuple[str, ...]]:
+        rows = [
+            (str(i), f"{r.value:.6g}", str(r.iterations), str(r.evaluations), r.stop_reason.value)
+            for i, r in enumerate(self.restarts)
+        ]
+        return [_COLUMNS, *rows] if rows else []
+
+    def __repr__(self) -> str:
+        rows = self._rows()
+        widths = [max(map(len, column)) for column in zip(*rows)]
+        table = ["  ".join(map(str.rjust, row, widths)) for row in rows]
+        return "\n".join(self._summary() + table)
+
+    def _repr_html_(self) -> str:
+        def line(row: tuple[str, ...]) -> str:
+            tag = "th" if row is _COLUMNS else "td"
+            return "<tr>" + "".join(f"<{tag}>{cell}</{tag}>" for cell in row) + "</tr>"
+
+        summary = "<br>".join(map(escape, self._summary()))
+        return f"<p>{summary}</p><table>{''.join(map(line, self._rows()))}</table>"
+
+
+_recorders: ContextVar[tuple[tuple[list[Report], bool], ...]] = ContextVar("recorders", default=())
+
+
+@contextmanager
+def record(*, paths: bool = False) -> Iterator[list[Report]]:
+    """Collect a `Report` for each optimization that this thread or task runs inside the block.
+
+    Args:
+        paths: Also keep every point that each restart evaluates.
+
+    Yields:
+        The list that the reports are appended to.
+    """
+    reports: list[Report] = []
+    token = _recorders.set((*_recorders.get(), (reports, paths)))
+    try:
+        yield reports
+    finally:
+        _recorders.reset(token)
+
+
+def is_recording() -> bool:
+    return bool(_recorders.get())
+
+
+def wants_paths() -> bool:
+    return any(paths for _, paths in _recorders.get())
+
+
+def publish(report: Report) -> None:
+    for reports, _ in _recorders.get():
+        reports.append(report)

@@ -1,0 +1,136 @@
+"""Solver options in SciPy's or BoTorch's spelling, checked and put in one form."""
+
+import inspect
+import math
+import warnings
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from difflib import get_close_matches
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult, OptimizeWarning
+
+LBFGSB, SLSQP = "l-bfgs-b", "slsqp"
+# COBYQA is left out: SciPy runs it under a lock, so two of them cannot take turns.
+GRADIENT_FREE = ("nelder-mead", "powell", "cobyla")
+UNBOUNDED = ("bfgs", "cg", "newton-cg")
+CONSTRAINED = (SLSQP, "trust-constr", "cobyla")
+_METHODS = sorted({LBFGSB, "tnc", *GRADIENT_FREE, *UNBOUNDED, *CONSTRAINED})
+
+_EPSILON = float(np.finfo(float).eps)
+_DEFAULTS: dict[str, dict[str, Any]] = {
+    LBFGSB: {"maxcor": 10, "ftol": 1e7 * _EPSILON, "gtol": 1e-5, "maxls": 20},
+    SLSQP: {"ftol": 1e-6},
+}
+_LEAST_COUNTS = {"maxiter": 0, "maxfun": 0, "maxcor": 1, "max_cor": 1, "maxls": 1}
+_TOLERANCES = ("ftol", "factr", "gtol", "pgtol", "tol")
+_WITHOUT_EFFECT = ("disp", "iprint")
+_KNOWN = (*_LEAST_COUNTS, *_TOLERANCES, *_WITHOUT_EFFECT)
+
+Callback = Callable[[np.ndarray, float], object]
+
+
+@dataclass(frozen=True)
+class SolverSettings:
+    """
+    Attributes:
+        method: A method of `scipy.optimize.minimize`, in lower case.
+        options: Its options, in SciPy's spelling.
+        max_evaluations: Checked after each iteration, as L-BFGS-B does.
+        guarded: For a constrained method, scale a steep objective down and prefer the best feasible
+            point seen to the last one. Off, a restart is exactly SciPy's.
+    """
+
+    method: str
+    options: dict[str, Any]
+    max_evaluations: float = math.inf
+    guarded: bool = False
+
+
+def whole_number(value: Any, name: str, least: int) -> int:
+    """`value` as an int. NumPy integers, one-element tensors and floats such as 1e3 pass."""
+    try:
+        valid = value == int(value) and value >= least
+    except (TypeError, ValueError, OverflowError, RuntimeError):
+        valid = False
+    if not valid:
+        raise ValueError(f"`{name}` is {value!r}. Pass a whole number of at least {least}.")
+    return int(value)
+
+
+def parse_solver(
+    method: str | None,
+    options: Mapping[str, Any],
+    constrained: bool,
+    other_names: Collection[str] = (),
+) -> SolverSettings:
+    """`other_names` are options of the caller's, to suggest in place of a misspelt one."""
+    name = _method_name(method, constrained)
+    given = {key: value for key, value in options.items() if value is not None}
+    _check_ranges(given)
+    if name not in _DEFAULTS:  # SciPy knows this method's options, and warns of others.
+        return SolverSettings(name, given)
+    for key in [key for key in given if key not in _KNOWN]:
+        nearest = get_close_matches(str(key), [*_KNOWN, *other_names], n=1, cutoff=0.0)[0]
+        message = f"Unknown option {key!r} is ignored. The nearest known one is {nearest!r}."
+        warnings.warn(message, OptimizeWarning, stacklevel=4)
+    given = _in_scipy_spelling(given, name)
+    chosen = {key: given.get(key, default) for key, default in _DEFAULTS[name].items()}
+    chosen["maxiter"] = given.get("maxiter", 15000 if name == LBFGSB else 100)
+    limit = given.get("maxfun", 15000 if name == LBFGSB else math.inf)
+    return SolverSettings(name, chosen, limit)
+
+
+def _method_name(method: str | None, constrained: bool) -> str:
+    if method is None:
+        return SLSQP if constrained else LBFGSB
+    name = str(method).lower()
+    if name not in _METHODS:
+        raise ValueError(f"`method` is {method!r}. Pass one of {_METHODS}, or leave it out.")
+    if constrained and name not in CONSTRAINED:
+        raise ValueError(
+            f"`method` {method!r} cannot handle constraints. Leave it out to get SLSQP, "
+            f"or pass one of {CONSTRAINED}."
+        )
+    return name
+
+
+def _check_ranges(given: dict[str, Any]) -> None:
+    for key, value in given.items():
+        if key in _LEAST_COUNTS:
+            given[key] = whole_number(value, f"options[{key!r}]", _LEAST_COUNTS[key])
+        elif key in _TOLERANCES and not (isinstance(value, Real) and float(value) >= 0):
+            raise ValueError(f"`options[{key!r}]` is {value!r}. Pass a number of 0 or more.")
+
+
+def _in_scipy_spelling(given: dict[str, Any], method: str) -> dict[str, Any]:
+    if method == SLSQP:
+        return {"ftol": given["tol"], **given} if "tol" in given else given
+    result = dict(given)
+    aliases = (("factr", "ftol", _EPSILON), ("pgtol", "gtol", 1), ("max_cor", "maxcor", 1))
+    for alias, name, factor in aliases:
+        if (
+            alias in given
+            and result.setdefault(name, given[alias] * factor) != given[alias] * factor
+        ):
+            raise ValueError(f"`options` sets {name!r} twice, also as {alias!r}. Keep one of them.")
+    if "tol" in given:  # As in BoTorch, it is the gradient tolerance and outranks `pgtol`.
+        result["gtol"] = given["tol"]
+    return result
+
+
+def adapt_callback(callback: Callable[..., object] | None) -> Callback | None:
+    """Accept both of SciPy's forms, `callback(xk)` and `callback(intermediate_result)`."""
+    if callback is None:
+        return None
+    if not callable(callback):
+        raise ValueError(f"`callback` is {callback!r}. Pass a function of the current point.")
+    try:
+        wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    except ValueError:  # Some built-in functions have no signature.
+        wants_result = False
+    if wants_result:
+        return lambda x, value: callback(intermediate_result=OptimizeResult(x=x, fun=value))
+    return lambda x, value: callback(x)
