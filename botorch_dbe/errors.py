@@ -1,0 +1,41 @@
+"""Errors and warnings. Each inherits from every class that BoTorch uses for the same fault."""
+
+import warnings
+from pathlib import Path
+from sys import _getframe
+
+from botorch.exceptions.errors import CandidateGenerationError, InfeasibilityError
+from botorch.exceptions.warnings import OptimizationWarning
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class InfeasibleError(InfeasibilityError, CandidateGenerationError):
+    """No point satisfies the constraints."""
+
+
+class NothingFiniteError(CandidateGenerationError, RuntimeError, ValueError):
+    """The acquisition function has no finite value at any point tried."""
+
+
+class IndexOutOfRangeError(ValueError, RuntimeError, IndexError):
+    """An index names a feature or a point that does not exist."""
+
+
+class SearchWarning(RuntimeWarning, OptimizationWarning):
+    """The search went wrong, and the answer may be poor."""
+
+
+def no_gradient() -> RuntimeError:
+    return RuntimeError(
+        "`acq_function` has no gradient with respect to X. Keep its `forward` differentiable, or "
+        "pass `options={'with_grad': False}` to use finite differences."
+    )
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the caller's line, however deep in this package the cause lies."""
+    level, frame = 1, _getframe()
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)

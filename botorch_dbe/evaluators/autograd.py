@@ -1,0 +1,52 @@
+"""Any acquisition function, as it is."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_dbe.errors import no_gradient
+from botorch_dbe.evaluators.backend import download
+
+# Without a `batch_limit`. It keeps memory flat in the raw samples, at little cost in time.
+_DEFAULT_LIMIT = 1024
+
+
+@dataclass(frozen=True)
+class Autograd:
+    level: ClassVar[str] = "autograd"
+
+    function: Callable[[Tensor], Tensor]
+    dtype: torch.dtype
+    device: torch.device
+    reason: str | None = None
+
+    def chunk_size(self, limit: int | None) -> int:
+        return limit or _DEFAULT_LIMIT
+
+    def __call__(self, X: np.ndarray, gradient: bool) -> tuple[np.ndarray, Any]:
+        """`b x q x d` points -> `b` values and, if asked for, their `b x q x d` gradients."""
+        points = torch.from_numpy(X).to(self.device, self.dtype, copy=True).requires_grad_(gradient)
+        with torch.set_grad_enabled(gradient):
+            values = self._values(points)
+            if not gradient:
+                return download(values, None)
+            if not values.requires_grad:
+                raise no_gradient()
+            (slopes,) = torch.autograd.grad(values.sum(), points, allow_unused=True)
+        if slopes is None:
+            raise no_gradient()
+        return download(values, slopes)
+
+    def _values(self, points: Tensor) -> Tensor:
+        values, b = self.function(points), len(points)
+        if not isinstance(values, Tensor) or values.shape not in ((b,), () if b == 1 else None):
+            got = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else type(values)
+            raise ValueError(
+                f"`acq_function` returned {got} for X of shape {tuple(points.shape)}. Make it "
+                f"return a tensor with one value per q-batch, of shape ({b},)."
+            )
+        return values.reshape(b)

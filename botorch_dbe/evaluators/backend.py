@@ -1,0 +1,142 @@
+"""The arrays that the closed-form mathematics runs on: NumPy's on the CPU, torch's elsewhere.
+
+NumPy's overhead per operation is a fraction of torch's, and overhead is most of a round. Both
+backends compute in float64. Names that the two libraries share are passed through.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.special
+import torch
+from torch import Tensor
+
+Array = Any  # An ndarray or a Tensor, as the backend has it.
+
+
+class NumpyBackend:
+    # Elements per intermediate array: a chain of elementwise steps then stays in the CPU's cache.
+    chunk_elements = 2**15
+
+    at_least, at_most = np.maximum, np.minimum
+    erfcx, ndtr, log_ndtr = scipy.special.erfcx, scipy.special.ndtr, scipy.special.log_ndtr
+    expit = scipy.special.expit
+
+    def __getattr__(self, name: str) -> Any:
+        self.__dict__[name] = found = getattr(np, name)
+        return found
+
+    def from_torch(self, tensor: Tensor) -> Array:
+        return tensor.numpy(force=True).astype(np.float64, copy=False)
+
+    def to_torch(self, array: Array) -> Tensor:
+        return torch.from_numpy(array)
+
+    def from_numpy(self, array: np.ndarray) -> Array:
+        return array
+
+    def to_numpy(self, values: Array, gradients: Array | None) -> tuple[np.ndarray, Any]:
+        return values, gradients
+
+    def may_have(self, mask: Array) -> bool:
+        return bool(mask.any())
+
+    def softplus(self, z: Array) -> tuple[Array, Callable[[], Array]]:
+        """log(1 + exp(z)) to within 1e-17, and its slope. Few z are near 0, where it bends."""
+        value = np.maximum(z, 0.0)
+        near = np.abs(z) < 40.0
+        if not near.any():
+            return value, lambda: z > 0.0
+        bending = z[near]
+        value[near] = np.logaddexp(bending, 0.0)
+
+        def slope() -> Array:
+            result = (z > 0.0).astype(np.float64)
+            result[near] = self.expit(bending)
+            return result
+
+        return value, slope
+
+    def cholesky(self, matrices: Array) -> Array:
+        """Roots of `b x q x q` matrices; NaN for those that are not positive definite."""
+        try:
+            return np.linalg.cholesky(matrices)
+        except np.linalg.LinAlgError:
+            return _cholesky_or_nan(torch.from_numpy(matrices)).numpy()
+
+    def invert_lower(self, roots: Array) -> Array:
+        return _invert_lower(torch.from_numpy(roots)).numpy()
+
+
+class TorchBackend:
+    chunk_elements = 2**23
+
+    at_least: Any = staticmethod(torch.clamp_min)
+    at_most: Any = staticmethod(torch.clamp_max)
+    erfcx, log_ndtr = staticmethod(torch.special.erfcx), staticmethod(torch.special.log_ndtr)
+    expit = staticmethod(torch.special.expit)
+
+    def __init__(self, device: torch.device) -> None:
+        self.device = device
+
+    def __getattr__(self, name: str) -> Any:
+        self.__dict__[name] = found = getattr(torch, name)
+        return found
+
+    def ndtr(self, x: Array) -> Array:
+        return 0.5 * torch.erfc(-(0.5**0.5) * x)  # torch's own loses the lower tail.
+
+    def eye(self, n: int) -> Array:
+        return torch.eye(n, dtype=torch.float64, device=self.device)
+
+    def from_torch(self, tensor: Tensor) -> Array:
+        return tensor.detach().to(self.device, torch.float64)
+
+    def to_torch(self, array: Array) -> Tensor:
+        return array
+
+    def from_numpy(self, array: np.ndarray) -> Array:
+        return torch.from_numpy(array).to(self.device)
+
+    def to_numpy(self, values: Array, gradients: Array | None) -> tuple[np.ndarray, Any]:
+        return download(values, gradients)
+
+    def may_have(self, mask: Array) -> bool:
+        return True  # To look would be to wait for the device.
+
+    def softplus(self, z: Array) -> tuple[Array, Callable[[], Array]]:
+        return torch.nn.functional.softplus(z, threshold=40.0), lambda: self.expit(z)
+
+    def cholesky(self, matrices: Array) -> Array:
+        return _cholesky_or_nan(matrices)
+
+    def invert_lower(self, roots: Array) -> Array:
+        return _invert_lower(roots)
+
+
+Backend = NumpyBackend | TorchBackend
+NUMPY = NumpyBackend()
+
+
+def backend_for(device: torch.device) -> Backend:
+    return NUMPY if device.type == "cpu" else TorchBackend(device)
+
+
+def download(values: Tensor, gradients: Tensor | None) -> tuple[np.ndarray, Any]:
+    """`b` values and their gradients as new float64 arrays, in one transfer."""
+    if gradients is None:
+        return values.numpy(force=True).astype(np.float64), None
+    packed = torch.cat([values.detach()[:, None], gradients.flatten(1)], dim=1)
+    both = packed.numpy(force=True).astype(np.float64, copy=False)
+    return both[:, 0], both[:, 1:].reshape(gradients.shape)
+
+
+def _cholesky_or_nan(matrices: Tensor) -> Tensor:
+    roots, failed = torch.linalg.cholesky_ex(matrices)
+    return roots.masked_fill((failed != 0)[:, None, None], torch.nan)
+
+
+def _invert_lower(roots: Tensor) -> Tensor:
+    identity = torch.eye(roots.shape[-1], dtype=roots.dtype, device=roots.device)
+    return torch.linalg.solve_triangular(roots, identity, upper=False)

@@ -1,0 +1,92 @@
+"""Evaluation in chunks that fit the caller's limit, the memory and the time left."""
+
+import math
+from time import perf_counter
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from linear_operator.utils.errors import NanError, NotPSDError
+
+from botorch_dbe.engine.deadline import NEVER, Deadline
+
+NUMERICAL_ERRORS = (
+    NotPSDError,
+    NanError,
+    torch.linalg.LinAlgError,
+    np.linalg.LinAlgError,
+    FloatingPointError,
+)
+# This many points that each raise, with none that works, show that no point is to blame.
+_HOPELESS = 128
+
+
+class Evaluates(Protocol):
+    def __call__(self, X: np.ndarray, gradient: bool) -> tuple[np.ndarray, Any]: ...
+
+    def chunk_size(self, limit: int | None) -> int: ...
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    if isinstance(error, MemoryError | torch.OutOfMemoryError):
+        return True
+    # torch's CPU allocator, and some CUDA libraries, have no class of their own.
+    signs = ("can't allocate memory", "not enough memory", "out of memory", "ALLOC_FAILED")
+    return isinstance(error, RuntimeError) and any(sign in str(error) for sign in signs)
+
+
+class Chunked:
+    """Points that raise a numerical error, or that the deadline leaves out, get NaN."""
+
+    def __init__(self, evaluator: Evaluates, limit: int | None, deadline: Deadline = NEVER) -> None:
+        self._evaluator = evaluator
+        self._size = evaluator.chunk_size(limit)
+        self._deadline = deadline
+        self._seconds_per_point = 0.1  # A cautious guess, until a chunk has been timed.
+        self._failures: float = 0
+
+    def values(self, X: np.ndarray) -> np.ndarray:
+        return self(X, False)[0]
+
+    def __call__(
+        self, X: np.ndarray, gradient: bool, need_one: bool = False
+    ) -> tuple[np.ndarray, Any]:
+        """With `need_one`, go on past the deadline until some value is finite."""
+        timed = self._deadline.end < math.inf
+        if not timed and len(X) <= self._size:
+            return self._guarded(X, gradient)
+        values, slopes = np.full(len(X), np.nan), np.full(X.shape, np.nan) if gradient else None
+        done = 0
+        while done < len(X):
+            size = self._size
+            if timed:
+                if self._deadline.passed and (not need_one or np.isfinite(values).any()):
+                    break
+                size = int(min(size, max(self._deadline.remaining / self._seconds_per_point, 2)))
+            began, part = perf_counter(), slice(done, done + size)
+            values[part], part_slopes = self._guarded(X[part], gradient)
+            if slopes is not None:
+                slopes[part] = part_slopes
+            done += size
+            self._seconds_per_point = (perf_counter() - began + 1e-9) / len(values[part])
+        return values, slopes
+
+    def _guarded(self, X: np.ndarray, gradient: bool) -> tuple[np.ndarray, Any]:
+        if len(X) <= self._size:
+            try:
+                answer = self._evaluator(X, gradient)
+                self._failures = -math.inf
+                return answer
+            except NUMERICAL_ERRORS:
+                self._failures += len(X) == 1
+                if self._failures >= _HOPELESS:
+                    raise
+                if len(X) == 1:
+                    return np.full(1, np.nan), np.full(X.shape, np.nan) if gradient else None
+            except Exception as error:
+                if len(X) == 1 or not is_out_of_memory(error):
+                    raise
+                self._size = (len(X) + 1) // 2
+        # Outside the handlers, whose traceback holds on to the failed attempt's memory.
+        values, slopes = zip(*(self._guarded(half, gradient) for half in np.array_split(X, 2)))
+        return np.concatenate(values), np.concatenate(slopes) if gradient else None
