@@ -1,0 +1,48 @@
+"""A faster drop-in for BoTorch's `optimize_acqf`.
+
+The names in `__all__`, here and in `botorch_dbe.ax` and `botorch_dbe.plots`, are the public API.
+Every other module and name is private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from botorch_dbe.engine.minimize import minimize_batched
+from botorch_dbe.engine.report import Report, record
+from botorch_dbe.engine.results import RestartResult, StopReason
+
+if TYPE_CHECKING:
+    from botorch_dbe.acceleration import accelerate
+    from botorch_dbe.candidates import gen_candidates_decoupled
+    from botorch_dbe.mixed import optimize_acqf_mixed_decoupled
+    from botorch_dbe.optimize import optimize_acqf_decoupled
+
+__all__ = [
+    "Report",
+    "RestartResult",
+    "StopReason",
+    "accelerate",
+    "gen_candidates_decoupled",
+    "minimize_batched",
+    "optimize_acqf_decoupled",
+    "optimize_acqf_mixed_decoupled",
+    "record",
+]
+
+# Imported on first use, so that users of the engine alone do not wait for torch to load.
+_NEED_TORCH = {
+    "accelerate": "acceleration",
+    "gen_candidates_decoupled": "candidates",
+    "optimize_acqf_decoupled": "optimize",
+    "optimize_acqf_mixed_decoupled": "mixed",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _NEED_TORCH:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_NEED_TORCH[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,145 @@
+"""Our evaluators as an `AcquisitionFunction`, for BoTorch's optimizers that take no hook."""
+
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import Any
+
+import torch
+from botorch.acquisition.acquisition import AcquisitionFunction, OneShotAcquisitionFunction
+from botorch.acquisition.multioutput_acquisition import MultiOutputAcquisitionFunction
+from torch import Tensor
+from torch.nn import Module
+
+from botorch_dbe.engine.report import Report, publish
+from botorch_dbe.engine.shared import single_blas_thread
+from botorch_dbe.errors import SearchWarning, warn
+from botorch_dbe.evaluators.autograd import Autograd
+from botorch_dbe.evaluators.choice import Evaluator, choose, disagreement
+from botorch_dbe.evaluators.fingerprint import Fingerprint
+from botorch_dbe.evaluators.fused import Fused
+from botorch_dbe.evaluators.lean import read_posteriors
+from botorch_dbe.evaluators.recognition import Unsupported
+from botorch_dbe.pipeline.acquisition import working_dtype
+from botorch_dbe.problem.linear import as_array
+
+_CHECKED_POINTS = 8
+
+
+def accelerate(acqf: AcquisitionFunction) -> AcquisitionFunction:
+    """The same values and gradients by X, computed by the fastest evaluator that applies.
+
+    The result is a view of `acqf`: attributes and `set_X_pending` go through to it. Whenever `acqf`
+    or its model has changed, the evaluator is built anew and checked against `acqf` itself.
+
+    Returns:
+        The view, or `acqf` itself if it cannot be sped up.
+    """
+    if not isinstance(acqf, AcquisitionFunction):
+        raise ValueError(f"`acqf` is a {type(acqf).__name__}. Pass an `AcquisitionFunction`.")
+    if isinstance(acqf, _Accelerated | OneShotAcquisitionFunction | MultiOutputAcquisitionFunction):
+        return acqf
+    tensor = next(chain(acqf.parameters(), acqf.buffers()), None)
+    try:
+        read_posteriors(acqf, torch.device("cpu") if tensor is None else tensor.device)
+    except Unsupported as reason:
+        publish(Report(evaluator="autograd", fallback_reason=str(reason)))
+        return acqf
+    return _Accelerated(acqf)
+
+
+def unwrap(acqf: Any) -> Any:
+    return acqf.original if isinstance(acqf, _Accelerated) else acqf
+
+
+@dataclass(frozen=True)
+class _Built:
+    evaluator: Evaluator
+    kind: tuple[Any, ...]  # Of the points that it is for.
+    fingerprint: Fingerprint
+
+
+class _Accelerated(AcquisitionFunction):
+    _built: _Built | None
+
+    def __init__(self, original: AcquisitionFunction) -> None:
+        Module.__init__(self)
+        self._modules["original"] = original
+        vars(self).update(_built=None, _log=original._log)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__") or "_modules" not in vars(self):
+            raise AttributeError(name)
+        original = self._modules["original"]
+        return original if name == "original" else getattr(original, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in vars(self):
+            vars(self)[name] = value
+        else:
+            setattr(self.original, name, value)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_built": None}
+
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        self.original.set_X_pending(X_pending)
+
+    def forward(self, X: Tensor) -> Tensor:
+        if not isinstance(X, Tensor) or X.ndim < 2 or not X.numel():
+            return self.original(X)
+        points = X.reshape(-1, *X.shape[-2:])
+        with single_blas_thread:
+            evaluator = self._evaluator(points)
+            if not isinstance(evaluator, Fused):
+                return evaluator.function(X)
+            gradient = X.requires_grad and torch.is_grad_enabled()
+            values = _ClosedForm.apply(points, evaluator, self.original, gradient)
+        return values.view(X.shape[:-2] or 1)
+
+    def _evaluator(self, X: Tensor) -> Evaluator:
+        built, kind = self._built, (X.shape[1:], X.dtype, X.device)
+        if built is None or built.kind != kind or built.fingerprint != Fingerprint(self.original):
+            with torch.inference_mode(False):
+                evaluator = _checked_evaluator(self.original, X[:_CHECKED_POINTS].detach())
+            publish(Report(evaluator=evaluator.level, fallback_reason=evaluator.reason))
+            built = self._built = _Built(evaluator, kind, Fingerprint(self.original))
+        return built.evaluator
+
+
+def _checked_evaluator(acqf: Any, X: Tensor) -> Evaluator:
+    real = Autograd(acqf, X.dtype, X.device)
+    if working_dtype(list(acqf.modules()), X.dtype, X.device) != X.dtype:
+        return replace(real, reason="the points and the model differ in dtype")
+    with torch.no_grad():
+        true = acqf(X)
+    if true.shape != X.shape[:1]:
+        return replace(real, reason="the function does not give one value per q-batch")
+    fast = choose(real, as_array(X), called=True)
+    if type(fast) is Autograd:
+        return fast
+    how = disagreement(fast, as_array(X), as_array(true), X.dtype, None)  # type: ignore[arg-type]
+    if how is None:
+        return fast
+    warn(f"In `accelerate`, {how}. Using the function itself.", SearchWarning)
+    return replace(real, reason=how)
+
+
+class _ClosedForm(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, X: Tensor, fused: Fused, original: Any, gradient: bool) -> Tensor:
+        xp = fused.surrogate.xp
+        chunks = X.split(fused.chunk_size(None))
+        values, slopes = zip(*(fused.on_device(xp.from_torch(one), gradient) for one in chunks))
+        if gradient:
+            ctx.original = original
+            ctx.save_for_backward(X, xp.to_torch(xp.concatenate(slopes)).to(X.dtype))
+        return xp.to_torch(xp.concatenate(values)).to(X.dtype)
+
+    @staticmethod
+    def backward(ctx: Any, by_values: Tensor) -> tuple[Tensor, None, None, None]:
+        X, slopes = ctx.saved_tensors
+        if not torch.is_grad_enabled():
+            return by_values[:, None, None] * slopes, None, None, None
+        # A second derivative is wanted, which only the function itself has.
+        (by_X,) = torch.autograd.grad(ctx.original(X), X, by_values, create_graph=True)
+        return by_X, None, None, None

@@ -1,0 +1,104 @@
+"""Starts in, optimized candidates out: the local search alone, for BoTorch's hook."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from botorch.acquisition import AcquisitionFunction
+from torch import Tensor
+
+from botorch_dbe.acceleration import unwrap
+from botorch_dbe.engine.deadline import Deadline
+from botorch_dbe.pipeline.job import Job, check_callable, named_constraints
+from botorch_dbe.pipeline.state import with_gradients
+from botorch_dbe.pipeline.step import optimize_step
+from botorch_dbe.problem.domain import parse_domain
+from botorch_dbe.problem.levels import make_levels, parse_fixed
+from botorch_dbe.problem.linear import as_array
+from botorch_dbe.problem.options import parse_options
+from botorch_dbe.starts.randomness import Randomness
+
+
+def gen_candidates_decoupled(
+    initial_conditions: Tensor,
+    acquisition_function: AcquisitionFunction,
+    lower_bounds: float | Tensor | None = None,
+    upper_bounds: float | Tensor | None = None,
+    inequality_constraints: list[tuple[Tensor, Tensor, float]] | None = None,
+    equality_constraints: list[tuple[Tensor, Tensor, float]] | None = None,
+    nonlinear_inequality_constraints: list[tuple[Callable, bool]] | None = None,
+    options: dict[str, Any] | None = None,
+    fixed_features: dict[int, Any] | None = None,
+    timeout_sec: float | None = None,
+    use_parallel_mode: bool | None = None,
+) -> tuple[Tensor, Tensor]:
+    """Optimize from each start. It goes wherever BoTorch takes `gen_candidates`.
+
+    Args:
+        initial_conditions: `b x q x d` starts, or one of shape `q x d`.
+        acquisition_function: Maps `b x q x d` points to `b` values.
+        lower_bounds: A number, or a tensor of shape `d` or `q x d`. None is no bound.
+        upper_bounds: Likewise.
+        use_parallel_mode: Accepted for BoTorch's sake: restarts are always decoupled.
+
+        The others are as in `optimize_acqf_decoupled`.
+
+    Returns:
+        Candidates in the shape of the starts, and their `b` values. A restart that found no finite
+        value, or no feasible point where no other did either, has the value -inf.
+    """
+    deadline, starts = Deadline.after(timeout_sec), initial_conditions
+    check_callable(acquisition_function, "acquisition_function")
+    usable = isinstance(starts, Tensor) and starts.is_floating_point() and not starts.is_meta
+    if not usable or starts.ndim < 2 or not starts.numel():
+        raise ValueError("`initial_conditions` must be floating-point. Pass a `b x q x d` tensor.")
+    *batch, q, d = starts.shape
+    b = math.prod(batch)
+
+    def run() -> tuple[Tensor, Tensor]:
+        lower = _side(lower_bounds, "lower_bounds", -math.inf, starts)
+        upper = _side(upper_bounds, "upper_bounds", math.inf, starts)
+        constraints = named_constraints(
+            inequality_constraints, equality_constraints, nonlinear_inequality_constraints
+        )
+        name = "`lower_bounds` with `upper_bounds`"
+        domain = parse_domain(lower, upper, name, constraints, q, starts)
+        fixed = parse_fixed(fixed_features, "fixed_features", b, q, d)
+        given = as_array(starts).reshape(b, q, d)
+        parsed = parse_options(options, domain.constrained)
+        job = Job(
+            domain=domain,
+            levels=make_levels(domain, fixed, given, b, "`initial_conditions`"),
+            options=parsed,
+            randomness=Randomness(parsed.seed),
+            q=q,
+            constraints=constraints,
+        )
+        with job.randomness.scope(domain.device):
+            found = optimize_step(job, unwrap(acquisition_function), deadline).mended()
+        return domain.tensor(found.X).view(starts.shape), domain.tensor(found.values).view(
+            batch or 1
+        )
+
+    return with_gradients(run)
+
+
+def _side(bound: Any, name: str, default: float, starts: Tensor) -> np.ndarray:
+    if isinstance(bound, Tensor) and bound.ndim and bound.device != starts.device:
+        raise ValueError(
+            f"`{name}` is on {bound.device}, but `initial_conditions` is on {starts.device}. Move "
+            "them to one device with `.to`."
+        )
+    try:
+        return np.broadcast_to(as_array(default if bound is None else bound), starts.shape[-2:])
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"`{name}` does not fit starts of shape {tuple(starts.shape)}. Pass a number, or a "
+            "tensor of shape `d` or `q x d`."
+        ) from None
+
+
+def foreign_only(gen_candidates: Any) -> Any:
+    """None in place of our own, which then runs on all restarts at once instead of in groups."""
+    return None if gen_candidates is gen_candidates_decoupled else gen_candidates

@@ -1,0 +1,125 @@
+"""The drop-in for `botorch.optim.optimize_acqf_mixed`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from botorch.acquisition.acquisition import AcquisitionFunction, OneShotAcquisitionFunction
+from botorch.exceptions.errors import UnsupportedError
+from botorch.generation.gen import TGenCandidates
+from botorch.optim.initializers import TGenInitialConditions
+from torch import Tensor
+
+from botorch_dbe.acceleration import unwrap
+from botorch_dbe.candidates import foreign_only
+from botorch_dbe.engine.deadline import Deadline
+from botorch_dbe.engine.settings import whole_number
+from botorch_dbe.pipeline.batch import in_working_dtype, jointly, sequentially
+from botorch_dbe.pipeline.job import Job, check_callable, named_constraints, parse_job
+from botorch_dbe.pipeline.pending import require_pending_support
+from botorch_dbe.pipeline.state import with_gradients
+
+
+def optimize_acqf_mixed_decoupled(
+    acq_function: AcquisitionFunction,
+    bounds: Tensor,
+    q: int,
+    num_restarts: int,
+    fixed_features_list: list[dict[int, float]],
+    raw_samples: int | None = None,
+    options: dict[str, Any] | None = None,
+    inequality_constraints: list[tuple[Tensor, Tensor, float]] | None = None,
+    equality_constraints: list[tuple[Tensor, Tensor, float]] | None = None,
+    nonlinear_inequality_constraints: list[tuple[Callable, bool]] | None = None,
+    post_processing_func: Callable[[Tensor], Tensor] | None = None,
+    batch_initial_conditions: Tensor | None = None,
+    return_best_only: bool = True,
+    gen_candidates: TGenCandidates | None = None,
+    ic_generator: TGenInitialConditions | None = None,
+    timeout_sec: float | None = None,
+    retry_on_optimization_warning: bool = True,
+    ic_gen_kwargs: dict | None = None,
+    return_acq_values: bool = True,
+) -> tuple[Tensor, Tensor | None]:
+    """Maximize over continuous features and a list of levels. It replaces `optimize_acqf_mixed`.
+
+    The restarts of all levels share one active set. For q > 1 the points are chosen greedily.
+
+    Args:
+        fixed_features_list: The levels, each a dictionary of values by feature index. Every level
+            gets `num_restarts` starts from `raw_samples` samples. An impossible one is skipped.
+        return_best_only: If False, which needs q = 1, return the best level's restarts.
+        ic_gen_kwargs: Keywords for the source of starts.
+
+        The others are as in `optimize_acqf_decoupled`.
+
+    Returns:
+        `q x d` candidates and their joint value.
+    """
+    deadline, q = Deadline.after(timeout_sec), whole_number(q, "q", 1)
+    check_callable(acq_function, "acq_function")
+    acqf = unwrap(acq_function)
+    if not isinstance(fixed_features_list, list | tuple) or not fixed_features_list:
+        raise ValueError(
+            f"`fixed_features_list` is {fixed_features_list!r}. Pass a non-empty list of "
+            "dictionaries from feature index to value."
+        )
+
+    def run() -> tuple[Tensor, Tensor | None]:
+        job = parse_job(
+            acqf=acqf,
+            bounds=bounds,
+            q=1,
+            num_restarts=num_restarts,
+            raw_samples=raw_samples,
+            options=options,
+            constraints=named_constraints(
+                inequality_constraints, equality_constraints, nonlinear_inequality_constraints
+            ),
+            fixed_features={
+                f"fixed_features_list[{i}]": f for i, f in enumerate(fixed_features_list)
+            },
+            starts=batch_initial_conditions,
+            mixed=True,
+            retry=retry_on_optimization_warning,
+            ic_gen_kwargs=ic_gen_kwargs or {},
+            post_processing_func=post_processing_func,
+            gen_candidates=foreign_only(gen_candidates),
+            ic_generator=ic_generator,
+        )
+        _check(job, acqf, q, return_best_only)
+        with job.randomness.scope(job.domain.device):
+            if q == 1:
+                return jointly(job, acqf, deadline, return_best_only)
+            X, _ = sequentially(job, [acqf] * q, deadline)
+            return X, _joint_value(job, acqf, X) if return_acq_values else None
+
+    X, values = with_gradients(run)
+    return X, values if return_acq_values else None
+
+
+def _check(job: Job, acqf: Any, q: int, best_only: bool) -> None:
+    if job.domain.across_points:
+        raise UnsupportedError(
+            "A mixed space is optimized one point at a time, so it takes no constraints across "
+            "points. Pass constraints on single points only."
+        )
+    if q == 1:
+        return
+    if not best_only:
+        raise NotImplementedError("`return_best_only=False` needs q=1. Pass one or the other.")
+    if isinstance(acqf, OneShotAcquisitionFunction) and not hasattr(acqf, "evaluate"):
+        raise UnsupportedError(
+            "A one-shot `acq_function` needs an `evaluate` method for the joint value. Pass q=1."
+        )
+    require_pending_support(acqf)
+
+
+def _joint_value(job: Job, acqf: Any, X: Tensor) -> Tensor:
+    points = in_working_dtype(X, acqf)
+    one_shot: bool = isinstance(acqf, OneShotAcquisitionFunction)
+    with job.randomness.lent():
+        if one_shot:
+            return acqf.evaluate(X=points, bounds=job.bounds).detach().to(X)
+        with torch.no_grad():
+            return acqf(points[None]).to(X)

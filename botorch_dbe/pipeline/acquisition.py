@@ -1,0 +1,92 @@
+"""An acquisition function during one optimization: where it computes, and by which evaluator."""
+
+from dataclasses import replace
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.acquisition.acquisition import MCSamplerMixin
+from gpytorch.models import ExactGP
+from torch.nn import Module
+
+from botorch_dbe.errors import SearchWarning, warn
+from botorch_dbe.evaluators.autograd import Autograd
+from botorch_dbe.evaluators.backend import NUMPY
+from botorch_dbe.evaluators.choice import Evaluator, choose, disagreement
+from botorch_dbe.evaluators.chunks import Chunked
+from botorch_dbe.evaluators.fused import Fused
+from botorch_dbe.evaluators.lean import Lean
+from botorch_dbe.evaluators.reading import read_model
+from botorch_dbe.evaluators.recognition import Unsupported
+from botorch_dbe.problem.domain import Domain
+from botorch_dbe.problem.options import Options
+from botorch_dbe.starts.randomness import Randomness
+
+
+def working_dtype(modules: list[Module], dtype: torch.dtype, device: torch.device) -> torch.dtype:
+    """The GP's dtype, if there is one: given points of another, BoTorch converts the model."""
+    for module in modules:
+        if isinstance(module, ExactGP) and module.train_inputs:
+            data = module.train_inputs[0]
+            if data.device != device:
+                raise ValueError(
+                    f"The model of `acq_function` is on {data.device}, but `bounds` or the starts "
+                    f"are on {device}. Move them to one device with `.to`."
+                )
+            return data.dtype
+    tensors = chain.from_iterable(chain(m.parameters(False), m.buffers(False)) for m in modules)
+    devices = {tensor.device for tensor in tensors if tensor.ndim}
+    if devices and device not in devices:
+        raise ValueError(
+            f"`acq_function` is on {devices.pop()}, but `bounds` or the starts are on {device}. "
+            "Move them to one device with `.to`."
+        )
+    return dtype
+
+
+class Acquisition:
+    def __init__(self, acqf: Any, domain: Domain, options: Options, randomness: Randomness) -> None:
+        self.acqf, self._options, self._randomness = acqf, options, randomness
+        self._modules = list(acqf.modules()) if isinstance(acqf, Module) else []
+        self.dtype = working_dtype(self._modules, domain.dtype, domain.device)
+        self.real = Autograd(acqf, self.dtype, domain.device)
+        self.chosen: Evaluator | None = None
+
+    def evaluator(self, X: np.ndarray) -> Evaluator:
+        """Chosen at the first points.
+
+        A function that has no sampler yet draws its seed then, after the raw samples as in BoTorch.
+        """
+        if self.chosen is None:
+            samplers = (m.sampler for m in self._modules if isinstance(m, MCSamplerMixin))
+            if self._randomness.seed is not None and any(one is None for one in samplers):
+                with self._randomness.lent():
+                    Chunked(self.real, None).values(X[:1])
+            self.chosen = choose(self.real, X, self._options.evaluator)
+        return self.chosen
+
+    def confirm(self, X: np.ndarray, true: np.ndarray) -> bool:
+        """Whether the fast evaluator gives the `true` values. If not, autograd takes its place."""
+        if not isinstance(self.chosen, Fused | Lean):
+            return True
+        how = disagreement(self.chosen, X, true, self.dtype, self._options.batch_limit)
+        if how is not None:
+            warn(
+                f"At a candidate {how}. Optimizing again with autograd; pass "
+                "`options={'evaluator': 'autograd'}` to go there at once.",
+                SearchWarning,
+            )
+            self.chosen = replace(self.real, reason=how)
+        return how is None
+
+    def lengthscales(self, d: int) -> np.ndarray | None:
+        """The shortest among the outputs for each feature, in the caller's units."""
+        try:
+            processes = read_model(getattr(self.acqf, "model", None), NUMPY).processes
+            if any(len(process.scale) != d for process in processes):
+                raise Unsupported("the model has another number of features than the points")
+        except Unsupported as reason:
+            warn(f"`options['scaling']` is 'lengthscale', but {reason}. Using 'unit'.", UserWarning)
+            return None
+        return 1.0 / np.abs([process.scale for process in processes]).max(0).clip(1e-300)

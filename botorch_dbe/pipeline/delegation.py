@@ -1,0 +1,52 @@
+"""The second stage, left to the caller's `gen_candidates`."""
+
+import warnings
+
+import numpy as np
+from botorch.exceptions.warnings import OptimizationWarning
+from botorch.optim.optimize import INIT_OPTION_KEYS
+
+from botorch_dbe.engine.deadline import Deadline
+from botorch_dbe.engine.results import StopReason
+from botorch_dbe.pipeline.acquisition import Acquisition
+from botorch_dbe.pipeline.job import Job
+from botorch_dbe.pipeline.restarts import Restarts
+from botorch_dbe.pipeline.search import Search
+from botorch_dbe.problem.linear import as_array
+from botorch_dbe.problem.options import OWN
+
+
+def delegate(job: Job, acquisition: Acquisition, starts: Restarts, deadline: Deadline) -> Search:
+    """Call it as BoTorch does: level by level, in groups of `batch_limit`."""
+    assert job.gen_candidates is not None and job.bounds is not None
+    size = job.options.batch_limit or (1 if job.domain.nonlinear else len(starts.X))
+    groups = [
+        rows[first : first + size]
+        for rows in map(starts.rows, dict.fromkeys(starts.levels))
+        for first in range(0, len(rows), size)
+    ]
+    lower, upper = (None if side.isinf().all() else side for side in job.bounds)
+    options = {k: v for k, v in job.options.given.items() if k not in {*INIT_OPTION_KEYS, *OWN}}
+    constraints = {name: value for name, value in job.constraints.items() if value is not None}
+    X, reasons = starts.X.copy(), []
+    for i, rows in enumerate(groups):
+        timeout = deadline.remaining / (len(groups) - i)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", OptimizationWarning)
+            candidates, _ = job.gen_candidates(
+                job.domain.tensor(X[rows]),
+                acquisition.acqf,
+                lower_bounds=lower,
+                upper_bounds=upper,
+                options=dict(options),
+                fixed_features=starts.levels[rows[0]].features,
+                timeout_sec=timeout if timeout < np.inf else None,
+                **constraints,
+            )
+        X[rows] = as_array(candidates).reshape(X[rows].shape)
+        others = [one for one in caught if not issubclass(one.category, OptimizationWarning)]
+        for one in others:
+            warnings.warn_explicit(one.message, one.category, one.filename, one.lineno)
+        failed = len(others) < len(caught)
+        reasons += [StopReason.SOLVER_FAILED if failed else StopReason.CONVERGED] * len(rows)
+    return Search(Restarts(X, np.full(len(X), np.nan), starts.levels), reasons, [], [])

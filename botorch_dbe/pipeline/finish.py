@@ -1,0 +1,94 @@
+"""The third stage: post-processing, feasibility, and values from the caller's own function."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from botorch_dbe.errors import InfeasibleError, NothingFiniteError
+from botorch_dbe.evaluators.chunks import Chunked
+from botorch_dbe.pipeline.acquisition import Acquisition
+from botorch_dbe.pipeline.job import Job
+from botorch_dbe.pipeline.restarts import Restarts
+from botorch_dbe.problem.linear import as_array
+from botorch_dbe.problem.projection import project
+
+
+@dataclass(frozen=True)
+class Candidates(Restarts):
+    """Restarts' final points, which the candidates' dtype holds exactly, and their true values."""
+
+    feasible: np.ndarray
+
+    @property
+    def scores(self) -> np.ndarray:
+        """The values, with -inf for what must never be the best."""
+        return np.where(self.feasible & np.isfinite(self.values), self.values, -np.inf)
+
+    def require_one(self) -> None:
+        if not self.feasible.any():
+            raise InfeasibleError(
+                "Every restart ended at an infeasible point. Check that the constraints can be "
+                "satisfied, also after `post_processing_func`, and relax them if not."
+            )
+        if self.scores.max() == -np.inf:
+            raise NothingFiniteError(
+                "`acq_function` is not finite at any candidate: every value is NaN or infinite, or "
+                "raised a numerical error. Check the model, or pass other starts."
+            )
+
+    def mended(self) -> "Candidates":
+        """With each infeasible row replaced by the best of its level, or else valued -inf."""
+        X, scores, feasible = self.X.copy(), self.scores, self.feasible.copy()
+        for i in np.flatnonzero(~self.feasible):
+            rows = self.rows(self.levels[i])
+            if scores[best := rows[scores[rows].argmax()]] > -np.inf:
+                X[i], scores[i], feasible[i] = X[best], scores[best], True
+        return Candidates(X, scores, self.levels, feasible)
+
+    def better_of(self, other: "Candidates") -> "Candidates":
+        """Row by row, if both have the same restarts; otherwise the one with the best row."""
+        if self.levels != other.levels:
+            return max(self, other, key=lambda one: one.scores.max())
+        wins = other.scores > self.scores
+        return Candidates(
+            np.where(wins[:, None, None], other.X, self.X),
+            np.where(wins, other.values, self.values),
+            self.levels,
+            self.feasible | wins,
+        )
+
+
+def finish(job: Job, acquisition: Acquisition, ends: Restarts) -> Candidates:
+    X = _processed(job, ends.X)
+    feasible, strictly = job.domain.feasibility(X)
+    moved = {
+        i: point
+        for i in np.flatnonzero(~strictly)
+        if (point := project(ends.levels[i].region(X.shape[1]), X[i])) is not None
+    }
+    if moved:
+        rows, points = np.array(list(moved)), _processed(job, np.array(list(moved.values())))
+        works = job.domain.feasibility(points)[0]
+        X[rows[works]], feasible[rows[works]] = points[works], True
+
+    values, unknown = ends.values.copy(), np.ones(len(X), bool)
+    if acquisition.chosen is not None and acquisition.chosen.level == "autograd":
+        seen = as_array(torch.from_numpy(ends.X).to(acquisition.dtype))
+        unknown = np.isnan(values) | (seen != X).any((1, 2))
+    if unknown.any():
+        values[unknown] = Chunked(acquisition.real, job.options.batch_limit).values(X[unknown])
+    return Candidates(X, values, ends.levels, feasible)
+
+
+def _processed(job: Job, X: np.ndarray) -> np.ndarray:
+    points = job.domain.tensor(X)
+    if job.post_processing_func is None:
+        return as_array(points)
+    points = job.post_processing_func(points)
+    if not isinstance(points, torch.Tensor) or points.shape != X.shape:
+        raise ValueError(
+            f"`post_processing_func` changed the type or shape of its input, {X.shape}. Make it "
+            "return a tensor of the same shape."
+        )
+    return as_array(points.to(job.domain.dtype))

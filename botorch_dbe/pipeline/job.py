@@ -1,0 +1,165 @@
+"""A call's arguments, checked."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.acquisition.acquisition import OneShotAcquisitionFunction
+from torch import Tensor
+
+from botorch_dbe.engine.settings import whole_number
+from botorch_dbe.errors import warn
+from botorch_dbe.problem.domain import Domain, parse_domain
+from botorch_dbe.problem.levels import Level, make_levels, parse_fixed
+from botorch_dbe.problem.linear import as_array
+from botorch_dbe.problem.options import Options, parse_options
+from botorch_dbe.starts.randomness import Randomness
+
+_STARTS = "`batch_initial_conditions`"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Job:
+    """
+    Attributes:
+        q: Points that are optimized jointly.
+        constraints: BoTorch's three arguments as they were passed, for the caller's hooks.
+        mixed: Whether the levels are alternatives, so that an impossible one can be skipped.
+    """
+
+    domain: Domain
+    levels: list[Level]
+    options: Options
+    randomness: Randomness
+    q: int
+    constraints: dict[str, Any]
+    bounds: Tensor | None = None
+    raw_samples: int | None = None
+    mixed: bool = False
+    retry: bool = False
+    post_processing_func: Callable[[Tensor], Tensor] | None = None
+    gen_candidates: Callable[..., tuple[Tensor, Tensor]] | None = None
+    ic_generator: Callable[..., Tensor | None] | None = None
+    ic_gen_kwargs: Mapping[str, Any] = field(default_factory=dict)
+
+
+def named_constraints(inequality: Any, equality: Any, nonlinear: Any) -> dict[str, Any]:
+    return {
+        "inequality_constraints": inequality,
+        "equality_constraints": equality,
+        "nonlinear_inequality_constraints": nonlinear,
+    }
+
+
+def check_callable(function: Any, name: str) -> None:
+    if not callable(function):
+        raise ValueError(f"`{name}` is {function!r}. Pass something that can be called.")
+
+
+def parse_job(
+    *,
+    acqf: Any,
+    bounds: Any,
+    q: int,
+    num_restarts: Any,
+    raw_samples: Any,
+    options: Any,
+    constraints: dict[str, Any],
+    fixed_features: Mapping[str, Any],
+    starts: Any,
+    mixed: bool,
+    retry: bool,
+    ic_gen_kwargs: Mapping[str, Any],
+    **hooks: Any,
+) -> Job:
+    """`fixed_features` maps an argument's name to its dictionary, one for each alternative."""
+    _check_bounds(bounds)
+    for name, hook in hooks.items():
+        if hook is not None:
+            check_callable(hook, name)
+    num_restarts = whole_number(num_restarts, "num_restarts", 1)
+    if raw_samples is not None:
+        raw_samples = whole_number(raw_samples, "raw_samples", 1)
+    elif starts is None and hooks["ic_generator"] is None:
+        raise ValueError(f"`raw_samples` is None. Pass a number of raw samples, or {_STARTS}.")
+
+    given, total = None, num_restarts
+    if starts is not None:
+        given = _given_starts(starts, bounds, q)
+        total = _total_restarts(starts, given, q, num_restarts, raw_samples)
+    points = q if given is None else given.shape[1]
+    like = starts if starts is not None and starts.is_floating_point() else bounds
+    lower, upper = as_array(bounds)[:, None]
+    domain = parse_domain(lower, upper, "`bounds`", constraints, points, like)
+
+    levels = []
+    for name, features in fixed_features.items():
+        fixed = parse_fixed(features, name, total, points, domain.d)
+        settled = len(fixed) == 1 and not np.isnan(fixed).any()
+        if settled and not isinstance(acqf, OneShotAcquisitionFunction):
+            levels += make_levels(domain, fixed, np.zeros((1, points, domain.d)), 1, name)
+        else:
+            levels += make_levels(domain, fixed, given, total, _STARTS)
+    parsed = parse_options(options, domain.constrained, hooks["gen_candidates"] is None)
+    return Job(
+        domain=domain,
+        levels=levels,
+        options=parsed,
+        randomness=Randomness(parsed.seed),
+        q=q,
+        constraints=constraints,
+        bounds=bounds,
+        raw_samples=raw_samples,
+        mixed=mixed,
+        retry=retry,
+        ic_gen_kwargs=ic_gen_kwargs,
+        **hooks,
+    )
+
+
+def _check_bounds(bounds: Any) -> None:
+    if not isinstance(bounds, Tensor):
+        raise ValueError(f"`bounds` is a {type(bounds).__name__}. Pass a `2 x d` tensor.")
+    if bounds.ndim != 2 or len(bounds) != 2 or not bounds.numel():
+        raise ValueError(
+            f"`bounds` has shape {tuple(bounds.shape)}. Pass a `2 x d` tensor: the lower bounds in "
+            "its first row, the upper ones in its second."
+        )
+    if bounds.dtype not in (torch.float32, torch.float64):
+        raise ValueError(f"`bounds` is {bounds.dtype}. Pass `bounds.double()`.")
+    if bounds.is_meta:
+        raise ValueError("`bounds` is on the meta device. Move it to the model's device.")
+
+
+def _given_starts(starts: Any, bounds: Tensor, q: int) -> np.ndarray:
+    d = bounds.shape[1]
+    shape: Sequence[int] = starts.shape if isinstance(starts, Tensor) else ()
+    if len(shape) not in (2, 3) or shape[-1] != d or 0 in shape:
+        got = f"has shape {tuple(shape)}" if isinstance(starts, Tensor) else "is not a tensor"
+        raise ValueError(f"{_STARTS} {got}. Pass a tensor of shape `b x q x {d}`.")
+    if starts.device != bounds.device:
+        raise ValueError(
+            f"{_STARTS} is on {starts.device}, but `bounds` is on {bounds.device}. Move them to "
+            "one device with `.to`."
+        )
+    given = as_array(starts)
+    if given.ndim == 2:  # For q = 1 each row is a restart; otherwise the rows are one q-batch.
+        return given[:, None] if q == 1 else given[None]
+    return given
+
+
+def _total_restarts(
+    starts: Tensor, given: np.ndarray, q: int, num_restarts: int, raw_samples: int | None
+) -> int:
+    if raw_samples is None:
+        return len(given)
+    if starts.ndim == 2 or (len(given) < num_restarts and given.shape[1] != q):
+        warn(
+            f"{_STARTS} has shape {tuple(starts.shape)}, so no starts are added to it, and "
+            f"`raw_samples` and `num_restarts` are ignored. Pass shape `b x {q} x d` to add some.",
+            RuntimeWarning,
+        )
+        return len(given)
+    return max(len(given), num_restarts)

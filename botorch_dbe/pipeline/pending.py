@@ -1,0 +1,67 @@
+"""Adding pending points to an acquisition function, and leaving it as it was found."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+from botorch.acquisition.analytic import AnalyticAcquisitionFunction
+from botorch.acquisition.cached_cholesky import CachedCholeskyMCSamplerMixin
+from botorch.acquisition.logei import qLogNoisyExpectedImprovement
+from botorch.exceptions.errors import UnsupportedError
+from torch import Tensor
+
+
+def require_pending_support(acqf: Any) -> None:
+    method = getattr(type(acqf), "set_X_pending", None)
+    if method in (None, AnalyticAcquisitionFunction.set_X_pending):
+        raise UnsupportedError(
+            f"`acq_function` is a {type(acqf).__name__}, which takes no pending points, so it "
+            "cannot choose q > 1 points in turn. Pass q=1, or a Monte Carlo one such as qLogEI."
+        )
+
+
+def own_pending(acqf: Any) -> Tensor | None:
+    noisy: bool = isinstance(acqf, qLogNoisyExpectedImprovement)
+    if noisy and acqf.incremental:
+        # It keeps them at the end of its baseline, and `set_X_pending` would drop them.
+        pending = acqf.X_baseline[..., acqf._X_baseline.shape[-2] :, :]
+        return pending if pending.numel() else None
+    return getattr(acqf, "X_pending", None)
+
+
+@contextmanager
+def pending_restored(acqf: Any) -> Iterator[Callable[[Tensor], None]]:
+    """Yields a function that makes the given points pending, besides the function's own."""
+    own = own_pending(acqf)
+
+    def add(points: Tensor) -> None:
+        acqf.set_X_pending(points if own is None else torch.cat([own, points.to(own)], dim=-2))
+
+    with ExitStack() as stack:
+        # Functions with a cached baseline prune or extend it, which `set_X_pending` does not undo.
+        for module in acqf.modules():
+            if isinstance(module, CachedCholeskyMCSamplerMixin):
+                stack.callback(_snapshot(module))
+                if module.sampler is not None:
+                    stack.callback(_snapshot(module.sampler, by_value=True))
+        if not isinstance(acqf, CachedCholeskyMCSamplerMixin):
+            stack.callback(acqf.set_X_pending, own)
+        yield add
+
+
+def _snapshot(module: Any, by_value: bool = False) -> Callable[[], None]:
+    """Returns the function that puts the module's attributes back."""
+    attributes = {k: v.copy() if isinstance(v, dict) else v for k, v in vars(module).items()}
+    attributes |= {
+        k: v for k, v in vars(module).items() if "_hooks" in k
+    }  # Handles point to these.
+    if by_value:
+        buffers = attributes["_buffers"]
+        buffers |= {name: value.clone() for name, value in buffers.items() if value is not None}
+
+    def restore() -> None:
+        vars(module).clear()
+        vars(module).update(attributes)
+
+    return restore

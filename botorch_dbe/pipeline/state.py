@@ -1,0 +1,42 @@
+"""The process and torch state that a call runs in."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_map_only
+
+from botorch_dbe.engine.shared import single_blas_thread
+
+T = TypeVar("T")
+
+
+class _OrdinaryTensors(TorchFunctionMode):
+    """Lets autograd use tensors that were made under `torch.inference_mode()`, by cloning them."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        writes = name in ("__setitem__", "__set__") or (name.endswith("_") and name[-2:] != "__")
+        if writes and args and isinstance(args[0], torch.Tensor) and args[0].is_inference():
+            with torch.inference_mode():
+                return func(*args, **kwargs)
+        if name != "__get__":
+            args, kwargs = tree_map_only(torch.Tensor, _ordinary, (args, kwargs))
+        return func(*args, **kwargs)
+
+
+def _ordinary(tensor: torch.Tensor) -> torch.Tensor:
+    return tensor.clone() if tensor.is_inference() else tensor
+
+
+def with_gradients(call: Callable[[], T]) -> T:
+    """Run `call` with autograd on and BLAS on one thread, whatever mode the caller is in."""
+    with single_blas_thread, torch.inference_mode(False), torch.enable_grad():
+        try:
+            return call()
+        except RuntimeError as error:
+            if "inference tensor" not in str(error).lower():
+                raise
+        with _OrdinaryTensors():  # It slows every operation, so it waits until it is needed.
+            return call()

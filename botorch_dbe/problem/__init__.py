@@ -1,0 +1,1 @@
+"""The search space: options, bounds, fixed features, constraints; tensors <-> flat vectors."""

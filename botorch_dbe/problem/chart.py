@@ -1,0 +1,159 @@
+"""The solver's variables z, and the problem in them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+
+from botorch_dbe.engine.restart import Problem
+from botorch_dbe.engine.settings import Callback
+from botorch_dbe.problem.region import Region
+
+# What a solver is told where a constraint is NaN: far infeasible, so that it backs off.
+_UNDEFINED = -1e6
+
+
+@dataclass(frozen=True, eq=False)
+class Chart:
+    """The region's free variables are `origin + scale * z`."""
+
+    region: Region
+    origin: np.ndarray
+    scale: np.ndarray
+
+    @cached_property
+    def box(self) -> tuple[np.ndarray, np.ndarray]:
+        region = self.region
+        return (region.lower - self.origin) / self.scale, (region.upper - self.origin) / self.scale
+
+    def points(self, z: np.ndarray) -> np.ndarray:
+        """`b x n` -> `b x q x d`."""
+        return self.region.points(self.origin + self.scale * z)
+
+    def steps(self, z: np.ndarray, dtype: torch.dtype) -> np.ndarray:
+        """For forward differences of a function computed in `dtype`. They stay in the box."""
+        # The step must survive the rounding of x, which is coarse in a box far from 0.
+        size = np.maximum(np.abs(z + self.origin / self.scale), 1.0)
+        size = np.sqrt(torch.finfo(dtype).eps * size * np.maximum(np.abs(z), 1.0))
+        below, above = z - self.box[0], self.box[1] - z
+        return np.where(
+            above >= np.minimum(size, below), np.minimum(size, above), -np.minimum(size, below)
+        )
+
+    def problem(
+        self, X: np.ndarray, callback: Callback | None = None, margin: float = 0.0
+    ) -> Problem:
+        """From the `q x d` start `X`. Nonlinear constraints are to hold by `margin`, in z."""
+        z = (X.ravel()[self.region.free] - self.origin) / self.scale
+        z = np.minimum(np.maximum(z, self.box[0]), self.box[1])
+        constraints = self._linear
+        if self.region.domain.nonlinear and len(z):
+            scaled = _ScaledNonlinear(self, z, margin)
+            constraints = [*constraints, {"type": "ineq", "fun": scaled.fun, "jac": scaled.jac}]
+        if callback is None:
+            return Problem(z, *self.box, constraints)
+        return Problem(
+            z,
+            *self.box,
+            constraints,
+            lambda z, value: callback(self.origin + self.scale * z, value),
+        )
+
+    @cached_property
+    def _linear(self) -> list[dict[str, Any]]:
+        region, constraints = self.region, []
+        for kind, rows in (("eq", region.equalities), ("ineq", region.inequalities)):
+            if len(rows):
+                shift = (self.origin - region.origin) / region.width
+                rows = rows.substitute(shift, slice(None), self.scale / region.width).normalized()
+                constraints.append(
+                    {"type": kind, "fun": rows.slack, "jac": lambda _, m=rows.matrix: m}
+                )
+        return constraints
+
+
+class _ScaledNonlinear:
+    """The nonlinear constraints in z, each divided by its size or slope at the start."""
+
+    def __init__(self, chart: Chart, z: np.ndarray, margin: float) -> None:
+        self._chart, self._nonlinear, self._margin = chart, chart.region.domain.nonlinear, margin
+        self._point, self._values = b"", np.empty(0)
+        self._sizes = np.ones(1)
+        sizes = np.fmax(np.linalg.norm(self.jac(z), axis=1), np.abs(self._raw(z)))
+        self._sizes = np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1.0)
+
+    def _raw(self, z: np.ndarray) -> np.ndarray:
+        if (point := z.tobytes()) != self._point:
+            self._point, self._values = (
+                point,
+                self._nonlinear.values(self._chart.points(z[None]))[0],
+            )
+        return self._values
+
+    def fun(self, z: np.ndarray) -> np.ndarray:
+        return np.fmin(np.fmax(self._raw(z) / self._sizes - self._margin, _UNDEFINED), -_UNDEFINED)
+
+    def jac(self, z: np.ndarray) -> np.ndarray:
+        chart = self._chart
+        slopes = self._nonlinear.jacobian(chart.points(z[None])[0])
+        if slopes is not None:
+            slopes = slopes[:, chart.region.free] * chart.scale
+        if slopes is None or not np.isfinite(slopes).all():
+            steps = chart.steps(z, self._nonlinear.dtype)
+            moved = self._nonlinear.values(chart.points(z + np.diag(steps)))
+            with np.errstate(invalid="ignore"):
+                slopes = np.nan_to_num((moved - self._raw(z)).T / steps, posinf=0.0, neginf=0.0)
+        return slopes / self._sizes[:, None]
+
+
+def make_chart(region: Region, scaling: str, lengthscales: np.ndarray | None = None) -> Chart:
+    """`lengthscales` has one for each feature, in the caller's units."""
+    if scaling == "none":
+        return Chart(region, np.zeros(len(region.free)), np.ones(len(region.free)))
+    if lengthscales is None:
+        return Chart(region, region.origin, region.width)
+    # A feature that the model all but ignores would shrink to nothing.
+    scale = np.minimum(lengthscales[region.free % len(lengthscales)], 10 * region.width)
+    return Chart(region, region.origin, scale)
+
+
+class Atlas:
+    """Many restarts' charts, for a round's points at once. Short rows of z are padded."""
+
+    def __init__(self, charts: Sequence[Chart]) -> None:
+        self._only = charts[0] if all(chart is charts[0] for chart in charts) else None
+        if self._only is not None:
+            return
+        self._shape = charts[0].region.base.shape
+        size, width = charts[0].region.base.size, max(len(chart.scale) for chart in charts)
+        # Padding goes to one extra column, which is cut off.
+        self._bases = np.array([np.append(chart.region.base, 0.0) for chart in charts])
+        self._columns = np.full((len(charts), width), size)
+        self._numbers = np.zeros((4, len(charts), width))
+        for i, chart in enumerate(charts):
+            region, n = chart.region, len(chart.scale)
+            self._columns[i, :n] = region.free
+            self._numbers[:, i, :n] = chart.origin, chart.scale, region.lower, region.upper
+
+    def points(self, restarts: Sequence[int], z: np.ndarray) -> np.ndarray:
+        if self._only is not None:
+            return self._only.points(z)
+        rows = np.array(restarts)
+        origin, scale, lower, upper = self._numbers[:, rows]
+        flat = self._bases[rows]
+        values = np.minimum(np.maximum(origin + scale * z, lower), upper)
+        flat[np.arange(len(rows))[:, None], self._columns[rows]] = values
+        return flat[:, :-1].reshape(len(rows), *self._shape)
+
+    def slopes(self, restarts: Sequence[int], gradients: np.ndarray) -> np.ndarray:
+        """Gradients by X -> by z."""
+        flat = gradients.reshape(len(gradients), -1)
+        if self._only is not None:
+            free = self._only.region.free
+            return (flat if len(free) == flat.shape[1] else flat[:, free]) * self._only.scale
+        rows = np.array(restarts)
+        padded = np.column_stack([flat, np.zeros(len(rows))])
+        return padded[np.arange(len(rows))[:, None], self._columns[rows]] * self._numbers[1, rows]

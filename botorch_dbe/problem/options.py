@@ -1,0 +1,82 @@
+"""The `options` dictionary, checked and sorted by who uses each entry."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+from botorch_dbe.engine.settings import (
+    Callback,
+    SolverSettings,
+    adapt_callback,
+    parse_solver,
+    whole_number,
+)
+
+OWN = {"evaluator": ("auto", "autograd", "fused"), "scaling": ("unit", "none", "lengthscale")}
+_FOR_STARTS = (
+    *("seed", "init_batch_limit", "topn", "sorted", "largest", "nonnegative", "alpha", "eta"),
+    *("n_burnin", "n_thinning", "thinning"),
+    *("sample_around_best", "sample_around_best_sigma", "sample_around_best_subset_sigma"),
+    *("sample_around_best_prob_perturb", "frac_random", "num_inner_restarts", "raw_inner_samples"),
+)
+# BoTorch's size for the groups that it couples has no meaning here.
+_FOR_SEARCH = (
+    *("method", "callback", "with_grad", "batch_limit"),
+    "max_optimization_problem_aggregation_size",
+)
+_NOT_FOR_SOLVER = (*OWN, *_FOR_STARTS, *_FOR_SEARCH)
+
+
+@dataclass(frozen=True)
+class Options:
+    given: dict[str, Any]
+    solver: SolverSettings
+    evaluator: str
+    scaling: str
+    with_grad: bool
+    callback: Callback | None
+    seed: int | None
+    batch_limit: int | None
+    init_batch_limit: int | None
+    n_burnin: int | None
+    n_thinning: int | None
+
+
+def parse_options(options: Any, constrained: bool, own_solver: bool = True) -> Options:
+    """Without `own_solver` the solver's options are for the caller's `gen_candidates` to judge."""
+    if not isinstance(options, Mapping | None):
+        raise ValueError(f"`options` is a {type(options).__name__}. Pass a dictionary or None.")
+    given = dict(options or {})
+
+    def count(name: str, least: int, default: int | None = None) -> int | None:
+        value = given.get(name)
+        return default if value is None else whole_number(value, f"options[{name!r}]", least)
+
+    def one_of(name: str) -> str:
+        value = given.get(name, OWN[name][0])
+        if value not in OWN[name]:
+            raise ValueError(f"`options[{name!r}]` is {value!r}. Pass one of {OWN[name]}.")
+        return value
+
+    for name in ("eta", "alpha"):
+        if not isinstance(value := given.get(name, 1), Real) or not 0 <= float(value) < 1e300:
+            raise ValueError(f"`options[{name!r}]` is {value!r}. Pass a number of 0 or more.")
+    search = given if own_solver else {}
+    rest = {k: v for k, v in search.items() if k not in _NOT_FOR_SOLVER and v is not None}
+    solver = parse_solver(
+        search.get("method"), {"maxiter": 2000, **rest}, constrained, _NOT_FOR_SOLVER
+    )
+    return Options(
+        given=given,
+        solver=replace(solver, guarded=constrained),
+        evaluator=one_of("evaluator"),
+        scaling=one_of("scaling"),
+        with_grad=bool(given.get("with_grad", True)),
+        callback=adapt_callback(search.get("callback")),
+        seed=count("seed", -(2**63)),
+        batch_limit=count("batch_limit", 1),
+        init_batch_limit=count("init_batch_limit", 1, count("batch_limit", 1)),
+        n_burnin=count("n_burnin", 0),
+        n_thinning=count("n_thinning", 1, count("thinning", 1)),
+    )

@@ -1,0 +1,1 @@
+"""Raw samples, and the choice of starts among them."""
