@@ -4,7 +4,11 @@ import warnings
 from pathlib import Path
 from sys import _getframe
 
-from botorch.exceptions.errors import CandidateGenerationError, InfeasibilityError
+from botorch.exceptions.errors import (
+    BotorchTensorDimensionError,
+    CandidateGenerationError,
+    InfeasibilityError,
+)
 from botorch.exceptions.warnings import OptimizationWarning
 
 _PACKAGE = str(Path(__file__).parent)
@@ -20,6 +24,10 @@ class NothingFiniteError(CandidateGenerationError, RuntimeError, ValueError):
 
 class IndexOutOfRangeError(ValueError, RuntimeError, IndexError):
     """An index names a feature or a point that does not exist."""
+
+
+class FeatureCountError(BotorchTensorDimensionError, RuntimeError, ValueError):
+    """The points and the model differ in their number of features."""
 
 
 class SearchWarning(RuntimeWarning, OptimizationWarning):

@@ -66,6 +66,9 @@ def optimize_acqf_mixed_decoupled(
         )
 
     def run() -> tuple[Tensor, Tensor | None]:
+        _require_single_points(
+            inequality_constraints, equality_constraints, nonlinear_inequality_constraints
+        )
         job = parse_job(
             acqf=acqf,
             bounds=bounds,
@@ -87,10 +90,10 @@ def optimize_acqf_mixed_decoupled(
             gen_candidates=foreign_only(gen_candidates),
             ic_generator=ic_generator,
         )
-        _check(job, acqf, q, return_best_only)
         with job.randomness.scope(job.domain.device):
             if q == 1:
                 return jointly(job, acqf, deadline, return_best_only)
+            _check_greedy(acqf, return_best_only)
             X, _ = sequentially(job, [acqf] * q, deadline)
             return X, _joint_value(job, acqf, X) if return_acq_values else None
 
@@ -98,14 +101,17 @@ def optimize_acqf_mixed_decoupled(
     return X, values if return_acq_values else None
 
 
-def _check(job: Job, acqf: Any, q: int, best_only: bool) -> None:
-    if job.domain.across_points:
+def _require_single_points(inequalities: Any, equalities: Any, nonlinear: Any) -> None:
+    listed = [one for kind in (inequalities, equalities, nonlinear) for one in kind or ()]
+    parts = [one for one in listed if isinstance(one, tuple | list) and len(one) > 1]
+    if any(not one[1] if callable(one[0]) else getattr(one[0], "ndim", 1) > 1 for one in parts):
         raise UnsupportedError(
             "A mixed space is optimized one point at a time, so it takes no constraints across "
             "points. Pass constraints on single points only."
         )
-    if q == 1:
-        return
+
+
+def _check_greedy(acqf: Any, best_only: bool) -> None:
     if not best_only:
         raise NotImplementedError("`return_best_only=False` needs q=1. Pass one or the other.")
     if isinstance(acqf, OneShotAcquisitionFunction) and not hasattr(acqf, "evaluate"):

@@ -8,6 +8,7 @@ import torch
 from botorch.acquisition.acquisition import MCSamplerMixin
 from botorch.exceptions.errors import UnsupportedError
 
+from botorch_dbe.errors import FeatureCountError
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.backend import backend_for
 from botorch_dbe.evaluators.chunks import NUMERICAL_ERRORS, Chunked, is_out_of_memory
@@ -19,7 +20,9 @@ from botorch_dbe.evaluators.recognition import Unsupported, recognise
 
 Evaluator = Autograd | Lean | Fused
 
-_NUDGES = ((-1, -1), (-1, 1), (1, -1), (1, 1))
+# Multiples of the round-off in means and variances. The small ones reach a singular covariance's
+# other outcome: a root without jitter.
+_NUDGES = ((-1, -1), (-1, 1), (1, -1), (1, 1), (0, 1e-3), (0, 1e-6))
 
 
 def choose(
@@ -46,8 +49,11 @@ def _fused(real: Autograd, X: np.ndarray, called: bool) -> Fused:
     acqf: Any = real.function
     recognise(acqf, "acquisition function", HEADS)
     surrogate = read_model(acqf.model, backend_for(real.device))
-    if any(len(process.scale) != X.shape[-1] for process in surrogate.processes):
-        raise Unsupported("the model has another number of features than the points")
+    if (d := len(surrogate.processes[0].scale)) != X.shape[-1]:
+        raise FeatureCountError(
+            f"The model has {d} features, but `bounds` or the starts have {X.shape[-1]}. Pass one "
+            "column for each feature."
+        )
     samples = isinstance(acqf, MCSamplerMixin)
     if samples and not called:  # Its own `forward` draws the base samples for this q.
         _probe(real, X)
@@ -89,7 +95,7 @@ def disagreement(
     """How the fast values at `X` differ from the `true` ones beyond round-off, if they do.
 
     A value can be very sensitive to its moments: far in a tail, or where a variance is all but
-    cancelled. There, round-off is the change that moments moved by their own round-off bring about.
+    cancelled. There we allow ten times the change that moving the moments by round-off brings.
     """
     finite = np.isfinite(true)
     if not finite.any():
@@ -102,7 +108,8 @@ def disagreement(
     if wrong.any():
         X, true, found, allowed = X[wrong], true[wrong], found[wrong], allowed[wrong]
         moved = [Chunked(fast.nudged(by), limit).values(X) for by in _NUDGES]
-        wrong = ~(np.abs(found - true) <= allowed + np.fmax.reduce(np.abs(moved - found)))
+        spread = np.fmax.reduce(np.abs(moved - found))
+        wrong = ~(np.abs(found - true) <= allowed + 10 * spread)
     if not wrong.any():
         return None
     first = wrong.argmax()

@@ -31,7 +31,7 @@ class Fused:
         rows = max(budget // max(output.width for output in head.outputs), _LEAST_ROWS)
         return max(min(rows // points, budget // head.width), 1)
 
-    def nudged(self, multiples: tuple[int, int]) -> "Fused":
+    def nudged(self, multiples: tuple[float, float]) -> "Fused":
         epsilon = torch.finfo(self.surrogate.dtype).eps
         outputs = [Nudged(output.parts, epsilon, multiples) for output in self.head.outputs]
         return replace(self, head=replace(self.head, outputs=outputs))

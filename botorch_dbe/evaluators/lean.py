@@ -31,7 +31,7 @@ class _Posterior:
     model: Any
     surrogate: Surrogate
     strategies: list[Any]  # GPyTorch replaces these when a model changes.
-    multiples: tuple[int, int] | None = None
+    multiples: tuple[float, float] | None = None
     served: bool = False
 
     def __call__(self, X: Tensor, *args: Any, **kwargs: Any) -> Any:
@@ -63,6 +63,7 @@ class _Posterior:
         if not plain or not fits or unusual_setting() or _strategies(self.model) != self.strategies:
             return None
         try:
+            self.surrogate.require_joint(X.shape[-2])
             outputs = self.surrogate.outputs(posterior_transform)
         except Unsupported:
             return None
@@ -133,7 +134,7 @@ class Lean(Autograd):
     def served(self) -> bool:
         return any(posterior.served for posterior in self.posteriors)
 
-    def nudged(self, multiples: tuple[int, int]) -> "Lean":
+    def nudged(self, multiples: tuple[float, float]) -> "Lean":
         return self.on(tuple(replace(one, multiples=multiples) for one in self.posteriors))
 
     def on(self, posteriors: tuple[_Posterior, ...]) -> "Lean":

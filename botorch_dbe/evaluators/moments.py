@@ -154,7 +154,7 @@ class Nudged(Output):
     """An output whose means and variances are moved by multiples of their round-off."""
 
     epsilon: float
-    multiples: tuple[int, int]
+    multiples: tuple[float, float]
 
     def __call__(self, X: Array) -> tuple[Moments, Pullback]:
         (mean, covariance, loadings), pullback = super().__call__(X)

@@ -27,11 +27,23 @@ _PROFILES = {
 
 @dataclass(frozen=True)
 class Surrogate:
-    """A model as one process per output. `dtype` is the model's own."""
+    """A model as one process per output. `dtype` is the model's own.
+
+    `groups` are the numbers of outputs of a list's members, where these have several.
+    """
 
     xp: Backend
     dtype: torch.dtype
     processes: list[Process]
+    groups: tuple[int, ...]
+
+    def require_joint(self, points: int) -> None:
+        """BoTorch 0.18 cuts the wrong blocks from a group's covariance at some numbers of points."""
+        if any(points % size == 0 for size in self.groups):
+            raise Unsupported(
+                f"BoTorch's covariance of {points} points is not the exact one when a list has a "
+                "member with several outputs"
+            )
 
     def outputs(self, posterior_transform: Any = None) -> list[Output]:
         if posterior_transform is None:
@@ -58,7 +70,9 @@ def read_model(model: Any, xp: Backend) -> Surrogate:
         raise Unsupported(reason)
     with torch.no_grad():
         processes = [process for gp in members(model) for process in _read_gp(gp, xp)]
-    return Surrogate(xp, members(model)[0].train_inputs[0].dtype, processes)
+    sizes = [gp.num_outputs for gp in members(model)] if type(model) is ModelListGP else []
+    groups = tuple(size for size in sizes if size > 1)
+    return Surrogate(xp, members(model)[0].train_inputs[0].dtype, processes, groups)
 
 
 def _read_gp(gp: Any, xp: Backend) -> list[Process]:

@@ -21,7 +21,8 @@ class _OrdinaryTensors(TorchFunctionMode):
         if writes and args and isinstance(args[0], torch.Tensor) and args[0].is_inference():
             with torch.inference_mode():
                 return func(*args, **kwargs)
-        if name != "__get__":
+        # `Module.to` stores the result of `to` in the module: a clone there would corrupt it.
+        if name not in ("__get__", "__set__", "to"):
             args, kwargs = tree_map_only(torch.Tensor, _ordinary, (args, kwargs))
         return func(*args, **kwargs)
 

@@ -35,6 +35,7 @@ def monte_carlo_head(
     if noisy:
         outputs = with_baseline(acqf, xp, outputs)
     points = q + (len(acqf.X_baseline) if noisy else 0)
+    surrogate.require_joint(points)
     samplers = read_samplers(acqf, surrogate, points, len(outputs))
     outcomes = read_outcomes(objective, constraints, surrogate, len(outputs))
 

@@ -1,0 +1,217 @@
+"""Global state, torch's modes, threads, processes and memory."""
+
+import asyncio
+import gc
+import multiprocessing
+import threading
+import tracemalloc
+import weakref
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import pytest
+import torch
+from botorch.acquisition import qLogExpectedImprovement, qSimpleRegret
+from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
+from botorch.acquisition.objective import GenericMCObjective
+from helpers import (
+    F64,
+    Function,
+    bumpy,
+    close,
+    cube,
+    data,
+    gp,
+    linear,
+    log_ei,
+    nearest_to,
+    optimize,
+    q_log_ei,
+    q_log_nei,
+    sampler,
+    tensor,
+)
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from botorch_dbe import optimize_acqf_mixed_decoupled, record
+
+
+def thread_counts():
+    return [pool["num_threads"] for pool in threadpool_info()], torch.get_num_threads()
+
+
+def noisy():
+    return Function(
+        lambda X: -(X - torch.rand(3, dtype=F64) / 1e9).square().sum((-1, -2)) + X[:, 0, 0]
+    )
+
+
+@pytest.mark.parametrize(
+    ("make", "arguments"),
+    [
+        (log_ei, {}),
+        (noisy, {}),
+        (lambda: qLogExpectedImprovement(gp(*data()), 0.3), {}),
+        (q_log_nei, {"q": 2, "sequential": True}),
+        (log_ei, {"inequality_constraints": [linear([0, 1], [1.0, 1.0], 0.5)]}),
+        (log_ei, {"generator": lambda n, q, seed: torch.rand(n, q, 3, dtype=F64)}),
+    ],
+)
+def test_a_seed_gives_one_answer_and_leaves_the_global_generator(make, arguments):
+    answers = []
+    for global_seed in (1, 2):
+        torch.manual_seed(0)
+        acqf = make()
+        state = torch.manual_seed(global_seed).get_state()
+        answers.append(optimize(acqf, cube(3), options={"seed": 7, "maxiter": 2}, **arguments))
+        assert torch.equal(torch.get_rng_state(), state)
+    torch.testing.assert_close(*answers, atol=0, rtol=0)
+
+
+def with_callable():
+    weights = tensor([1.0, 0.5])
+    objective = GenericMCObjective(lambda Y, X=None: Y @ weights)
+    return qLogExpectedImprovement(gp(*data(m=2)), 0.3, sampler(), objective)
+
+
+def simple_regret():
+    return qSimpleRegret(gp(*data()), sampler())
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+@pytest.mark.parametrize("built_inside", [False, True])
+@pytest.mark.parametrize("evaluator", ["auto", "autograd"])
+@pytest.mark.parametrize("make", [log_ei, q_log_nei, with_callable, simple_regret])
+def test_without_grad_mode(mode, built_inside, evaluator, make):
+    options = {"seed": 0, "evaluator": evaluator, "maxiter": 3}
+    expected, _ = optimize(make(), cube(3), options=options)
+    torch.manual_seed(0)
+    acqf = None if built_inside else make()
+    with mode():
+        X, _ = optimize(acqf or make(), cube(3), options=options)
+        assert not torch.is_grad_enabled()
+    close(X, expected, atol=1e-8)
+
+
+def hypervolume(X_pending):
+    X, Y = data(m=2)
+    return qLogNoisyExpectedHypervolumeImprovement(
+        gp(X, Y), [-2.0, -2.0], X, sampler(8), X_pending=X_pending
+    )
+
+
+@pytest.mark.parametrize("make", [q_log_ei, q_log_nei, hypervolume])
+@pytest.mark.parametrize("pending", [None, tensor([[0.2, 0.2, 0.2]])])
+@pytest.mark.parametrize("error", [None, KeyboardInterrupt, ValueError])
+def test_a_sequential_batch_leaves_everything_as_it_was(make, pending, error):
+    acqf, probes = make(X_pending=pending), torch.rand(5, 1, 3, dtype=F64)
+    before = (acqf(probes), acqf.X_pending)
+    with record() as reports, threadpool_limits(2):
+        threads = (thread_counts(), threading.active_count())
+
+        def callback(x):
+            if error and len(reports) == 2:
+                raise error
+
+        try:
+            optimize(acqf, cube(3), 3, sequential=True, options={"callback": callback})
+        except (KeyboardInterrupt, ValueError) as raised:
+            assert type(raised) is error
+        assert (thread_counts(), threading.active_count()) == threads
+    assert len(reports) == (2 if error else 3)
+    assert asyncio._get_running_loop() is None
+    torch.testing.assert_close((acqf(probes), acqf.X_pending), before, atol=1e-12, rtol=0)
+
+
+def test_a_greedy_mixed_batch_restores_pending_points():
+    acqf = q_log_ei(X_pending=tensor([[0.2, 0.2, 0.2]]))
+    optimize_acqf_mixed_decoupled(acqf, cube(3), 2, 2, [{0: 0.0}, {0: 1.0}], 8)
+    close(acqf.X_pending, [[0.2, 0.2, 0.2]], atol=0)
+
+
+def seeded_answer(seed):
+    return optimize(log_ei(seed=seed), cube(3), options={"seed": seed})[0].tolist()
+
+
+def test_from_several_threads():
+    state = torch.get_rng_state()
+    with ThreadPoolExecutor(4) as pool:
+        together = list(pool.map(seeded_answer, range(8)))
+    close(tensor(together), [seeded_answer(seed) for seed in range(8)], atol=1e-8)
+    assert torch.equal(torch.get_rng_state(), state)
+
+
+def test_thread_limits_are_restored_when_the_first_call_ends_first():
+    both_inside, first_done = threading.Barrier(2, timeout=30), threading.Event()
+
+    def call(first):
+        def function(X):
+            if len(acqf.batches) == 1:
+                both_inside.wait()
+                assert first or first_done.wait(30)
+            return bumpy()(X)
+
+        acqf = Function(function)
+        optimize(acqf, cube(2), options={"seed": 0})
+        first_done.set()
+
+    with threadpool_limits(2), ThreadPoolExecutor(2) as pool:
+        before = thread_counts()
+        list(pool.map(call, [True, False]))
+        assert thread_counts() == before
+
+
+def test_nested_in_an_acquisition_function():
+    def outer(X):
+        inner, _ = optimize(
+            nearest_to(0.3), cube(1), 1, 2, 4, inequality_constraints=[linear([0], [1.0], 0.1)]
+        )
+        return -(X - inner).square().sum((-1, -2))
+
+    close(optimize(Function(outer), cube(2))[0], [[0.3, 0.3]], atol=1e-4)
+
+
+def test_in_a_running_event_loop():
+    async def main():
+        return seeded_answer(0)
+
+    assert asyncio.run(main()) == seeded_answer(0)
+
+
+def test_in_a_worker_process():
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+        close(tensor(pool.submit(seeded_answer, 0).result()), seeded_answer(0), atol=1e-8)
+
+
+@pytest.mark.parametrize("make", [log_ei, q_log_nei, simple_regret])
+@pytest.mark.parametrize("evaluator", ["auto", "autograd"])
+def test_the_model_is_freed(make, evaluator):
+    acqf = make()
+    model = weakref.ref(acqf.model)
+    with record() as reports:
+        optimize(acqf, cube(3), options={"evaluator": evaluator, "maxiter": 2})
+    del acqf
+    gc.collect()
+    assert reports
+    assert model() is None
+
+
+def test_memory_is_flat_over_a_thousand_calls():
+    acqf, bounds, starts = nearest_to(0.5), cube(1), tensor([[[0.1]], [[0.9]]])
+
+    def objects_after(calls):
+        for i in range(calls):
+            method = "SLSQP" if i % 10 == 0 else None
+            optimize(
+                acqf, bounds, 1, 2, batch_initial_conditions=starts, options={"method": method}
+            )
+        acqf.batches.clear()
+        gc.collect()
+        return len(gc.get_objects())
+
+    before = objects_after(20)
+    assert objects_after(900) - before < 100
+    tracemalloc.start()
+    objects_after(100)
+    kept, _ = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert kept < 30_000
