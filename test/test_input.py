@@ -141,7 +141,8 @@ def test_float32_bounds_with_a_float64_model(make, evaluator):
 def test_numpy_integers():
     two = np.int64(2)
     X, _ = optimize(
-        nearest_to(0.2, 0.2, 0.2), cube(3), two, two, np.int32(8), fixed_features={two: np.float32(0.5)},
+        nearest_to(0.2, 0.2, 0.2), cube(3), two, two, np.int32(8),
+        fixed_features={two: np.float32(0.5)},
         options={"maxiter": np.int64(20), "seed": two, "batch_limit": two},
     )  # fmt: skip
     close(X, [[0.2, 0.2, 0.5]] * 2)

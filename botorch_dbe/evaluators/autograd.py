@@ -12,7 +12,7 @@ from botorch_dbe.errors import no_gradient
 from botorch_dbe.evaluators.backend import download
 
 # Without a `batch_limit`. It keeps memory flat in the raw samples, at little cost in time.
-_DEFAULT_LIMIT = 1024
+_DEFAULT_LIMIT = 256
 
 
 @dataclass(frozen=True)

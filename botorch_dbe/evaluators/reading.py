@@ -38,7 +38,7 @@ class Surrogate:
     groups: tuple[int, ...]
 
     def require_joint(self, points: int) -> None:
-        """BoTorch 0.18 cuts the wrong blocks from a group's covariance at some numbers of points."""
+        """BoTorch 0.18 cuts the wrong blocks from a group's covariance for some point counts."""
         if any(points % size == 0 for size in self.groups):
             raise Unsupported(
                 f"BoTorch's covariance of {points} points is not the exact one when a list has a "

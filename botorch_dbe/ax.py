@@ -1,0 +1,188 @@
+"""Our optimizer in Ax. Import this module before loading an experiment that was saved with it."""
+
+import json
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from botorch.acquisition.logei import qLogProbabilityOfFeasibility
+from torch import Tensor
+
+from botorch_dbe.acceleration import accelerate
+from botorch_dbe.mixed import optimize_acqf_mixed_decoupled
+from botorch_dbe.optimize import optimize_acqf_decoupled
+from botorch_dbe.problem.options import parse_options
+
+try:
+    from ax.adapter.registry import Generators
+    from ax.api.utils.generation_strategy_dispatch import choose_generation_strategy
+    from ax.api.utils.structs import GenerationStrategyDispatchStruct
+    from ax.core.search_space import SearchSpaceDigest
+    from ax.generation_strategy.dispatch_utils import get_derelativize_config
+    from ax.generation_strategy.generation_node import GenerationNode, GenerationStep
+    from ax.generation_strategy.generation_strategy import GenerationStrategy
+    from ax.generators.torch.botorch_modular import acquisition as stock
+    from ax.generators.torch.botorch_modular.optimizer_argparse import optimizer_argparse
+    from ax.generators.utils import enumerate_discrete_combinations, mk_discrete_choices
+    from ax.storage.botorch_modular_registry import register_acquisition
+except ImportError as error:
+    raise ImportError(
+        "`botorch_dbe.ax` needs Ax 1.3.1 or later. Install the extra `ax`: `botorch_dbe[ax]`."
+    ) from error
+
+__all__ = ["DecoupledAcquisition", "decoupled_generation_step", "decoupled_generation_strategy"]
+
+# Ax writes this key and the name `DecoupledAcquisition` into users' files. Neither may change.
+_KEY = "botorch_dbe"
+# Ax refuses these in `optimizer_options`; a call that has one is left to Ax, and so to its error.
+_REFUSED = {
+    *("equality_constraints", "inequality_constraints", "batch_initial_conditions"),
+    *("return_best_only", "return_full_tree"),
+}
+
+
+class DecoupledAcquisition(stock.Acquisition):
+    """Ax's `Acquisition` with our optimizer, for `generator_kwargs["acquisition_class"]`.
+
+    Our `options` go in `generator_kwargs["acquisition_options"]["botorch_dbe"]`.
+    """
+
+    def optimize(
+        self,
+        n: int,
+        search_space_digest: SearchSpaceDigest,
+        inequality_constraints: list[tuple[Tensor, Tensor, float]] | None = None,
+        equality_constraints: list[tuple[Tensor, Tensor, float]] | None = None,
+        fixed_features: dict[int, float] | None = None,
+        rounding_func: Callable[[Tensor], Tensor] | None = None,
+        optimizer_options: dict[str, Any] | None = None,
+        **others: Any,
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Ax's choice of optimizer stands. Those that we do not replace get `accelerate(acqf)`."""
+        space = search_space_digest
+        constraints = {
+            "inequality_constraints": inequality_constraints,
+            "equality_constraints": equality_constraints,
+        }
+        choices = mk_discrete_choices(ssd=space, fixed_features=fixed_features)
+        optimizer = stock.determine_optimizer(space, self.acqf, choices)
+        if (
+            optimizer not in ("optimize_acqf", "optimize_acqf_mixed")
+            or any(value is not None for value in others.values())
+            or _REFUSED.intersection(optimizer_options or ())
+        ):
+            others |= {"rounding_func": rounding_func, "optimizer_options": optimizer_options}
+            return self._by_ax(n, space, fixed_features=fixed_features, **constraints, **others)
+
+        arguments = optimizer_argparse(
+            self.acqf, optimizer=optimizer, optimizer_options=optimizer_options
+        )
+        arguments["options"] |= self.options.get(_KEY, {}) | (optimizer_options or {}).get(
+            "options", {}
+        )
+        arguments |= {"q": n, "post_processing_func": rounding_func, **constraints}
+        bounds = torch.tensor(space.bounds, dtype=self.dtype, device=self.device).T
+        if optimizer == "optimize_acqf":
+            arguments["acq_function_sequence"] = self.acq_function_sequence
+            X, values = optimize_acqf_decoupled(
+                self.acqf, bounds, fixed_features=fixed_features, **arguments
+            )
+        else:
+            levels = enumerate_discrete_combinations(choices)
+            X, values = optimize_acqf_mixed_decoupled(
+                self.acqf, bounds, fixed_features_list=levels, **arguments
+            )
+        if self._prunes() and self._pruning_target_point is not None:
+            X, values = self._prune_irrelevant_parameters(
+                X, space, fixed_features=fixed_features, bounds=bounds, **constraints
+            )
+        stock.validate_candidates(
+            candidates=X,
+            bounds=bounds,
+            discrete_choices=choices or None,
+            feature_names=space.feature_names,
+            task_features=space.task_features,
+            **constraints,
+        )
+        assert values is not None
+        return X, values, torch.ones(len(X), dtype=self.dtype, device="cpu")
+
+    def _prunes(self) -> bool:
+        wanted = self.options.get("prune_irrelevant_parameters", False)
+        return wanted and not isinstance(self.acqf, qLogProbabilityOfFeasibility)
+
+    def _by_ax(self, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor, Tensor]:
+        acqf, options = self.acqf, self.options
+        try:
+            # Ax decides on pruning by the function's class, which the accelerated one hides.
+            self.options = options | {"prune_irrelevant_parameters": self._prunes()}
+            if options.get(_KEY, {}).get("evaluator") != "autograd":
+                self.acqf = accelerate(acqf)
+            return super().optimize(*args, **kwargs)
+        finally:
+            self.acqf, self.options = acqf, options
+
+
+register_acquisition(DecoupledAcquisition)
+
+
+def decoupled_generation_step(
+    num_trials: int = -1, *, options: Mapping[str, Any] | None = None, **step_kwargs: Any
+) -> GenerationNode:
+    """A `GenerationStep` of Ax's modular BoTorch generator, with our optimizer.
+
+    Unlike a bare step, and like `Client`'s own, it deduplicates and allows relative constraints.
+
+    Args:
+        num_trials: How many trials the step makes; -1 for no limit.
+        options: As in `optimize_acqf_decoupled`, but plain values only, since Ax saves them.
+        **step_kwargs: `GenerationStep`'s other arguments.
+    """
+    configs = get_derelativize_config(derelativize_with_raw_status_quo=True)
+    given = {"transform_configs": configs, **(step_kwargs.pop("generator_kwargs", None) or {})}
+    defaults = {"generator": Generators.BOTORCH_MODULAR, "should_deduplicate": True}
+    return GenerationStep(
+        num_trials=num_trials,
+        generator_kwargs=given | _ours(given, _storable(options)),
+        **(defaults | step_kwargs),
+    )
+
+
+def decoupled_generation_strategy(
+    *, options: Mapping[str, Any] | None = None, **strategy_kwargs: Any
+) -> GenerationStrategy:
+    """`Client`'s default strategy with our optimizer, for `client.set_generation_strategy`.
+
+    Args:
+        options: As in `decoupled_generation_step`.
+        **strategy_kwargs: The arguments of `Client.configure_generation_strategy`.
+    """
+    stored = _storable(options)
+    strategy = choose_generation_strategy(GenerationStrategyDispatchStruct(**strategy_kwargs))
+    for node in strategy.nodes_by_name.values():
+        for spec in node.generator_specs:
+            if spec.generator_enum is Generators.BOTORCH_MODULAR:
+                spec.generator_kwargs |= _ours(spec.generator_kwargs, stored)
+    return strategy
+
+
+def _ours(generator_kwargs: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
+    kind = generator_kwargs.get("acquisition_class") or DecoupledAcquisition
+    if not issubclass(kind, DecoupledAcquisition):
+        raise ValueError(
+            f"`generator_kwargs['acquisition_class']` is {kind.__name__}, which would not use our "
+            "optimizer. Leave it out, or derive it from `DecoupledAcquisition`."
+        )
+    given = generator_kwargs.get("acquisition_options") or {}
+    merged = given | {_KEY: given.get(_KEY, {}) | options}
+    return {"acquisition_class": kind, "acquisition_options": merged}
+
+
+def _storable(options: Mapping[str, Any] | None) -> dict[str, Any]:
+    checked = parse_options(options, constrained=False).given
+    try:
+        return json.loads(json.dumps(checked))
+    except TypeError as error:
+        raise ValueError(
+            f"`options` cannot be saved by Ax: {error}. Pass plain numbers, strings and booleans."
+        ) from None

@@ -1,0 +1,92 @@
+"""The command line."""
+
+import json
+import sys
+import warnings
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import scipy
+from tqdm import tqdm
+
+from botorch_dbe.benchmarks import bbob, studies, tables
+from botorch_dbe.benchmarks.speed import ROWS, speed
+
+_STUDIES = {
+    "growth": (studies.growth, 3),
+    "scaling": (studies.scaling, 20),
+    "optima": (studies.optima, 20),
+}
+
+
+def _count(text: str) -> int:
+    if not text.isdigit() or int(text) < 1:
+        raise ArgumentTypeError(f"{text!r} is not a whole number of at least 1")
+    return int(text)
+
+
+def _parser() -> ArgumentParser:
+    parser = ArgumentParser(
+        "python -m botorch_dbe.benchmarks", description="Without a command: speed."
+    )
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, about: str | None, seeds: int) -> ArgumentParser:
+        one = commands.add_parser(name, help=about, description=about)
+        one.add_argument("--seeds", type=_count, default=seeds, help=f"default: {seeds}")
+        one.add_argument("--json", action="store_true", help="print JSON in place of a table")
+        return one
+
+    timing = command("speed", "Time, value and memory beside BoTorch and the installed peers.", 7)
+    timing.add_argument("--rows", nargs="+", choices=ROWS, default=list(ROWS))
+    timing.add_argument("--chart", type=Path, help="also draw the ratios into this image file")
+    for name, (study, seeds) in _STUDIES.items():
+        command(name, study.__doc__, seeds)
+    paper = command("bbob", "The paper's benchmark. The defaults are its full protocol: days.", 20)
+    paper.add_argument(
+        "--functions", nargs="+", choices=bbob.FUNCTIONS, default=list(bbob.FUNCTIONS)
+    )
+    paper.add_argument(
+        "--dims", nargs="+", type=int, choices=[2, 3, 5, 10, 20, 40], default=[5, 10, 20, 40]
+    )
+    paper.add_argument("--methods", nargs="+", choices=bbob.METHODS, default=list(bbob.METHODS))
+    paper.add_argument("--trials", type=_count, default=300, help="with the 10 random ones")
+    paper.add_argument("--folder", type=Path, default=Path("bbob-runs"), help="keeps finished runs")
+    paper.add_argument("--jobs", type=int, default=1, help="joblib's n_jobs")
+    paper.add_argument("--backend", help="a joblib back end")
+    return parser
+
+
+def _results(given: Namespace) -> Iterable[dict[str, Any]]:
+    if given.command == "bbob":
+        if given.trials <= bbob.INITIAL:
+            raise SystemExit(f"--trials counts {bbob.INITIAL} random ones. Pass a larger number.")
+        chosen = (given.functions, given.dims, given.methods, given.trials, given.seeds)
+        return bbob.sweep(*chosen, given.folder, given.jobs, given.backend)
+    if given.command != "speed":
+        return tqdm(_STUDIES[given.command][0](given.seeds), unit="row")
+    if tuple(map(int, scipy.__version__.split(".")[:2])) >= (1, 18):
+        print(
+            "On SciPy 1.18 or later BoTorch 0.18 does not decouple its restarts, which flatters "
+            "us. Install 'scipy<1.18' for a fair comparison.",
+            file=sys.stderr,
+        )
+    return tqdm(speed(given.rows, given.seeds), total=len(given.rows), unit="row")
+
+
+def main(arguments: list[str]) -> None:
+    if not arguments or (arguments[0].startswith("-") and arguments[0] not in ("-h", "--help")):
+        arguments = ["speed", *arguments]
+    given = _parser().parse_args(arguments)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        rows = list(_results(given))
+    print(json.dumps(rows, indent=1) if given.json else tables.markdown(rows))
+    if getattr(given, "chart", None):
+        tables.chart(rows, given.chart)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -1,0 +1,133 @@
+"""Bayesian optimization on BBOB functions, after Irie, Watanabe and Onishi (arXiv:2511.13625)."""
+
+import json
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import astuple, dataclass
+from functools import partial
+from itertools import groupby, product
+from pathlib import Path
+from statistics import median
+from time import perf_counter
+from typing import Any
+
+import torch
+from botorch.acquisition import LogExpectedImprovement
+from botorch.generation.gen import gen_candidates_scipy
+from botorch.optim import optimize_acqf
+from tqdm import tqdm
+
+from botorch_dbe.benchmarks.problems import fit, unit_cube
+from botorch_dbe.optimize import optimize_acqf_decoupled
+
+FUNCTIONS = {"sphere": 1, "attractive-sector": 6, "step-ellipsoidal": 7, "rastrigin": 15}
+INITIAL, _RESTARTS, _RAW = 10, 10, 512
+_COUPLED = partial(
+    optimize_acqf, gen_candidates=partial(gen_candidates_scipy, use_parallel_mode=False)
+)
+# The paper stops at a gradient of 1e-2. SciPy calls that `gtol`, and BoTorch's own solver `pgtol`.
+METHODS: dict[str, tuple[Any, dict[str, Any]]] = {
+    "sequential": (_COUPLED, {"gtol": 1e-2, "batch_limit": 1, "init_batch_limit": _RAW}),
+    "c-be": (_COUPLED, {"gtol": 1e-2}),
+    "botorch": (optimize_acqf, {"pgtol": 1e-2}),
+    "autograd": (optimize_acqf_decoupled, {"gtol": 1e-2, "evaluator": "autograd"}),
+    "fused": (optimize_acqf_decoupled, {"gtol": 1e-2, "evaluator": "fused"}),
+}
+
+
+@dataclass(frozen=True)
+class Run:
+    function: str
+    d: int
+    method: str
+    trials: int
+    seed: int
+
+    def path(self, folder: Path) -> Path:
+        return folder / ("_".join(map(str, astuple(self))) + ".json")
+
+    def __call__(self) -> tuple["Run", dict[str, float]]:
+        import cocoex
+
+        problem = cocoex.BareProblem("bbob", FUNCTIONS[self.function], self.d, 1)
+        X = torch.rand(INITIAL, self.d, dtype=torch.float64, generator=torch.manual_seed(self.seed))
+        values = [float(problem((10 * x - 5).numpy())) for x in X]
+        began, optimizing, iterations = perf_counter(), 0.0, []
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            for trial in range(INITIAL, self.trials):
+                torch.manual_seed(1000 * self.seed + trial)
+                Y = -X.new_tensor(values)[:, None]
+                acqf = LogExpectedImprovement(fit(X, Y, matern=True), Y.max())
+                fitted = perf_counter()
+                x, count = self._suggest(acqf)
+                optimizing += perf_counter() - fitted
+                iterations.append(count)
+                X = torch.cat([X, x])
+                values.append(float(problem((10 * x[0] - 5).numpy())))
+        times = {"total s": perf_counter() - began, "optimizer s": optimizing}
+        return self, {"best value": min(values), **times, "iterations": median(iterations)}
+
+    def _suggest(self, acqf: Any) -> tuple[torch.Tensor, float]:
+        """A point, and the mean number of iterations that a restart took part in."""
+        optimizer, options = METHODS[self.method]
+        steps: list[Any] = []
+        options = {"maxiter": 200, "callback": lambda x: steps.append(None), **options}
+        x, _ = optimizer(
+            acqf,
+            unit_cube(self.d),
+            1,
+            _RESTARTS,
+            _RAW,
+            options,
+            retry_on_optimization_warning=False,
+        )
+        return x.detach(), len(steps) / (1 if self.method == "c-be" else _RESTARTS)
+
+
+def sweep(
+    functions: Sequence[str],
+    dims: Sequence[int],
+    methods: Sequence[str],
+    trials: int,
+    seeds: int,
+    folder: Path,
+    jobs: int,
+    backend: str | None = None,
+) -> Iterator[dict[str, Any]]:
+    """Medians over seeds. Runs that are in `folder` already are not made again."""
+    try:
+        import cocoex  # noqa: F401
+        from joblib import Parallel, delayed
+    except ImportError as error:
+        raise SystemExit("This needs the extra `benchmarks`: `botorch_dbe[benchmarks]`.") from error
+    runs = [Run(*one) for one in product(functions, dims, methods, [trials], range(seeds))]
+    folder.mkdir(parents=True, exist_ok=True)
+    missing = sorted((run for run in runs if not run.path(folder).exists()), key=lambda r: r.seed)
+    # Results are written here, not by the workers, which may not share this file system.
+    parallel = Parallel(jobs, backend=backend, return_as="generator_unordered")
+    finished = parallel(delayed(run.__call__)() for run in missing)
+    for run, result in tqdm(
+        finished, total=len(runs), initial=len(runs) - len(missing), unit="run"
+    ):
+        partial_file = run.path(folder).with_suffix(".part")
+        partial_file.write_text(json.dumps(result))
+        partial_file.replace(run.path(folder))
+    return _summary({run: json.loads(run.path(folder).read_text()) for run in runs})
+
+
+def _summary(results: dict[Run, dict[str, float]]) -> Iterator[dict[str, Any]]:
+    for (function, d), group in groupby(results, lambda run: (run.function, run.d)):
+        runs = list(group)
+        best = min(results[run]["best value"] for run in runs)
+        for method, alike in groupby(runs, lambda run: run.method):
+            rows = [results[run] for run in alike]
+            medians = {key: median(row[key] for row in rows) for key in rows[0]}
+            over = medians.pop("best value") - best
+            yield {
+                "function": function,
+                "D": d,
+                "method": method,
+                "best, less overall best": over,
+                **medians,
+            }

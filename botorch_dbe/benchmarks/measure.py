@@ -1,0 +1,38 @@
+"""Time and peak memory of one call."""
+
+import ctypes
+import gc
+import re
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+
+def timed(run: Callable[[], Any]) -> tuple[float, Any]:
+    gc.collect()
+    began = perf_counter()
+    result = run()
+    return perf_counter() - began, result
+
+
+def peak_megabytes(run: Callable[[], Any]) -> float | None:
+    """The rise of the process's resident memory during `run`. It needs Linux with glibc."""
+    gc.collect()
+    if sys.platform != "linux":
+        run()
+        return None
+    try:
+        ctypes.CDLL("libc.so.6").malloc_trim(0)  # Freed pages would otherwise hide the rise.
+        Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
+    except OSError:
+        run()
+        return None
+    before = _status("VmRSS")
+    run()
+    return (_status("VmHWM") - before) / 1024
+
+
+def _status(name: str) -> int:
+    return int(re.findall(rf"{name}:\s*(\d+)", Path("/proc/self/status").read_text())[0])

@@ -1,0 +1,87 @@
+"""Other fast optimizers, where installed. Each runs on a model of its own, with the same data."""
+
+from collections.abc import Callable
+from functools import cache
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+import torch
+
+from botorch_dbe.benchmarks import problems
+from botorch_dbe.benchmarks.problems import unit_cube
+from botorch_dbe.benchmarks.workloads import Row, Workload
+
+Peer = Callable[[Workload, int], Callable[[], Any]]
+
+
+def peers_for(row: Row) -> dict[str, Peer]:
+    found: dict[str, Peer] = {}
+    if not isinstance(row, Workload) or set(row.arguments) - {"q"}:
+        return found
+    if row.make in (problems.log_ei, problems.q_log_ei, problems.q_log_nei) and find_spec(
+        "botorch_rs"
+    ):
+        found["botorch-rust"] = _rust
+    if row.make is problems.log_ei and row.matern and find_spec("optuna"):  # Its only kernel.
+        found["Optuna"] = _optuna
+    return found
+
+
+@cache
+def _rust_model(n: int, d: int, matern: bool) -> Any:
+    from botorch_rs.models import SingleTaskGP
+    from botorch_rs.models.transforms import Normalize
+    from botorch_rs.models.utils.gpytorch_modules import get_covar_module_with_dim_scaled_prior
+
+    gp = problems.fitted(n, d, 1, matern)
+    kernel = get_covar_module_with_dim_scaled_prior(d, use_rbf_kernel=not matern)
+    model = SingleTaskGP(
+        gp.X, gp.Y, covar_module=kernel, input_transform=Normalize(d, bounds=unit_cube(d))
+    )
+    return model, gp.model.state_dict()
+
+
+def _rust(row: Workload, seed: int) -> Callable[[], Any]:
+    from botorch_rs import acquisition, optim, sampling
+
+    gp, (n, d, restarts, raw) = row.gp, row.sizes
+    model, state = _rust_model(n, d, row.matern)
+    model.load_state_dict(state)  # The same hyperparameters, and no cache.
+    model.eval()
+    sampler = sampling.SobolQMCNormalSampler(torch.Size([512]), seed=seed)
+    if row.make is problems.log_ei:
+        acqf = acquisition.LogExpectedImprovement(model, gp.Y.max())
+    elif row.make is problems.q_log_ei:
+        acqf = acquisition.qLogExpectedImprovement(model, gp.Y.max(), sampler)
+    else:
+        acqf = acquisition.qLogNoisyExpectedImprovement(model, gp.X, sampler)
+    q = row.arguments.get("q", 1)
+    return lambda: optim.optimize_acqf(acqf, unit_cube(d), q, restarts, raw, options={"seed": seed})
+
+
+def _optuna(row: Workload, seed: int) -> Callable[[], Any]:
+    """`GPSampler`'s internals, from the best raw samples, at BoTorch's gradient tolerance."""
+    from optuna._gp import acqf, gp, optim_mixed, search_space
+    from optuna.distributions import FloatDistribution
+
+    model: Any = row.gp.model
+    _, d, restarts, raw = row.sizes
+    lengthscales = model.covar_module.lengthscale.detach()[0]
+    y = model.train_targets - model.mean_module.constant.detach()
+    noise = model.likelihood.noise.detach()[0]
+    space = search_space.SearchSpace({f"x{j}": FloatDistribution(0, 1) for j in range(d)})
+
+    def run() -> Any:
+        continuous = torch.zeros(d, dtype=torch.bool)
+        regressor = gp.GPRegressor(continuous, row.gp.X, y, lengthscales**-2, y.new_ones(()), noise)
+        regressor._cache_matrix()
+        function = acqf.LogEI(regressor, space, float(y.max()))
+        X = space.sample_normalized_params(raw, np.random.RandomState(seed))
+        values = function.eval_acqf_no_grad(X)
+        best = np.argsort(-values)[:restarts]
+        return optim_mixed._gradient_ascent_batched(
+            function, X[best], values[best], np.arange(d), lengthscales.numpy(), tol=1e-10
+        )
+
+    return run

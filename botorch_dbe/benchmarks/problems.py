@@ -1,0 +1,114 @@
+"""Fitted models and acquisition functions that the benchmarks share."""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import torch
+from botorch.acquisition import AcquisitionFunction, AnalyticAcquisitionFunction
+from botorch.acquisition.analytic import LogExpectedImprovement
+from botorch.acquisition.logei import qLogExpectedImprovement, qLogNoisyExpectedImprovement
+from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
+from botorch.acquisition.objective import GenericMCObjective
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import SingleTaskGP
+from botorch.models.transforms import Normalize
+from botorch.models.utils.gpytorch_modules import get_covar_module_with_dim_scaled_prior
+from botorch.sampling import SobolQMCNormalSampler
+from botorch.test_functions import Hartmann, Levy
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from torch import Tensor
+
+from botorch_dbe.engine.shared import single_blas_thread
+
+
+def unit_cube(d: int) -> Tensor:
+    return torch.tensor([[0.0] * d, [1.0] * d], dtype=torch.float64)
+
+
+def objective(X: Tensor) -> Tensor:
+    """On the unit cube, to be maximized: Hartmann in 6 dimensions, and otherwise Levy."""
+    d = X.shape[-1]
+    return -(Hartmann()(X) if d == 6 else Levy(d)(20 * X - 10))
+
+
+def fit(X: Tensor, Y: Tensor, matern: bool = False) -> SingleTaskGP:
+    d = X.shape[-1]
+    kernel = get_covar_module_with_dim_scaled_prior(d, use_rbf_kernel=False) if matern else None
+    model = SingleTaskGP(
+        X, Y, covar_module=kernel, input_transform=Normalize(d, bounds=unit_cube(d))
+    )
+    with single_blas_thread:
+        fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    return model
+
+
+@dataclass(frozen=True)
+class Fitted:
+    X: Tensor
+    Y: Tensor
+    model: SingleTaskGP
+    matern: bool
+
+
+@cache
+def fitted(n: int, d: int, outputs: int = 1, matern: bool = False, seed: int = 0) -> Fitted:
+    """On uniform points. Further outputs are the same function of shifted columns."""
+    X = torch.rand(n, d, dtype=torch.float64, generator=torch.manual_seed(seed))
+    Y = torch.stack([objective(X.roll(j, -1)) for j in range(outputs)], dim=-1)
+    return Fitted(X, Y, fit(X, Y, matern), matern)
+
+
+def _sampler(samples: int, seed: int) -> SobolQMCNormalSampler:
+    return SobolQMCNormalSampler(torch.Size([samples]), seed=seed)
+
+
+def log_ei(gp: Fitted, seed: int) -> Any:
+    return LogExpectedImprovement(gp.model, gp.Y.max())
+
+
+def q_log_ei(gp: Fitted, seed: int) -> Any:
+    return qLogExpectedImprovement(gp.model, gp.Y.max(), _sampler(512, seed))
+
+
+def q_log_nei(gp: Fitted, seed: int) -> Any:
+    return qLogNoisyExpectedImprovement(gp.model, gp.X, _sampler(512, seed))
+
+
+def constrained_q_log_nei(gp: Fitted, seed: int) -> Any:
+    limit = gp.Y[:, 1].median()
+    first = GenericMCObjective(lambda Y, X=None: Y[..., 0])
+    return qLogNoisyExpectedImprovement(
+        gp.model, gp.X, _sampler(512, seed), first, constraints=[lambda Y: Y[..., 1] - limit]
+    )
+
+
+def q_log_nehvi(gp: Fitted, seed: int) -> Any:
+    return qLogNoisyExpectedHypervolumeImprovement(
+        gp.model, gp.Y.amin(0), gp.X, _sampler(128, seed), prune_baseline=True
+    )
+
+
+class _Opaque(AcquisitionFunction):
+    """LogEI behind a closure, where no fast evaluator can see it."""
+
+    def __init__(self, inner: Any) -> None:
+        torch.nn.Module.__init__(self)
+        self._call = lambda X: inner(X)
+
+    def forward(self, X: Tensor) -> Tensor:
+        return self._call(X)
+
+
+def opaque(gp: Fitted, seed: int) -> Any:
+    return _Opaque(log_ei(gp, seed))
+
+
+class _OwnBound(AnalyticAcquisitionFunction):
+    def forward(self, X: Tensor) -> Tensor:
+        posterior = self.model.posterior(X)
+        return (posterior.mean + torch.log1p(2 * posterior.variance.sqrt())).reshape(X.shape[:-2])
+
+
+def users_own(gp: Fitted, seed: int) -> Any:
+    return _OwnBound(gp.model)

@@ -1,0 +1,45 @@
+"""Results as a Markdown table, and the speed table as a chart."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+
+def _cell(value: Any, precise: bool = False) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{key} {_cell(part)}" for key, part in value.items())
+    if isinstance(value, list):
+        return "–".join(map(_cell, value))
+    if isinstance(value, float):
+        return (
+            f"{value:.6f}" if precise else f"{value:.0f}" if abs(value) >= 100 else f"{value:.3g}"
+        )
+    return "" if value is None else str(value)
+
+
+def markdown(rows: Sequence[dict[str, Any]]) -> str:
+    cells = [[_cell(value, key.endswith("value")) for key, value in row.items()] for row in rows]
+    lines = [list(rows[0]), ["---"] * len(rows[0]), *cells]
+    widths = [max(map(len, column)) for column in zip(*lines)]
+    return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)
+
+
+def chart(rows: Sequence[dict[str, Any]], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(8, 1 + 0.28 * len(rows)), layout="constrained")
+    ax, places = figure.subplots(), range(len(rows))
+    ax.barh(places, [row["ratio"] - 1 for row in rows], left=1, color="tab:blue")
+    for place, row in zip(places, rows):
+        ax.plot(row["range"], [place] * 2, color="black", linewidth=0.8)
+        ax.text(1.06 * row["range"][1], place, f"{row['ratio']:.1f}×", va="center", fontsize=9)
+    ax.set_xscale("log")
+    ticks = [1, 2, 5, 10, 20, 50, 100]
+    ax.set_xticks(ticks, [f"{tick}×" for tick in ticks])
+    ax.set_yticks(places, [row["workload"] for row in rows], fontsize=9)
+    ax.set_xlim(0.7, 1.7 * max(row["range"][1] for row in rows))
+    ax.set_ylim(len(rows) - 0.4, -0.6)
+    ax.set_xlabel("BoTorch's time over ours: median and range")
+    ax.axvline(1, color="gray", linewidth=0.8)
+    ax.spines[["top", "right"]].set_visible(False)
+    figure.savefig(path, dpi=110)

@@ -1,0 +1,107 @@
+"""The rows of the speed table. A row prepares one call for a side and a seed."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, Protocol
+
+import torch
+from botorch.optim import optimize_acqf, optimize_acqf_mixed
+from botorch.optim.initializers import gen_batch_initial_conditions
+from torch import Tensor
+
+from botorch_dbe.benchmarks import problems
+from botorch_dbe.benchmarks.problems import Fitted, unit_cube
+from botorch_dbe.mixed import optimize_acqf_mixed_decoupled
+from botorch_dbe.optimize import optimize_acqf_decoupled
+
+
+@dataclass(frozen=True)
+class Call:
+    """`run` is what is timed. `score` turns its result into an acquisition value."""
+
+    run: Callable[[], Any]
+    score: Callable[[Any], float]
+
+
+class Row(Protocol):
+    @property
+    def label(self) -> str: ...
+
+    @property
+    def floor(self) -> float | None: ...
+
+    def prepare(self, ours: bool, seed: int) -> Call: ...
+
+
+@dataclass(frozen=True)
+class Workload:
+    """`floor` is the ratio that we set out to reach. `sizes` are n, d, restarts and raw samples."""
+
+    name: str
+    floor: float | None
+    make: Callable[[Fitted, int], Any]
+    sizes: tuple[int, int, int, int]
+    arguments: dict[str, Any] = field(default_factory=dict)
+    outputs: int = 1
+    matern: bool = False
+
+    @property
+    def label(self) -> str:
+        return "{}, n={}, d={}, {}/{}".format(self.name, *self.sizes)
+
+    @property
+    def gp(self) -> Fitted:
+        return problems.fitted(*self.sizes[:2], self.outputs, self.matern)
+
+    def prepare(self, ours: bool, seed: int) -> Call:
+        gp, (_, d, restarts, raw) = self.gp, self.sizes
+        torch.manual_seed(seed)
+        acqf = self.make(gp, seed)
+        gp.model.prediction_strategy = None  # As after a fit.
+        arguments = {"q": 1, "num_restarts": restarts, "raw_samples": raw, **self.arguments}
+        pair: Any = (optimize_acqf, optimize_acqf_decoupled)
+        if "fixed_features_list" in arguments:
+            pair = (optimize_acqf_mixed, optimize_acqf_mixed_decoupled)
+        if "nonlinear_inequality_constraints" in arguments and not ours:
+            arguments |= {"ic_generator": gen_batch_initial_conditions, "generator": _in_the_ball}
+        run = partial(pair[ours], acqf, unit_cube(d), **arguments)
+        return Call(run, lambda result: acqf(result[0][None]).item())
+
+
+def _ball(x: Tensor) -> Tensor:
+    return 0.16 - (x - 0.55).square().sum(-1)
+
+
+def _in_the_ball(n: int, q: int, seed: int | None) -> Tensor:
+    """BoTorch needs feasible starts. It gets them at next to no cost, while we find our own."""
+    direction = torch.nn.functional.normalize(torch.randn(n, q, 6, dtype=torch.float64), dim=-1)
+    return 0.55 + 0.4 * direction * torch.rand(n, q, 1, dtype=torch.float64) ** (1 / 6)
+
+
+LINEAR = {"inequality_constraints": [(torch.arange(6), -torch.ones(6, dtype=torch.float64), -2.0)]}
+_NONLINEAR = {"nonlinear_inequality_constraints": [(_ball, True)]}
+_LEVELS = {"fixed_features_list": [{0: i / 3, 1: j / 2} for i in range(4) for j in range(3)]}
+_SMALL, _AX = (50, 6, 10, 512), (50, 6, 20, 1024)
+
+WORKLOADS = {
+    "logei": Workload("LogEI", 10, problems.log_ei, _SMALL),
+    "logei-300": Workload("LogEI, Matérn-5/2", 6, problems.log_ei, (300, 20, 10, 512), matern=True),
+    "logei-1000": Workload("LogEI", 2.5, problems.log_ei, (1000, 20, 10, 512)),
+    "opaque": Workload("Opaque", 0.95, problems.opaque, _SMALL),
+    "opaque-timeout": Workload("Opaque, timeout", 1.2, problems.opaque, _AX, {"timeout_sec": 60}),
+    "qlognei": Workload("qLogNEI", 5, problems.q_log_nei, _AX),
+    "qlognei-300": Workload("qLogNEI", 5, problems.q_log_nei, (300, 20, 20, 1024)),
+    "qlognei-outcome": Workload(
+        "qLogNEI, outcome constraint", 3, problems.constrained_q_log_nei, _AX, outputs=2
+    ),
+    "qlogei": Workload("qLogEI, joint q=4", 3, problems.q_log_ei, _SMALL, {"q": 4}),
+    "qlognehvi": Workload("qLogNEHVI", 3, problems.q_log_nehvi, _AX, outputs=2),
+    "own": Workload("A user's own function", 1.5, problems.users_own, (100, 6, 10, 512)),
+    "qlognei-linear": Workload("qLogNEI, linear constraint", 20, problems.q_log_nei, _AX, LINEAR),
+    "opaque-linear": Workload("Opaque, linear constraint", 8, problems.opaque, _AX, LINEAR),
+    "qlognei-nonlinear": Workload(
+        "qLogNEI, nonlinear constraint", None, problems.q_log_nei, _AX, _NONLINEAR
+    ),
+    "mixed": Workload("LogEI, mixed, 12 levels", 10, problems.log_ei, _SMALL, _LEVELS),
+}

@@ -1,0 +1,127 @@
+"""Pictures of a `Report`. Each function draws on `ax`, or on a new figure, and returns the axes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_dbe.engine.report import Report
+from botorch_dbe.evaluators.autograd import Autograd
+from botorch_dbe.evaluators.chunks import Chunked
+from botorch_dbe.pipeline.acquisition import working_dtype
+from botorch_dbe.problem.linear import as_array
+
+try:
+    from matplotlib import pyplot
+    from matplotlib.axes import Axes
+    from matplotlib.ticker import MaxNLocator
+except ImportError as error:
+    raise ImportError(
+        "`botorch_dbe.plots` needs matplotlib. Install the extra `plots`: `botorch_dbe[plots]`."
+    ) from error
+
+__all__ = ["plot_batch_sizes", "plot_paths", "plot_values"]
+
+_GRID = 80
+
+
+def plot_values(report: Report, *, ax: Axes | None = None) -> Axes:
+    """Each restart's best value so far, by round. A dot marks where it stopped."""
+    minimized = _checked(report).evaluator == "function"
+    ax = _axes(ax, "round", "function value" if minimized else "acquisition value")
+    for restart in report.restarts:
+        if restart.values is not None and len(restart.values):
+            finite = np.where(np.isfinite(restart.values), restart.values, np.nan)
+            best = (np.fmin if minimized else np.fmax).accumulate(finite)
+            ax.plot(np.arange(len(best)) + 1, best, marker="o", markevery=[-1], markersize=4)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set_title("Best value so far, per restart")
+    return ax
+
+
+def plot_batch_sizes(report: Report, *, ax: Axes | None = None) -> Axes:
+    """The number of active restarts, by round."""
+    sizes = _checked(report).batch_sizes
+    ax = _axes(ax, "round", "active restarts")
+    ax.stairs(sizes, np.arange(len(sizes) + 1) + 0.5, fill=True)
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_locator(MaxNLocator(integer=True))
+    ax.set_title("Size of the shared batch")
+    return ax
+
+
+def plot_paths(
+    report: Report,
+    acq_function: Callable[[Tensor], Tensor],
+    bounds: Tensor,
+    *,
+    features: tuple[int, int] = (0, 1),
+    ax: Axes | None = None,
+) -> Axes:
+    """The restarts' paths over the acquisition surface. It needs `record(paths=True)`.
+
+    A path joins the points at which its restart improved. With more than two features, or q > 1,
+    the first point's two `features` vary, and all else stays at the best result.
+    """
+    restarts = [r for r in _checked(report).restarts if r.path is not None and len(r.path)]
+    if not restarts or restarts[0].x.ndim != 2:
+        raise ValueError(
+            "`report` has no paths of an acquisition function. Optimize one inside "
+            "`record(paths=True)`."
+        )
+    best = max(restarts, key=lambda r: np.nan_to_num(r.value, nan=-np.inf)).x
+    d, columns = best.shape[-1], list(features)
+    if len(columns) != 2 or columns[0] == columns[1] or not all(0 <= j < d for j in columns):
+        raise ValueError(f"`features` is {features}. Pass two different indices below {d}.")
+    box = as_array(bounds)
+    if box.shape != (2, d) or not np.isfinite(box[:, columns]).all():
+        raise ValueError(f"`bounds` has no finite range to draw. Pass a finite `2 x {d}` tensor.")
+
+    ax = _axes(ax, *(f"$x_{{{j}}}$" for j in columns))
+    _draw_surface(ax, acq_function, bounds, best, columns)
+    for restart in restarts:
+        values: Any = restart.values
+        improves = np.append(True, values[1:] > np.fmax.accumulate(values)[:-1])
+        ax.plot(*np.asarray(restart.path)[improves, 0][:, columns].T, color="white", linewidth=1.2)
+    starts = np.array([np.asarray(restart.path)[0, 0, columns] for restart in restarts])
+    ends = np.array([restart.x[0, columns] for restart in restarts])
+    style: dict[str, Any] = {"edgecolors": "black", "zorder": 3, "clip_on": False}
+    ax.scatter(*starts.T, s=20, c="white", label="start", **style)
+    ax.scatter(*ends.T, s=35, c="tab:red", label="end", **style)
+    ax.scatter(*best[0, columns], s=170, c="gold", marker="*", label="best", **style)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=3, frameon=False)
+    return ax
+
+
+def _draw_surface(ax: Axes, acqf: Any, bounds: Tensor, at: np.ndarray, columns: list[int]) -> None:
+    grid = np.meshgrid(*np.linspace(*as_array(bounds)[:, columns], _GRID).T)
+    X = np.repeat(at[None], _GRID**2, axis=0)
+    X[:, 0, columns] = np.stack(grid, -1).reshape(-1, 2)
+    modules = list(acqf.modules()) if isinstance(acqf, torch.nn.Module) else []
+    dtype = working_dtype(modules, bounds.dtype, bounds.device)
+    values = Chunked(Autograd(acqf, dtype, bounds.device), 256).values(X)
+    # Logarithmic functions plunge near the data: bands of equal area keep the peaks visible.
+    levels = np.unique(np.quantile(values[np.isfinite(values)], np.linspace(0, 1, 21)))
+    if len(levels) < 2:
+        levels = levels + np.array([-0.5, 0.5])
+    colors = pyplot.get_cmap("viridis")(np.linspace(0, 1, len(levels) - 1))
+    filled = ax.contourf(*grid, values.reshape(_GRID, _GRID), levels=levels, colors=colors)
+    ax.figure.colorbar(filled, ax=ax, label="acquisition value", format="%.3g")
+
+
+def _checked(report: Any) -> Report:
+    if not isinstance(report, Report) or not report.batch_sizes:
+        raise ValueError(
+            "`report` has no rounds to draw. Pass one entry of the list that `record()` yields, "
+            "from an optimization by this package."
+        )
+    return report
+
+
+def _axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
+    if ax is None:
+        ax = pyplot.subplots(figsize=(5.5, 4), layout="constrained")[1]
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    return ax

@@ -1,0 +1,118 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import ax_helpers
+import pytest
+import torch
+from ax.adapter.registry import Generators
+from ax.api.configs import StorageConfig
+from ax.api.utils.generation_strategy_dispatch import choose_generation_strategy
+from ax.api.utils.structs import GenerationStrategyDispatchStruct
+from ax.generation_strategy.generation_strategy import GenerationStep, GenerationStrategy
+from ax.generators.torch.botorch_modular.acquisition import Acquisition
+from ax.storage.sqa_store.db import create_all_tables, get_engine, init_engine_and_session_factory
+from ax_helpers import FLOATS, choice, integer, small_strategy, start, suggest
+
+from botorch_dbe import record
+from botorch_dbe.ax import decoupled_generation_step, decoupled_generation_strategy
+
+SPACES = {
+    "one objective": {},
+    "two objectives": {"objective": "a, b"},
+    "outcome constraint": {"outcomes": ["b <= 1.5"]},
+    "nothing feasible yet": {"outcomes": ["b >= 2.5"]},
+    "two objectives and a constraint": {"objective": "a, b", "outcomes": ["b >= 0.2"]},
+    "parameter constraint": {"constraints": ["x + y <= 0.8"]},
+    "few integers": {"parameters": [*FLOATS, integer("k", 2)]},
+    "many integers": {"parameters": [*FLOATS, integer("k", 3), integer("l", 3)]},
+    "choice": {"parameters": [*FLOATS, choice("c", ["u", "vv", "www"])]},
+    "all discrete": {"parameters": [integer("k", 4), choice("c", [1, 2, 4, 8], ordered=True)]},
+}
+
+
+@pytest.mark.parametrize("space", SPACES)
+def test_default_models_are_fused_also_with_trials_pending(space):
+    client = start(**SPACES[space])
+    first, reports = suggest(client)
+    later, more = suggest(client, 2)
+    assert {report.evaluator for report in reports + more} == {"fused"}
+    assert len({tuple(point.values()) for point in first + later}) == len(first + later)
+    if "constraints" in SPACES[space]:
+        assert all(point["x"] + point["y"] <= 0.8 + 1e-8 for point in first + later)
+
+
+@pytest.mark.parametrize("space", ["parameter constraint", "choice"])
+def test_a_batch_trial(space):
+    client = start(**SPACES[space])
+    with record() as reports:
+        ((run,),) = client._generation_strategy.gen(client._experiment, n=3)
+    assert len({arm.signature for arm in run.arms}) == 3
+    assert [report.evaluator for report in reports] == ["fused"] * 3
+
+
+def test_the_same_suggestion_as_a_stock_client():
+    stock = choose_generation_strategy(
+        GenerationStrategyDispatchStruct(initialization_budget=5, initialization_random_seed=0)
+    )
+    assert stock.name == small_strategy().name
+    points = []
+    for strategy in (stock, small_strategy()):
+        client = start(strategy=strategy)
+        torch.manual_seed(0)
+        points.append(suggest(client)[0][0])
+    assert points[1] == pytest.approx(points[0], abs=1e-3)
+
+
+def with_sobol(step):
+    return GenerationStrategy(nodes=[GenerationStep(Generators.SOBOL, 5), step])
+
+
+def test_a_step_with_no_arguments():
+    _, (report,) = suggest(start(strategy=with_sobol(decoupled_generation_step())))
+    assert (report.evaluator, len(report.restarts)) == ("fused", 20)
+
+
+def test_a_step_with_axs_arguments_and_our_options():
+    generator_kwargs = {"acquisition_options": {"prune_irrelevant_parameters": True}}
+    step = decoupled_generation_step(
+        num_trials=3,
+        max_parallelism=2,
+        generator_kwargs=generator_kwargs,
+        generator_gen_kwargs={"model_gen_options": {"optimizer_kwargs": {"num_restarts": 3}}},
+        options={"evaluator": "autograd", "maxiter": 2},
+    )
+    _, (report,) = suggest(start(strategy=with_sobol(step)))
+    assert (report.evaluator, len(report.restarts)) == ("autograd", 3)
+    assert max(restart.iterations for restart in report.restarts) == 2
+    assert generator_kwargs == {"acquisition_options": {"prune_irrelevant_parameters": True}}
+
+
+def test_bad_input():
+    with pytest.raises(ValueError, match="options"):
+        decoupled_generation_step(options={"callback": print})
+    with pytest.raises(ValueError, match="evaluator"):
+        decoupled_generation_strategy(options={"evaluator": "quick"})
+    with pytest.raises(ValueError, match="acquisition_class"):
+        decoupled_generation_step(generator_kwargs={"acquisition_class": Acquisition})
+
+
+def test_saved_experiments_go_on_in_a_new_process(tmp_path):
+    """The file in `data` was saved by the first release, with `maxiter=2`. Never save it anew."""
+    url = f"sqlite:///{tmp_path / 'ax.db'}"
+    init_engine_and_session_factory(url=url, force_init=True)
+    create_all_tables(get_engine())
+    client = start(strategy=small_strategy(maxiter=3), storage=StorageConfig(url=url))
+    suggest(client)
+    client.save_to_json_file(str(tmp_path / "ax.json"))
+    places = [tmp_path / "ax.json", url, Path(__file__).parent / "data" / "ax_client_0.1.json"]
+    run = subprocess.run(
+        [sys.executable, ax_helpers.__file__, *places], capture_output=True, text=True
+    )
+    assert run.returncode == 0, run.stderr
+    assert json.loads(run.stdout.splitlines()[-1]) == [
+        [6, "fused", 3],
+        [6, "fused", 3],
+        [6, "fused", 2],
+    ]
