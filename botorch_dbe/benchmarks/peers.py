@@ -30,6 +30,8 @@ def peers_for(row: Row) -> dict[str, Peer]:
 
 @cache
 def _rust_model(n: int, d: int, matern: bool) -> Any:
+    from botorch_rs.fit import fit_gpytorch_mll
+    from botorch_rs.mlls import ExactMarginalLogLikelihood
     from botorch_rs.models import SingleTaskGP
     from botorch_rs.models.transforms import Normalize
     from botorch_rs.models.utils.gpytorch_modules import get_covar_module_with_dim_scaled_prior
@@ -39,16 +41,15 @@ def _rust_model(n: int, d: int, matern: bool) -> Any:
     model = SingleTaskGP(
         gp.X, gp.Y, covar_module=kernel, input_transform=Normalize(d, bounds=unit_cube(d))
     )
-    return model, gp.model.state_dict()
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    return model
 
 
 def _rust(row: Workload, seed: int) -> Callable[[], Any]:
     from botorch_rs import acquisition, optim, sampling
 
     gp, (n, d, restarts, raw) = row.gp, row.sizes
-    model, state = _rust_model(n, d, row.matern)
-    model.load_state_dict(state)  # The same hyperparameters, and no cache.
-    model.eval()
+    model = _rust_model(n, d, row.matern)  # It keeps its caches between calls.
     sampler = sampling.SobolQMCNormalSampler(torch.Size([512]), seed=seed)
     if row.make is problems.log_ei:
         acqf = acquisition.LogExpectedImprovement(model, gp.Y.max())

@@ -50,7 +50,7 @@ def growth(seeds: int) -> Iterator[dict[str, Any]]:
 
 
 def scaling(seeds: int) -> Iterator[dict[str, Any]]:
-    """LogEI with `scaling="lengthscale"` against "unit", from the same starts. New data each seed."""
+    """LogEI with `scaling="lengthscale"` against "unit": the same starts, new data each seed."""
     for n, d in ((50, 6), (100, 20), (150, 40)):
         rounds: dict[str, list[int]] = {"unit": [], "lengthscale": []}
         gains = []

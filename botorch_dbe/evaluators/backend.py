@@ -42,18 +42,24 @@ class NumpyBackend:
     def may_have(self, mask: Array) -> bool:
         return bool(mask.any())
 
-    def softplus(self, z: Array) -> tuple[Array, Callable[[], Array]]:
+    def product(self, rows: Array, matrix: Array) -> Array:
+        """A large one goes to torch: its BLAS keeps its threads, and is quicker on few rows."""
+        if matrix.size < 200**2:
+            return rows @ matrix
+        return (torch.from_numpy(rows) @ torch.from_numpy(matrix)).numpy()
+
+    def softplus(self, z: Array, square: Array) -> tuple[Array, Callable[[], Array]]:
         """log(1 + exp(z)) to within 1e-17, and its slope. Few z are near 0, where it bends."""
         value = np.maximum(z, 0.0)
-        near = np.abs(z) < 40.0
-        if not near.any():
-            return value, lambda: z > 0.0
-        bending = z[near]
-        value[near] = np.logaddexp(bending, 0.0)
+        (near,) = (square < 1600.0).ravel().nonzero()
+        if not len(near):
+            return value, lambda: (z > 0.0).astype(np.float64)
+        bending = z.take(near)
+        value.put(near, np.logaddexp(bending, 0.0))
 
         def slope() -> Array:
             result = (z > 0.0).astype(np.float64)
-            result[near] = self.expit(bending)
+            result.put(near, self.expit(bending))
             return result
 
         return value, slope
@@ -105,7 +111,10 @@ class TorchBackend:
     def may_have(self, mask: Array) -> bool:
         return True  # To look would be to wait for the device.
 
-    def softplus(self, z: Array) -> tuple[Array, Callable[[], Array]]:
+    def product(self, rows: Array, matrix: Array) -> Array:
+        return rows @ matrix
+
+    def softplus(self, z: Array, square: Array) -> tuple[Array, Callable[[], Array]]:
         return torch.nn.functional.softplus(z, threshold=40.0), lambda: self.expit(z)
 
     def cholesky(self, matrices: Array) -> Array:

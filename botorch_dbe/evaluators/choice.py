@@ -32,7 +32,7 @@ def choose(
     if preference == "autograd":
         return replace(real, reason="options['evaluator'] is 'autograd'")
     try:
-        return _fused(real, X, called)
+        return _fused(real, X)
     except Unsupported as refusal:
         reason = str(refusal)
     if preference == "fused":
@@ -45,7 +45,7 @@ def choose(
         return replace(real, reason="; ".join(dict.fromkeys([reason, str(refusal)])))
 
 
-def _fused(real: Autograd, X: np.ndarray, called: bool) -> Fused:
+def _fused(real: Autograd, X: np.ndarray) -> Fused:
     acqf: Any = real.function
     recognise(acqf, "acquisition function", HEADS)
     surrogate = read_model(acqf.model, backend_for(real.device))
@@ -54,11 +54,8 @@ def _fused(real: Autograd, X: np.ndarray, called: bool) -> Fused:
             f"The model has {d} features, but `bounds` or the starts have {X.shape[-1]}. Pass one "
             "column for each feature."
         )
-    samples = isinstance(acqf, MCSamplerMixin)
-    if samples and not called:  # Its own `forward` draws the base samples for this q.
-        _probe(real, X)
     fused = Fused(surrogate, HEADS[type(acqf)](acqf, surrogate, X.shape[1]), X.shape[1])
-    if samples:  # The user's callables show their shapes only when called.
+    if isinstance(acqf, MCSamplerMixin):  # The user's callables show their shapes only when called.
         _probe(fused, X)
     return fused
 

@@ -4,7 +4,7 @@ It runs on a shallow copy of the function, in which a stand-in takes each suppor
 """
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -22,6 +22,16 @@ from botorch_dbe.evaluators.backend import TorchBackend
 from botorch_dbe.evaluators.moments import Nudged, Output
 from botorch_dbe.evaluators.reading import Surrogate, members, read_model
 from botorch_dbe.evaluators.recognition import Unsupported, unusual_setting
+
+
+def as_posterior(means: Sequence[Tensor], blocks: Sequence[Tensor]) -> GPyTorchPosterior:
+    """From independent outputs' means and covariances, laid out as BoTorch's models do."""
+    if len(means) == 1:
+        return GPyTorchPosterior(MultivariateNormal(means[0], DenseLinearOperator(blocks[0])))
+    joint = BlockDiagLinearOperator(DenseLinearOperator(torch.stack([*blocks], -3)))
+    return GPyTorchPosterior(
+        MultitaskMultivariateNormal(torch.stack([*means], -1), joint, interleaved=False)
+    )
 
 
 @dataclass
@@ -43,12 +53,7 @@ class _Posterior:
         moments = [output(X.reshape(-1, q, d).double())[0] for output in outputs]
         means = [one.mean.reshape(*batch, q).to(dtype) for one in moments]
         blocks = [one.covariance.reshape(*batch, q, q).to(dtype) for one in moments]
-        if len(outputs) == 1:
-            return GPyTorchPosterior(MultivariateNormal(means[0], DenseLinearOperator(blocks[0])))
-        joint = BlockDiagLinearOperator(DenseLinearOperator(torch.stack(blocks, -3)))
-        return GPyTorchPosterior(
-            MultitaskMultivariateNormal(torch.stack(means, -1), joint, interleaved=False)
-        )
+        return as_posterior(means, blocks)
 
     def _outputs(
         self,

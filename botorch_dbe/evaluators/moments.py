@@ -96,7 +96,7 @@ class Process:
         row, slope = self._row(z)
         k = row if self.to_loadings is None else row[:, :n]
         mean = (k @ self.weights + self.offset).reshape(b, q)
-        v = (k @ self.root).reshape(b, q, -1)
+        v = self.xp.product(k, self.root).reshape(b, q, -1)
         if q == 1:
             covariance = self.prior - v @ v.mT
         else:
@@ -113,7 +113,9 @@ class Process:
             # by.mean weightsᵀ. Each kernel entry then adds by_k g (anchor - z) to by_z.
             both = by.covariance + by.covariance.mT
             minus_by_v = (both * v if q == 1 else both @ v).reshape(b * q, -1)
-            by_row = by.mean.reshape(-1, 1) * self.weights - minus_by_v @ self.root.T
+            by_row = by.mean.reshape(-1, 1) * self.weights - self.xp.product(
+                minus_by_v, self.root.T
+            )
             if self.to_loadings is not None and by.loadings is not None:
                 by_k, by_row = by_row, by.loadings.reshape(b * q, -1) @ self.to_loadings.T
                 by_row[:, :n] += by_k

@@ -12,6 +12,7 @@ from botorch.models.utils.assorted import gpt_posterior_settings
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.means import ConstantMean, ZeroMean
 from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
+from gpytorch.utils.memoize import add_to_cache
 from torch import Tensor
 
 from botorch_dbe.evaluators import kernels
@@ -172,6 +173,15 @@ def _read_caches(gp: Any) -> tuple[Tensor, Tensor]:
             strategy = gp.prediction_strategy = DefaultPredictionStrategy(
                 inputs, gp.forward(*inputs), gp.train_targets, gp.likelihood
             )
+            _share_factorization(strategy)
         if type(strategy) is not DefaultPredictionStrategy:
             raise Unsupported(f"no closed form for {type(strategy).__name__}")
         return strategy.mean_cache, strategy.covar_cache
+
+
+def _share_factorization(strategy: DefaultPredictionStrategy) -> None:
+    """Fill the mean's cache from the covariance's Cholesky root: GPyTorch would find it twice."""
+    if gpytorch.settings.fast_computations.solves.off():
+        residuals = (strategy.train_labels - strategy.train_prior_dist.loc)[..., None]
+        solved = strategy.lik_train_train_covar.cholesky()._cholesky_solve(residuals)
+        add_to_cache(strategy, "mean_cache", solved[..., 0], "ignore")  # Keyed by the NaN policy.

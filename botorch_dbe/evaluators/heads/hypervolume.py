@@ -23,12 +23,15 @@ from botorch_dbe.evaluators.recognition import Unsupported
 
 @dataclass(frozen=True)
 class _Improvement:
-    """Arrays over C cells and S samples end in `C x S`, or in `C x 1` if samples share cells."""
+    """Arrays over C cells and S samples end in `C x S`, or in `C x 1` if samples share cells.
+
+    Lengths are in units of `tau_relu`, so that a gain is scaled before it is spread over cells.
+    """
 
     xp: Backend
     lower: Array  # objectives x C x S
     log_sides: Array  # objectives x C x S; 0 in the empty cells that pad a sample's list
-    log_in_use: Array  # C x S: 0, or -inf for those empty cells
+    log_unit: Array  # C x S: of volume, or -inf for those empty cells
     steps: list[float]  # -1 / η for each constraint
     tau_relu: float
     tau_max: float
@@ -39,7 +42,7 @@ class _Improvement:
         xp, m, (b, q, S) = self.xp, len(self.lower), results[0].shape
         gains, gain_slopes = zip(
             *(
-                smooth.log_ramp(xp, y[:, :, None] - lower, self.tau_relu, self.fat)
+                smooth.log_ramp(xp, y[:, :, None] / self.tau_relu - lower, self.fat)
                 for y, lower in zip(results, self.lower)
             )
         )
@@ -67,7 +70,10 @@ class _Improvement:
                 if feasible:
                     by_feasible[:, where] += by_log.sum(2)
             return [
-                *((by_gain * slope()).sum(2) for by_gain, slope in zip(by_gains, gain_slopes)),
+                *(
+                    (by * slope()).sum(2) / self.tau_relu
+                    for by, slope in zip(by_gains, gain_slopes)
+                ),
                 *(by * by_feasible * slope() for (_, slope), by in zip(feasible, self.steps)),
             ]
 
@@ -78,7 +84,7 @@ class _Improvement:
     ) -> tuple[Array, Callable[[], list[Array]]]:
         """`b x C x S`, and its slopes by the subset's log gains in each objective."""
         xp, where = self.xp, _index(subset)
-        log, parts = self.log_in_use, []
+        log, parts = self.log_unit, []
         for gain, log_side in zip(gains, self.log_sides):
             least, least_slope = gain[:, subset[0]], None
             if len(subset) > 1:
@@ -111,14 +117,14 @@ def _read_improvement(acqf: Any, surrogate: Surrogate) -> _Improvement:
         xp.from_torch(t.reshape(-1, *t.shape[-2:]).permute(2, 1, 0).contiguous())
         for t in (lower, sides)
     )
-    in_use = (sides > 0).all(0)
+    in_use, tau = (sides > 0).all(0), scalar(acqf.tau_relu, "tau_relu")
     return _Improvement(
         xp=xp,
-        lower=lower,
-        log_sides=xp.log(xp.where(in_use, sides, 1.0)),
-        log_in_use=xp.where(in_use, xp.zeros_like(sides[0]), -math.inf),
+        lower=lower / tau,
+        log_sides=xp.log(xp.where(in_use, sides / tau, 1.0)),
+        log_unit=xp.where(in_use, xp.full_like(sides[0], len(sides) * math.log(tau)), -math.inf),
         steps=[-1 / eta for eta in read_etas(getattr(acqf, "eta", 0), len(acqf.constraints or ()))],
-        tau_relu=scalar(acqf.tau_relu, "tau_relu"),
+        tau_relu=tau,
         tau_max=scalar(acqf.tau_max, "tau_max"),
         fat=acqf.fat,
     )

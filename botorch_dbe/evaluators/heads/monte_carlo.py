@@ -6,7 +6,12 @@ from typing import Any
 from botorch_dbe.evaluators.backend import Array
 from botorch_dbe.evaluators.heads.head import Head, HeadPullback
 from botorch_dbe.evaluators.heads.outcomes import read_outcomes
-from botorch_dbe.evaluators.heads.sampling import read_pending, read_samplers, with_baseline
+from botorch_dbe.evaluators.heads.sampling import (
+    draw_base_samples,
+    read_pending,
+    read_samplers,
+    with_baseline,
+)
 from botorch_dbe.evaluators.moments import Moments
 from botorch_dbe.evaluators.reading import Surrogate
 
@@ -34,8 +39,10 @@ def monte_carlo_head(
     q += 0 if pending is None else len(pending)
     if noisy:
         outputs = with_baseline(acqf, xp, outputs)
-    points = q + (len(acqf.X_baseline) if noisy else 0)
+    baseline = len(acqf.X_baseline) if noisy else 0
+    points = q + baseline
     surrogate.require_joint(points)
+    draw_base_samples(acqf, surrogate, q, baseline, len(outputs))
     samplers = read_samplers(acqf, surrogate, points, len(outputs))
     outcomes = read_outcomes(objective, constraints, surrogate, len(outputs))
 

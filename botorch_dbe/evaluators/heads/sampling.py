@@ -4,14 +4,18 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from botorch.sampling import IIDNormalSampler, SobolQMCNormalSampler
 from linear_operator import settings
 from torch import Tensor
 
 from botorch_dbe.evaluators.backend import Array, Backend
+from botorch_dbe.evaluators.lean import as_posterior
 from botorch_dbe.evaluators.moments import Moments, Output
 from botorch_dbe.evaluators.reading import Surrogate
 from botorch_dbe.evaluators.recognition import Unsupported, recognise
+
+_SAMPLERS = (SobolQMCNormalSampler, IIDNormalSampler)
 
 
 @dataclass(frozen=True)
@@ -68,9 +72,24 @@ class Sampler:
         return inverse.mT @ (xp.tril(root.mT @ by_root) * (1.0 - 0.5 * xp.eye(q))) @ inverse
 
 
+def draw_base_samples(acqf: Any, surrogate: Surrogate, q: int, baseline: int, m: int) -> None:
+    """Have the function draw them as its `forward` would, which needs only a posterior's shape."""
+    if acqf.sampler is not None:
+        recognise(acqf.sampler, "sampler", _SAMPLERS)
+    like = surrogate.xp.to_torch(surrogate.processes[0].scale)
+    zeros = like.new_zeros(1, m, q + baseline, dtype=surrogate.dtype)
+    posterior = as_posterior(zeros.unbind(1), torch.diag_embed(zeros + 1).unbind(1))
+    if baseline:
+        acqf._set_sampler(q_in=q, posterior=posterior)
+    elif acqf.sampler is None:
+        acqf.get_posterior_samples(posterior)
+    else:
+        acqf.sampler._construct_base_samples(posterior)
+
+
 def read_samplers(acqf: Any, surrogate: Surrogate, points: int, m: int) -> list[Sampler]:
     """One for each of `m` outputs. `points` counts baseline, candidates and pending points."""
-    recognise(acqf.sampler, "sampler", [SobolQMCNormalSampler, IIDNormalSampler])
+    recognise(acqf.sampler, "sampler", _SAMPLERS)
     xp, base, shape = surrogate.xp, acqf.sampler.base_samples, acqf.sampler.sample_shape
     if base is None or len(shape) != 1 or base.numel() != shape[0] * points * m:
         raise Unsupported("the base samples have an unusual shape")

@@ -1,8 +1,9 @@
 """Monte Carlo heads with one objective or none: qLogEI, qLogNEI, qUCB and feasibility."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
-from operator import add, mul
+from operator import add, imul, mul
 from typing import Any
 
 import torch
@@ -45,41 +46,41 @@ def _log_improvement(acqf: Any, xp: Backend, best: Array | None) -> Utility:
         raise Unsupported("`fat` differs between constraints")
     fat_max = _MAXIMA[acqf._q_reduction.func]
     tau_max = scalar(acqf._q_reduction.keywords["tau"], "tau_max")
-    ramps = [] if best is None else [scalar(acqf.tau_relu, "tau_relu")]
-    steps = [-1.0 / eta for eta in read_etas(acqf._eta, len(acqf._constraints or ()))]
-    inner = [1.0] * len(ramps) + steps
+    tau = 1.0 if best is None else scalar(acqf.tau_relu, "tau_relu")
+    ramps = 0 if best is None else 1
+    etas = read_etas(acqf._eta, len(acqf._constraints or ()))
+    scales = [1.0 / tau] * ramps + [-1.0 / eta for eta in etas]
 
-    def as_product(results: Sequence[Array]) -> tuple[Array, Callable[[], list[Array]]]:
+    def as_product(z: Sequence[Array]) -> tuple[Array, Callable[[], list[Array]]]:
         """For q = 1 there is no maximum, and fat factors need no logarithms."""
-        factors = [smooth.fat_ramp(xp, y - best, tau) for y, tau in zip(results, ramps)]
-        factors += [smooth.fat_step(xp, c * by) for c, by in zip(results[len(ramps) :], steps)]
-        product = reduce(mul, (value for value, _ in factors))
-        total = product.sum(-1)
+        factors = [smooth.fat_ramp(xp, one) for one in z[:ramps]]
+        factors += [smooth.fat_step(xp, one) for one in z[ramps:]]
+        total = reduce(mul, (value for value, _ in factors)).sum(-1)
 
         def pullback() -> list[Array]:
-            share = 1.0 / total[..., None]
-            return [
-                reduce(
-                    mul, (v for v, other in factors if other is not slope), slope() * (by * share)
-                )
-                for (_, slope), by in zip(factors, inner)
-            ]
+            results = []
+            for (_, slope), scale in zip(factors, scales):
+                others = (value for value, other in factors if other is not slope)
+                results.append(reduce(imul, [*others, scale / total[..., None]], slope()))
+            return results
 
-        return xp.log(total[:, 0] / product.shape[-1]), pullback
+        return xp.log(total[:, 0] * (tau / z[0].shape[-1])), pullback
 
     def utility(results: Sequence[Array]) -> tuple[Array, Callable[[], list[Array]]]:
-        if fat and results[0].shape[1] == 1 and len(results) <= _MOST_FACTORS:
-            return as_product(results)
-        terms = [smooth.log_ramp(xp, y - best, tau, fat) for y, tau in zip(results, ramps)]
-        terms += [smooth.log_step(xp, c * by, fat) for c, by in zip(results[len(ramps) :], steps)]
+        z = [imul(y - best, scales[0]) for y in results[:ramps]]
+        z += [c * scale for c, scale in zip(results[ramps:], scales[ramps:])]
+        if fat and z[0].shape[1] == 1 and len(z) <= _MOST_FACTORS:
+            return as_product(z)
+        terms = [smooth.log_ramp(xp, one, fat) for one in z[:ramps]]
+        terms += [smooth.log_step(xp, one, fat) for one in z[ramps:]]
         top, top_slope = smooth.maximum(xp, reduce(add, (v for v, _ in terms)), tau_max, fat_max)
         values, mean_slope = smooth.log_mean_exp(xp, top)
 
         def pullback() -> list[Array]:
             by_sum = top_slope() * mean_slope()[:, None]
-            return [by * by_sum * slope() for (_, slope), by in zip(terms, inner)]
+            return [scale * by_sum * slope() for (_, slope), scale in zip(terms, scales)]
 
-        return values, pullback
+        return values + math.log(tau), pullback
 
     return utility
 

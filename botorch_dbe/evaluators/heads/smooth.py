@@ -13,16 +13,22 @@ Smooth = tuple[Array, Callable[[], Array]]
 _KNEE = math.sqrt(1 / 3)
 
 
-def fat_ramp(xp: Backend, x: Array, tau: float) -> Smooth:
-    """τ (softplus(z) + 0.1 / (1 + z²)), with z = x / τ."""
-    z = x * (1.0 / tau)
-    value, slope = xp.softplus(z)
+def fat_ramp(xp: Backend, z: Array) -> Smooth:
+    """softplus(z) + 0.1 / (1 + z²). The ramp of x at temperature τ is τ times this, at x / τ."""
     tail = z * z
+    value, soft_slope = xp.softplus(z, tail)
     tail += 1.0
     tail = 0.1 / tail
     value += tail
-    value *= tau
-    return value, lambda: slope() - 20.0 * z * tail * tail
+
+    def slope() -> Array:
+        result = tail * tail
+        result *= z
+        result *= -20.0
+        result += soft_slope()
+        return result
+
+    return value, slope
 
 
 def fat_step(xp: Backend, x: Array) -> Smooth:
@@ -36,19 +42,18 @@ def _log(xp: Backend, value: Array, slope: Callable[[], Array]) -> Smooth:
     return xp.log(value), lambda: slope() / value
 
 
-def log_ramp(xp: Backend, x: Array, tau: float, fat: bool) -> Smooth:
+def log_ramp(xp: Backend, z: Array, fat: bool) -> Smooth:
     if fat:
-        return _log(xp, *fat_ramp(xp, x, tau))
-    z = x / tau
+        return _log(xp, *fat_ramp(xp, z))
     held = xp.at_least(z, -35.0)  # Below this, log softplus(z) is z.
-    value, slope = xp.softplus(held)
-    return xp.log(tau * value) + (z - held), lambda: slope() / (tau * value)
+    value, slope = xp.softplus(held, held * held)
+    return xp.log(value) + (z - held), lambda: slope() / value
 
 
 def log_step(xp: Backend, x: Array, fat: bool) -> Smooth:
     if fat:
         return _log(xp, *fat_step(xp, x))
-    value, slope = xp.softplus(-x)
+    value, slope = xp.softplus(-x, x * x)
     return -value, slope
 
 
