@@ -1,8 +1,10 @@
+import os
 import warnings
 
 import pytest
 import torch
 from hypothesis import HealthCheck, Phase, settings
+from threadpoolctl import threadpool_limits
 
 from botorch_dbe.errors import SearchWarning
 
@@ -17,6 +19,11 @@ settings.register_profile(
 )
 settings.register_profile("thorough", settings.get_profile("seeded"), max_examples=500)
 settings.load_profile("seeded")
+
+# Tests run side by side on small tensors: threads would only compete.
+torch.set_num_threads(1)
+threadpool_limits(1)
+os.environ["OMP_NUM_THREADS"] = "1"
 
 NO_CUDA = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 

@@ -111,3 +111,7 @@ def assert_matches_autograd(acqf, X, level="fused", tolerance=1e-7):
     np.testing.assert_array_equal(fast(points, False)[0], values)
     sizes = 1e-2 + np.abs(true_slopes).max((1, 2), keepdims=True)
     np.testing.assert_allclose(slopes / sizes, true_slopes / sizes, rtol=0, atol=30 * tolerance)
+
+
+def starts(*shape):
+    return torch.rand(*shape, dtype=F64, generator=torch.Generator().manual_seed(5))

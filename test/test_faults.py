@@ -80,6 +80,16 @@ def test_a_hole_in_the_box(level, constraints, bad):
         close(X, [[[0.6, 0.6]]] * 4, atol=1e-2)
 
 
+def test_a_function_that_gives_up_with_a_constant():
+    def function(X):
+        return torch.full((len(X),), -torch.inf) if X.min() > 0.7 else 4 * bowl(X)[:, 0]
+
+    starts = tensor([[[0.1, 0.1]]])
+    close(
+        optimize(Function(function), cube(2), 1, 1, batch_initial_conditions=starts)[0], [[0.6] * 2]
+    )
+
+
 def test_fewer_finite_samples_than_restarts():
     acqf = Function(
         lambda X: torch.where((X - 0.6).abs().amax(-1) < 0.06, bowl(X), -torch.inf)[:, 0]
@@ -245,6 +255,12 @@ def test_no_time_at_all_still_gives_a_feasible_answer(make, arguments):
     X, value = optimize(acqf, cube(3), timeout_sec=0, inequality_constraints=limit, **arguments)
     assert X[0, :2].sum() <= 0.5 + 1e-8
     close(value, acqf(X[None])[0].detach(), atol=1e-9)
+
+
+def test_a_deadline_cuts_the_chains_short():
+    options = {"n_burnin": 10**12, "n_thinning": 10**12}
+    X, _ = optimize(bumpy(), cube(2), options=options, timeout_sec=0.01, **SLACK)
+    assert X.isfinite().all()
 
 
 def test_the_deadline_is_on_the_real_clock():

@@ -165,6 +165,19 @@ def test_a_mismatch_warns_and_is_redone(monkeypatch):
     close(value, expected)
 
 
+def test_a_best_point_without_a_true_value_is_a_mismatch(monkeypatch):
+    forward = LogExpectedImprovement.forward
+    best, _ = optimize(log_ei(), cube(3), num_restarts=8)
+
+    def patched(self, X):
+        return forward(self, X).masked_fill((X - best).norm(dim=-1)[:, 0] < 0.05, torch.nan)
+
+    monkeypatch.setattr(LogExpectedImprovement, "forward", patched)
+    with pytest.warns(SearchWarning, match="gives nan"):
+        X, _ = optimize(log_ei(), cube(3), num_restarts=8)
+    assert 0.05 <= (X - best).norm() < 0.1
+
+
 def test_nothing_is_kept_between_calls():
     acqf = log_ei()
     before, _ = optimize(acqf, cube(3), options={"seed": 1})

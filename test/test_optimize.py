@@ -30,12 +30,13 @@ from helpers import (
     q_log_nei,
     reported,
     sampler,
+    starts,
     tensor,
 )
 from scipy.optimize import OptimizeWarning
 
 import botorch_dbe
-from botorch_dbe import gen_candidates_decoupled, optimize_acqf_decoupled, record
+from botorch_dbe import gen_candidates_decoupled, optimize_acqf_decoupled
 
 
 @pytest.mark.parametrize(
@@ -64,10 +65,6 @@ def assert_same_as_botorch(make, bounds, atol=1e-4, **kwargs):
     for theirs, ours in zip(*answers, strict=True):
         torch.testing.assert_close(ours, theirs, atol=atol, rtol=0)
         assert ours is None or not ours.requires_grad
-
-
-def starts(*shape):
-    return torch.rand(*shape, dtype=F64, generator=torch.Generator().manual_seed(5))
 
 
 def hypervolume():
@@ -113,6 +110,7 @@ CASES = {
     },
     "rounding": {"post_processing_func": lambda X: X.round(decimals=1)},
     "starts": {"batch_initial_conditions": starts(4, 1, 3), "raw_samples": None},
+    "no raw samples": {"batch_initial_conditions": starts(4, 1, 3), "raw_samples": 0},
     "more starts": {"batch_initial_conditions": starts(6, 1, 3), "return_best_only": False},
     "some starts": {"batch_initial_conditions": starts(2, 1, 3), "return_best_only": False},
     "2-D starts": {"batch_initial_conditions": starts(1, 3), "raw_samples": None},
@@ -252,6 +250,22 @@ def test_restarts_stay_decoupled_and_batched(arguments):
         close(X[i], alone, atol=1e-6)
 
 
+@pytest.mark.parametrize("method", ["TNC", "Nelder-Mead", "trust-constr", "COBYLA"])
+def test_other_methods(method):
+    limit = [linear([0, 1], [-1.0, -1.0], -1.0)] if method in ("trust-constr", "COBYLA") else None
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", OptimizeWarning)
+        X, _ = optimize(
+            nearest_to(0.8, 0.6),
+            cube(2),
+            1,
+            2,
+            options={"method": method},
+            inequality_constraints=limit,
+        )
+    close(X, [[0.6, 0.4] if limit else [0.8, 0.6]], atol=1e-2)
+
+
 def test_limits_cap_what_reaches_the_function():
     acqf = bumpy()
     optimize(acqf, cube(2), 1, 7, 50, options={"batch_limit": 3, "init_batch_limit": 20})
@@ -293,33 +307,6 @@ def test_lengthscale_scaling_needs_a_known_model():
     with pytest.warns(UserWarning, match="lengthscale"):
         X, _ = optimize(nearest_to(0.3), cube(1), options={"scaling": "lengthscale"})
     close(X, [[0.3]])
-
-
-@pytest.mark.parametrize("constraints", [None, [linear([0, 1], [-1.0, -1.0], -0.6)]])
-def test_as_botorchs_hook(constraints):
-    arguments = {
-        "inequality_constraints": constraints,
-        "options": {"n_burnin": 50, "n_thinning": 2},
-    }
-    _, theirs = botorch.optim.optimize_acqf(log_ei(), cube(3), 1, 4, 32, **arguments)
-    torch.manual_seed(0)
-    with record() as reports:
-        _, ours = botorch.optim.optimize_acqf(
-            log_ei(), cube(3), 1, 4, 32, gen_candidates=gen_candidates_decoupled, **arguments
-        )
-    close(ours, theirs, atol=1e-4)
-    assert [report.evaluator for report in reports] == ["fused"]
-
-
-@pytest.mark.parametrize("shape", [(3, 2, 2), (2, 2)])
-@pytest.mark.parametrize("bounds", [{}, {"lower_bounds": 0.0, "upper_bounds": tensor([1.0, 1.0])}])
-def test_gen_candidates_alone(shape, bounds):
-    arguments = (starts(*shape), nearest_to(0.5, 1.5))
-    ours, theirs = (
-        f(*arguments, **bounds) for f in (gen_candidates_decoupled, gen_candidates_scipy)
-    )
-    close(ours[0], theirs[0])
-    close(ours[1], theirs[1].reshape(-1))
 
 
 @pytest.mark.parametrize("make", [log_ei, q_log_ei, bumpy])

@@ -53,12 +53,14 @@ class Run:
         X = torch.rand(INITIAL, self.d, dtype=torch.float64, generator=torch.manual_seed(self.seed))
         values = [float(problem((10 * x - 5).numpy())) for x in X]
         began, optimizing, iterations = perf_counter(), 0.0, []
+        model = None
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             for trial in range(INITIAL, self.trials):
                 torch.manual_seed(1000 * self.seed + trial)
                 Y = -X.new_tensor(values)[:, None]
-                acqf = LogExpectedImprovement(fit(X, Y, matern=True), Y.max())
+                model = fit(X, Y, matern=True, start=model)
+                acqf = LogExpectedImprovement(model, Y.max())
                 fitted = perf_counter()
                 x, count = self._suggest(acqf)
                 optimizing += perf_counter() - fitted

@@ -32,12 +32,17 @@ def objective(X: Tensor) -> Tensor:
     return -(Hartmann()(X) if d == 6 else Levy(d)(20 * X - 10))
 
 
-def fit(X: Tensor, Y: Tensor, matern: bool = False) -> SingleTaskGP:
+def fit(
+    X: Tensor, Y: Tensor, matern: bool = False, start: SingleTaskGP | None = None
+) -> SingleTaskGP:
+    """`start` is an earlier model, whose hyperparameters the fit starts from."""
     d = X.shape[-1]
     kernel = get_covar_module_with_dim_scaled_prior(d, use_rbf_kernel=False) if matern else None
     model = SingleTaskGP(
         X, Y, covar_module=kernel, input_transform=Normalize(d, bounds=unit_cube(d))
     )
+    if start is not None:
+        model.initialize(**{name: value.detach() for name, value in start.named_parameters()})
     with single_blas_thread:
         fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
     return model

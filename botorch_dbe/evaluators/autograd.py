@@ -34,11 +34,13 @@ class Autograd:
             values = self._values(points)
             if not gradient:
                 return download(values, None)
-            if not values.requires_grad:
-                raise no_gradient()
-            (slopes,) = torch.autograd.grad(values.sum(), points, allow_unused=True)
+            slopes = None
+            if values.requires_grad:
+                (slopes,) = torch.autograd.grad(values.sum(), points, allow_unused=True)
         if slopes is None:
-            raise no_gradient()
+            if values.isfinite().any():
+                raise no_gradient()
+            slopes = torch.zeros_like(points)  # A function may give up on a batch with a constant.
         return download(values, slopes)
 
     def _values(self, points: Tensor) -> Tensor:

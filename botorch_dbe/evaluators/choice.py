@@ -94,11 +94,14 @@ def disagreement(
     A value can be very sensitive to its moments: far in a tail, or where a variance is all but
     cancelled. There we allow ten times the change that moving the moments by round-off brings.
     """
-    finite = np.isfinite(true)
+    found, finite = Chunked(fast, limit).values(X), np.isfinite(true)
+    # A point with no true value is dropped anyway. That is a loss only if it seemed the best.
+    best = np.where(np.isfinite(found), found, -np.inf).argmax()
+    if np.isfinite(found[best]) and not finite[best]:
+        return _described(fast, found[best], true[best])
     if not finite.any():
         return None
-    X, true = X[finite], true[finite]
-    found = Chunked(fast, limit).values(X)
+    X, true, found = X[finite], true[finite], found[finite]
     size = np.abs(true)
     allowed = (1e-6 if dtype == torch.float64 else 1e-3) * (size + size.min()) + 1e-30
     wrong = ~(np.abs(found - true) <= allowed)
@@ -107,10 +110,8 @@ def disagreement(
         moved = [Chunked(fast.nudged(by), limit).values(X) for by in _NUDGES]
         spread = np.fmax.reduce(np.abs(moved - found))
         wrong = ~(np.abs(found - true) <= allowed + 10 * spread)
-    if not wrong.any():
-        return None
-    first = wrong.argmax()
-    return (
-        f"the {fast.level} evaluator gave {found[first]:.9g} where the acquisition function gives "
-        f"{true[first]:.9g}"
-    )
+    return _described(fast, found[wrong][0], true[wrong][0]) if wrong.any() else None
+
+
+def _described(fast: Evaluator, found: float, true: float) -> str:
+    return f"the {fast.level} evaluator gave {found:.9g} where the function itself gives {true:.9g}"

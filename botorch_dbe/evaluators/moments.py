@@ -106,7 +106,11 @@ class Process:
                 self.xp, norms[:, None] + norms[..., None] - 2 * gram
             )
             covariance = self.prior * within - v @ v.mT
-        loadings = None if self.to_loadings is None else (row @ self.to_loadings).reshape(b, q, -1)
+        loadings = (
+            None
+            if self.to_loadings is None
+            else self.xp.product(row, self.to_loadings).reshape(b, q, -1)
+        )
 
         def pullback(by: Moments) -> Array:
             # With S = by.covariance + its transpose: by_v = -S v, and by_k = by_v rootᵀ +
@@ -117,7 +121,10 @@ class Process:
                 minus_by_v, self.root.T
             )
             if self.to_loadings is not None and by.loadings is not None:
-                by_k, by_row = by_row, by.loadings.reshape(b * q, -1) @ self.to_loadings.T
+                by_k, by_row = (
+                    by_row,
+                    self.xp.product(by.loadings.reshape(b * q, -1), self.to_loadings.T),
+                )
                 by_row[:, :n] += by_k
             by_row *= slope()
             by_z = (by_row @ self.anchors - by_row.sum(-1)[:, None] * z).reshape(b, q, d)

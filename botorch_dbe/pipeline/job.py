@@ -81,7 +81,7 @@ def parse_job(
             check_callable(hook, name)
     num_restarts = whole_number(num_restarts, "num_restarts", 1)
     if raw_samples is not None:
-        raw_samples = whole_number(raw_samples, "raw_samples", 1)
+        raw_samples = whole_number(raw_samples, "raw_samples", 1 if starts is None else 0) or None
     elif starts is None and hooks["ic_generator"] is None:
         raise ValueError(f"`raw_samples` is None. Pass a number of raw samples, or {_STARTS}.")
 

@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.driver import run
 from botorch_dbe.engine.report import is_recording
 from botorch_dbe.engine.results import RestartResult, StopReason
-from botorch_dbe.engine.settings import GRADIENT_FREE, UNBOUNDED, SolverSettings
+from botorch_dbe.engine.settings import GRADIENT_FREE, SLSQP, UNBOUNDED, SolverSettings
 from botorch_dbe.evaluators.chunks import Chunked
 from botorch_dbe.pipeline.acquisition import Acquisition
 from botorch_dbe.pipeline.job import Job
@@ -30,7 +31,7 @@ class Search:
 def search(job: Job, acquisition: Acquisition, starts: Restarts, deadline: Deadline) -> Search:
     options = job.options
     charts = _charts(job, acquisition, starts)
-    settings = _settings(job, charts)
+    settings = _settings(job, charts, acquisition.dtype)
     atlas = Atlas(charts)
     chunked = Chunked(acquisition.evaluator(starts.X), options.batch_limit, deadline)
 
@@ -79,13 +80,17 @@ def _charts(job: Job, acquisition: Acquisition, starts: Restarts) -> list[Chart]
     return [charts[level] for level in starts.levels]
 
 
-def _settings(job: Job, charts: list[Chart]) -> SolverSettings:
+def _settings(job: Job, charts: list[Chart], dtype: torch.dtype) -> SolverSettings:
     settings = job.options.solver
     if settings.method in UNBOUNDED and any(np.isfinite(chart.box).any() for chart in charts):
         raise ValueError(
             f"`options['method']` is {settings.method!r}, which cannot keep to `bounds`. Leave it "
             "out to get L-BFGS-B."
         )
+    untouched = all(job.options.given.get(name) is None for name in ("ftol", "tol"))
+    if settings.method == SLSQP and untouched and dtype == torch.float64:
+        # BoTorch's 1e-6 is for the sum over its restarts, and so is tighter for each of them.
+        return replace(settings, options=settings.options | {"ftol": 1e-8})
     if job.options.scaling != "lengthscale" or "gtol" not in settings.options:
         return settings
     # A short lengthscale shrinks its gradient. The tolerance follows, so as to be no looser.

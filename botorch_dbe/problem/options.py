@@ -64,9 +64,9 @@ def parse_options(options: Any, constrained: bool, own_solver: bool = True) -> O
             raise ValueError(f"`options[{name!r}]` is {value!r}. Pass a number of 0 or more.")
     search = given if own_solver else {}
     rest = {k: v for k, v in search.items() if k not in _NOT_FOR_SOLVER and v is not None}
-    solver = parse_solver(
-        search.get("method"), {"maxiter": 2000, **rest}, constrained, _NOT_FOR_SOLVER
-    )
+    if str(search.get("method")).lower() != "tnc":  # It counts evaluations only.
+        rest.setdefault("maxiter", 2000)
+    solver = parse_solver(search.get("method"), rest, constrained, _NOT_FOR_SOLVER)
     return Options(
         given=given,
         solver=replace(solver, guarded=constrained),

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.problem.polytope import NEGLIGIBLE
 from botorch_dbe.problem.region import Region
 
@@ -10,7 +11,12 @@ _CHAINS = 128
 
 
 def sample_polytope(
-    region: Region, n: int, n_burnin: int | None, n_thinning: int | None, rng: np.random.Generator
+    region: Region,
+    n: int,
+    n_burnin: int | None,
+    n_thinning: int | None,
+    rng: np.random.Generator,
+    deadline: Deadline,
 ) -> np.ndarray:
     """`n x q x d` samples. `n_burnin` and `n_thinning` count the steps of each chain."""
     assert region.interior is not None
@@ -22,8 +28,8 @@ def sample_polytope(
     centre, basis = centre + basis @ shift, basis @ axes
 
     chains = _Chains(rows.matrix @ basis, rows.slack(centre), min(n, _CHAINS), rng)
-    chains.walk(min(max(30, 2 * k) * k, 10_000) if n_burnin is None else n_burnin)
-    draws = [chains.walk(n_thinning or max(32, 3 * k)) for _ in range(0, n, _CHAINS)]
+    chains.walk(min(max(30, 2 * k) * k, 10_000) if n_burnin is None else n_burnin, deadline)
+    draws = [chains.walk(n_thinning or max(32, 3 * k), deadline) for _ in range(0, n, _CHAINS)]
     return region.from_unit(centre + np.concatenate(draws)[:n] @ basis.T)
 
 
@@ -55,10 +61,14 @@ class _Chains:
         self._y = np.zeros((matrix.shape[1], count))
         self._rng, self._steps = rng, 0
 
-    def walk(self, steps: int) -> np.ndarray:
+    def walk(self, steps: int, deadline: Deadline) -> np.ndarray:
+        """Past the deadline, one step for each coordinate must do."""
         slack, y = self._slack, self._y
-        for step in range(self._steps, self._steps + steps):
-            axis = step % len(y)
+        for step in range(steps):
+            if step >= len(y) and deadline.passed:
+                break
+            axis = self._steps % len(y)
+            self._steps += 1
             column = self._columns[axis]
             # slack + t column stays positive for t between -1 / max(rate) and -1 / min(rate).
             rate = column / np.maximum(slack, 1e-200, out=slack)
@@ -66,5 +76,4 @@ class _Chains:
             t = (share - 1.0) / rate.max(0) - share / rate.min(0)
             y[axis] += t
             slack += column * t
-        self._steps += steps
         return y.T.copy()

@@ -38,7 +38,7 @@ class RawSampler:
     def draw(self, level: Level, n: int, attempt: int, deadline: Deadline) -> np.ndarray:
         """About `n x q x d` samples. With a seed, each `attempt` gives others."""
         if not level.domain.nonlinear:
-            return self._spread(level, n, attempt)
+            return self._spread(level, n, attempt, deadline)
         # Where the constraints are on single points, feasible points are far likelier than batches.
         q = 1 if self._pointwise(level) else self.q
         found = self._satisfying(level, n * self.q // q, q, attempt, deadline)
@@ -48,7 +48,7 @@ class RawSampler:
     def _pointwise(self, level: Level) -> bool:
         return not level.domain.across_points and len(level.fixed) == 1
 
-    def _spread(self, level: Level, n: int, attempt: int) -> np.ndarray:
+    def _spread(self, level: Level, n: int, attempt: int, deadline: Deadline) -> np.ndarray:
         """Samples that know nothing of nonlinear constraints."""
         seed = None if self.options.seed is None else self.options.seed + attempt
         if self.generator is not None:
@@ -61,7 +61,9 @@ class RawSampler:
         elif level.domain.linear:
             q, options = 1 if self._pointwise(level) else self.q, self.options
             rng, count = self.randomness.numpy(), n * self.q // q
-            X = sample_polytope(level.region(q), count, options.n_burnin, options.n_thinning, rng)
+            X = sample_polytope(
+                level.region(q), count, options.n_burnin, options.n_thinning, rng, deadline
+            )
             X = X.reshape(n, self.q, -1)
         else:
             region = level.region(self.q)
@@ -115,7 +117,7 @@ class RawSampler:
         needed, worst = level.wanted * self.q // q, []
         samples: list[np.ndarray] = []
         for draw in range(_DRAWS):
-            X = self._spread(level, n * q // self.q, _DRAWS * attempt + draw)
+            X = self._spread(level, n * q // self.q, _DRAWS * attempt + draw, deadline)
             for part in np.array_split(X := X.reshape(-1, q, X.shape[-1]), -(-len(X) // 32)):
                 if deadline.passed and samples:
                     break

@@ -130,7 +130,9 @@ def improvement(formula: Formula, acqf: Any, surrogate: Surrogate, q: int) -> He
 
 
 def upper_confidence_bound(acqf: Any, surrogate: Surrogate, q: int) -> Head:
-    return _single(acqf, surrogate, q, partial(_bound, scalar(acqf.beta.sqrt(), "beta")), 0.0)
+    return _single(
+        acqf, surrogate, q, partial(_bound, scalar(acqf.beta.double().sqrt(), "beta")), 0.0
+    )
 
 
 def posterior_mean(acqf: Any, surrogate: Surrogate, q: int) -> Head:

@@ -41,14 +41,14 @@ class Sampler:
             factors = xp.concatenate([mean[..., None], loadings, root], -1)
 
         def pullback(by_samples: Array) -> Moments:
-            by_factors = (by_samples.reshape(b * q, -1) @ self.base.T).reshape(b, q, -1)
+            by_factors = xp.product(by_samples.reshape(b * q, -1), self.base.T).reshape(b, q, -1)
             by_covariance = self._through_root(root, by_factors[..., -q:])
             if loadings is None:
                 return Moments(by_factors[..., 0], by_covariance)
             by_loadings = by_factors[..., 1:-q] - (by_covariance + by_covariance.mT) @ loadings
             return Moments(by_factors[..., 0], by_covariance, by_loadings)
 
-        return (factors.reshape(b * q, -1) @ self.base).reshape(b, q, -1), pullback
+        return xp.product(factors.reshape(b * q, -1), self.base).reshape(b, q, -1), pullback
 
     def _root(self, covariance: Array) -> Array:
         """As in BoTorch, a matrix that has no root gets the least jitter that gives it one."""

@@ -1,0 +1,54 @@
+"""The commands work and compare like with like. No test looks at a time."""
+
+import json
+from dataclasses import replace
+
+import pytest
+
+from botorch_dbe import record
+from botorch_dbe.benchmarks import bbob, speed
+from botorch_dbe.benchmarks.__main__ import main
+from botorch_dbe.benchmarks.workloads import WORKLOADS
+
+
+def small(name):
+    return replace(WORKLOADS[name], sizes=(12, 6, 2, 8))
+
+
+@pytest.mark.parametrize("name", WORKLOADS)
+def test_each_workload_takes_the_evaluator_that_it_stands_for(name):
+    with record() as reports:
+        small(name).prepare(True, 0).run()
+    expected = {"opaque": "autograd", "own": "lean"}.get(name.split("-")[0], "fused")
+    assert [report.evaluator for report in reports] == [expected]
+
+
+def test_speed_as_json_table_and_chart(monkeypatch, capsys, tmp_path):
+    monkeypatch.setitem(speed.ROWS, "logei", small("logei"))
+    main(["--rows", "logei", "--seeds", "2", "--json"])
+    (row,) = json.loads(capsys.readouterr().out)
+    assert row["our value"] == pytest.approx(row["BoTorch value"], abs=1e-6)
+    assert row["range"][0] <= row["ratio"] <= row["range"][1]
+    main(["speed", "--rows", "logei", "--seeds", "1", "--chart", str(tmp_path / "chart.png")])
+    assert "| LogEI, n=12, d=6, 2/8 |" in capsys.readouterr().out
+    assert (tmp_path / "chart.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_bbob_sweep_resumes(monkeypatch, capsys, tmp_path):
+    command = (
+        f"bbob --functions rastrigin --dims 5 --trials 11 --seeds 1 --json --folder {tmp_path}"
+    )
+    main(command.split())
+    first = {row["method"]: row["iterations"] for row in json.loads(capsys.readouterr().out)}
+    for method in ("botorch", "autograd", "fused"):
+        assert first[method] == pytest.approx(first["sequential"], rel=0.1)
+    assert first["c-be"] > first["sequential"]
+
+    made, call = [], bbob.Run.__call__
+    monkeypatch.setattr(bbob.Run, "__call__", lambda run: made.append(run.method) or call(run))
+    next(tmp_path.glob("*fused*")).unlink()
+    main(command.split())
+    assert made == ["fused"]
+    assert {
+        row["method"]: row["iterations"] for row in json.loads(capsys.readouterr().out)
+    } == first

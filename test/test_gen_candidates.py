@@ -1,0 +1,41 @@
+import botorch.optim
+import pytest
+import torch
+from botorch.generation.gen import gen_candidates_scipy
+from helpers import close, cube, linear, log_ei, nearest_to, reported, starts, tensor
+
+from botorch_dbe import gen_candidates_decoupled, record
+
+
+@pytest.mark.parametrize("constraints", [None, [linear([0, 1], [-1.0, -1.0], -0.6)]])
+def test_as_botorchs_hook(constraints):
+    arguments = {
+        "inequality_constraints": constraints,
+        "options": {"n_burnin": 50, "n_thinning": 2},
+    }
+    _, theirs = botorch.optim.optimize_acqf(log_ei(), cube(3), 1, 4, 32, **arguments)
+    torch.manual_seed(0)
+    with record() as reports:
+        _, ours = botorch.optim.optimize_acqf(
+            log_ei(), cube(3), 1, 4, 32, gen_candidates=gen_candidates_decoupled, **arguments
+        )
+    close(ours, theirs, atol=1e-4)
+    assert [report.evaluator for report in reports] == ["fused"]
+
+
+@pytest.mark.parametrize("shape", [(3, 2, 2), (2, 2)])
+@pytest.mark.parametrize("bounds", [{}, {"lower_bounds": 0.0, "upper_bounds": tensor([1.0, 1.0])}])
+def test_gen_candidates_alone(shape, bounds):
+    arguments = (starts(*shape), nearest_to(0.5, 1.5))
+    ours, theirs = (
+        f(*arguments, **bounds) for f in (gen_candidates_decoupled, gen_candidates_scipy)
+    )
+    close(ours[0], theirs[0])
+    close(ours[1], theirs[1].reshape(-1))
+
+
+def test_our_own_hook_in_our_own_optimizer_keeps_one_active_set():
+    *_, report = reported(
+        log_ei(), cube(3), gen_candidates=gen_candidates_decoupled, options={"batch_limit": 2}
+    )
+    assert report.batch_sizes[0] == 4
