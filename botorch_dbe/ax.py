@@ -56,10 +56,13 @@ class DecoupledAcquisition(stock.Acquisition):
         fixed_features: dict[int, float] | None = None,
         rounding_func: Callable[[Tensor], Tensor] | None = None,
         optimizer_options: dict[str, Any] | None = None,
+        candidate_set: Tensor | None = None,
+        sampling_strategy: Any = None,
         **others: Any,
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Ax's choice of optimizer stands. Those that we do not replace get `accelerate(acqf)`."""
         space = search_space_digest
+        others |= {"candidate_set": candidate_set, "sampling_strategy": sampling_strategy}
         constraints = {
             "inequality_constraints": inequality_constraints,
             "equality_constraints": equality_constraints,
@@ -140,7 +143,7 @@ def decoupled_generation_step(
     """
     configs = get_derelativize_config(derelativize_with_raw_status_quo=True)
     given = {"transform_configs": configs, **(step_kwargs.pop("generator_kwargs", None) or {})}
-    defaults = {"generator": Generators.BOTORCH_MODULAR, "should_deduplicate": True}
+    defaults: dict[str, Any] = {"generator": Generators.BOTORCH_MODULAR, "should_deduplicate": True}
     return GenerationStep(
         num_trials=num_trials,
         generator_kwargs=given | _ours(given, _storable(options)),

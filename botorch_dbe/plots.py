@@ -88,15 +88,17 @@ def plot_paths(
     starts = np.array([np.asarray(restart.path)[0, 0, columns] for restart in restarts])
     ends = np.array([restart.x[0, columns] for restart in restarts])
     style: dict[str, Any] = {"edgecolors": "black", "zorder": 3, "clip_on": False}
-    ax.scatter(*starts.T, s=20, c="white", label="start", **style)
-    ax.scatter(*ends.T, s=35, c="tab:red", label="end", **style)
-    ax.scatter(*best[0, columns], s=170, c="gold", marker="*", label="best", **style)
+    ax.scatter(starts[:, 0], starts[:, 1], s=20, c="white", label="start", **style)
+    ax.scatter(ends[:, 0], ends[:, 1], s=35, c="tab:red", label="end", **style)
+    x, y = best[0, columns]
+    ax.scatter(x, y, s=170, c="gold", marker="*", label="best", **style)
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=3, frameon=False)
     return ax
 
 
 def _draw_surface(ax: Axes, acqf: Any, bounds: Tensor, at: np.ndarray, columns: list[int]) -> None:
-    grid = np.meshgrid(*np.linspace(*as_array(bounds)[:, columns], _GRID).T)
+    lower, upper = as_array(bounds)[:, columns]
+    grid = np.meshgrid(*np.linspace(lower, upper, _GRID).T)
     X = np.repeat(at[None], _GRID**2, axis=0)
     X[:, 0, columns] = np.stack(grid, -1).reshape(-1, 2)
     modules = list(acqf.modules()) if isinstance(acqf, torch.nn.Module) else []

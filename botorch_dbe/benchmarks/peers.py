@@ -51,6 +51,7 @@ def _rust(row: Workload, seed: int) -> Callable[[], Any]:
     gp, (n, d, restarts, raw) = row.gp, row.sizes
     model = _rust_model(n, d, row.matern)  # It keeps its caches between calls.
     sampler = sampling.SobolQMCNormalSampler(torch.Size([512]), seed=seed)
+    acqf: Any
     if row.make is problems.log_ei:
         acqf = acquisition.LogExpectedImprovement(model, gp.Y.max())
     elif row.make is problems.q_log_ei:

@@ -38,7 +38,7 @@ def fit(
     """`start` is an earlier model, whose hyperparameters the fit starts from."""
     d = X.shape[-1]
     kernel = get_covar_module_with_dim_scaled_prior(d, use_rbf_kernel=False) if matern else None
-    model = SingleTaskGP(
+    model: Any = SingleTaskGP(
         X, Y, covar_module=kernel, input_transform=Normalize(d, bounds=unit_cube(d))
     )
     if start is not None:
@@ -52,7 +52,7 @@ def fit(
 class Fitted:
     X: Tensor
     Y: Tensor
-    model: SingleTaskGP
+    model: Any
     matern: bool
 
 
@@ -80,9 +80,13 @@ def q_log_nei(gp: Fitted, seed: int) -> Any:
     return qLogNoisyExpectedImprovement(gp.model, gp.X, _sampler(512, seed))
 
 
+def _first_output(samples: Tensor, X: Tensor | None = None) -> Tensor:
+    return samples[..., 0]
+
+
 def constrained_q_log_nei(gp: Fitted, seed: int) -> Any:
     limit = gp.Y[:, 1].median()
-    first = GenericMCObjective(lambda Y, X=None: Y[..., 0])
+    first = GenericMCObjective(_first_output)
     return qLogNoisyExpectedImprovement(
         gp.model, gp.X, _sampler(512, seed), first, constraints=[lambda Y: Y[..., 1] - limit]
     )
@@ -111,7 +115,7 @@ def opaque(gp: Fitted, seed: int) -> Any:
 
 class _OwnBound(AnalyticAcquisitionFunction):
     def forward(self, X: Tensor) -> Tensor:
-        posterior = self.model.posterior(X)
+        posterior: Any = self.model.posterior(X)
         return (posterior.mean + torch.log1p(2 * posterior.variance.sqrt())).reshape(X.shape[:-2])
 
 
