@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from botorch_dbe.engine.report import Report
+from botorch_dbe.engine.results import RestartResult
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.chunks import Chunked
 from botorch_dbe.pipeline.acquisition import working_dtype
@@ -28,17 +29,43 @@ _GRID = 80
 
 
 def plot_values(report: Report, *, ax: Axes | None = None) -> Axes:
-    """Each restart's best value so far, by round. A dot marks where it stopped."""
+    """Each restart's best value so far, by round. A dot marks where it stopped.
+
+    Starts far worse than the others are left outside the view; `ax.autoscale()` shows them.
+    """
     minimized = _checked(report).evaluator == "function"
     ax = _axes(ax, "round", "function value" if minimized else "acquisition value")
+    curves = []
     for restart in report.restarts:
         if restart.values is not None and len(restart.values):
-            finite = np.where(np.isfinite(restart.values), restart.values, np.nan)
-            best = (np.fmin if minimized else np.fmax).accumulate(finite)
+            best = _best_so_far(restart, -1.0 if minimized else 1.0)
             ax.plot(np.arange(len(best)) + 1, best, marker="o", markevery=[-1], markersize=4)
+            curves.append(best[np.isfinite(best)])
+    _crop_outliers(ax, [curve for curve in curves if len(curve)])
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set_title("Best value so far, per restart")
     return ax
+
+
+def _best_so_far(restart: RestartResult, sign: float) -> np.ndarray:
+    """Values that beat the restart's result are left out: SLSQP meets those outside the region."""
+    values = sign * np.asarray(restart.values)
+    beyond = values > sign * restart.value + 1e-6 * (1 + abs(restart.value))
+    return sign * np.fmax.accumulate(np.where(np.isfinite(values) & ~beyond, values, np.nan))
+
+
+def _crop_outliers(ax: Axes, curves: list[np.ndarray]) -> None:
+    """One start deep in a logarithm's tail would flatten every other curve."""
+    if not curves:
+        return
+    starts = [curve[0] for curve in curves]
+    kept = np.array([np.median(starts), *(curve[-1] for curve in curves)])
+    span = np.ptp(kept)
+    if 0 < 4 * span < np.ptp([*kept, *starts]):
+        low, high = np.clip(
+            [min(starts), max(starts)], kept.min() - span / 2, kept.max() + span / 2
+        )
+        ax.set_ylim(min(low, kept.min() - span / 10), max(high, kept.max() + span / 10))
 
 
 def plot_batch_sizes(report: Report, *, ax: Axes | None = None) -> Axes:
@@ -82,9 +109,10 @@ def plot_paths(
     ax = _axes(ax, *(f"$x_{{{j}}}$" for j in columns))
     _draw_surface(ax, acq_function, bounds, best, columns)
     for restart in restarts:
-        values: Any = restart.values
-        improves = np.append(True, values[1:] > np.fmax.accumulate(values)[:-1])
-        ax.plot(*np.asarray(restart.path)[improves, 0][:, columns].T, color="white", linewidth=1.2)
+        so_far = np.fmax(_best_so_far(restart, 1.0), -np.inf)
+        improves = np.append(True, so_far[1:] > so_far[:-1])
+        path = np.concatenate([np.asarray(restart.path)[improves], restart.x[None]])
+        ax.plot(*path[:, 0, columns].T, color="white", linewidth=1.2)
     starts = np.array([np.asarray(restart.path)[0, 0, columns] for restart in restarts])
     ends = np.array([restart.x[0, columns] for restart in restarts])
     style: dict[str, Any] = {"edgecolors": "black", "zorder": 3, "clip_on": False}

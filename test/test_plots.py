@@ -61,3 +61,24 @@ def test_a_report_is_a_table(report):
     assert lines[4].split()[1] == f"{report.restarts[0].value:.6g}"
     assert report._repr_html_().count("<tr>") == 5
     assert list(report.timings) == ["starts", "search", "check"]
+
+
+@pytest.mark.parametrize("far, cropped", [(1e3, True), (2.5, False)])
+def test_one_far_start_does_not_flatten_the_other_curves(far, cropped):
+    with record() as reports:
+        minimize_batched(lambda X: ((X**2).sum(1), 2 * X), [[1.0], [2.0], [far]])
+    low, high = plot_values(reports[0]).get_ylim()
+    assert low < 0 and high > 4
+    assert (high < far**2) == cropped
+
+
+def test_steps_outside_the_feasible_region_do_not_count_as_progress():
+    ball = [(lambda x: 0.04 - (x - 0.3).square().sum(), True)]
+    with record(paths=True) as reports:
+        optimize(log_ei(), cube(3), nonlinear_inequality_constraints=ball, options={"seed": 0})
+    restarts = reports[0].restarts
+    assert any(r.values.max() > r.value + 0.01 for r in restarts)
+    ends = [line.get_ydata()[-1] for line in plot_values(reports[0]).lines]
+    assert ends == pytest.approx([r.value for r in restarts], abs=1e-4)
+    ends = [line.get_xydata()[-1] for line in plot_paths(reports[0], log_ei(), cube(3)).lines]
+    np.testing.assert_array_equal(ends, [r.x[0, :2] for r in restarts])
