@@ -17,7 +17,7 @@ from tqdm import tqdm
 from botorch_dbe.engine.shared import single_blas_thread
 from botorch_dbe.optimize import optimize_acqf_decoupled
 
-_INITIAL, _STEPS = 20, 5
+_INITIAL, _STEPS = 20, 4
 
 
 def _loop(optimizer: Callable[..., Any], progress: tqdm) -> tuple[float, float, float]:

@@ -20,7 +20,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import LinearConstraint, minimize
 
-from botorch_dbe import gen_candidates_decoupled
+from botorch_dbe import gen_candidates_decoupled, record
 
 DISC = [(lambda x: 0.25 - x.square().sum(), True)]
 EDGE = 0.5**1.5
@@ -159,6 +159,18 @@ def test_any_units(scale, steepness):
     constraint = (torch.arange(3), -scale / widths, -1.2 * scale)
     X, _ = optimize(acqf, cube(3) * widths, inequality_constraints=[constraint])
     close(X / widths, [[0.4] * 3], atol=1e-4)
+
+
+@pytest.mark.parametrize("steepness", [1e6, 1e8, 1e12])
+@pytest.mark.parametrize("offset", [0.0, 0.48])
+def test_a_tolerance_below_round_off_is_no_failure(steepness, offset):
+    acqf = Function(lambda X: steepness * (offset - (X - 0.8).square().sum((-1, -2))))
+    limit = [linear([0, 1, 2], [-1.0] * 3, -1.2)]
+    with record() as reports:
+        optimize(acqf, cube(3), num_restarts=30, inequality_constraints=limit)
+    for restart in reports[0].restarts:
+        assert restart.stop_reason.normal
+        assert restart.x[0] == pytest.approx([0.4] * 3, abs=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -36,7 +36,8 @@ _STEEPEST = 100.0
 
 async def solve(restart: Restart, settings: SolverSettings) -> tuple[np.ndarray, StopReason]:
     options, factor = dict(settings.options), 1.0
-    if settings.guarded and settings.method == SLSQP:
+    guarded_slsqp = settings.guarded and settings.method == SLSQP
+    if guarded_slsqp:
         _, gradient = await restart.ask(restart.problem.x0)
         factor = _STEEPEST / max(float(np.abs(gradient).max()), _STEEPEST)
         options["ftol"] *= factor  # It is absolute, and so stays as tight as the caller set it.
@@ -56,7 +57,16 @@ async def solve(restart: Restart, settings: SolverSettings) -> tuple[np.ndarray,
     restart.iterations = int(message.get("nit", restart.iterations))
     if message.success:
         return message.x, StopReason.CONVERGED
-    return message.x, _FAILURES[settings.method].get(message.status, StopReason.SOLVER_FAILED)
+    reason = _FAILURES[settings.method].get(message.status, StopReason.SOLVER_FAILED)
+    if guarded_slsqp and reason is _LINE_SEARCH and options["ftol"] < _round_off(message):
+        reason = StopReason.CONVERGED  # No descent is left, and `ftol` is too fine to be met.
+    return message.x, reason
+
+
+def _round_off(result: OptimizeResult) -> float:
+    """How finely a solver can resolve the value at its last point."""
+    size = abs(result.fun) + np.nansum(np.abs(result.jac * result.x))
+    return float(1e3 * np.finfo(float).eps * size)
 
 
 def _minimize(restart: Restart, method: str, options: dict[str, Any]) -> OptimizeResult:

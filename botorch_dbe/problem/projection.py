@@ -30,6 +30,10 @@ def project(region: Region, X: np.ndarray) -> np.ndarray | None:
     return passable
 
 
+class _Stuck(Exception):
+    """Carries the last point out of SLSQP, which heeds `StopIteration` only from SciPy 1.17."""
+
+
 def _newton_steps(problem: Problem, tolerance: float) -> np.ndarray:
     """With no objective, SLSQP's first step is the projection onto the linearized constraints."""
     misses: list[float] = []
@@ -37,16 +41,19 @@ def _newton_steps(problem: Problem, tolerance: float) -> np.ndarray:
     def give_up_if_stuck(z: np.ndarray) -> None:
         misses.append(-sum(c["fun"](z).clip(max=0.0).sum() for c in problem.constraints))
         if len(misses) > 3 and not misses[-1] < 0.8 * misses[-4]:
-            raise StopIteration
+            raise _Stuck(z)
 
-    z = minimize(
-        lambda z: (0.0, np.zeros(len(z))),
-        problem.x0,
-        jac=True,
-        method="SLSQP",
-        bounds=Bounds(problem.lower, problem.upper),
-        constraints=problem.constraints,
-        callback=give_up_if_stuck,
-        options={"ftol": tolerance, "maxiter": 100},
-    ).x
+    try:
+        z = minimize(
+            lambda z: (0.0, np.zeros(len(z))),
+            problem.x0,
+            jac=True,
+            method="SLSQP",
+            bounds=Bounds(problem.lower, problem.upper),
+            constraints=problem.constraints,
+            callback=give_up_if_stuck,
+            options={"ftol": tolerance, "maxiter": 100},
+        ).x
+    except _Stuck as stuck:
+        (z,) = stuck.args
     return z if np.isfinite(z).all() else problem.x0
