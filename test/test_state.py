@@ -160,6 +160,29 @@ def test_thread_limits_are_restored_when_the_first_call_ends_first():
         assert thread_counts() == before
 
 
+@pytest.mark.parametrize(("make", "expected"), [(log_ei, 1), (q_log_ei, 3)])
+def test_only_small_analytic_problems_limit_torch_and_only_in_their_thread(make, expected):
+    seen = []
+
+    def interrupt(_):
+        seen.append((torch.get_num_threads(), other.submit(torch.get_num_threads).result()))
+        raise KeyError
+
+    def call(acqf):
+        with pytest.raises(KeyError):
+            optimize(acqf, cube(3), options={"callback": interrupt})
+        return torch.get_num_threads()
+
+    acqf, before = make(), torch.get_num_threads()
+    torch.set_num_threads(3)
+    try:
+        with ThreadPoolExecutor(1) as new, ThreadPoolExecutor(1) as other:
+            assert new.submit(call, acqf).result() == 3
+    finally:
+        torch.set_num_threads(before)
+    assert seen[0] == (expected, 3)
+
+
 def test_nested_in_an_acquisition_function():
     def outer(X):
         inner, _ = optimize(

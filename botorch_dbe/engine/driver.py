@@ -1,6 +1,7 @@
 """The rounds: every restart is an asyncio task, and those still active share one evaluation."""
 
 import asyncio
+import math
 from collections.abc import Awaitable, Callable, Sequence
 from functools import cache
 
@@ -88,9 +89,11 @@ def _answer(round_: Round, evaluate: Evaluate, width: int, deadline: Deadline) -
     joined = bytearray().join([point.ljust(8 * width, b"\0") for point in points])
     values, gradients = evaluate(indices, np.frombuffer(joined).reshape(len(points), width))
     round_.out_of_time = deadline.passed
-    finite = np.isfinite(values) & np.isfinite(gradients).all(axis=1)
-    for future, answer in zip(futures, zip(values.tolist(), gradients, finite.tolist())):
-        future.set_result(answer)
+    finite = np.isfinite(gradients)
+    all_finite = np.count_nonzero(finite) == finite.size  # A fraction of the cost of `all`.
+    for row, (future, value) in enumerate(zip(futures, values.tolist())):
+        usable = math.isfinite(value) and (all_finite or finite[row].all())
+        future.set_result((value, gradients[row], usable))
 
 
 @cache

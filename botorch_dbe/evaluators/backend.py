@@ -40,7 +40,7 @@ class NumpyBackend:
         return values, gradients
 
     def may_have(self, mask: Array) -> bool:
-        return bool(mask.any())
+        return bool(np.count_nonzero(mask))
 
     def product(self, rows: Array, matrix: Array) -> Array:
         """A large one goes to torch: its BLAS keeps its threads, and is quicker on few rows."""

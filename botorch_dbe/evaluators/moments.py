@@ -46,14 +46,20 @@ class Process:
     to_loadings: Array | None = None
 
     @cached_property
-    def _expanded(self) -> tuple[Array, Array]:
-        return -2.0 * self.anchors.T, (self.anchors * self.anchors).sum(-1)
+    def _expanded(self) -> tuple[Array, Array, Array]:
+        """For |z - a|² = -2 z a + |a|² + z² 1. On few rows a product is quicker than `sum`."""
+        ones = self.xp.ones_like(self.scale)[:, None]
+        return -2.0 * self.anchors.T, (self.anchors * self.anchors).sum(-1), ones
+
+    @cached_property
+    def _anchors_and_ones(self) -> Array:
+        return self.xp.concatenate([self.anchors, self.xp.ones_like(self.anchors[:, :1])], 1)
 
     def _row(self, z: Array) -> tuple[Array, Callable[[], Array]]:
-        cross, norms = self._expanded
+        cross, norms, ones = self._expanded
         r2 = z @ cross
         r2 += norms
-        r2 += (z * z).sum(-1)[:, None]
+        r2 += (z * z) @ ones
         return self.profile(self.xp, r2)
 
     def times(self, factor: float) -> "Process":
@@ -127,7 +133,8 @@ class Process:
                 )
                 by_row[:, :n] += by_k
             by_row *= slope()
-            by_z = (by_row @ self.anchors - by_row.sum(-1)[:, None] * z).reshape(b, q, d)
+            sums = by_row @ self._anchors_and_ones
+            by_z = (sums[:, :d] - sums[:, d:] * z).reshape(b, q, d)
             if q > 1:
                 pull = self.prior * both * within_slope()
                 by_z += pull @ points - pull.sum(-1)[..., None] * points

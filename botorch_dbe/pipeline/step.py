@@ -16,11 +16,13 @@ from botorch_dbe.pipeline.finish import Candidates, finish
 from botorch_dbe.pipeline.job import Job
 from botorch_dbe.pipeline.search import Search, search
 from botorch_dbe.pipeline.starting import find_starts
+from botorch_dbe.pipeline.threads import threads_for
 
 
 def optimize_step(job: Job, acqf: Any, deadline: Deadline) -> Candidates:
     step = _Step(job, Acquisition(acqf, job.domain, job.options, job.randomness), deadline)
-    candidates = step.run_pass(retry=False)
+    with threads_for(acqf):
+        candidates = step.run_pass(retry=False)
     if failures := step.failures():
         again = job.retry and any(level.wanted for level in job.levels) and not deadline.passed
         remedy = "Trying again from new starts." if again else "Other starts may do better."

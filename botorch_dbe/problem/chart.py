@@ -29,9 +29,13 @@ class Chart:
         region = self.region
         return (region.lower - self.origin) / self.scale, (region.upper - self.origin) / self.scale
 
+    @cached_property
+    def is_identity(self) -> bool:
+        return not self.origin.any() and bool((self.scale == 1.0).all())
+
     def points(self, z: np.ndarray) -> np.ndarray:
         """`b x n` -> `b x q x d`."""
-        return self.region.points(self.origin + self.scale * z)
+        return self.region.points(z if self.is_identity else self.origin + self.scale * z)
 
     def steps(self, z: np.ndarray, dtype: torch.dtype) -> np.ndarray:
         """For forward differences of a function computed in `dtype`. They stay in the box."""
@@ -153,7 +157,8 @@ class Atlas:
         flat = gradients.reshape(len(gradients), -1)
         if self._only is not None:
             free = self._only.region.free
-            return (flat if len(free) == flat.shape[1] else flat[:, free]) * self._only.scale
+            flat = flat if len(free) == flat.shape[1] else flat[:, free]
+            return flat if self._only.is_identity else flat * self._only.scale
         rows = np.array(restarts)
         padded = np.column_stack([flat, np.zeros(len(rows))])
         return padded[np.arange(len(rows))[:, None], self._columns[rows]] * self._numbers[1, rows]

@@ -29,15 +29,16 @@ def log_ei(xp: Backend, gain: Array, sigma: Array) -> Slopes:
     # With u = gain / σ and M = Φ / φ: EI = σ φ t, where t = 1 + u M. Its derivatives by gain and σ
     # are Φ and φ, so those of its logarithm are M / (σ t) and 1 / (σ t).
     u = gain / sigma
-    capped = xp.at_most(u, 25.0)  # Beyond this M overflows, and EI is proportional to u.
-    excess = xp.at_least(u / 25.0, 1.0)
+    capped, size = u, sigma
+    if xp.may_have(u > 25.0):  # There M overflows, and EI is proportional to u.
+        capped, size = xp.at_most(u, 25.0), sigma * xp.at_least(u / 25.0, 1.0)
     mills, square = _mills(xp, capped), capped * capped
     t = 1.0 + capped * mills
     tail = u < -100.0  # There 1 + u M cancels, and its asymptotic series is exact.
     if xp.may_have(tail):
         w = 1.0 / square
         t = xp.where(tail, w * (1.0 - w * (3.0 - w * (15.0 - 105.0 * w))), t)
-    scaled = sigma * t * excess
+    scaled = size * t
     return xp.log(scaled) - 0.5 * square - _LOG_ROOT_2PI, mills / scaled, 1.0 / scaled
 
 
