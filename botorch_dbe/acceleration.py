@@ -19,6 +19,7 @@ from botorch_dbe.evaluators.fingerprint import Fingerprint
 from botorch_dbe.evaluators.fused import Fused
 from botorch_dbe.evaluators.lean import read_posteriors
 from botorch_dbe.evaluators.recognition import Unsupported
+from botorch_dbe.evaluators.turns import turn
 from botorch_dbe.pipeline.acquisition import working_dtype
 from botorch_dbe.problem.linear import as_array
 
@@ -89,9 +90,10 @@ class _Accelerated(AcquisitionFunction):
             return self.original(X)
         points = X.reshape(-1, *X.shape[-2:])
         with single_blas_thread:
-            evaluator = self._evaluator(points)
-            if not isinstance(evaluator, Fused):
-                return evaluator.function(X)
+            with turn():
+                evaluator = self._evaluator(points)
+                if not isinstance(evaluator, Fused):
+                    return evaluator.function(X)
             gradient = X.requires_grad and torch.is_grad_enabled()
             values = _ClosedForm.apply(points, evaluator, self.original, gradient)
         return values.view(X.shape[:-2] or 1)

@@ -11,6 +11,7 @@ from botorch.acquisition import (
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
 from botorch.sampling import SobolQMCNormalSampler
+from threadpoolctl import threadpool_info
 
 from botorch_dbe import optimize_acqf_decoupled, record
 from botorch_dbe.evaluators.autograd import Autograd
@@ -115,3 +116,7 @@ def assert_matches_autograd(acqf, X, level="fused", tolerance=1e-7):
 
 def starts(*shape):
     return torch.rand(*shape, dtype=F64, generator=torch.Generator().manual_seed(5))
+
+
+def thread_counts():
+    return [pool["num_threads"] for pool in threadpool_info()], torch.get_num_threads()

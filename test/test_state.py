@@ -1,4 +1,4 @@
-"""Global state, torch's modes, threads, processes and memory."""
+"""Global state, torch's modes, processes and memory."""
 
 import asyncio
 import gc
@@ -6,7 +6,7 @@ import multiprocessing
 import threading
 import tracemalloc
 import weakref
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor
 
 import pytest
 import torch
@@ -16,7 +16,6 @@ from botorch.acquisition.objective import GenericMCObjective
 from helpers import (
     F64,
     Function,
-    bumpy,
     close,
     cube,
     data,
@@ -29,14 +28,11 @@ from helpers import (
     q_log_nei,
     sampler,
     tensor,
+    thread_counts,
 )
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import threadpool_limits
 
 from botorch_dbe import optimize_acqf_mixed_decoupled, record
-
-
-def thread_counts():
-    return [pool["num_threads"] for pool in threadpool_info()], torch.get_num_threads()
 
 
 def noisy():
@@ -130,57 +126,6 @@ def test_a_greedy_mixed_batch_restores_pending_points():
 
 def seeded_answer(seed):
     return optimize(log_ei(seed=seed), cube(3), options={"seed": seed})[0].tolist()
-
-
-def test_from_several_threads():
-    state = torch.get_rng_state()
-    with ThreadPoolExecutor(4) as pool:
-        together = list(pool.map(seeded_answer, range(8)))
-    close(tensor(together), [seeded_answer(seed) for seed in range(8)], atol=1e-8)
-    assert torch.equal(torch.get_rng_state(), state)
-
-
-def test_thread_limits_are_restored_when_the_first_call_ends_first():
-    both_inside, first_done = threading.Barrier(2, timeout=30), threading.Event()
-
-    def call(first):
-        def function(X):
-            if len(acqf.batches) == 1:
-                both_inside.wait()
-                assert first or first_done.wait(30)
-            return bumpy()(X)
-
-        acqf = Function(function)
-        optimize(acqf, cube(2), options={"seed": 0})
-        first_done.set()
-
-    with threadpool_limits(2), ThreadPoolExecutor(2) as pool:
-        before = thread_counts()
-        list(pool.map(call, [True, False]))
-        assert thread_counts() == before
-
-
-@pytest.mark.parametrize(("make", "expected"), [(log_ei, 1), (q_log_ei, 3)])
-def test_only_small_analytic_problems_limit_torch_and_only_in_their_thread(make, expected):
-    seen = []
-
-    def interrupt(_):
-        seen.append((torch.get_num_threads(), other.submit(torch.get_num_threads).result()))
-        raise KeyError
-
-    def call(acqf):
-        with pytest.raises(KeyError):
-            optimize(acqf, cube(3), options={"callback": interrupt})
-        return torch.get_num_threads()
-
-    acqf, before = make(), torch.get_num_threads()
-    torch.set_num_threads(3)
-    try:
-        with ThreadPoolExecutor(1) as new, ThreadPoolExecutor(1) as other:
-            assert new.submit(call, acqf).result() == 3
-    finally:
-        torch.set_num_threads(before)
-    assert seen[0] == (expected, 3)
 
 
 def test_nested_in_an_acquisition_function():

@@ -19,6 +19,7 @@ from botorch_dbe.evaluators import kernels
 from botorch_dbe.evaluators.backend import Array, Backend
 from botorch_dbe.evaluators.moments import Output, Process
 from botorch_dbe.evaluators.recognition import Unsupported, recognise, unusual_setting
+from botorch_dbe.evaluators.turns import turn
 
 _PROFILES = {
     RBFKernel: lambda kernel: kernels.rbf,
@@ -67,9 +68,9 @@ def read_model(model: Any, xp: Backend) -> Surrogate:
     if model is None:
         raise Unsupported("the acquisition function has no model")
     recognise(model, "model", [SingleTaskGP, ModelListGP])
-    if reason := unusual_setting():
-        raise Unsupported(reason)
-    with torch.no_grad():
+    with turn(), torch.no_grad():
+        if reason := unusual_setting():
+            raise Unsupported(reason)
         processes = [process for gp in members(model) for process in _read_gp(gp, xp)]
     sizes = [gp.num_outputs for gp in members(model)] if type(model) is ModelListGP else []
     groups = tuple(size for size in sizes if size > 1)

@@ -19,6 +19,7 @@ from botorch_dbe.evaluators.fused import Fused
 from botorch_dbe.evaluators.lean import Lean
 from botorch_dbe.evaluators.reading import read_model
 from botorch_dbe.evaluators.recognition import Unsupported
+from botorch_dbe.evaluators.turns import turn_for
 from botorch_dbe.problem.domain import Domain
 from botorch_dbe.problem.options import Options
 from botorch_dbe.starts.randomness import Randomness
@@ -63,7 +64,8 @@ class Acquisition:
             if self._randomness.seed is not None and any(one is None for one in samplers):
                 with self._randomness.lent():
                     Chunked(self.real, None).values(X[:1])
-            self.chosen = choose(self.real, X, self._options.evaluator)
+            with turn_for(self.acqf):
+                self.chosen = choose(self.real, X, self._options.evaluator)
         return self.chosen
 
     def confirm(self, X: np.ndarray, true: np.ndarray) -> bool:

@@ -8,6 +8,7 @@ from botorch.optim.optimize import INIT_OPTION_KEYS
 
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.results import StopReason
+from botorch_dbe.evaluators.turns import turn
 from botorch_dbe.pipeline.acquisition import Acquisition
 from botorch_dbe.pipeline.job import Job
 from botorch_dbe.pipeline.restarts import Restarts
@@ -30,8 +31,9 @@ def delegate(job: Job, acquisition: Acquisition, starts: Restarts, deadline: Dea
     constraints = {name: value for name, value in job.constraints.items() if value is not None}
     X, reasons = starts.X.copy(), []
     for i, rows in enumerate(groups):
-        timeout = deadline.remaining / (len(groups) - i)
-        with warnings.catch_warnings(record=True) as caught:
+        # A turn even without a GP, since the warning filters belong to the process too.
+        with turn(), warnings.catch_warnings(record=True) as caught:
+            timeout = deadline.remaining / (len(groups) - i)
             warnings.simplefilter("always", OptimizationWarning)
             candidates, _ = job.gen_candidates(
                 job.domain.tensor(X[rows]),

@@ -11,6 +11,8 @@ from botorch.acquisition.logei import qLogNoisyExpectedImprovement
 from botorch.exceptions.errors import UnsupportedError
 from torch import Tensor
 
+from botorch_dbe.evaluators.turns import turn_for
+
 
 def require_pending_support(acqf: Any) -> None:
     method = getattr(type(acqf), "set_X_pending", None)
@@ -35,8 +37,12 @@ def pending_restored(acqf: Any) -> Iterator[Callable[[Tensor], None]]:
     """Yields a function that makes the given points pending, besides the function's own."""
     own = own_pending(acqf)
 
+    def make_pending(points: Tensor | None) -> None:
+        with turn_for(acqf):
+            acqf.set_X_pending(points)
+
     def add(points: Tensor) -> None:
-        acqf.set_X_pending(points if own is None else torch.cat([own, points.to(own)], dim=-2))
+        make_pending(points if own is None else torch.cat([own, points.to(own)], dim=-2))
 
     with ExitStack() as stack:
         # Functions with a cached baseline prune or extend it, which `set_X_pending` does not undo.
@@ -46,7 +52,7 @@ def pending_restored(acqf: Any) -> Iterator[Callable[[Tensor], None]]:
                 if module.sampler is not None:
                     stack.callback(_snapshot(module.sampler, by_value=True))
         if not isinstance(acqf, CachedCholeskyMCSamplerMixin):
-            stack.callback(acqf.set_X_pending, own)
+            stack.callback(make_pending, own)
         yield add
 
 

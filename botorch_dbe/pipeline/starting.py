@@ -16,6 +16,7 @@ from torch import Tensor
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.errors import NothingFiniteError, warn
 from botorch_dbe.evaluators.chunks import Chunked
+from botorch_dbe.evaluators.turns import turn_for
 from botorch_dbe.pipeline.acquisition import Acquisition
 from botorch_dbe.pipeline.job import Job
 from botorch_dbe.pipeline.restarts import Restarts
@@ -75,7 +76,7 @@ def _foreign_generator(job: Job, acqf: Any) -> Callable[..., Any] | None:
 
 
 def _generated(generator: Callable[..., Any], job: Job, acqf: Any, level: Level) -> np.ndarray:
-    with job.randomness.lent():
+    with job.randomness.lent(), turn_for(acqf):
         starts = generator(
             acq_function=acqf,
             bounds=job.bounds,

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from botorch_dbe.engine.shared import SharedChange
+from botorch_dbe.evaluators.turns import turn
 
 
 def _remember() -> Callable[[], object]:
@@ -37,7 +38,7 @@ class Randomness:
         with ExitStack() as stack:
             if self.seed is not None:
                 stack.enter_context(_global_generator_kept)
-                with _global_generator_kept.lock:
+                with turn(), _global_generator_kept.lock:
                     torch.default_generator.manual_seed(self.seed)
                 if device.type == "cuda":
                     stack.enter_context(torch.cuda.device(device))
@@ -51,7 +52,8 @@ class Randomness:
         if self.generator is None:
             yield
             return
-        with _global_generator_kept.lock:
+        # A turn, since BoTorch's samplers reseed the generator during an evaluation.
+        with turn(), _global_generator_kept.lock:
             torch.set_rng_state(self.generator.get_state())
             yield
             self.generator.set_state(torch.get_rng_state())

@@ -13,6 +13,7 @@ from torch.quasirandom import SobolEngine
 
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.errors import InfeasibleError
+from botorch_dbe.evaluators.turns import turn_for
 from botorch_dbe.problem.levels import Level
 from botorch_dbe.problem.linear import as_array
 from botorch_dbe.problem.options import Options
@@ -95,7 +96,7 @@ class RawSampler:
                 "`generator`. Leave it out."
             )
         given = self.options.given
-        with self.randomness.lent():
+        with self.randomness.lent(), turn_for(self.acqf):
             points = sample_points_around_best(
                 acq_function=self.acqf,
                 n_discrete_points=n * self.q,
