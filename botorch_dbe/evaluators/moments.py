@@ -123,14 +123,11 @@ class Process:
             # by.mean weightsᵀ. Each kernel entry then adds by_k g (anchor - z) to by_z.
             both = by.covariance + by.covariance.mT
             minus_by_v = (both * v if q == 1 else both @ v).reshape(b * q, -1)
-            by_row = by.mean.reshape(-1, 1) * self.weights - self.xp.product(
-                minus_by_v, self.root.T
-            )
-            if self.to_loadings is not None and by.loadings is not None:
-                by_k, by_row = (
-                    by_row,
-                    self.xp.product(by.loadings.reshape(b * q, -1), self.to_loadings.T),
-                )
+            by_k = by.mean.reshape(-1, 1) * self.weights - self.xp.product(minus_by_v, self.root.T)
+            if self.to_loadings is None or by.loadings is None:
+                by_row = by_k
+            else:
+                by_row = self.xp.product(by.loadings.reshape(b * q, -1), self.to_loadings.T)
                 by_row[:, :n] += by_k
             by_row *= slope()
             sums = by_row @ self._anchors_and_ones

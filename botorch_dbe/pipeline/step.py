@@ -21,8 +21,7 @@ from botorch_dbe.pipeline.threads import threads_for
 
 def optimize_step(job: Job, acqf: Any, deadline: Deadline) -> Candidates:
     step = _Step(job, Acquisition(acqf, job.domain, job.options, job.randomness), deadline)
-    with threads_for(acqf):
-        candidates = step.run_pass(retry=False)
+    candidates = step.run_pass(retry=False)
     if failures := step.failures():
         again = job.retry and any(level.wanted for level in job.levels) and not deadline.passed
         remedy = "Trying again from new starts." if again else "Other starts may do better."
@@ -50,14 +49,15 @@ class _Step:
 
     def run_pass(self, retry: bool) -> Candidates:
         job, acquisition = self._job, self._acquisition
-        with self._stage("starts"):  # It may take half of the time, at most.
-            starts = find_starts(job, acquisition, self._deadline.share(2), retry)
-        with self._stage("search"):
-            local = search if job.gen_candidates is None else delegate
-            found = local(job, acquisition, starts, self._deadline)
-        with self._stage("check"):
-            candidates = finish(job, acquisition, found.ends)
-            confirmed = acquisition.confirm(candidates.X, candidates.values)
+        with threads_for(acquisition.acqf):
+            with self._stage("starts"):  # It may take half of the time, at most.
+                starts = find_starts(job, acquisition, self._deadline.share(2), retry)
+            with self._stage("search"):
+                local = search if job.gen_candidates is None else delegate
+                found = local(job, acquisition, starts, self._deadline)
+            with self._stage("check"):
+                candidates = finish(job, acquisition, found.ends)
+                confirmed = acquisition.confirm(candidates.X, candidates.values)
         if not confirmed:
             return self.run_pass(retry)
         self._searches.append(found)
