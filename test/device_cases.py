@@ -1,0 +1,202 @@
+"""Whole calls on the emulated device and on the CPU. As a script, it prints their results as JSON.
+
+To cover a model or function, add a line to `CASES`. Every case runs on a device with float64, and
+those in `WITHOUT_FLOAT64` also on one without. Name cases after the dtype to run only those:
+
+    python test/device_cases.py float64 LogEI mixed
+"""
+
+import json
+import sys
+import traceback
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import torch
+from botorch.acquisition import (
+    LogExpectedImprovement,
+    qLogExpectedImprovement,
+    qLogNoisyExpectedImprovement,
+    qSimpleRegret,
+)
+from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
+from botorch.acquisition.objective import GenericMCObjective
+from helpers import bumpy, cube, data, gp, linear, optimize, sampler, starts
+
+from botorch_dbe import accelerate, gen_candidates_decoupled, optimize_acqf_mixed_decoupled, record
+from botorch_dbe.errors import SearchWarning
+
+OPTIONS = {"maxiter": 4, "seed": 0}
+
+
+# Functions of `n x 3` inputs and `n x 2` outcomes.
+def log_ei(X, Y):
+    return LogExpectedImprovement(gp(X, Y[:, :1]), Y[:, 0].max())
+
+
+def q_log_nei(X, Y):
+    return qLogNoisyExpectedImprovement(gp(X, Y[:, :1]), X, sampler(16))
+
+
+def constrained(X, Y):
+    first, constraints = GenericMCObjective(lambda Z, X=None: Z[..., 0]), [lambda Z: Z[..., 1]]
+    return qLogExpectedImprovement(gp(X, Y), 0.0, sampler(16), first, constraints=constraints)
+
+
+def q_log_nehvi(X, Y):
+    return qLogNoisyExpectedHypervolumeImprovement(gp(X, Y), [-1.5, -1.5], X, sampler(4))
+
+
+class Custom(qSimpleRegret):
+    def forward(self, X):
+        return super().forward(X) - X.square().sum((-1, -2))
+
+
+# Calls, which return points or gradients, and values.
+def optimized(acqf, bounds, options=None, **kwargs):
+    return optimize(acqf, bounds, num_restarts=2, options=OPTIONS | (options or {}), **kwargs)
+
+
+def under_linear(acqf, bounds):
+    row = partial(linear, dtype=bounds.dtype, device=bounds.device)
+    return optimized(
+        acqf,
+        bounds,
+        inequality_constraints=[row([0, 1], [1.0, 1.0], 1.2)],
+        equality_constraints=[row([1, 2], [1.0, -1.0], 0.1)],
+    )
+
+
+def under_nonlinear(acqf, bounds):
+    ball = (lambda x: 0.1 - (x - bounds.mean(0)).square().sum(), True)
+    return optimized(acqf, bounds, nonlinear_inequality_constraints=[ball])
+
+
+def mixed(acqf, bounds):
+    return optimize_acqf_mixed_decoupled(acqf, bounds, 2, 2, [{0: 0.0}, {0: 1.0}], 16, OPTIONS)
+
+
+def from_starts(acqf, bounds):
+    X = starts(2, 1, 3).to(bounds.dtype).to(bounds.device)
+    return gen_candidates_decoupled(X, acqf, *bounds, options=OPTIONS)
+
+
+def accelerated(acqf, bounds):
+    X = starts(4, 2, 3).to(bounds.dtype).to(bounds.device).requires_grad_()
+    values = accelerate(acqf)(X)
+    return *torch.autograd.grad(values.sum(), X), values
+
+
+@dataclass(frozen=True)
+class Case:
+    function: Callable
+    call: Callable = optimized
+    evaluator: str = "fused"
+    per_round: tuple[int, int] | None = None  # Transfers up and down. The call must take `options`.
+
+
+joint = partial(optimized, q=2)
+
+CASES = {
+    "LogEI": Case(log_ei, per_round=(1, 1)),
+    "qLogNEI": Case(q_log_nei, per_round=(1, 1)),
+    "joint": Case(q_log_nei, joint, per_round=(1, 1)),
+    "sequential": Case(q_log_nei, partial(joint, sequential=True)),
+    "outcome constraint": Case(constrained, per_round=(1, 1)),
+    "qLogNEHVI": Case(q_log_nehvi, per_round=(1, 1)),
+    "joint qLogNEHVI": Case(q_log_nehvi, joint, per_round=(1, 1)),
+    # A subset of points that are not consecutive is indexed by a list, which goes up at each use.
+    "qLogNEHVI of three": Case(q_log_nehvi, partial(optimized, q=3), per_round=(7, 1)),
+    "linear constraints": Case(log_ei, under_linear),
+    "nonlinear constraint": Case(log_ei, under_nonlinear),
+    "scaling": Case(log_ei, partial(optimized, options={"scaling": "lengthscale"})),
+    "lean": Case(lambda X, Y: Custom(gp(X, Y[:, :1]), sampler(16)), evaluator="lean"),
+    "autograd": Case(log_ei, partial(optimized, options={"evaluator": "autograd"}), "autograd"),
+    "no model": Case(lambda X, Y: bumpy(), evaluator="autograd", per_round=(1, 1)),
+    "mixed": Case(q_log_nei, mixed),
+    "gen_candidates": Case(log_ei, from_starts),
+    "accelerate": Case(q_log_nei, accelerated),
+}
+WITHOUT_FLOAT64 = [
+    *("LogEI", "sequential", "linear constraints", "nonlinear constraint", "scaling", "lean"),
+    *("mixed", "gen_candidates", "accelerate"),
+]
+
+# What the device itself must refuse, given a float32 vector on it.
+MISTAKES = {
+    "a CPU operand": lambda x: x + torch.ones(2),
+    "a CPU tensor in a list": lambda x: torch.cat([x, torch.ones(2)]),
+    "a CPU tensor indexed": lambda x: torch.ones(2)[x.long()],
+    "a CPU tensor in a function": lambda x: optimized(
+        lambda X: (X * torch.ones(3)).sum((-1, -2)), cube(3, x.dtype, x.device)
+    ),
+    "numpy": lambda x: x.numpy(),
+    "asarray": np.asarray,
+    "float64 created": lambda x: torch.zeros(2, dtype=torch.float64, device=x.device),
+    "float64 converted": lambda x: x.double(),
+    "float64 uploaded": lambda x: torch.zeros(2, dtype=torch.float64).to(x.device),
+    "float64 downloaded": lambda x: x.to("cpu", torch.float64),
+}
+
+
+def _problem(case, dtype, device):
+    torch.manual_seed(0)
+    return case.function(*data(n=8, m=2, dtype=dtype, device=device)), cube(3, dtype, device)
+
+
+def _outcome(case, dtype, device):
+    with record() as reports:
+        tensors = case.call(*_problem(case, dtype, device))
+    return {
+        "numbers": [tensor.tolist() for tensor in tensors],
+        "kinds": [[tensor.device.type, str(tensor.dtype)] for tensor in tensors],
+        "evaluators": [report.evaluator for report in reports],
+        "reasons": [report.fallback_reason for report in reports],
+    }
+
+
+def _per_round(case, dtype, device, transfers):
+    """What a longer search adds to a shorter one. A call before them fills the model's caches."""
+    problem, counts = _problem(case, dtype, device), []
+    for iterations in (1, 1, 4):
+        transfers.clear()
+        with record() as reports:
+            case.call(*problem, options={"maxiter": iterations})
+        counts.append([transfers["up"], transfers["down"], len(reports[0].batch_sizes)])
+    up, down, rounds = np.subtract(counts[2], counts[1]).tolist()
+    return [up / rounds, down / rounds]
+
+
+def _attempt(function, *args):
+    try:
+        return {"result": function(*args)}
+    except Exception as error:
+        return {"error": f"{type(error).__name__}: {error}", "traceback": traceback.format_exc()}
+
+
+def main(precision, *names):
+    import emulated_device  # Only in the script's own process.
+
+    warnings.simplefilter("ignore")
+    warnings.simplefilter("error", SearchWarning)
+    dtype, full = getattr(torch, precision), precision == "float64"
+    device, found = emulated_device.install(float64=full), {}
+    for name in names or (CASES if full else WITHOUT_FLOAT64):
+        case = CASES[name]
+        found[name] = {
+            "cpu": _attempt(_outcome, case, dtype, "cpu"),
+            "device": _attempt(_outcome, case, dtype, device),
+        }
+        if full and case.per_round:
+            counted = _attempt(_per_round, case, dtype, device, emulated_device.transfers)
+            found[name]["per round"] = counted
+    x = torch.ones(2, device=device)
+    mistakes = {name: _attempt(mistake, x).get("error") for name, mistake in MISTAKES.items()}
+    print(json.dumps({"cases": found, "mistakes": mistakes}, indent=1))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
