@@ -1,9 +1,11 @@
 import os
 import warnings
 
+import botorch
 import pytest
 import torch
 from hypothesis import HealthCheck, Phase, settings
+from packaging.version import Version
 from threadpoolctl import threadpool_limits
 
 from botorch_dbe.errors import SearchWarning
@@ -26,6 +28,31 @@ threadpool_limits(1)
 os.environ["OMP_NUM_THREADS"] = "1"
 
 NO_CUDA = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
+
+# Tests that compare with what an older BoTorch lacks: {(a version that has it, what): test names}.
+NEEDS_BOTORCH = {
+    ("0.18.1", "`return_acq_values`"): [
+        "test_mixed.py::test_same_as_botorch[cpu-log_ei-1-arguments2]",
+        "test_mixed.py::test_same_as_botorch[cuda-log_ei-1-arguments2]",
+        "test_optimize.py::test_arguments[no values]",
+        "test_optimize.py::test_signatures[optimize_acqf_decoupled-optimize_acqf]",
+        "test_optimize.py::test_signatures[optimize_acqf_mixed_decoupled-optimize_acqf_mixed]",
+    ],
+    ("0.18.1", "the usual shapes when all features are fixed"): [
+        "test_optimize.py::test_all_fixed_batch",
+        "test_optimize.py::test_arguments[all fixed]",
+        "test_optimize.py::test_arguments[all fixed, all restarts]",
+    ],
+    ("0.18.1", "the transforms that Ax 1.3 imports"): ["test_docs.py::test_examples[ax.md]"],
+}
+
+
+def pytest_collection_modifyitems(items):
+    for (version, what), names in NEEDS_BOTORCH.items():
+        if Version(botorch.__version__) < Version(version):
+            for item in items:
+                if f"{item.path.name}::{item.name}" in names:
+                    item.add_marker(pytest.mark.skip(f"needs BoTorch {version} for {what}"))
 
 
 @pytest.fixture(params=["cpu", pytest.param("cuda", marks=NO_CUDA)])
