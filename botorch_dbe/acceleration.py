@@ -14,11 +14,12 @@ from botorch_dbe.engine.report import Report, publish
 from botorch_dbe.engine.shared import single_blas_thread
 from botorch_dbe.errors import SearchWarning, warn
 from botorch_dbe.evaluators.autograd import Autograd
-from botorch_dbe.evaluators.choice import Evaluator, choose, disagreement
+from botorch_dbe.evaluators.check import disagreement, scale_of
+from botorch_dbe.evaluators.choice import Evaluator, choose
 from botorch_dbe.evaluators.fingerprint import Fingerprint
 from botorch_dbe.evaluators.fused import Fused
 from botorch_dbe.evaluators.lean import read_posteriors
-from botorch_dbe.evaluators.recognition import Unsupported
+from botorch_dbe.evaluators.recognition import Unsupported, describe_failure
 from botorch_dbe.evaluators.turns import turn
 from botorch_dbe.pipeline.acquisition import working_dtype
 from botorch_dbe.problem.linear import as_array
@@ -88,42 +89,72 @@ class _Accelerated(AcquisitionFunction):
     def forward(self, X: Tensor) -> Tensor:
         if not isinstance(X, Tensor) or X.ndim < 2 or not X.numel():
             return self.original(X)
-        points = X.reshape(-1, *X.shape[-2:])
         with single_blas_thread:
             with turn():
-                evaluator = self._evaluator(points)
-                if not isinstance(evaluator, Fused):
-                    return evaluator.function(X)
-            gradient = X.requires_grad and torch.is_grad_enabled()
-            values = _ClosedForm.apply(points, evaluator, self.original, gradient)
-        return values.view(X.shape[:-2] or 1)
+                evaluator = self._evaluator(X.reshape(-1, *X.shape[-2:]))
+                if type(evaluator) is Autograd:
+                    return self.original(X)
+            try:
+                values = self._fast(evaluator, X)
+                if values.isfinite().all():
+                    return values
+                reason = f"the {evaluator.level} evaluator is not finite where the function is"
+            except Exception as error:
+                reason, values = describe_failure(evaluator.level, error), None
+            with turn():
+                true = self.original(X)
+        if values is None or (true.isfinite() & ~values.isfinite()).any():
+            self._adopt(Autograd(self.original, X.dtype, X.device, reason), X)
+        return true
+
+    def _fast(self, evaluator: Evaluator, X: Tensor) -> Tensor:
+        if not isinstance(evaluator, Fused):
+            with turn():
+                return evaluator.function(X)
+        points, gradient = X.reshape(-1, *X.shape[-2:]), X.requires_grad and torch.is_grad_enabled()
+        return _ClosedForm.apply(points, evaluator, self.original, gradient).view(X.shape[:-2] or 1)
 
     def _evaluator(self, X: Tensor) -> Evaluator:
-        built, kind = self._built, (X.shape[1:], X.dtype, X.device)
-        if built is None or built.kind != kind or built.fingerprint != Fingerprint(self.original):
-            with torch.inference_mode(False):
-                evaluator = _checked_evaluator(self.original, X[:_CHECKED_POINTS].detach())
-            publish(Report(evaluator=evaluator.level, fallback_reason=evaluator.reason))
-            built = self._built = _Built(evaluator, kind, Fingerprint(self.original))
-        return built.evaluator
+        built = self._built
+        if built and built.kind == _kind(X) and built.fingerprint == Fingerprint(self.original):
+            return built.evaluator
+        with torch.inference_mode(False):
+            return self._adopt(_checked_evaluator(self.original, X[:_CHECKED_POINTS].detach()), X)
+
+    def _adopt(self, evaluator: Evaluator, X: Tensor) -> Evaluator:
+        publish(Report(evaluator=evaluator.level, fallback_reason=evaluator.reason))
+        self._built = _Built(evaluator, _kind(X), Fingerprint(self.original))
+        return evaluator
+
+
+def _kind(X: Tensor) -> tuple[Any, ...]:
+    return X.shape[-2:], X.dtype, X.device
 
 
 def _checked_evaluator(acqf: Any, X: Tensor) -> Evaluator:
     real = Autograd(acqf, X.dtype, X.device)
     if working_dtype(list(acqf.modules()), X.dtype, X.device) != X.dtype:
         return replace(real, reason="the points and the model differ in dtype")
-    with torch.no_grad():
-        true = acqf(X)
+    try:
+        with torch.no_grad():
+            true = acqf(X)
+    except Exception as error:  # It may need the whole batch, as with a `best_f` for each t-batch.
+        return replace(real, reason=f"the function fails on a part of the batch ({error!r})")
     if true.shape != X.shape[:1]:
         return replace(real, reason="the function does not give one value per q-batch")
-    fast = choose(real, as_array(X), called=True)
+    points, values = as_array(X), as_array(true)
+    fast: Any = choose(real, points, called=True)
     if type(fast) is Autograd:
         return fast
-    how = disagreement(fast, as_array(X), as_array(true), X.dtype, None)  # type: ignore[arg-type]
-    if how is None:
+    try:
+        mismatch = disagreement(fast, points, values, X.dtype, None, scale_of(acqf, values))
+    except Exception as error:
+        return replace(real, reason=describe_failure(fast.level, error))
+    if mismatch is None:
         return fast
-    warn(f"In `accelerate`, {how}. Using the function itself.", SearchWarning)
-    return replace(real, reason=how)
+    if mismatch.alarming:
+        warn(f"In `accelerate`, {mismatch.reason}. Using the function itself.", SearchWarning)
+    return replace(real, reason=mismatch.reason)
 
 
 class _ClosedForm(torch.autograd.Function):
@@ -140,8 +171,10 @@ class _ClosedForm(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, by_values: Tensor) -> tuple[Tensor, None, None, None]:
         X, slopes = ctx.saved_tensors
-        if not torch.is_grad_enabled():
+        second = torch.is_grad_enabled()  # Only the function itself has a second derivative.
+        if not second and slopes.isfinite().all():
             return by_values[:, None, None] * slopes, None, None, None
-        # A second derivative is wanted, which only the function itself has.
-        (by_X,) = torch.autograd.grad(ctx.original(X), X, by_values, create_graph=True)
+        with turn(), torch.enable_grad():
+            X = X if second else X.detach().requires_grad_()
+            (by_X,) = torch.autograd.grad(ctx.original(X), X, by_values, create_graph=second)
         return by_X, None, None, None

@@ -109,7 +109,7 @@ CASES = {
     "qLogNEHVI": Case(q_log_nehvi, per_round=(1, 1)),
     "joint qLogNEHVI": Case(q_log_nehvi, joint, per_round=(1, 1)),
     # A subset of points that are not consecutive is indexed by a list, which goes up at each use.
-    "qLogNEHVI of three": Case(q_log_nehvi, partial(optimized, q=3), per_round=(7, 1)),
+    "qLogNEHVI of three": Case(q_log_nehvi, partial(optimized, q=3), per_round=(1, 1)),
     "linear constraints": Case(log_ei, under_linear),
     "nonlinear constraint": Case(log_ei, under_nonlinear),
     "scaling": Case(log_ei, partial(optimized, options={"scaling": "lengthscale"})),

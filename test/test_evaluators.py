@@ -28,6 +28,7 @@ from hypothesis import strategies as st
 from botorch_dbe.evaluators import choice
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.backend import NUMPY, TorchBackend
+from botorch_dbe.evaluators.check import disagreement
 from botorch_dbe.evaluators.heads.analytic import log_ei
 
 D = 3
@@ -285,7 +286,8 @@ def test_nearly_singular_covariances_agree_to_round_off(backend, head, dtype, se
     real = Autograd(acqf, dtype, backend)
     fast = choice.choose(real, at)
     assert fast.level == ("lean" if head == "qNEI" else "fused")
-    assert choice.disagreement(fast, at, real(at, False)[0], dtype, None) is None
+    mismatch = disagreement(fast, at, real(at, False)[0], dtype, None)
+    assert mismatch is None or not mismatch.alarming
     assert np.isfinite(fast(at, True)[1]).all()
 
 
@@ -295,4 +297,4 @@ def test_round_off_does_not_excuse_an_error(dtype, error):
     real = Autograd(logei.qLogNoisyExpectedImprovement(gp(X, Y), X, sampler()), dtype, X.device)
     at = np.random.default_rng(0).random((5, 1, D))
     true = real(at, False)[0] * (1 + error)
-    assert "fused" in choice.disagreement(choice.choose(real, at), at, true, dtype, None)
+    assert disagreement(choice.choose(real, at), at, true, dtype, None).alarming

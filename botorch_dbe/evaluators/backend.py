@@ -12,6 +12,8 @@ import scipy.special
 import torch
 from torch import Tensor
 
+from botorch_dbe.evaluators.recognition import Unsupported
+
 Array = Any  # An ndarray or a Tensor, as the backend has it.
 
 
@@ -85,6 +87,10 @@ class TorchBackend:
 
     def __init__(self, device: torch.device) -> None:
         self.device = device
+        try:
+            torch.empty(0, dtype=torch.float64, device=device)
+        except (TypeError, RuntimeError):
+            raise Unsupported(f"the device {device.type} has no float64") from None
 
     def __getattr__(self, name: str) -> Any:
         self.__dict__[name] = found = getattr(torch, name)

@@ -5,6 +5,7 @@ from typing import Any
 
 import botorch.settings
 import gpytorch.settings
+from botorch.models.model import Model
 from botorch.models.utils.assorted import fantasize
 from torch.nn import Module
 from torch.nn.modules import module as torch_module
@@ -24,6 +25,12 @@ class Unsupported(Exception):
     """The reason why an evaluator does not apply."""
 
 
+def describe_failure(level: str, error: Exception) -> str:
+    if "inference tensor" in str(error).lower():
+        raise error  # No fault of the evaluator's: the entry point mends it and calls again.
+    return f"the {level} evaluator failed ({type(error).__name__}: {str(error)[:200]})"
+
+
 def alteration(module: Module) -> str | None:
     """How this instance behaves unlike its class, if it does."""
     kind, attributes = type(module), vars(module)
@@ -40,6 +47,20 @@ def recognise(module: Any, role: str, kinds: Collection[type]) -> None:
         raise Unsupported(f"no closed form for the {role} {type(module).__name__}")
     if reason := alteration(module):
         raise Unsupported(reason)
+
+
+def require_sound_roots(acqf: Any) -> None:
+    """Where a baseline has no Cholesky root, BoTorch caches one from its eigenvectors.
+
+    Its update then fails, and it samples jointly from a matrix that is singular to round-off.
+    Only the function's own arithmetic repeats those samples.
+    """
+    root = vars(acqf).get("_baseline_L")
+    if root is not None and (root.triu(1).any() or not (root.diagonal(0, -2, -1) > 0).all()):
+        raise Unsupported("the baseline's covariance is singular")
+    for child in acqf.children():
+        if not isinstance(child, Model):
+            require_sound_roots(child)
 
 
 def unusual_setting() -> str | None:

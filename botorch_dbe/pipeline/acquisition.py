@@ -13,13 +13,14 @@ from torch.nn import Module
 from botorch_dbe.errors import SearchWarning, warn
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.backend import NUMPY
-from botorch_dbe.evaluators.choice import Evaluator, choose, disagreement
+from botorch_dbe.evaluators.choice import Evaluator, choose
 from botorch_dbe.evaluators.chunks import Chunked
 from botorch_dbe.evaluators.fused import Fused
 from botorch_dbe.evaluators.lean import Lean
 from botorch_dbe.evaluators.reading import read_model
 from botorch_dbe.evaluators.recognition import Unsupported
 from botorch_dbe.evaluators.turns import turn_for
+from botorch_dbe.evaluators.watch import Watched
 from botorch_dbe.problem.domain import Domain
 from botorch_dbe.problem.options import Options
 from botorch_dbe.starts.randomness import Randomness
@@ -53,8 +54,9 @@ class Acquisition:
         self.dtype = working_dtype(self._modules, domain.dtype, domain.device)
         self.real = Autograd(acqf, self.dtype, domain.device)
         self.chosen: Evaluator | None = None
+        self._watched: Watched | None = None
 
-    def evaluator(self, X: np.ndarray) -> Evaluator:
+    def evaluator(self, X: np.ndarray) -> Evaluator | Watched:
         """Chosen at the first points.
 
         A function that has no sampler yet draws its seed then, after the raw samples as in BoTorch.
@@ -66,21 +68,24 @@ class Acquisition:
                     Chunked(self.real, None).values(X[:1])
             with turn_for(self.acqf):
                 self.chosen = choose(self.real, X, self._options.evaluator)
-        return self.chosen
+            if isinstance(self.chosen, Fused | Lean):
+                self._watched = Watched(self.chosen, self.real, self._options.batch_limit)
+        return self._watched or self.chosen
 
     def confirm(self, X: np.ndarray, true: np.ndarray) -> bool:
         """Whether the fast evaluator gives the `true` values. If not, autograd takes its place."""
-        if not isinstance(self.chosen, Fused | Lean):
+        if self._watched is None:
             return True
-        how = disagreement(self.chosen, X, true, self.dtype, self._options.batch_limit)
-        if how is not None:
+        mismatch = self._watched.mismatch(X, true)
+        if mismatch is not None and mismatch.alarming:
             warn(
-                f"At a candidate {how}. Optimizing again with autograd; pass "
+                f"At a candidate {mismatch.reason}. Optimizing again with autograd; pass "
                 "`options={'evaluator': 'autograd'}` to go there at once.",
                 SearchWarning,
             )
-            self.chosen = replace(self.real, reason=how)
-        return how is None
+        if reason := self._watched.failure or (mismatch and mismatch.reason):
+            self.chosen, self._watched = replace(self.real, reason=reason), None
+        return mismatch is None
 
     def lengthscales(self, d: int) -> np.ndarray | None:
         """The shortest among the outputs for each feature, in the caller's units."""

@@ -69,14 +69,15 @@ def _bound(weight: float, xp: Backend, gain: Array, sigma: Array) -> Slopes:
 def _log_between(lower: float, upper: float, xp: Backend, mean: Array, sigma: Array) -> Slopes:
     # P = Φ(b) - Φ(a) = Φ(b) (1 - ρ), mirrored so that a is the end farther out in the lower tail.
     # Then d log P / db = 1 / (M(b) (1 - ρ)) and d log P / da = -ρ / (M(a) (1 - ρ)).
-    offset, half = mean - 0.5 * (lower + upper), 0.5 * (upper - lower)
-    a, b = (-half - abs(offset)) / sigma, (half - abs(offset)) / sigma
+    side = 1.0 - 2.0 * (mean - lower < upper - mean)
+    ends = side * (lower - mean) / sigma, side * (upper - mean) / sigma
+    a, b = xp.at_least(xp.minimum(*ends), -1e100), xp.at_most(xp.maximum(*ends), 1e100)
     log_b = xp.log_ndtr(b)
     log_ratio = xp.log_ndtr(a) - log_b
     rest = -xp.expm1(log_ratio)
     by_b = 1.0 / (_mills(xp, b) * rest * sigma)
     by_a = -xp.exp(log_ratio) / (_mills(xp, a) * rest * sigma)
-    return log_b + xp.log(rest), -xp.sign(offset) * (by_a + by_b), -(a * by_a + b * by_b)
+    return log_b + xp.log(rest), -side * (by_a + by_b), -(a * by_a + b * by_b)
 
 
 def _of_gain(formula: Formula, threshold: float, maximize: bool) -> Formula:
@@ -131,9 +132,9 @@ def improvement(formula: Formula, acqf: Any, surrogate: Surrogate, q: int) -> He
 
 
 def upper_confidence_bound(acqf: Any, surrogate: Surrogate, q: int) -> Head:
-    return _single(
-        acqf, surrogate, q, partial(_bound, scalar(acqf.beta.double().sqrt(), "beta")), 0.0
-    )
+    # BoTorch converts a floating-point `beta`, but takes an integer's root in the default dtype.
+    beta = acqf.beta.to(surrogate.dtype) if acqf.beta.is_floating_point() else acqf.beta
+    return _single(acqf, surrogate, q, partial(_bound, scalar(beta.sqrt(), "beta")), 0.0)
 
 
 def posterior_mean(acqf: Any, surrogate: Surrogate, q: int) -> Head:

@@ -63,12 +63,12 @@ class _Improvement:
             by_gains = [xp.zeros_like(gain) for gain in gains]
             by_feasible = xp.zeros_like(results[0])
             for subset, sign, volume, slope in zip(subsets, signs, volumes, slopes):
-                by_log = (volume * (sign / total)[:, None, None])[:, None]
-                where = _index(subset)
+                by_log = volume * (sign / total)[:, None, None]
                 for by_gain, one in zip(by_gains, slope()):
-                    by_gain[:, where] += by_log * one
-                if feasible:
-                    by_feasible[:, where] += by_log.sum(2)
+                    for place, i in enumerate(subset):
+                        by_gain[:, i] += by_log * one[:, place]
+                for i in subset if feasible else ():
+                    by_feasible[:, i] += by_log.sum(1)
             return [
                 *(
                     (by * slope()).sum(2) / self.tau_relu
@@ -83,28 +83,23 @@ class _Improvement:
         self, gains: Sequence[Array], log_feasible: Array | None, subset: list[int]
     ) -> tuple[Array, Callable[[], list[Array]]]:
         """`b x C x S`, and its slopes by the subset's log gains in each objective."""
-        xp, where = self.xp, _index(subset)
+        xp = self.xp
         log, parts = self.log_unit, []
         for gain, log_side in zip(gains, self.log_sides):
             least, least_slope = gain[:, subset[0]], None
             if len(subset) > 1:
-                negated, least_slope = smooth.maximum(xp, -gain[:, where], self.tau_max, self.fat)
+                members = -xp.stack([gain[:, i] for i in subset], 1)
+                negated, least_slope = smooth.maximum(xp, members, self.tau_max, self.fat)
                 least = -negated
             side, side_slope = smooth.minimum_with(xp, least, log_side, self.tau_max, self.fat)
             log = log + side
             parts.append((side_slope, least_slope))
         if log_feasible is not None:
-            log += log_feasible[:, where].sum(1)[:, None]
+            log += sum(log_feasible[:, i, None] for i in subset)
         return log, lambda: [
             outer()[:, None] if inner is None else outer()[:, None] * inner()
             for outer, inner in parts
         ]
-
-
-def _index(subset: list[int]) -> slice | list[int]:
-    """A slice where one will do: it gives a view, not a copy."""
-    consecutive = subset[-1] - subset[0] == len(subset) - 1
-    return slice(subset[0], subset[-1] + 1) if consecutive else subset
 
 
 def _read_improvement(acqf: Any, surrogate: Surrogate) -> _Improvement:

@@ -58,35 +58,41 @@ class Outcomes:
         if self.objective is None and not self.constraints:
             return [], lambda by: ([None] * len(samples), None)
         b, q, S = samples[0].shape
-        points = xp.to_torch(X).to(self.dtype, copy=True)
-        Y = points.new_empty(S, b, q, len(samples))
-        for j, output in enumerate(samples):
-            Y[..., j] = xp.to_torch(output).permute(2, 0, 1)
-        for leaf in (Y, points):
-            leaf.requires_grad_(torch.is_grad_enabled())
-        results = []
+        leaves = [
+            xp.to_torch(one).detach().requires_grad_(torch.is_grad_enabled())
+            for one in (*samples, X)
+        ]
+        # Copies, and each result copied at once: a callable may write into what it is given.
+        Y = torch.stack([leaf.permute(2, 0, 1) for leaf in leaves[:-1]], -1)
+        Y = Y.to(self.dtype).contiguous()
+
+        def kept(result: Tensor) -> Tensor:
+            if result.shape != (S, b, q):
+                raise Unsupported("an objective or constraint changes the shape of the samples")
+            return result.permute(1, 2, 0).to(
+                torch.float64, copy=True, memory_format=torch.contiguous_format
+            )
+
+        results: list[Tensor] = []
         if self.objective is not None:
-            values = self.objective(Y, X=points)
-            results = list(values.unbind(-1)) if values.ndim == 4 else [values]
-        results += [constraint(Y) for constraint in self.constraints]
-        if any(result.shape != (S, b, q) for result in results):
-            raise Unsupported("an objective or constraint changes the shape of the samples")
+            values = self.objective(Y, X=leaves[-1].to(self.dtype, copy=True))
+            results += map(kept, values.unbind(-1) if values.ndim == 4 else [values])
+        results += [kept(constraint(Y)) for constraint in self.constraints]
 
         def pullback(by: Sequence[Array]) -> tuple[list[Array], Array | None]:
             live = [i for i, result in enumerate(results) if result.requires_grad]
-            seeds = [xp.to_torch(by[i]).permute(2, 0, 1).to(results[i].dtype) for i in live]
-            by_Y = by_X = None
-            if live:
-                roots = [results[i] for i in live]
-                by_Y, by_X = torch.autograd.grad(roots, (Y, points), seeds, allow_unused=True)
-            elif not self.combinations:
+            if not live and not self.combinations:
                 raise no_gradient()
-            by_samples: list[Array] = [None] * len(samples)
-            if by_Y is not None:
-                by_samples = list(xp.from_torch(by_Y.permute(3, 1, 2, 0).contiguous()))
-            return by_samples, None if by_X is None else xp.from_torch(by_X)
+            if not live:
+                return [None] * len(samples), None
+            roots, seeds = [results[i] for i in live], [xp.to_torch(by[i]) for i in live]
+            slopes = torch.autograd.grad(roots, leaves, seeds, allow_unused=True)
+            *by_samples, by_X = (
+                None if one is None else xp.from_torch(one.contiguous()) for one in slopes
+            )
+            return by_samples, by_X
 
-        return [xp.from_torch(r.detach().permute(1, 2, 0).contiguous()) for r in results], pullback
+        return [xp.from_torch(result) for result in results], pullback
 
 
 def _combine(terms: Sequence[tuple[Array, float]]) -> Array:

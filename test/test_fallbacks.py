@@ -1,0 +1,161 @@
+"""Where a fast evaluator could fail or raise a false alarm, and BoTorch does not."""
+
+import numpy as np
+import pytest
+import torch
+from botorch.acquisition import AnalyticAcquisitionFunction, analytic, logei
+from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
+from botorch.acquisition.objective import GenericMCObjective
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import SingleTaskGP
+from botorch.optim import optimize_acqf
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from helpers import F64, assert_matches_autograd, close, cube, log_ei, optimize, reported, sampler
+
+from botorch_dbe import accelerate, record
+from botorch_dbe.errors import SearchWarning
+from botorch_dbe.evaluators.fused import Fused
+
+
+def fitted(X, Y):
+    model = SingleTaskGP(X, Y)
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    return model
+
+
+def two_outputs():
+    X = torch.rand(20, 2, dtype=F64)
+    return X, torch.stack([torch.sin(5 * X[:, 0]) + X[:, 1], X[:, 0] - X[:, 1]], -1)
+
+
+def both(acqf, bounds, restarts=4, raw=32):
+    """BoTorch's value, ours and our report, from the same random numbers."""
+    torch.manual_seed(1)
+    _, theirs = optimize_acqf(acqf, bounds, 1, restarts, raw)
+    torch.manual_seed(1)
+    return theirs, *reported(acqf, bounds, 1, restarts, raw)[1:]
+
+
+@pytest.mark.filterwarnings("ignore:No restart")
+@pytest.mark.parametrize(
+    ("seed", "dtype", "objectives"),
+    [(1, torch.float32, 1), (6, torch.float32, 1), (3, F64, 1), (1, torch.float32, 2)],
+)
+def test_a_late_run_with_a_singular_baseline(seed, dtype, objectives):
+    torch.manual_seed(seed)
+    X = torch.cat([torch.rand(15, 3), 0.4 + 0.03 * torch.randn(25, 3)]).to(dtype)
+    X = torch.cat([X, X[-8:]]) if dtype == F64 else X
+    Y = torch.stack([(X - c).square().sum(-1) for c in (0.4, 0.42)[:objectives]], -1)
+    Y = Y * (-1e8 if dtype == F64 else -1e4)
+    if objectives == 1:
+        acqf = logei.qLogNoisyExpectedImprovement(fitted(X, Y), X, sampler(64))
+    else:
+        acqf = qLogNoisyExpectedHypervolumeImprovement(fitted(X, Y), Y.amin(0), X, sampler(8))
+    theirs, ours, _ = both(acqf, cube(3, dtype), 8, 128)
+    assert ours > theirs - 0.1
+    assert accelerate(acqf)(torch.rand(64, 1, 3, dtype=dtype)).isfinite().all()
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [
+        {"objective": lambda Z, X=None: Z.mul_(2)[..., 0]},
+        {"objective": lambda Z, X=None: Z.mul_(2)[..., 0], "constraints": [lambda Z: Z[..., 1]]},
+        {"objective": lambda Z, X=None: Z[..., 0], "constraints": [lambda Z: Z.sub_(0.2)[..., 1]]},
+    ],
+)
+def test_callables_that_write_in_place(parts):
+    parts = parts | {"objective": GenericMCObjective(parts["objective"])}
+    acqf = logei.qLogExpectedImprovement(fitted(*two_outputs()), 1.0, sampler(), **parts)
+    theirs, ours, report = both(acqf, cube(2))
+    assert report.evaluator == "fused"
+    close(ours, theirs)
+
+
+class Sensitivity(AnalyticAcquisitionFunction):
+    def forward(self, X):
+        with torch.enable_grad():
+            mean = self.model.posterior(X).mean.reshape(len(X))
+            raw = self.model.mean_module.raw_constant
+            (slope,) = torch.autograd.grad(mean.mean(), raw, retain_graph=True)
+        return mean * slope
+
+
+def test_a_forward_that_differentiates_by_a_hyperparameter():
+    X, Y = two_outputs()
+    acqf = Sensitivity(fitted(X, Y[:, :1]))
+    theirs, ours, report = both(acqf, cube(2))
+    assert report.evaluator == "autograd"
+    assert "lean evaluator failed" in report.fallback_reason
+    close(ours, theirs)
+    close(accelerate(acqf)(X[:, None]), acqf(X[:, None]))
+
+
+@pytest.mark.parametrize("fault", ["error", "value", "gradient"])
+@pytest.mark.parametrize("from_call", [0, 3])
+def test_the_function_takes_over_from_a_failing_evaluator(monkeypatch, fault, from_call):
+    _, expected = optimize(log_ei(), cube(3), options={"seed": 0})
+    on_device, calls = Fused.on_device, iter(range(10**6))
+
+    def faulty(self, X, gradient):
+        values, slopes = on_device(self, X, gradient)
+        if next(calls) < from_call:
+            return values, slopes
+        if fault == "error":
+            raise KeyError("a fault")
+        if fault == "value":
+            return np.where(values < values.max(), values, np.nan), slopes
+        return values, slopes * np.nan if gradient else None
+
+    monkeypatch.setattr(Fused, "on_device", faulty)
+    _, value, report = reported(log_ei(), cube(3), options={"seed": 0})
+    assert report.evaluator == "autograd"
+    assert "fused evaluator" in report.fallback_reason
+    close(value, expected)
+
+    calls, acqf = iter(range(10**6)), log_ei()
+    fast, X = accelerate(acqf), torch.rand(5, 1, 3, dtype=F64, requires_grad=True)
+    for _ in range(4):
+        close(fast(X), acqf(X))
+        close(*(torch.autograd.grad(one(X).sum(), X)[0] for one in (fast, acqf)))
+
+
+def near_zero(name):
+    X, Y = two_outputs()
+    Y = Y[:, :1]
+    if name == "LogPI":
+        return analytic.LogProbabilityOfImprovement(fitted(X, Y), Y.max() - 0.3)
+    _, top = optimize(analytic.UpperConfidenceBound(fitted(X, Y), 2), cube(2))
+    return analytic.UpperConfidenceBound(fitted(X, Y - top), 2)
+
+
+@pytest.mark.parametrize("name", ["LogPI", "UCB"])
+def test_a_value_near_zero_is_no_alarm_unless_it_is_wrong(name, monkeypatch):
+    acqf = near_zero(name)
+    _, value, report = reported(acqf, cube(2), 1, 10, 128)
+    assert report.evaluator == "fused"
+    assert abs(value) < 1e-3
+    forward = type(acqf).forward
+    monkeypatch.setattr(type(acqf), "forward", lambda self, X: forward(self, X) - 1e-4)
+    with pytest.warns(SearchWarning, match="fused evaluator gave"):
+        optimize(acqf, cube(2))
+
+
+@pytest.mark.parametrize("limits", [(-1e12, -0.1), (-0.1, 1e12), (-1e30, 0.2), (-1e12, 1e12)])
+def test_a_very_wide_outcome_interval(limits):
+    X, Y = two_outputs()
+    acqf = analytic.LogConstrainedExpectedImprovement(fitted(X, Y), 1.0, 0, {1: limits})
+    assert_matches_autograd(acqf, torch.rand(16, 1, 2, dtype=F64), tolerance=1e-6)
+
+
+@pytest.mark.parametrize("kind", [analytic.LogExpectedImprovement, logei.qLogExpectedImprovement])
+@pytest.mark.parametrize("b", [3, 20])
+def test_accelerate_with_a_threshold_for_each_t_batch(kind, b):
+    X, Y = two_outputs()
+    best = torch.rand(b, 1, dtype=F64)
+    acqf = kind(
+        fitted(X, Y[:, :1]), best if kind is analytic.LogExpectedImprovement else best[:, 0]
+    )
+    with record() as reports:
+        close(accelerate(acqf)(X[:b, None]), acqf(X[:b, None]), atol=1e-9)
+    assert reports[-1].fallback_reason
