@@ -10,7 +10,10 @@ from torch import Tensor
 
 from botorch_dbe.acceleration import unwrap
 from botorch_dbe.engine.deadline import Deadline
+from botorch_dbe.errors import ShapeError
+from botorch_dbe.pipeline.caches import caches_fit_for
 from botorch_dbe.pipeline.job import Job, check_callable, named_constraints
+from botorch_dbe.pipeline.slots import needs_slots, optimize_slots
 from botorch_dbe.pipeline.state import with_gradients
 from botorch_dbe.pipeline.step import optimize_step
 from botorch_dbe.problem.domain import parse_domain
@@ -40,7 +43,9 @@ def gen_candidates_decoupled(
         acquisition_function: Maps `b x q x d` points to `b` values.
         lower_bounds: A number, or a tensor of shape `d` or `q x d`. None is no bound.
         upper_bounds: Likewise.
-        use_parallel_mode: Accepted for BoTorch's sake: restarts are always decoupled.
+        use_parallel_mode: If False, the function may differ from start to start, as that of a
+            batched model does. It then always gets points in the shape of the starts, and its
+            values keep their shape. Restarts are decoupled either way.
 
         The others are as in `optimize_acqf_decoupled`.
 
@@ -51,8 +56,14 @@ def gen_candidates_decoupled(
     deadline, starts = Deadline.after(timeout_sec), initial_conditions
     check_callable(acquisition_function, "acquisition_function")
     usable = isinstance(starts, Tensor) and starts.is_floating_point() and not starts.is_meta
-    if not usable or starts.ndim < 2 or not starts.numel():
+    if not usable:
         raise ValueError("`initial_conditions` must be floating-point. Pass a `b x q x d` tensor.")
+    if starts.ndim < 2 or not starts.numel():
+        raise ShapeError(
+            f"`initial_conditions` has shape {tuple(starts.shape)}. Pass a `b x q x d` tensor."
+        )
+    acqf = unwrap(acquisition_function)
+    may_differ = starts.ndim > 3 if use_parallel_mode is None else not use_parallel_mode
     *batch, q, d = starts.shape
     b = math.prod(batch)
 
@@ -74,9 +85,15 @@ def gen_candidates_decoupled(
             randomness=Randomness(parsed.seed),
             q=q,
             constraints=constraints,
+            quiet=False,
         )
-        with job.randomness.scope(domain.device):
-            found = optimize_step(job, unwrap(acquisition_function), deadline).mended()
+        with job.randomness.scope(domain.device), caches_fit_for(acqf, domain.dtype):
+            if may_differ:
+                with job.randomness.lent():
+                    slotted = needs_slots(acqf, starts)
+                if slotted:
+                    return optimize_slots(job, acqf, starts.shape, deadline)
+            found = optimize_step(job, acqf, deadline).mended()
         return domain.tensor(found.X).view(starts.shape), domain.tensor(found.values).view(
             batch or 1
         )
@@ -93,7 +110,7 @@ def _side(bound: Any, name: str, default: float, starts: Tensor) -> np.ndarray:
     try:
         return np.broadcast_to(as_array(default if bound is None else bound), starts.shape[-2:])
     except (TypeError, ValueError):
-        raise ValueError(
+        raise ShapeError(
             f"`{name}` does not fit starts of shape {tuple(starts.shape)}. Pass a number, or a "
             "tensor of shape `d` or `q x d`."
         ) from None

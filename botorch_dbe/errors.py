@@ -5,11 +5,15 @@ from pathlib import Path
 from sys import _getframe
 
 from botorch.exceptions.errors import (
+    BotorchError,
     BotorchTensorDimensionError,
     CandidateGenerationError,
     InfeasibilityError,
+    UnsupportedError,
 )
 from botorch.exceptions.warnings import OptimizationWarning
+
+from botorch_dbe.engine.quiet import audible
 
 _PACKAGE = str(Path(__file__).parent)
 
@@ -26,8 +30,20 @@ class IndexOutOfRangeError(ValueError, RuntimeError, IndexError):
     """An index names a feature or a point that does not exist."""
 
 
-class FeatureCountError(BotorchTensorDimensionError, RuntimeError, ValueError):
+class ShapeError(ValueError, UnsupportedError, RuntimeError, IndexError, AssertionError):
+    """Starts or values are misshapen. BoTorch's class depends on which line trips over them."""
+
+
+class FeatureCountError(BotorchTensorDimensionError, ShapeError):
     """The points and the model differ in their number of features."""
+
+
+class StartOutsideError(BotorchError, RuntimeError):
+    """A start is outside the bounds, or is NaN."""
+
+
+class UnboundedMethodError(ValueError, RuntimeWarning):
+    """The method cannot keep to bounds. BoTorch raises a `RuntimeWarning` for that."""
 
 
 class SearchWarning(RuntimeWarning, OptimizationWarning):
@@ -46,4 +62,5 @@ def warn(message: str, category: type[Warning]) -> None:
     level, frame = 1, _getframe()
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, category, stacklevel=level)
+    with audible():
+        warnings.warn(message, category, stacklevel=level)

@@ -15,6 +15,7 @@ from botorch_dbe.candidates import foreign_only
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.settings import whole_number
 from botorch_dbe.pipeline.batch import in_working_dtype, jointly, sequentially
+from botorch_dbe.pipeline.caches import caches_fit_for
 from botorch_dbe.pipeline.job import Job, check_callable, named_constraints, parse_job
 from botorch_dbe.pipeline.pending import require_pending_support
 from botorch_dbe.pipeline.state import with_gradients
@@ -90,7 +91,7 @@ def optimize_acqf_mixed_decoupled(
             gen_candidates=foreign_only(gen_candidates),
             ic_generator=ic_generator,
         )
-        with job.randomness.scope(job.domain.device):
+        with job.randomness.scope(job.domain.device), caches_fit_for(acqf, job.domain.dtype):
             if q == 1:
                 return jointly(job, acqf, deadline, return_best_only)
             _check_greedy(acqf, return_best_only)
@@ -128,4 +129,4 @@ def _joint_value(job: Job, acqf: Any, X: Tensor) -> Tensor:
         if one_shot:
             return acqf.evaluate(X=points, bounds=job.bounds).detach().to(X)
         with torch.no_grad():
-            return acqf(points[None]).to(X)
+            return acqf(points[None]).reshape(1).to(X)

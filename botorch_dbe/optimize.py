@@ -16,6 +16,7 @@ from botorch_dbe.candidates import foreign_only
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.settings import whole_number
 from botorch_dbe.pipeline.batch import jointly, sequentially
+from botorch_dbe.pipeline.caches import caches_fit_for
 from botorch_dbe.pipeline.job import Job, check_callable, named_constraints, parse_job
 from botorch_dbe.pipeline.pending import require_pending_support
 from botorch_dbe.pipeline.state import with_gradients
@@ -72,7 +73,8 @@ def optimize_acqf_decoupled(
         timeout_sec: One limit for the whole call. The best points so far are returned.
         return_acq_values: If False, return None for the values.
         return_full_tree: Keep a one-shot function's fantasy points.
-        retry_on_optimization_warning: Try once more from new starts if no restart ends normally.
+        retry_on_optimization_warning: Try once more from new starts if some restarts end
+            abnormally and fewer than two normally.
         **ic_gen_kwargs: For the source of starts, such as `generator`.
 
     Returns:
@@ -102,7 +104,7 @@ def optimize_acqf_decoupled(
             gen_candidates=foreign_only(gen_candidates),
             ic_generator=ic_generator,
         )
-        with job.randomness.scope(job.domain.device):
+        with job.randomness.scope(job.domain.device), caches_fit_for(acqfs[0], job.domain.dtype):
             # With every feature fixed there is nothing to choose: BoTorch gives a joint value.
             if sequential and q > 1 and np.isnan(job.levels[0].fixed).any():
                 _check_sequential(job, acqfs, batch_initial_conditions, return_best_only)

@@ -65,7 +65,7 @@ STARTS = "batch_initial_conditions"
         (ValueError, "equality_constraints", {"equality_constraints": [linear([0], [1.0], NAN)]}),
         (ValueError, "nonlinear", {"nonlinear_inequality_constraints": [lambda x: x[0]]}),
         (ValueError, "acq_function", {"acq_function": None}),
-        (ValueError, "acq_function", {"acq_function": Function(lambda X: X.sum(-1))}),
+        (ValueError, "acq_function", {"acq_function": Function(lambda X: X.sum(-2))}),
         (ValueError, "acq_function", {"acq_function": Function(lambda X: X.sum())}),
         (RuntimeError, "with_grad", {"acq_function": Function(lambda X: X.detach()[:, 0, 0])}),
         (ValueError, "acq_function.*meta", {"acq_function": log_ei().to("meta")}),

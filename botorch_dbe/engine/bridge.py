@@ -4,7 +4,10 @@ The solver runs in a greenlet. Its objective switches out to the task, which awa
 switches back in with the answer.
 """
 
+import warnings
+from collections.abc import Callable
 from contextvars import copy_context
+from operator import call
 from typing import Any
 
 import numpy as np
@@ -13,7 +16,7 @@ from scipy.optimize import Bounds, OptimizeResult, minimize
 
 from botorch_dbe.engine.restart import Restart
 from botorch_dbe.engine.results import StopReason
-from botorch_dbe.engine.settings import GRADIENT_FREE, LBFGSB, SLSQP, SolverSettings
+from botorch_dbe.engine.settings import GRADIENT_FREE, LBFGSB, SLSQP, UNBOUNDED, SolverSettings
 
 _LIMIT, _EVALUATIONS = StopReason.MAX_ITERATIONS, StopReason.MAX_EVALUATIONS
 _LINE_SEARCH = StopReason.LINE_SEARCH_FAILED
@@ -46,14 +49,15 @@ async def solve(restart: Restart, settings: SolverSettings) -> tuple[np.ndarray,
 
     solver = greenlet(_minimize)
     solver.gr_context = copy_context()
+    enter = _OwnFilters().enter if settings.method in UNBOUNDED else call
     try:
-        message = solver.switch(restart, settings.method, options)
+        message = enter(solver.switch, restart, settings.method, options)
         while not solver.dead:
             value, gradient = await restart.ask(message)
-            message = solver.switch(factor * value, factor * gradient)
+            message = enter(solver.switch, factor * value, factor * gradient)
     finally:
         if not solver.dead:
-            solver.throw()
+            enter(solver.throw)
     restart.iterations = int(message.get("nit", restart.iterations))
     if message.success:
         return message.x, StopReason.CONVERGED
@@ -61,6 +65,27 @@ async def solve(restart: Restart, settings: SolverSettings) -> tuple[np.ndarray,
     if guarded_slsqp and reason is _LINE_SEARCH and options["ftol"] < _round_off(message):
         reason = StopReason.CONVERGED  # No descent is left, and `ftol` is too fine to be met.
     return message.x, reason
+
+
+class _OwnFilters:
+    """Keeps a solver's warning filters to itself.
+
+    SciPy's Wolfe line search evaluates inside `catch_warnings`. Solvers that take turns would leave
+    those blocks out of order, and each put back another's filters.
+    """
+
+    def __init__(self) -> None:
+        self._own: Any = None
+
+    def enter(self, switch: Callable[..., Any], *args: Any) -> Any:
+        outer = warnings.filters
+        if self._own is not None:
+            warnings.filters = self._own
+        try:
+            return switch(*args)
+        finally:
+            self._own = None if warnings.filters is outer else warnings.filters
+            warnings.filters = outer
 
 
 def _round_off(result: OptimizeResult) -> float:

@@ -31,6 +31,7 @@ def minimize_batched(
     """Minimize from many starts, with one solver for each and batched evaluations.
 
     Every restart takes the path that `scipy.optimize.minimize` would take from its start alone.
+    Powell's may end at a better point of that path than the one that SciPy returns.
 
     Args:
         fun: Maps `k x n` points to their `k` values and `k x n` gradients. `k` is the number of

@@ -26,10 +26,15 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
 }
 _LEAST_COUNTS = {"maxiter": 0, "maxfun": 0, "maxcor": 1, "max_cor": 1, "maxls": 1}
 _TOLERANCES = ("ftol", "factr", "gtol", "pgtol", "tol")
-_WITHOUT_EFFECT = ("disp", "iprint")
+_WITHOUT_EFFECT = ("disp", "iprint", "eps")
 _KNOWN = (*_LEAST_COUNTS, *_TOLERANCES, *_WITHOUT_EFFECT)
+_POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
 
 Callback = Callable[[np.ndarray, float], object]
+
+
+class UnconstrainedMethodError(ValueError, RuntimeWarning):
+    """The method cannot handle constraints. BoTorch raises a `RuntimeWarning` for that."""
 
 
 @dataclass(frozen=True)
@@ -90,7 +95,7 @@ def _method_name(method: str | None, constrained: bool) -> str:
     if name not in _METHODS:
         raise ValueError(f"`method` is {method!r}. Pass one of {_METHODS}, or leave it out.")
     if constrained and name not in CONSTRAINED:
-        raise ValueError(
+        raise UnconstrainedMethodError(
             f"`method` {method!r} cannot handle constraints. Leave it out to get SLSQP, "
             f"or pass one of {CONSTRAINED}."
         )
@@ -122,15 +127,20 @@ def _in_scipy_spelling(given: dict[str, Any], method: str) -> dict[str, Any]:
 
 
 def adapt_callback(callback: Callable[..., object] | None) -> Callback | None:
-    """Accept both of SciPy's forms, `callback(xk)` and `callback(intermediate_result)`."""
+    """Accept SciPy's forms: `(xk)`, `(intermediate_result)` and trust-constr's `(xk, state)`."""
     if callback is None:
         return None
     if not callable(callback):
         raise ValueError(f"`callback` is {callback!r}. Pass a function of the current point.")
     try:
-        wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+        parameters = dict(inspect.signature(callback).parameters)
     except ValueError:  # Some built-in functions have no signature.
-        wants_result = False
-    if wants_result:
+        parameters = {}
+    if set(parameters) == {"intermediate_result"}:
         return lambda x, value: callback(intermediate_result=OptimizeResult(x=x, fun=value))
+    required = [
+        one for one in parameters.values() if one.default is one.empty and one.kind in _POSITIONAL
+    ]
+    if len(required) == 2:
+        return lambda x, value: callback(x, OptimizeResult(x=x, fun=value))
     return lambda x, value: callback(x)

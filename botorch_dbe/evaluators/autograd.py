@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_dbe.errors import no_gradient
+from botorch_dbe.errors import ShapeError, no_gradient
 from botorch_dbe.evaluators.backend import download
 from botorch_dbe.evaluators.turns import turn_for
 
@@ -46,9 +46,9 @@ class Autograd:
 
     def _values(self, points: Tensor) -> Tensor:
         values, b = self.function(points), len(points)
-        if not isinstance(values, Tensor) or values.shape not in ((b,), () if b == 1 else None):
+        if not isinstance(values, Tensor) or values.numel() != b:
             got = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else type(values)
-            raise ValueError(
+            raise ShapeError(
                 f"`acq_function` returned {got} for X of shape {tuple(points.shape)}. Make it "
                 f"return a tensor with one value per q-batch, of shape ({b},)."
             )

@@ -15,6 +15,7 @@ from botorch_dbe.errors import warn
 from botorch_dbe.pipeline.acquisition import working_dtype
 from botorch_dbe.pipeline.job import Job
 from botorch_dbe.pipeline.pending import pending_restored
+from botorch_dbe.pipeline.state import modules_of
 from botorch_dbe.pipeline.step import optimize_step
 
 
@@ -67,4 +68,4 @@ def sequentially(job: Job, acqfs: Sequence[Any], deadline: Deadline) -> tuple[Te
 
 
 def in_working_dtype(X: Tensor, acqf: Any) -> Tensor:
-    return X.to(working_dtype(list(acqf.modules()), X.dtype, X.device))
+    return X.to(working_dtype(modules_of(acqf), X.dtype, X.device))

@@ -46,9 +46,6 @@ def delegate(job: Job, acquisition: Acquisition, starts: Restarts, deadline: Dea
                 **constraints,
             )
         X[rows] = as_array(candidates).reshape(X[rows].shape)
-        others = [one for one in caught if not issubclass(one.category, OptimizationWarning)]
-        for one in others:
-            warnings.warn_explicit(one.message, one.category, one.filename, one.lineno)
-        failed = len(others) < len(caught)
+        failed = any(issubclass(one.category, OptimizationWarning) for one in caught)
         reasons += [StopReason.SOLVER_FAILED if failed else StopReason.CONVERGED] * len(rows)
     return Search(Restarts(X, np.full(len(X), np.nan), starts.levels), reasons, [], [])

@@ -1,10 +1,12 @@
 """The third stage: post-processing, feasibility, and values from the caller's own function."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 
+from botorch_dbe.engine.quiet import muted
 from botorch_dbe.errors import InfeasibleError, NothingFiniteError
 from botorch_dbe.evaluators.chunks import Chunked
 from botorch_dbe.pipeline.acquisition import Acquisition
@@ -59,7 +61,8 @@ class Candidates(Restarts):
         )
 
 
-def finish(job: Job, acquisition: Acquisition, ends: Restarts) -> Candidates:
+def settle(job: Job, ends: Restarts) -> tuple[np.ndarray, np.ndarray]:
+    """The points, post-processed and if need be moved inside, and which of them are feasible."""
     X = _processed(job, ends.X)
     feasible, strictly = job.domain.feasibility(X)
     moved = {
@@ -71,13 +74,18 @@ def finish(job: Job, acquisition: Acquisition, ends: Restarts) -> Candidates:
         rows, points = np.array(list(moved)), _processed(job, np.array(list(moved.values())))
         works = job.domain.feasibility(points)[0]
         X[rows[works]], feasible[rows[works]] = points[works], True
+    return X, feasible
 
+
+def finish(job: Job, acquisition: Acquisition, ends: Restarts) -> Candidates:
+    X, feasible = settle(job, ends)
     values, unknown = ends.values.copy(), np.ones(len(X), bool)
     if acquisition.chosen is not None and acquisition.chosen.level == "autograd":
         seen = as_array(torch.from_numpy(ends.X).to(acquisition.dtype))
         unknown = np.isnan(values) | (seen != X).any((1, 2))
     if unknown.any():
-        values[unknown] = Chunked(acquisition.real, job.options.batch_limit).values(X[unknown])
+        with muted() if job.quiet else nullcontext():
+            values[unknown] = Chunked(acquisition.real, job.options.batch_limit).values(X[unknown])
     return Candidates(X, values, ends.levels, feasible)
 
 

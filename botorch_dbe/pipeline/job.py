@@ -10,7 +10,7 @@ from botorch.acquisition.acquisition import OneShotAcquisitionFunction
 from torch import Tensor
 
 from botorch_dbe.engine.settings import whole_number
-from botorch_dbe.errors import warn
+from botorch_dbe.errors import ShapeError, warn
 from botorch_dbe.problem.domain import Domain, parse_domain
 from botorch_dbe.problem.levels import Level, make_levels, parse_fixed
 from botorch_dbe.problem.linear import as_array
@@ -27,6 +27,7 @@ class Job:
         q: Points that are optimized jointly.
         constraints: BoTorch's three arguments as they were passed, for the caller's hooks.
         mixed: Whether the levels are alternatives, so that an impossible one can be skipped.
+        quiet: Whether the function's warnings are dropped in its last evaluation too.
     """
 
     domain: Domain
@@ -39,6 +40,7 @@ class Job:
     raw_samples: int | None = None
     mixed: bool = False
     retry: bool = False
+    quiet: bool = True
     post_processing_func: Callable[[Tensor], Tensor] | None = None
     gen_candidates: Callable[..., tuple[Tensor, Tensor]] | None = None
     ic_generator: Callable[..., Tensor | None] | None = None
@@ -138,7 +140,7 @@ def _given_starts(starts: Any, bounds: Tensor, q: int) -> np.ndarray:
     shape: Sequence[int] = starts.shape if isinstance(starts, Tensor) else ()
     if len(shape) not in (2, 3) or shape[-1] != d or 0 in shape:
         got = f"has shape {tuple(shape)}" if isinstance(starts, Tensor) else "is not a tensor"
-        raise ValueError(f"{_STARTS} {got}. Pass a tensor of shape `b x q x {d}`.")
+        raise ShapeError(f"{_STARTS} {got}. Pass a tensor of shape `b x q x {d}`.")
     if starts.device != bounds.device:
         raise ValueError(
             f"{_STARTS} is on {starts.device}, but `bounds` is on {bounds.device}. Move them to "

@@ -12,11 +12,12 @@ from botorch.exceptions.errors import UnsupportedError
 from torch import Tensor
 
 from botorch_dbe.evaluators.turns import turn_for
+from botorch_dbe.pipeline.state import modules_of
 
 
 def require_pending_support(acqf: Any) -> None:
-    method = getattr(type(acqf), "set_X_pending", None)
-    if method in (None, AnalyticAcquisitionFunction.set_X_pending):
+    method = getattr(acqf, "set_X_pending", None)
+    if getattr(method, "__func__", method) in (None, AnalyticAcquisitionFunction.set_X_pending):
         raise UnsupportedError(
             f"`acq_function` is a {type(acqf).__name__}, which takes no pending points, so it "
             "cannot choose q > 1 points in turn. Pass q=1, or a Monte Carlo one such as qLogEI."
@@ -46,7 +47,7 @@ def pending_restored(acqf: Any) -> Iterator[Callable[[Tensor], None]]:
 
     with ExitStack() as stack:
         # Functions with a cached baseline prune or extend it, which `set_X_pending` does not undo.
-        for module in acqf.modules():
+        for module in modules_of(acqf):
             if isinstance(module, CachedCholeskyMCSamplerMixin):
                 stack.callback(_snapshot(module))
                 if module.sampler is not None:

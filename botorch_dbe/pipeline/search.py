@@ -1,21 +1,28 @@
 """The second stage: local search from every start, all in one active set."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
 
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.driver import run
+from botorch_dbe.engine.quiet import muted
 from botorch_dbe.engine.report import is_recording
 from botorch_dbe.engine.results import RestartResult, StopReason
 from botorch_dbe.engine.settings import GRADIENT_FREE, SLSQP, UNBOUNDED, SolverSettings
+from botorch_dbe.errors import UnboundedMethodError
 from botorch_dbe.evaluators.chunks import Chunked
 from botorch_dbe.pipeline.acquisition import Acquisition
 from botorch_dbe.pipeline.job import Job
 from botorch_dbe.pipeline.restarts import Restarts
 from botorch_dbe.problem.chart import Atlas, Chart, make_chart
+
+# (each point's restart, `k x q x d` points, whether gradients are wanted) -> values and gradients.
+Function = Callable[[Sequence[int], np.ndarray, bool], tuple[np.ndarray, Any]]
 
 
 @dataclass(frozen=True)
@@ -27,31 +34,50 @@ class Search:
     results: list[RestartResult]
     batch_sizes: list[int]
 
+    @property
+    def thin(self) -> bool:
+        """Whether abnormal ends have left fewer than two restarts to choose from."""
+        return sum(reason.normal for reason in self.reasons) < min(2, len(self.reasons))
+
+    def failures(self) -> str | None:
+        """The stop reasons, if none is normal."""
+        if any(reason.normal for reason in self.reasons):
+            return None
+        return ", ".join(f"{n} x {reason.value}" for reason, n in Counter(self.reasons).items())
+
 
 def search(job: Job, acquisition: Acquisition, starts: Restarts, deadline: Deadline) -> Search:
+    with muted():
+        chunked = Chunked(acquisition.evaluator(starts.X), job.options.batch_limit, deadline)
+        return search_with(
+            lambda _, X, gradient: chunked(X, gradient), job, acquisition, starts, deadline
+        )
+
+
+def search_with(
+    function: Function, job: Job, acquisition: Acquisition, starts: Restarts, deadline: Deadline
+) -> Search:
     options = job.options
     charts = _charts(job, acquisition, starts)
     settings = _settings(job, charts, acquisition.dtype)
     atlas = Atlas(charts)
-    chunked = Chunked(acquisition.evaluator(starts.X), options.batch_limit, deadline)
 
     def with_gradients(active: Sequence[int], z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values, gradients = chunked(atlas.points(active, z), True)
+        values, gradients = function(active, atlas.points(active, z), True)
         return -values, -atlas.slopes(active, gradients)
 
     def without_gradients(active: Sequence[int], z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return -chunked.values(atlas.points(active, z)), np.zeros(z.shape)
+        return -function(active, atlas.points(active, z), False)[0], np.zeros(z.shape)
 
     def by_differences(active: Sequence[int], z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         (k, width), steps = z.shape, np.ones(z.shape)
         for row, i in enumerate(active):
             n = len(charts[i].scale)
-            steps[row, :n] = charts[i].steps(z[row, :n], acquisition.dtype)
+            steps[row, :n] = charts[i].steps(z[row, :n], acquisition.dtype, options.eps)
         moved = z[:, None] + np.eye(width + 1, width, -1) * steps[:, None]
-        X = atlas.points(
-            np.repeat(active, width + 1).tolist(), moved.reshape(k * (width + 1), width)
-        )
-        values = -chunked.values(X).reshape(k, width + 1)
+        rows = np.repeat(active, width + 1).tolist()
+        X = atlas.points(rows, moved.reshape(k * (width + 1), width))
+        values = -function(rows, X, False)[0].reshape(k, width + 1)
         with np.errstate(invalid="ignore"):
             return values[:, 0], (values[:, 1:] - values[:, :1]) / steps
 
@@ -83,7 +109,7 @@ def _charts(job: Job, acquisition: Acquisition, starts: Restarts) -> list[Chart]
 def _settings(job: Job, charts: list[Chart], dtype: torch.dtype) -> SolverSettings:
     settings = job.options.solver
     if settings.method in UNBOUNDED and any(np.isfinite(chart.box).any() for chart in charts):
-        raise ValueError(
+        raise UnboundedMethodError(
             f"`options['method']` is {settings.method!r}, which cannot keep to `bounds`. Leave it "
             "out to get L-BFGS-B."
         )

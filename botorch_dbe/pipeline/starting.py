@@ -14,7 +14,8 @@ from botorch.optim import initializers
 from torch import Tensor
 
 from botorch_dbe.engine.deadline import Deadline
-from botorch_dbe.errors import NothingFiniteError, warn
+from botorch_dbe.engine.quiet import muted
+from botorch_dbe.errors import NothingFiniteError, ShapeError, warn
 from botorch_dbe.evaluators.chunks import Chunked
 from botorch_dbe.evaluators.turns import turn_for
 from botorch_dbe.pipeline.acquisition import Acquisition
@@ -42,7 +43,7 @@ def find_starts(job: Job, acquisition: Acquisition, deadline: Deadline, retry: b
                 message = f"No entry of `fixed_features_list` is possible. For the last: {error}"
                 raise type(error)(message) from None
     if len({part.X.shape[1] for part in parts}) > 1:
-        raise ValueError(
+        raise ShapeError(
             "`batch_initial_conditions` and the generated starts differ in their number of points. "
             "Pass all `num_restarts` starts, or none."
         )
@@ -60,7 +61,8 @@ def _of_level(
         return [*parts, Restarts.of(level, _generated(generator, job, acquisition.acqf, level))]
     if not len(region.free):
         return [*parts, Restarts.of(level, region.points(np.empty((level.wanted, 0))))]
-    return [*parts, _sampled(job, acquisition, level, deadline, retry)]
+    with muted():
+        return [*parts, _sampled(job, acquisition, level, deadline, retry)]
 
 
 def _foreign_generator(job: Job, acqf: Any) -> Callable[..., Any] | None:
@@ -97,7 +99,7 @@ def _generated(generator: Callable[..., Any], job: Job, acqf: Any, level: Level)
         or not len(starts)
     ):
         got = f"shape {tuple(starts.shape)}" if isinstance(starts, Tensor) else repr(starts)
-        raise ValueError(f"`ic_generator` returned {got}. Make it return a `b x q x {d}` tensor.")
+        raise ShapeError(f"`ic_generator` returned {got}. Make it return a `b x q x {d}` tensor.")
     return job.domain.admit(as_array(starts), level.fixed, "The result of `ic_generator`")
 
 
@@ -113,7 +115,6 @@ def _sampled(
         )
     generator = job.ic_gen_kwargs.get("generator")
     sampler = RawSampler(acqf, job.bounds, job.q, options, job.randomness, generator)
-    nonnegative = bool(given.get("nonnegative")) or initializers.is_nonnegative(acqf)
     starts = None
     for draw in range(_DRAWS):
         X = sampler.draw(level, (draw + 1) * job.raw_samples, draw + retry * _DRAWS, deadline)
@@ -122,6 +123,7 @@ def _sampled(
         finite = np.flatnonzero(np.isfinite(values))
         if not len(finite):
             continue
+        nonnegative = _nonnegative(acqf, given, values[finite])
         chosen, informed = select(
             values[finite], level.wanted, given, nonnegative, job.randomness, acquisition.dtype
         )
@@ -135,9 +137,18 @@ def _sampled(
             "finite in `batch_initial_conditions`."
         )
     if not informed and not deadline.passed:
+        remedy = "Check the model and `bounds`."
+        if nonnegative or starts.values.max() >= 0:
+            remedy = "A logarithmic form, such as LogEI for EI, often does."
         warn(
-            "`acq_function` does not tell the raw samples apart, so the starts are random. A "
-            "logarithmic form, such as LogEI for EI, often does.",
+            "`acq_function` does not tell the raw samples apart, so the starts are random. "
+            + remedy,
             BadInitialCandidatesWarning,
         )
     return starts
+
+
+def _nonnegative(acqf: Any, options: dict[str, Any], values: np.ndarray) -> bool:
+    """The option picks among positive values. Optuna sets it for log functions that have none."""
+    refuted = values.min() < 0 and values.max() <= 0
+    return initializers.is_nonnegative(acqf) or (bool(options.get("nonnegative")) and not refuted)

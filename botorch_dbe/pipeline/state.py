@@ -31,6 +31,11 @@ def _ordinary(tensor: torch.Tensor) -> torch.Tensor:
     return tensor.clone() if tensor.is_inference() else tensor
 
 
+def modules_of(acqf: Any) -> list[torch.nn.Module]:
+    """A plain callable has none."""
+    return list(acqf.modules()) if isinstance(acqf, torch.nn.Module) else []
+
+
 def with_gradients(call: Callable[[], T]) -> T:
     """Run `call` with autograd on and BLAS on one thread, whatever mode the caller is in."""
     with single_blas_thread, torch.inference_mode(False), torch.enable_grad():

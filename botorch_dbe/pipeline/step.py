@@ -1,14 +1,13 @@
 """One joint optimization: the three stages, a second pass if need be, and the report."""
 
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from time import perf_counter
 from typing import Any
 
 from botorch_dbe.engine.deadline import Deadline
+from botorch_dbe.engine.quiet import muted
 from botorch_dbe.engine.report import Report, publish
-from botorch_dbe.engine.results import StopReason
 from botorch_dbe.errors import SearchWarning, warn
 from botorch_dbe.pipeline.acquisition import Acquisition
 from botorch_dbe.pipeline.delegation import delegate
@@ -22,15 +21,17 @@ from botorch_dbe.pipeline.threads import threads_for
 def optimize_step(job: Job, acqf: Any, deadline: Deadline) -> Candidates:
     step = _Step(job, Acquisition(acqf, job.domain, job.options, job.randomness), deadline)
     candidates = step.run_pass(retry=False)
-    if failures := step.failures():
-        again = job.retry and any(level.wanted for level in job.levels) and not deadline.passed
+    first = step.latest
+    again = first.thin and job.retry and any(one.wanted for one in job.levels)
+    again = again and not deadline.passed
+    if failures := first.failures():
         remedy = "Trying again from new starts." if again else "Other starts may do better."
         warn(f"No restart ended normally ({failures}). {remedy}", SearchWarning)
-        if again:
-            candidates = candidates.better_of(step.run_pass(retry=True))
-            if failures := step.failures():
-                message = f"No restart of the second try ended normally either ({failures})."
-                warn(f"{message} The best point of both tries stands.", SearchWarning)
+    if again:
+        candidates = candidates.better_of(step.run_pass(retry=True))
+        if failures and (failures := step.latest.failures()):
+            message = f"No restart of the second try ended normally either ({failures})."
+            warn(f"{message} The best point of both tries stands.", SearchWarning)
     publish(step.report())
     return candidates
 
@@ -57,18 +58,16 @@ class _Step:
                 found = local(job, acquisition, starts, self._deadline)
             with self._stage("check"):
                 candidates = finish(job, acquisition, found.ends)
-                confirmed = acquisition.confirm(candidates.X, candidates.values)
+                with muted():
+                    confirmed = acquisition.confirm(candidates.X, candidates.values)
         if not confirmed:
             return self.run_pass(retry)
         self._searches.append(found)
         return candidates
 
-    def failures(self) -> str | None:
-        """The latest pass's stop reasons, if none is normal."""
-        reasons: list[StopReason] = self._searches[-1].reasons
-        if any(reason.normal for reason in reasons):
-            return None
-        return ", ".join(f"{count} x {reason.value}" for reason, count in Counter(reasons).items())
+    @property
+    def latest(self) -> Search:
+        return self._searches[-1]
 
     def report(self) -> Report:
         chosen = self._acquisition.chosen

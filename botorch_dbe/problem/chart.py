@@ -37,11 +37,17 @@ class Chart:
         """`b x n` -> `b x q x d`."""
         return self.region.points(z if self.is_identity else self.origin + self.scale * z)
 
-    def steps(self, z: np.ndarray, dtype: torch.dtype) -> np.ndarray:
-        """For forward differences of a function computed in `dtype`. They stay in the box."""
+    def steps(self, z: np.ndarray, dtype: torch.dtype, eps: float | None = None) -> np.ndarray:
+        """For forward differences of a function computed in `dtype`. They stay in the box.
+
+        `eps` is the caller's step, in the caller's units. It holds unless rounding would lose it.
+        """
         # The step must survive the rounding of x, which is coarse in a box far from 0.
         size = np.maximum(np.abs(z + self.origin / self.scale), 1.0)
         size = np.sqrt(torch.finfo(dtype).eps * size * np.maximum(np.abs(z), 1.0))
+        if eps is not None:
+            lost = eps < torch.finfo(dtype).eps * np.abs(self.origin + self.scale * z)
+            size = np.where(lost, size, eps / self.scale)
         below, above = z - self.box[0], self.box[1] - z
         return np.where(
             above >= np.minimum(size, below), np.minimum(size, above), -np.minimum(size, below)

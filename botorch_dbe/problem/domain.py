@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 import torch
-from botorch.exceptions.errors import BotorchError
 
+from botorch_dbe.errors import StartOutsideError
 from botorch_dbe.problem.linear import Rows, Term, as_rows, base_tolerance, parse_terms
 from botorch_dbe.problem.nonlinear import Nonlinear, parse_nonlinear
 
@@ -72,7 +72,7 @@ class Domain:
             wrong = free & ~(np.isfinite(X) & (np.abs(X - inside) <= slack))
         if wrong.any():
             where = tuple(np.argwhere(wrong)[0].tolist())
-            raise BotorchError(
+            raise StartOutsideError(
                 f"{name} has {X[where]} at {list(where)}, which is not a finite number within the "
                 "bounds. Pass starts that lie within `bounds`."
             )

@@ -1,5 +1,6 @@
 """The `options` dictionary, checked and sorted by who uses each entry."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -22,7 +23,7 @@ _FOR_STARTS = (
 )
 # BoTorch's size for the groups that it couples has no meaning here.
 _FOR_SEARCH = (
-    *("method", "callback", "with_grad", "batch_limit"),
+    *("method", "callback", "with_grad", "eps", "batch_limit"),
     "max_optimization_problem_aggregation_size",
 )
 _NOT_FOR_SOLVER = (*OWN, *_FOR_STARTS, *_FOR_SEARCH)
@@ -35,12 +36,24 @@ class Options:
     evaluator: str
     scaling: str
     with_grad: bool
+    eps: float | None
     callback: Callback | None
     seed: int | None
     batch_limit: int | None
     init_batch_limit: int | None
     n_burnin: int | None
     n_thinning: int | None
+
+
+def _step(eps: Any) -> float | None:
+    if eps is None:
+        return None
+    try:
+        if 0 < float(eps) < math.inf:
+            return float(eps)
+    except (TypeError, ValueError, RuntimeError):
+        pass
+    raise ValueError(f"`options['eps']` is {eps!r}. Pass one positive number, or leave it out.")
 
 
 def parse_options(options: Any, constrained: bool, own_solver: bool = True) -> Options:
@@ -73,6 +86,7 @@ def parse_options(options: Any, constrained: bool, own_solver: bool = True) -> O
         evaluator=one_of("evaluator"),
         scaling=one_of("scaling"),
         with_grad=bool(given.get("with_grad", True)),
+        eps=None if given.get("with_grad", True) else _step(search.get("eps")),
         callback=adapt_callback(search.get("callback")),
         seed=count("seed", -(2**63)),
         batch_limit=count("batch_limit", 1),

@@ -1,0 +1,124 @@
+"""Search on a function that differs from start to start, as one of a batched model does.
+
+Such a function must see every start in its own slot. Each q-batch still has a solver of its own.
+"""
+
+from collections.abc import Sequence
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_dbe.engine.deadline import Deadline
+from botorch_dbe.engine.quiet import muted
+from botorch_dbe.engine.report import Report, publish
+from botorch_dbe.errors import SearchWarning, ShapeError, warn
+from botorch_dbe.evaluators.autograd import Autograd
+from botorch_dbe.evaluators.turns import turn_for
+from botorch_dbe.pipeline.acquisition import Acquisition
+from botorch_dbe.pipeline.batch import in_working_dtype
+from botorch_dbe.pipeline.finish import settle
+from botorch_dbe.pipeline.job import Job
+from botorch_dbe.pipeline.search import search_with
+from botorch_dbe.pipeline.starting import find_starts
+
+_REASON = "the function differs from start to start"
+
+
+def needs_slots(acqf: Any, starts: Tensor) -> bool:
+    """Whether `acqf` takes the starts, but does not give one value for one of them on its own."""
+    points = in_working_dtype(starts.detach().clone(), acqf)
+    alone = _shape_of_values(acqf, points.reshape(-1, *points.shape[-2:])[:1])
+    if alone is None:
+        return _shape_of_values(acqf, points) is not None
+    return alone not in ((), (1,))
+
+
+def _shape_of_values(acqf: Any, X: Tensor) -> torch.Size | None:
+    try:
+        with muted(), turn_for(acqf), torch.no_grad():
+            return acqf(X).shape
+    except Exception:  # If it has another cause than the shape, the search meets it again.
+        return None
+
+
+def optimize_slots(
+    job: Job, acqf: Any, shape: torch.Size, deadline: Deadline
+) -> tuple[Tensor, Tensor]:
+    """Candidates of the starts' `shape`, and the values in the shape that `acqf` gives them."""
+    began = perf_counter()
+    acquisition = Acquisition(acqf, job.domain, job.options, job.randomness)
+    starts = find_starts(job, acquisition, deadline, retry=False)
+    slots = _Slots(acquisition.real, starts.X, shape)
+    with muted():
+        found = search_with(slots.evaluate, job, acquisition, starts, deadline)
+    searched = perf_counter()
+    if failures := found.failures():
+        warn(f"No restart ended normally ({failures}). Other starts may do better.", SearchWarning)
+    points, feasible = settle(job, found.ends)
+    X = job.domain.tensor(points).view(shape)
+    with turn_for(acqf), torch.no_grad():
+        values = acqf(X.to(acquisition.dtype, copy=True)).to(X)
+    usable = values.isfinite() & slots.spread(torch.from_numpy(feasible).to(X.device), values)
+    publish(
+        Report(
+            evaluator="autograd",
+            fallback_reason=_REASON,
+            batch_sizes=found.batch_sizes,
+            timings={"starts": 0.0, "search": searched - began, "check": perf_counter() - searched},
+            restarts=found.results,
+        )
+    )
+    return X, values.masked_fill(~usable, -torch.inf)
+
+
+class _Slots:
+    """A q-batch with several values counts by their sum. An idle slot holds its start."""
+
+    def __init__(self, real: Autograd, starts: np.ndarray, shape: torch.Size) -> None:
+        self._acqf, self._starts = real.function, starts
+        self._batch = tuple(shape[:-2]) or (1,)
+        self._whole = Autograd(self._sums, real.dtype, real.device)
+
+    def evaluate(
+        self, rows: Sequence[int], X: np.ndarray, gradient: bool
+    ) -> tuple[np.ndarray, Any]:
+        slots, left = np.array(rows), np.arange(len(X))
+        values, slopes = np.empty(len(X)), np.empty(X.shape)
+        while len(left):  # Finite differences ask for several points in one slot.
+            filled, first = np.unique(slots[left], return_index=True)
+            now, left = left[first], np.delete(left, first)
+            points = self._starts.copy()
+            points[filled] = X[now]
+            with turn_for(self._acqf):
+                all_values, all_slopes = self._whole(points, gradient)
+            values[now] = all_values[filled]
+            if gradient:
+                slopes[now] = all_slopes[filled]
+        return values, slopes if gradient else None
+
+    def spread(self, flags: Tensor, values: Tensor) -> Tensor:
+        """One flag for each slot -> a shape that broadcasts to `values`."""
+        return flags.view(self._aligned(values)) if len(flags) > 1 else flags[0]
+
+    def _sums(self, X: Tensor) -> Tensor:
+        values = self._acqf(X.view(*self._batch, *X.shape[1:]))
+        if len(X) == 1:
+            return values.sum()
+        return values.sum_to_size(self._aligned(values)).reshape(-1)
+
+    def _aligned(self, values: Tensor) -> tuple[int, ...]:
+        """The slots' shape against that of `values`: leading it, or broadcast by a model."""
+        batch, extra = self._batch, values.ndim - len(self._batch)
+        if values.shape[: len(batch)] == batch:
+            return batch + (1,) * extra
+        if extra >= 0 and all(n in (1, m) for n, m in zip(batch, values.shape[extra:])):
+            return batch
+        if extra > 0 and all(n in (1, m) for n, m in zip(batch, values.shape)):
+            return batch + (1,) * extra
+        raise ShapeError(
+            f"`acquisition_function` returned shape {tuple(values.shape)} for starts of batch "
+            f"shape {batch}. Make it return at least one value for each q-batch."
+        )
