@@ -147,7 +147,7 @@ def _checked_evaluator(acqf: Any, X: Tensor) -> Evaluator:
     if type(fast) is Autograd:
         return fast
     try:
-        mismatch = disagreement(fast, points, values, X.dtype, None, scale_of(acqf, values))
+        mismatch = disagreement(fast, real, points, values, None, scale_of(acqf, values))
     except Exception as error:
         return replace(real, reason=describe_failure(fast.level, error))
     if mismatch is None:

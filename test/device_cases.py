@@ -108,7 +108,6 @@ CASES = {
     "outcome constraint": Case(constrained, per_round=(1, 1)),
     "qLogNEHVI": Case(q_log_nehvi, per_round=(1, 1)),
     "joint qLogNEHVI": Case(q_log_nehvi, joint, per_round=(1, 1)),
-    # A subset of points that are not consecutive is indexed by a list, which goes up at each use.
     "qLogNEHVI of three": Case(q_log_nehvi, partial(optimized, q=3), per_round=(1, 1)),
     "linear constraints": Case(log_ei, under_linear),
     "nonlinear constraint": Case(log_ei, under_nonlinear),

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+import scipy.optimize
 import torch
 from botorch.acquisition import LogExpectedImprovement, qKnowledgeGradient
 from botorch.acquisition.utils import get_optimal_samples
@@ -329,3 +330,11 @@ def test_a_float32_candidate_suits_a_float64_function(entry, evaluator):
     assert found[0].dtype == torch.float32
     assert acqf.model.train_targets.dtype == F64
     close(acqf(found[0]).detach(), found[1].reshape(1), atol=1e-2)
+
+
+def test_a_minimizer_of_the_users_own():
+    def by_tnc(fun, x0, jac, bounds, **ignored):
+        return scipy.optimize.minimize(fun, x0, jac=jac, bounds=bounds, method="TNC")
+
+    X, _ = optimize(nearest_to(0.3, 0.8), cube(2), options={"method": by_tnc})
+    close(X, [[0.3, 0.8]])

@@ -46,8 +46,10 @@ def test_against_botorch(seed):
     assert fast[true.isfinite()].isfinite().all()
     if set_up.draw.benign:
         assert not [one for one in reports if "evaluator" in (one.fallback_reason or "")]
-        torch.testing.assert_close(fast, true, rtol=1e-6, atol=1e-7)
+        # GPyTorch's own Matérn-1/2 is off by the root of round-off, which a value can amplify.
+        torch.testing.assert_close(fast, true, rtol=1e-5, atol=1e-7)
         torch.testing.assert_close(value, acqf(X[None])[0].detach(), rtol=1e-6, atol=1e-7)
     else:
-        close = np.isclose(fast, true, rtol=0.05, atol=0.01 * true.abs().nanmedian().item())
+        scale = 1.0 if acqf._log else true.abs().nanmedian().item()
+        close = np.isclose(fast, true, rtol=0.05, atol=0.01 * scale + 1e-12 * set_up.draw.scale)
         assert close[true.isfinite()].mean() >= 0.75

@@ -286,7 +286,7 @@ def test_nearly_singular_covariances_agree_to_round_off(backend, head, dtype, se
     real = Autograd(acqf, dtype, backend)
     fast = choice.choose(real, at)
     assert fast.level == ("lean" if head == "qNEI" else "fused")
-    mismatch = disagreement(fast, at, real(at, False)[0], dtype, None)
+    mismatch = disagreement(fast, real, at, real(at, False)[0], None)
     assert mismatch is None or not mismatch.alarming
     assert np.isfinite(fast(at, True)[1]).all()
 
@@ -297,4 +297,4 @@ def test_round_off_does_not_excuse_an_error(dtype, error):
     real = Autograd(logei.qLogNoisyExpectedImprovement(gp(X, Y), X, sampler()), dtype, X.device)
     at = np.random.default_rng(0).random((5, 1, D))
     true = real(at, False)[0] * (1 + error)
-    assert disagreement(choice.choose(real, at), at, true, dtype, None).alarming
+    assert disagreement(choice.choose(real, at), real, at, true, None).alarming

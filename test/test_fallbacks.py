@@ -159,3 +159,22 @@ def test_accelerate_with_a_threshold_for_each_t_batch(kind, b):
     with record() as reports:
         close(accelerate(acqf)(X[:b, None]), acqf(X[:b, None]), atol=1e-9)
     assert reports[-1].fallback_reason
+
+
+def test_a_function_that_draws_random_numbers_is_no_alarm():
+    """With no feasible baseline point and no cached root, each call estimates a new threshold."""
+    X, Y = two_outputs()
+    first, never = GenericMCObjective(lambda Z, X=None: Z[..., 0]), lambda Z: Z[..., 1] + 2
+    acqf = logei.qLogNoisyExpectedImprovement(
+        fitted(X, Y),
+        X,
+        sampler(),
+        first,
+        None,
+        None,
+        [never],
+        prune_baseline=False,
+        cache_root=False,
+    )
+    assert acqf(X[:1]) != acqf(X[:1])
+    assert reported(acqf, cube(2))[2].evaluator != "autograd"

@@ -51,7 +51,7 @@ async def solve(restart: Restart, settings: SolverSettings) -> tuple[np.ndarray,
     solver.gr_context = copy_context()
     enter = _OwnFilters().enter if settings.method in UNBOUNDED else call
     try:
-        message = enter(solver.switch, restart, settings.method, options)
+        message = enter(solver.switch, restart, settings.custom or settings.method, options)
         while not solver.dead:
             value, gradient = await restart.ask(message)
             message = enter(solver.switch, factor * value, factor * gradient)
@@ -61,7 +61,7 @@ async def solve(restart: Restart, settings: SolverSettings) -> tuple[np.ndarray,
     restart.iterations = int(message.get("nit", restart.iterations))
     if message.success:
         return message.x, StopReason.CONVERGED
-    reason = _FAILURES[settings.method].get(message.status, StopReason.SOLVER_FAILED)
+    reason = _FAILURES.get(settings.method, {}).get(message.get("status"), StopReason.SOLVER_FAILED)
     if guarded_slsqp and reason is _LINE_SEARCH and options["ftol"] < _round_off(message):
         reason = StopReason.CONVERGED  # No descent is left, and `ftol` is too fine to be met.
     return message.x, reason
@@ -94,7 +94,7 @@ def _round_off(result: OptimizeResult) -> float:
     return float(1e3 * np.finfo(float).eps * size)
 
 
-def _minimize(restart: Restart, method: str, options: dict[str, Any]) -> OptimizeResult:
+def _minimize(restart: Restart, method: Any, options: dict[str, Any]) -> OptimizeResult:
     problem, task = restart.problem, getcurrent().parent
     assert task is not None
     uses_gradient = method not in GRADIENT_FREE

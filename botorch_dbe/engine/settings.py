@@ -46,12 +46,14 @@ class SolverSettings:
         max_evaluations: Checked after each iteration, as L-BFGS-B does.
         guarded: For a constrained method, scale a steep objective down and prefer the best feasible
             point seen to the last one. Off, a restart is exactly SciPy's.
+        custom: The caller's own minimizer, in SciPy's form, which then stands for `method`.
     """
 
     method: str
     options: dict[str, Any]
     max_evaluations: float = math.inf
     guarded: bool = False
+    custom: Callable[..., Any] | None = None
 
 
 def whole_number(value: Any, name: str, least: int) -> int:
@@ -66,14 +68,16 @@ def whole_number(value: Any, name: str, least: int) -> int:
 
 
 def parse_solver(
-    method: str | None,
+    method: Any,
     options: Mapping[str, Any],
     constrained: bool,
     other_names: Collection[str] = (),
 ) -> SolverSettings:
     """`other_names` are options of the caller's, to suggest in place of a misspelt one."""
-    name = _method_name(method, constrained)
     given = {key: value for key, value in options.items() if value is not None}
+    if callable(method):
+        return SolverSettings("custom", given, custom=method)
+    name = _method_name(method, constrained)
     _check_ranges(given)
     if name not in _DEFAULTS:  # SciPy knows this method's options, and warns of others.
         return SolverSettings(name, given)

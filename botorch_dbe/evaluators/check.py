@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.chunks import Chunked
 from botorch_dbe.evaluators.fused import Fused
 from botorch_dbe.evaluators.lean import Lean
@@ -14,6 +15,7 @@ from botorch_dbe.evaluators.lean import Lean
 _NUDGES = ((-1, -1), (-1, 1), (1, -1), (1, 1), (0, 1e-3), (0, 1e-6))
 # Round-off that moves the best value by this share of the function's scale shapes the function.
 _MATERIAL = 1e-2
+_REPEATS = 5
 
 
 @dataclass(frozen=True)
@@ -34,9 +36,9 @@ def scale_of(function: object, values: np.ndarray) -> float:
 
 def disagreement(
     fast: Lean | Fused,
+    real: Autograd,
     X: np.ndarray,
     true: np.ndarray,
-    dtype: torch.dtype,
     limit: int | None,
     scale: float = 0.0,
 ) -> Mismatch | None:
@@ -64,7 +66,9 @@ def disagreement(
     with np.errstate(invalid="ignore"):
         error, size = np.abs(found - true), np.abs(true)
     size = size + max(size[finite].min(), scale)
-    allowed = (1e-6 if dtype == torch.float64 else 1e-3) * size + 1e-30
+    allowed = (1e-6 if real.dtype == torch.float64 else 1e-3) * size + 1e-30
+    if (finite & (error > allowed)).any():
+        allowed = np.maximum(allowed, 10 * _randomness(Chunked(real, limit), X, size) * size)
     if not len(rows := np.flatnonzero(finite & (error > allowed))):
         return None
     moved = [Chunked(fast.nudged(by), limit).values(X[rows]) for by in _NUDGES]
@@ -73,5 +77,16 @@ def disagreement(
         return Mismatch(at(wrong[0]), alarming=True)
     for i in (best, int(np.where(finite, true, -np.inf).argmax())):
         if i in rows and error[i] > _MATERIAL * size[i]:
-            return Mismatch(f"round-off in {dtype} shapes the function: {at(i)}", alarming=False)
+            return Mismatch(
+                f"round-off in {real.dtype} shapes the function: {at(i)}", alarming=False
+            )
     return None
+
+
+def _randomness(real: Chunked, X: np.ndarray, size: np.ndarray) -> float:
+    """How far a function that draws random numbers differs from itself, relative to `size`."""
+    values = [real.values(X), real.values(X)]
+    if not np.array_equal(values[0], values[1], equal_nan=True):
+        values += [real.values(X) for _ in range(_REPEATS - 2)]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return float(np.nan_to_num(np.ptp(values, 0) / size, posinf=0.0).max())

@@ -11,7 +11,7 @@ import numpy as np
 
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.check import Mismatch, disagreement, scale_of
-from botorch_dbe.evaluators.chunks import Chunked, is_out_of_memory
+from botorch_dbe.evaluators.chunks import NUMERICAL_ERRORS, Chunked, is_out_of_memory
 from botorch_dbe.evaluators.fused import Fused
 from botorch_dbe.evaluators.lean import Lean
 from botorch_dbe.evaluators.recognition import describe_failure
@@ -24,32 +24,32 @@ class Watched:
         self.fast, self._real, self._limit = fast, real, limit
         self._slow = Chunked(real, limit)
         self.failure: str | None = None
-        self._scale: float | None = None
-        self._answered = False
+        self._scale: float | None = None  # Known once `fast` has answered.
 
     def chunk_size(self, limit: int | None) -> int:
         return (self._real if self.failure else self.fast).chunk_size(limit)
 
     def __call__(self, X: np.ndarray, gradient: bool) -> tuple[np.ndarray, Any]:
-        if self.failure is None:
-            try:
-                values, slopes = self.fast(X, gradient)
-            except Exception as error:
-                if is_out_of_memory(error):
-                    raise
-                failure = describe_failure(self.fast.level, error)
-            else:
-                total = values.sum() + slopes.sum() if gradient else values.sum()
-                if math.isfinite(total) or self._same_faults(X, values, slopes):
-                    if self._scale is None:
-                        self._scale = scale_of(self._real.function, values)
-                    self._answered = True
-                    return values, slopes
-                failure = f"the {self.fast.level} evaluator is not finite where the function is"
+        if self.failure is not None:
+            return self._slow(X, gradient)
+        try:
+            values, slopes = self.fast(X, gradient)
+        except Exception as error:
+            if is_out_of_memory(error):
+                raise
+            failure = describe_failure(self.fast.level, error)
             answer = self._slow(X, gradient)  # An error of the user's own code comes again here.
+            if isinstance(error, NUMERICAL_ERRORS) and np.isnan(answer[0]).any():
+                raise
             self.failure = failure
             return answer
-        return self._slow(X, gradient)
+        total = values.sum() + slopes.sum() if gradient else values.sum()
+        if not math.isfinite(total) and not self._same_faults(X, values, slopes):
+            self.failure = f"the {self.fast.level} evaluator is not finite where the function is"
+            return self._slow(X, gradient)
+        if self._scale is None:
+            self._scale = scale_of(self._real.function, values)
+        return values, slopes
 
     def _same_faults(self, X: np.ndarray, values: np.ndarray, slopes: Any) -> bool:
         if (
@@ -64,11 +64,9 @@ class Watched:
 
     def mismatch(self, X: np.ndarray, true: np.ndarray) -> Mismatch | None:
         """Why what `fast` has answered cannot be trusted, given the `true` values at `X`."""
-        if self.failure is not None and not self._answered:
+        if self.failure is not None and self._scale is None:
             return None
         try:
-            return disagreement(
-                self.fast, X, true, self._real.dtype, self._limit, self._scale or 0.0
-            )
+            return disagreement(self.fast, self._real, X, true, self._limit, self._scale or 0.0)
         except Exception as error:
             return Mismatch(describe_failure(self.fast.level, error), alarming=False)

@@ -13,7 +13,7 @@ from botorch_dbe.errors import IndexOutOfRangeError
 def as_array(value: Any) -> np.ndarray:
     """A tensor on any device, a number or a sequence, as a new float64 array."""
     if isinstance(value, torch.Tensor):
-        return value.detach().to("cpu", torch.float64, copy=True).numpy()
+        return value.detach().cpu().to(torch.float64, copy=True).numpy()
     return np.array(value, dtype=np.float64)
 
 
