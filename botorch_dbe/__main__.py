@@ -14,8 +14,8 @@ from botorch.test_functions import Hartmann
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from tqdm import tqdm
 
-from botorch_dbe.engine.shared import single_blas_thread
 from botorch_dbe.optimize import optimize_acqf_decoupled
+from botorch_dbe.runtime.shared import single_blas_thread
 
 _INITIAL, _STEPS = 20, 4
 

@@ -11,7 +11,6 @@ from torch import Tensor
 from torch.nn import Module
 
 from botorch_dbe.engine.report import Report, publish
-from botorch_dbe.engine.shared import single_blas_thread
 from botorch_dbe.errors import SearchWarning, warn
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.check import disagreement, scale_of
@@ -19,10 +18,11 @@ from botorch_dbe.evaluators.choice import Evaluator, choose
 from botorch_dbe.evaluators.fingerprint import Fingerprint
 from botorch_dbe.evaluators.fused import Fused
 from botorch_dbe.evaluators.lean import read_posteriors
-from botorch_dbe.evaluators.recognition import Unsupported, describe_failure
-from botorch_dbe.evaluators.turns import turn
+from botorch_dbe.gp.recognition import Unsupported, describe_failure
 from botorch_dbe.pipeline.acquisition import working_dtype
 from botorch_dbe.problem.linear import as_array
+from botorch_dbe.runtime.shared import single_blas_thread
+from botorch_dbe.runtime.turns import turn
 
 _CHECKED_POINTS = 8
 

@@ -14,12 +14,12 @@ from botorch_dbe.errors import ShapeError
 from botorch_dbe.pipeline.caches import caches_fit_for
 from botorch_dbe.pipeline.job import Job, check_callable, named_constraints
 from botorch_dbe.pipeline.slots import needs_slots, optimize_slots
-from botorch_dbe.pipeline.state import with_gradients
 from botorch_dbe.pipeline.step import optimize_step
 from botorch_dbe.problem.domain import parse_domain
 from botorch_dbe.problem.levels import make_levels, parse_fixed
 from botorch_dbe.problem.linear import as_array
 from botorch_dbe.problem.options import parse_options
+from botorch_dbe.runtime.grad_mode import with_gradients
 from botorch_dbe.starts.randomness import Randomness
 
 

@@ -19,7 +19,7 @@ from botorch_dbe.pipeline.batch import jointly, sequentially
 from botorch_dbe.pipeline.caches import caches_fit_for
 from botorch_dbe.pipeline.job import Job, check_callable, named_constraints, parse_job
 from botorch_dbe.pipeline.pending import require_pending_support
-from botorch_dbe.pipeline.state import with_gradients
+from botorch_dbe.runtime.grad_mode import with_gradients
 
 
 def optimize_acqf_decoupled(

@@ -27,9 +27,9 @@ from hypothesis import strategies as st
 
 from botorch_dbe.evaluators import choice
 from botorch_dbe.evaluators.autograd import Autograd
-from botorch_dbe.evaluators.backend import NUMPY, TorchBackend
 from botorch_dbe.evaluators.check import disagreement
-from botorch_dbe.evaluators.heads.analytic import log_ei
+from botorch_dbe.gp.backend import NUMPY, TorchBackend
+from botorch_dbe.heads.analytic import log_ei
 
 D = 3
 seeds = st.integers(0, 10**6)

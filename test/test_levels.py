@@ -23,9 +23,10 @@ from gpytorch.means import LinearMean
 from helpers import F64, close, cube, data, gp, log_ei, optimize, q_log_ei, reported, sampler
 
 from botorch_dbe.errors import SearchWarning
-from botorch_dbe.evaluators import choice, kernels
+from botorch_dbe.evaluators import choice
 from botorch_dbe.evaluators.autograd import Autograd
-from botorch_dbe.evaluators.backend import TorchBackend
+from botorch_dbe.gp import kernels
+from botorch_dbe.gp.backend import TorchBackend
 
 
 class Shifted(LogExpectedImprovement):

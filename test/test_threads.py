@@ -33,7 +33,7 @@ from helpers import (
 from threadpoolctl import threadpool_limits
 
 from botorch_dbe import accelerate
-from botorch_dbe.evaluators import turns
+from botorch_dbe.runtime import turns
 
 
 @pytest.fixture

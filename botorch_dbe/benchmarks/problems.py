@@ -19,7 +19,7 @@ from botorch.test_functions import Hartmann, Levy
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
-from botorch_dbe.engine.shared import single_blas_thread
+from botorch_dbe.runtime.shared import single_blas_thread
 
 
 def unit_cube(d: int) -> Tensor:

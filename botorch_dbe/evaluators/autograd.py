@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from botorch_dbe.errors import ShapeError, no_gradient
-from botorch_dbe.evaluators.backend import download
-from botorch_dbe.evaluators.turns import turn_for
+from botorch_dbe.gp.backend import download
+from botorch_dbe.runtime.turns import turn_for
 
 # Without a `batch_limit`. It keeps memory flat in the raw samples, at little cost in time.
 _DEFAULT_LIMIT = 256

@@ -10,18 +10,18 @@ from botorch.exceptions.errors import UnsupportedError
 
 from botorch_dbe.errors import FeatureCountError
 from botorch_dbe.evaluators.autograd import Autograd
-from botorch_dbe.evaluators.backend import backend_for
 from botorch_dbe.evaluators.chunks import NUMERICAL_ERRORS, is_out_of_memory
 from botorch_dbe.evaluators.fused import Fused
-from botorch_dbe.evaluators.heads import HEADS
 from botorch_dbe.evaluators.lean import Lean, read_posteriors
-from botorch_dbe.evaluators.reading import read_model
-from botorch_dbe.evaluators.recognition import (
+from botorch_dbe.gp.backend import backend_for
+from botorch_dbe.gp.reading import read_model
+from botorch_dbe.gp.recognition import (
     Unsupported,
     describe_failure,
     recognise,
     require_sound_roots,
 )
+from botorch_dbe.heads import HEADS
 
 Evaluator = Autograd | Lean | Fused
 

@@ -6,10 +6,10 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 
-from botorch_dbe.evaluators.backend import Array
-from botorch_dbe.evaluators.heads.head import Head
-from botorch_dbe.evaluators.moments import Nudged
-from botorch_dbe.evaluators.reading import Surrogate
+from botorch_dbe.gp.backend import Array
+from botorch_dbe.gp.moments import Nudged
+from botorch_dbe.gp.reading import Surrogate
+from botorch_dbe.heads.head import Head
 
 # A chunk reads the n x n root once. With fewer rows than this, that read would dominate.
 _LEAST_ROWS = 128

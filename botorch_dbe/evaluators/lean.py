@@ -4,34 +4,22 @@ It runs on a shallow copy of the function, in which a stand-in takes each suppor
 """
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
-from botorch.posteriors import GPyTorchPosterior
-from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
-from linear_operator.operators import BlockDiagLinearOperator, DenseLinearOperator
 from torch import Tensor
 from torch.nn import Module, ModuleDict, ModuleList
 
 from botorch_dbe.evaluators.autograd import Autograd
-from botorch_dbe.evaluators.backend import TorchBackend
-from botorch_dbe.evaluators.moments import Nudged, Output
-from botorch_dbe.evaluators.reading import Surrogate, members, read_model
-from botorch_dbe.evaluators.recognition import Unsupported, unusual_setting
-
-
-def as_posterior(means: Sequence[Tensor], blocks: Sequence[Tensor]) -> GPyTorchPosterior:
-    """From independent outputs' means and covariances, laid out as BoTorch's models do."""
-    if len(means) == 1:
-        return GPyTorchPosterior(MultivariateNormal(means[0], DenseLinearOperator(blocks[0])))
-    joint = BlockDiagLinearOperator(DenseLinearOperator(torch.stack([*blocks], -3)))
-    return GPyTorchPosterior(
-        MultitaskMultivariateNormal(torch.stack([*means], -1), joint, interleaved=False)
-    )
+from botorch_dbe.gp.backend import TorchBackend
+from botorch_dbe.gp.moments import Nudged, Output
+from botorch_dbe.gp.posteriors import as_posterior
+from botorch_dbe.gp.reading import Surrogate, members, read_model
+from botorch_dbe.gp.recognition import Unsupported, unusual_setting
 
 
 @dataclass

@@ -14,7 +14,7 @@ from botorch_dbe.evaluators.check import Mismatch, disagreement, scale_of
 from botorch_dbe.evaluators.chunks import NUMERICAL_ERRORS, Chunked, is_out_of_memory
 from botorch_dbe.evaluators.fused import Fused
 from botorch_dbe.evaluators.lean import Lean
-from botorch_dbe.evaluators.recognition import describe_failure
+from botorch_dbe.gp.recognition import describe_failure
 
 
 class Watched:

@@ -1,5 +1,6 @@
 """An acquisition function during one optimization: where it computes, and by which evaluator."""
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from itertools import chain
 from typing import Any
@@ -7,23 +8,29 @@ from typing import Any
 import numpy as np
 import torch
 from botorch.acquisition.acquisition import MCSamplerMixin
+from botorch.acquisition.analytic import AnalyticAcquisitionFunction
+from botorch.models import SingleTaskGP
 from gpytorch.models import ExactGP
 from torch.nn import Module
 
 from botorch_dbe.errors import SearchWarning, warn
 from botorch_dbe.evaluators.autograd import Autograd
-from botorch_dbe.evaluators.backend import NUMPY
 from botorch_dbe.evaluators.choice import Evaluator, choose
 from botorch_dbe.evaluators.chunks import Chunked
 from botorch_dbe.evaluators.fused import Fused
 from botorch_dbe.evaluators.lean import Lean
-from botorch_dbe.evaluators.reading import read_model
-from botorch_dbe.evaluators.recognition import Unsupported
-from botorch_dbe.evaluators.turns import turn_for
 from botorch_dbe.evaluators.watch import Watched
+from botorch_dbe.gp.backend import NUMPY
+from botorch_dbe.gp.reading import read_model
+from botorch_dbe.gp.recognition import Unsupported
+from botorch_dbe.heads import HEADS
 from botorch_dbe.problem.domain import Domain
 from botorch_dbe.problem.options import Options
+from botorch_dbe.runtime.threads import one_torch_thread
+from botorch_dbe.runtime.turns import modules_of, turn_for
 from botorch_dbe.starts.randomness import Randomness
+
+_SMALL = 200  # Observations. Measured: a tenth faster at 50, and a little slower at 300.
 
 
 def working_dtype(modules: list[Module], dtype: torch.dtype, device: torch.device) -> torch.dtype:
@@ -50,7 +57,7 @@ def working_dtype(modules: list[Module], dtype: torch.dtype, device: torch.devic
 class Acquisition:
     def __init__(self, acqf: Any, domain: Domain, options: Options, randomness: Randomness) -> None:
         self.acqf, self._options, self._randomness = acqf, options, randomness
-        self._modules = list(acqf.modules()) if isinstance(acqf, Module) else []
+        self._modules = modules_of(acqf)
         self.dtype = working_dtype(self._modules, domain.dtype, domain.device)
         self.real = Autograd(acqf, self.dtype, domain.device)
         self.chosen: Evaluator | None = None
@@ -86,6 +93,15 @@ class Acquisition:
         if reason := self._watched.failure or (mismatch and mismatch.reason):
             self.chosen, self._watched = replace(self.real, reason=reason), None
         return mismatch is None
+
+    def threads(self) -> AbstractContextManager[object]:
+        """The limit under which to optimize."""
+        acqf = self.acqf
+        if type(acqf) not in HEADS or not isinstance(acqf, AnalyticAcquisitionFunction):
+            return nullcontext()
+        targets: Any = acqf.model.train_targets if type(acqf.model) is SingleTaskGP else None
+        small = targets is not None and targets.numel() < _SMALL
+        return one_torch_thread() if small else nullcontext()
 
     def lengthscales(self, d: int) -> np.ndarray | None:
         """The shortest among the outputs for each feature, in the caller's units."""

@@ -15,8 +15,8 @@ from botorch_dbe.errors import warn
 from botorch_dbe.pipeline.acquisition import working_dtype
 from botorch_dbe.pipeline.job import Job
 from botorch_dbe.pipeline.pending import pending_restored
-from botorch_dbe.pipeline.state import modules_of
 from botorch_dbe.pipeline.step import optimize_step
+from botorch_dbe.runtime.turns import modules_of
 
 
 def jointly(

@@ -8,8 +8,7 @@ import torch
 from botorch.acquisition.analytic import AnalyticAcquisitionFunction
 from gpytorch.models import ExactGP
 
-from botorch_dbe.evaluators.turns import turn
-from botorch_dbe.pipeline.state import modules_of
+from botorch_dbe.runtime.turns import modules_of, turn
 
 
 @contextmanager

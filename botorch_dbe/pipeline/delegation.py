@@ -8,13 +8,13 @@ from botorch.optim.optimize import INIT_OPTION_KEYS
 
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.results import StopReason
-from botorch_dbe.evaluators.turns import turn
 from botorch_dbe.pipeline.acquisition import Acquisition
 from botorch_dbe.pipeline.job import Job
 from botorch_dbe.pipeline.restarts import Restarts
 from botorch_dbe.pipeline.search import Search
 from botorch_dbe.problem.linear import as_array
 from botorch_dbe.problem.options import OWN
+from botorch_dbe.runtime.turns import turn
 
 
 def delegate(job: Job, acquisition: Acquisition, starts: Restarts, deadline: Deadline) -> Search:

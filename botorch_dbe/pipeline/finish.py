@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from botorch_dbe.engine.quiet import muted
 from botorch_dbe.errors import InfeasibleError, NothingFiniteError
 from botorch_dbe.evaluators.chunks import Chunked
 from botorch_dbe.pipeline.acquisition import Acquisition
@@ -14,6 +13,7 @@ from botorch_dbe.pipeline.job import Job
 from botorch_dbe.pipeline.restarts import Restarts
 from botorch_dbe.problem.linear import as_array
 from botorch_dbe.problem.projection import project
+from botorch_dbe.runtime.quiet import muted
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,7 @@ from botorch.acquisition.logei import qLogNoisyExpectedImprovement
 from botorch.exceptions.errors import UnsupportedError
 from torch import Tensor
 
-from botorch_dbe.evaluators.turns import turn_for
-from botorch_dbe.pipeline.state import modules_of
+from botorch_dbe.runtime.turns import modules_of, turn_for
 
 
 def require_pending_support(acqf: Any) -> None:

@@ -10,7 +10,6 @@ import torch
 
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.driver import run
-from botorch_dbe.engine.quiet import muted
 from botorch_dbe.engine.report import is_recording
 from botorch_dbe.engine.results import RestartResult, StopReason
 from botorch_dbe.engine.settings import GRADIENT_FREE, SLSQP, UNBOUNDED, SolverSettings
@@ -20,6 +19,7 @@ from botorch_dbe.pipeline.acquisition import Acquisition
 from botorch_dbe.pipeline.job import Job
 from botorch_dbe.pipeline.restarts import Restarts
 from botorch_dbe.problem.chart import Atlas, Chart, make_chart
+from botorch_dbe.runtime.quiet import muted
 
 # (each point's restart, `k x q x d` points, whether gradients are wanted) -> values and gradients.
 Function = Callable[[Sequence[int], np.ndarray, bool], tuple[np.ndarray, Any]]

@@ -12,17 +12,17 @@ import torch
 from torch import Tensor
 
 from botorch_dbe.engine.deadline import Deadline
-from botorch_dbe.engine.quiet import muted
 from botorch_dbe.engine.report import Report, publish
 from botorch_dbe.errors import SearchWarning, ShapeError, warn
 from botorch_dbe.evaluators.autograd import Autograd
-from botorch_dbe.evaluators.turns import turn_for
 from botorch_dbe.pipeline.acquisition import Acquisition
 from botorch_dbe.pipeline.batch import in_working_dtype
 from botorch_dbe.pipeline.finish import settle
 from botorch_dbe.pipeline.job import Job
 from botorch_dbe.pipeline.search import search_with
 from botorch_dbe.pipeline.starting import find_starts
+from botorch_dbe.runtime.quiet import muted
+from botorch_dbe.runtime.turns import turn_for
 
 _REASON = "the function differs from start to start"
 

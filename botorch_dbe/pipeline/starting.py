@@ -14,16 +14,16 @@ from botorch.optim import initializers
 from torch import Tensor
 
 from botorch_dbe.engine.deadline import Deadline
-from botorch_dbe.engine.quiet import muted
 from botorch_dbe.errors import NothingFiniteError, ShapeError, warn
 from botorch_dbe.evaluators.chunks import Chunked
-from botorch_dbe.evaluators.turns import turn_for
 from botorch_dbe.pipeline.acquisition import Acquisition
 from botorch_dbe.pipeline.job import Job
 from botorch_dbe.pipeline.restarts import Restarts
 from botorch_dbe.problem.levels import Level
 from botorch_dbe.problem.linear import as_array
 from botorch_dbe.problem.options import OWN
+from botorch_dbe.runtime.quiet import muted
+from botorch_dbe.runtime.turns import turn_for
 from botorch_dbe.starts.raw import RawSampler
 from botorch_dbe.starts.selection import select
 

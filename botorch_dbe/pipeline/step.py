@@ -6,7 +6,6 @@ from time import perf_counter
 from typing import Any
 
 from botorch_dbe.engine.deadline import Deadline
-from botorch_dbe.engine.quiet import muted
 from botorch_dbe.engine.report import Report, publish
 from botorch_dbe.errors import SearchWarning, warn
 from botorch_dbe.pipeline.acquisition import Acquisition
@@ -15,7 +14,7 @@ from botorch_dbe.pipeline.finish import Candidates, finish
 from botorch_dbe.pipeline.job import Job
 from botorch_dbe.pipeline.search import Search, search
 from botorch_dbe.pipeline.starting import find_starts
-from botorch_dbe.pipeline.threads import threads_for
+from botorch_dbe.runtime.quiet import muted
 
 
 def optimize_step(job: Job, acqf: Any, deadline: Deadline) -> Candidates:
@@ -50,7 +49,7 @@ class _Step:
 
     def run_pass(self, retry: bool) -> Candidates:
         job, acquisition = self._job, self._acquisition
-        with threads_for(acquisition.acqf):
+        with acquisition.threads():
             with self._stage("starts"):  # It may take half of the time, at most.
                 starts = find_starts(job, acquisition, self._deadline.share(2), retry)
             with self._stage("search"):

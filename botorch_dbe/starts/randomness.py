@@ -6,8 +6,8 @@ from contextlib import ExitStack, contextmanager
 import numpy as np
 import torch
 
-from botorch_dbe.engine.shared import SharedChange
-from botorch_dbe.evaluators.turns import turn
+from botorch_dbe.runtime.shared import SharedChange
+from botorch_dbe.runtime.turns import turn
 
 
 def _remember() -> Callable[[], object]:

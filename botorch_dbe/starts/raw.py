@@ -13,11 +13,11 @@ from torch.quasirandom import SobolEngine
 
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.errors import InfeasibleError
-from botorch_dbe.evaluators.turns import turn_for
 from botorch_dbe.problem.levels import Level
 from botorch_dbe.problem.linear import as_array
 from botorch_dbe.problem.options import Options
 from botorch_dbe.problem.projection import project
+from botorch_dbe.runtime.turns import turn_for
 from botorch_dbe.starts.chains import sample_polytope
 from botorch_dbe.starts.randomness import Randomness
 

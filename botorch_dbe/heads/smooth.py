@@ -6,7 +6,7 @@
 import math
 from collections.abc import Callable
 
-from botorch_dbe.evaluators.backend import Array, Backend
+from botorch_dbe.gp.backend import Array, Backend
 
 Smooth = tuple[Array, Callable[[], Array]]
 

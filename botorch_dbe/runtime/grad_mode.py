@@ -1,4 +1,4 @@
-"""The process and torch state that a call runs in."""
+"""The grad mode and BLAS threads that a call runs with."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -7,7 +7,7 @@ import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
-from botorch_dbe.engine.shared import single_blas_thread
+from botorch_dbe.runtime.shared import single_blas_thread
 
 T = TypeVar("T")
 
@@ -29,11 +29,6 @@ class _OrdinaryTensors(TorchFunctionMode):
 
 def _ordinary(tensor: torch.Tensor) -> torch.Tensor:
     return tensor.clone() if tensor.is_inference() else tensor
-
-
-def modules_of(acqf: Any) -> list[torch.nn.Module]:
-    """A plain callable has none."""
-    return list(acqf.modules()) if isinstance(acqf, torch.nn.Module) else []
 
 
 def with_gradients(call: Callable[[], T]) -> T:

@@ -9,11 +9,11 @@ from botorch.sampling import IIDNormalSampler, SobolQMCNormalSampler
 from linear_operator import settings
 from torch import Tensor
 
-from botorch_dbe.evaluators.backend import Array, Backend
-from botorch_dbe.evaluators.lean import as_posterior
-from botorch_dbe.evaluators.moments import Moments, Output
-from botorch_dbe.evaluators.reading import Surrogate
-from botorch_dbe.evaluators.recognition import Unsupported, recognise
+from botorch_dbe.gp.backend import Array, Backend
+from botorch_dbe.gp.moments import Moments, Output
+from botorch_dbe.gp.posteriors import as_posterior
+from botorch_dbe.gp.reading import Surrogate
+from botorch_dbe.gp.recognition import Unsupported, recognise
 
 _SAMPLERS = (SobolQMCNormalSampler, IIDNormalSampler)
 

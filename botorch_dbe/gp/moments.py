@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
-from botorch_dbe.evaluators.backend import Array, Backend
-from botorch_dbe.evaluators.kernels import Profile, matern12
+from botorch_dbe.gp.backend import Array, Backend
+from botorch_dbe.gp.kernels import Profile, matern12
 
 
 class Moments(NamedTuple):

@@ -17,9 +17,9 @@ from botorch.acquisition.objective import IdentityMCObjective, LinearMCObjective
 from torch import Tensor
 
 from botorch_dbe.errors import no_gradient
-from botorch_dbe.evaluators.backend import Array, Backend
-from botorch_dbe.evaluators.reading import Surrogate
-from botorch_dbe.evaluators.recognition import Unsupported, alteration
+from botorch_dbe.gp.backend import Array, Backend
+from botorch_dbe.gp.reading import Surrogate
+from botorch_dbe.gp.recognition import Unsupported, alteration
 
 # Derivatives by the objectives and constraints -> by the outputs' samples, and by X.
 OutcomePullback = Callable[[Sequence[Array]], tuple[list[Array], Array | None]]

@@ -3,17 +3,17 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from botorch_dbe.evaluators.backend import Array
-from botorch_dbe.evaluators.heads.head import Head, HeadPullback
-from botorch_dbe.evaluators.heads.outcomes import read_outcomes
-from botorch_dbe.evaluators.heads.sampling import (
+from botorch_dbe.gp.backend import Array
+from botorch_dbe.gp.moments import Moments
+from botorch_dbe.gp.reading import Surrogate
+from botorch_dbe.heads.head import Head, HeadPullback
+from botorch_dbe.heads.outcomes import read_outcomes
+from botorch_dbe.heads.sampling import (
     draw_base_samples,
     read_pending,
     read_samplers,
     with_baseline,
 )
-from botorch_dbe.evaluators.moments import Moments
-from botorch_dbe.evaluators.reading import Surrogate
 
 # From `b x q x S` samples of the objectives and then the constraints, to `b` values and a function
 # for the derivatives by each of those arrays.

@@ -9,13 +9,13 @@ from typing import Any
 import torch
 from botorch.utils import safe_math
 
-from botorch_dbe.evaluators.backend import Array, Backend
-from botorch_dbe.evaluators.heads import smooth
-from botorch_dbe.evaluators.heads.head import Head, scalar
-from botorch_dbe.evaluators.heads.monte_carlo import Utility, monte_carlo_head
-from botorch_dbe.evaluators.heads.outcomes import read_etas
-from botorch_dbe.evaluators.reading import Surrogate
-from botorch_dbe.evaluators.recognition import Unsupported
+from botorch_dbe.gp.backend import Array, Backend
+from botorch_dbe.gp.reading import Surrogate
+from botorch_dbe.gp.recognition import Unsupported
+from botorch_dbe.heads import smooth
+from botorch_dbe.heads.head import Head, scalar
+from botorch_dbe.heads.monte_carlo import Utility, monte_carlo_head
+from botorch_dbe.heads.outcomes import read_etas
 
 _MAXIMA = {safe_math.fatmax: True, safe_math.smooth_amax: False}
 # A fat factor is rarely below 1e-30, so a product of this many does not underflow.

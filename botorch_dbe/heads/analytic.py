@@ -7,11 +7,11 @@ from typing import Any
 
 import gpytorch
 
-from botorch_dbe.evaluators.backend import Array, Backend
-from botorch_dbe.evaluators.heads.head import Head, HeadPullback, scalar
-from botorch_dbe.evaluators.moments import Moments, Output
-from botorch_dbe.evaluators.reading import Surrogate
-from botorch_dbe.evaluators.recognition import Unsupported
+from botorch_dbe.gp.backend import Array, Backend
+from botorch_dbe.gp.moments import Moments, Output
+from botorch_dbe.gp.reading import Surrogate
+from botorch_dbe.gp.recognition import Unsupported
+from botorch_dbe.heads.head import Head, HeadPullback, scalar
 
 # A value with its derivatives by the mean and by the standard deviation.
 Slopes = tuple[Array, Array, Array]

@@ -64,7 +64,12 @@ class _Line:
 turn = _Line().turn
 
 
+def modules_of(function: Any) -> list[Module]:
+    """A plain callable has none."""
+    return list(function.modules()) if isinstance(function, Module) else []
+
+
 def turn_for(function: Any) -> AbstractContextManager[None]:
     """A turn if `function` holds a GP. Others may well run side by side."""
-    modules = function.modules() if isinstance(function, Module) else ()
+    modules = modules_of(function)
     return turn() if any(isinstance(one, gpytorch.Module) for one in modules) else nullcontext()

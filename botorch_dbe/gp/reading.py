@@ -15,11 +15,11 @@ from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrateg
 from gpytorch.utils.memoize import add_to_cache
 from torch import Tensor
 
-from botorch_dbe.evaluators import kernels
-from botorch_dbe.evaluators.backend import Array, Backend
-from botorch_dbe.evaluators.moments import Output, Process
-from botorch_dbe.evaluators.recognition import Unsupported, recognise, unusual_setting
-from botorch_dbe.evaluators.turns import turn
+from botorch_dbe.gp import kernels
+from botorch_dbe.gp.backend import Array, Backend
+from botorch_dbe.gp.moments import Output, Process
+from botorch_dbe.gp.recognition import Unsupported, recognise, unusual_setting
+from botorch_dbe.runtime.turns import turn
 
 _PROFILES = {
     RBFKernel: lambda kernel: kernels.rbf,

@@ -12,7 +12,7 @@ import scipy.special
 import torch
 from torch import Tensor
 
-from botorch_dbe.evaluators.recognition import Unsupported
+from botorch_dbe.gp.recognition import Unsupported
 
 Array = Any  # An ndarray or a Tensor, as the backend has it.
 

@@ -9,9 +9,9 @@ from botorch.acquisition import logei
 from botorch.acquisition.monte_carlo import qUpperConfidenceBound
 from botorch.acquisition.multi_objective import logei as multi
 
-from botorch_dbe.evaluators.heads import analytic, hypervolume, scalar_utilities
-from botorch_dbe.evaluators.heads.head import Head
-from botorch_dbe.evaluators.reading import Surrogate
+from botorch_dbe.gp.reading import Surrogate
+from botorch_dbe.heads import analytic, hypervolume, scalar_utilities
+from botorch_dbe.heads.head import Head
 
 HEADS: dict[type, Callable[[Any, Surrogate, int], Head]] = {
     exact.LogExpectedImprovement: partial(analytic.improvement, analytic.log_ei),

@@ -5,7 +5,7 @@ Each returns k and a function for its slope g = -2 dk/d(r²), so that dk/dz = -g
 
 from collections.abc import Callable
 
-from botorch_dbe.evaluators.backend import Array, Backend
+from botorch_dbe.gp.backend import Array, Backend
 
 Profile = Callable[[Backend, Array], tuple[Array, Callable[[], Array]]]
 
