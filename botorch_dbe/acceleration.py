@@ -19,7 +19,7 @@ from botorch_dbe.evaluators.fingerprint import Fingerprint
 from botorch_dbe.evaluators.fused import Fused
 from botorch_dbe.evaluators.lean import read_posteriors
 from botorch_dbe.gp.recognition import Unsupported, describe_failure
-from botorch_dbe.pipeline.acquisition import working_dtype
+from botorch_dbe.pipeline.evaluation import working_dtype
 from botorch_dbe.problem.linear import as_array
 from botorch_dbe.runtime.shared import single_blas_thread
 from botorch_dbe.runtime.turns import turn
@@ -98,9 +98,9 @@ class _Accelerated(AcquisitionFunction):
                 values = self._fast(evaluator, X)
                 if values.isfinite().all():
                     return values
-                reason = f"the {evaluator.level} evaluator is not finite where the function is"
+                reason = f"the {evaluator.name} evaluator is not finite where the function is"
             except Exception as error:
-                reason, values = describe_failure(evaluator.level, error), None
+                reason, values = describe_failure(evaluator.name, error), None
             with turn():
                 true = self.original(X)
         if values is None or (true.isfinite() & ~values.isfinite()).any():
@@ -122,7 +122,7 @@ class _Accelerated(AcquisitionFunction):
             return self._adopt(_checked_evaluator(self.original, X[:_CHECKED_POINTS].detach()), X)
 
     def _adopt(self, evaluator: Evaluator, X: Tensor) -> Evaluator:
-        publish(Report(evaluator=evaluator.level, fallback_reason=evaluator.reason))
+        publish(Report(evaluator=evaluator.name, fallback_reason=evaluator.reason))
         self._built = _Built(evaluator, _kind(X), Fingerprint(self.original))
         return evaluator
 
@@ -149,7 +149,7 @@ def _checked_evaluator(acqf: Any, X: Tensor) -> Evaluator:
     try:
         mismatch = disagreement(fast, real, points, values, None, scale_of(acqf, values))
     except Exception as error:
-        return replace(real, reason=describe_failure(fast.level, error))
+        return replace(real, reason=describe_failure(fast.name, error))
     if mismatch is None:
         return fast
     if mismatch.alarming:

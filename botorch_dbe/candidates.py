@@ -11,8 +11,8 @@ from torch import Tensor
 from botorch_dbe.acceleration import unwrap
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.errors import ShapeError
+from botorch_dbe.pipeline.arguments import Arguments, check_callable, named_constraints
 from botorch_dbe.pipeline.caches import caches_fit_for
-from botorch_dbe.pipeline.job import Job, check_callable, named_constraints
 from botorch_dbe.pipeline.slots import needs_slots, optimize_slots
 from botorch_dbe.pipeline.step import optimize_step
 from botorch_dbe.problem.domain import parse_domain
@@ -78,7 +78,7 @@ def gen_candidates_decoupled(
         fixed = parse_fixed(fixed_features, "fixed_features", b, q, d)
         given = as_array(starts).reshape(b, q, d)
         parsed = parse_options(options, domain.constrained)
-        job = Job(
+        call = Arguments(
             domain=domain,
             levels=make_levels(domain, fixed, given, b, "`initial_conditions`"),
             options=parsed,
@@ -87,13 +87,13 @@ def gen_candidates_decoupled(
             constraints=constraints,
             quiet=False,
         )
-        with job.randomness.scope(domain.device), caches_fit_for(acqf, domain.dtype):
+        with call.randomness.scope(domain.device), caches_fit_for(acqf, domain.dtype):
             if may_differ:
-                with job.randomness.lent():
+                with call.randomness.lent():
                     slotted = needs_slots(acqf, starts)
                 if slotted:
-                    return optimize_slots(job, acqf, starts.shape, deadline)
-            found = optimize_step(job, acqf, deadline).mended()
+                    return optimize_slots(call, acqf, starts.shape, deadline)
+            found = optimize_step(call, acqf, deadline).mended()
         return domain.tensor(found.X).view(starts.shape), domain.tensor(found.values).view(
             batch or 1
         )

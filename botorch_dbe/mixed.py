@@ -14,9 +14,14 @@ from botorch_dbe.acceleration import unwrap
 from botorch_dbe.candidates import foreign_only
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.settings import whole_number
+from botorch_dbe.pipeline.arguments import (
+    Arguments,
+    check_callable,
+    named_constraints,
+    parse_arguments,
+)
 from botorch_dbe.pipeline.batch import in_working_dtype, jointly, sequentially
 from botorch_dbe.pipeline.caches import caches_fit_for
-from botorch_dbe.pipeline.job import Job, check_callable, named_constraints, parse_job
 from botorch_dbe.pipeline.pending import require_pending_support
 from botorch_dbe.runtime.grad_mode import with_gradients
 
@@ -70,7 +75,7 @@ def optimize_acqf_mixed_decoupled(
         _require_single_points(
             inequality_constraints, equality_constraints, nonlinear_inequality_constraints
         )
-        job = parse_job(
+        call = parse_arguments(
             acqf=acqf,
             bounds=bounds,
             q=1,
@@ -91,12 +96,12 @@ def optimize_acqf_mixed_decoupled(
             gen_candidates=foreign_only(gen_candidates),
             ic_generator=ic_generator,
         )
-        with job.randomness.scope(job.domain.device), caches_fit_for(acqf, job.domain.dtype):
+        with call.randomness.scope(call.domain.device), caches_fit_for(acqf, call.domain.dtype):
             if q == 1:
-                return jointly(job, acqf, deadline, return_best_only)
+                return jointly(call, acqf, deadline, return_best_only)
             _check_greedy(acqf, return_best_only)
-            X, _ = sequentially(job, [acqf] * q, deadline)
-            return X, _joint_value(job, acqf, X) if return_acq_values else None
+            X, _ = sequentially(call, [acqf] * q, deadline)
+            return X, _joint_value(call, acqf, X) if return_acq_values else None
 
     X, values = with_gradients(run)
     return X, values if return_acq_values else None
@@ -122,11 +127,11 @@ def _check_greedy(acqf: Any, best_only: bool) -> None:
     require_pending_support(acqf)
 
 
-def _joint_value(job: Job, acqf: Any, X: Tensor) -> Tensor:
+def _joint_value(call: Arguments, acqf: Any, X: Tensor) -> Tensor:
     points = in_working_dtype(X, acqf)
     one_shot: bool = isinstance(acqf, OneShotAcquisitionFunction)
-    with job.randomness.lent():
+    with call.randomness.lent():
         if one_shot:
-            return acqf.evaluate(X=points, bounds=job.bounds).detach().to(X)
+            return acqf.evaluate(X=points, bounds=call.bounds).detach().to(X)
         with torch.no_grad():
             return acqf(points[None]).reshape(1).to(X)

@@ -15,9 +15,14 @@ from botorch_dbe.acceleration import unwrap
 from botorch_dbe.candidates import foreign_only
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.settings import whole_number
+from botorch_dbe.pipeline.arguments import (
+    Arguments,
+    check_callable,
+    named_constraints,
+    parse_arguments,
+)
 from botorch_dbe.pipeline.batch import jointly, sequentially
 from botorch_dbe.pipeline.caches import caches_fit_for
-from botorch_dbe.pipeline.job import Job, check_callable, named_constraints, parse_job
 from botorch_dbe.pipeline.pending import require_pending_support
 from botorch_dbe.runtime.grad_mode import with_gradients
 
@@ -85,7 +90,7 @@ def optimize_acqf_decoupled(
     acqfs = _functions(acq_function, acq_function_sequence, q, sequential)
 
     def run() -> tuple[Tensor, Tensor]:
-        job = parse_job(
+        call = parse_arguments(
             acqf=acqfs[0],
             bounds=bounds,
             q=q,
@@ -104,12 +109,12 @@ def optimize_acqf_decoupled(
             gen_candidates=foreign_only(gen_candidates),
             ic_generator=ic_generator,
         )
-        with job.randomness.scope(job.domain.device), caches_fit_for(acqfs[0], job.domain.dtype):
+        with call.randomness.scope(call.domain.device), caches_fit_for(acqfs[0], call.domain.dtype):
             # With every feature fixed there is nothing to choose: BoTorch gives a joint value.
-            if sequential and q > 1 and np.isnan(job.levels[0].fixed).any():
-                _check_sequential(job, acqfs, batch_initial_conditions, return_best_only)
-                return sequentially(replace(job, q=1), acqfs, deadline)
-            return jointly(job, acqfs[0], deadline, return_best_only, return_full_tree)
+            if sequential and q > 1 and np.isnan(call.levels[0].fixed).any():
+                _check_sequential(call, acqfs, batch_initial_conditions, return_best_only)
+                return sequentially(replace(call, q=1), acqfs, deadline)
+            return jointly(call, acqfs[0], deadline, return_best_only, return_full_tree)
 
     X, values = with_gradients(run)
     if q == 1 and batch_initial_conditions is not None and batch_initial_conditions.ndim == 2:
@@ -132,11 +137,13 @@ def _functions(acqf: Any, sequence: Any, q: int, sequential: bool) -> list[Any]:
     return list(map(unwrap, sequence))
 
 
-def _check_sequential(job: Job, acqfs: list[Any], starts: Tensor | None, best_only: bool) -> None:
+def _check_sequential(
+    call: Arguments, acqfs: list[Any], starts: Tensor | None, best_only: bool
+) -> None:
     remedy = "Pass `sequential=False`"
-    if job.domain.across_points:
+    if call.domain.across_points:
         raise UnsupportedError(f"Constraints across points need joint optimization. {remedy}.")
-    if starts is not None or any(len(level.fixed) > 1 for level in job.levels):
+    if starts is not None or any(len(level.fixed) > 1 for level in call.levels):
         raise UnsupportedError(
             "`batch_initial_conditions`, and `fixed_features` that differ between points, need "
             f"joint optimization. {remedy}, or leave them out."

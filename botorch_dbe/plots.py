@@ -11,7 +11,7 @@ from botorch_dbe.engine.report import Report
 from botorch_dbe.engine.results import RestartResult
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.chunks import Chunked
-from botorch_dbe.pipeline.acquisition import working_dtype
+from botorch_dbe.pipeline.evaluation import working_dtype
 from botorch_dbe.problem.linear import as_array
 
 try:

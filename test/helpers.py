@@ -101,12 +101,12 @@ def close(actual, expected, atol=1e-5, rtol=0.0):
     torch.testing.assert_close(actual, expected, atol=atol, rtol=rtol)
 
 
-def assert_matches_autograd(acqf, X, level="fused", tolerance=1e-7):
+def assert_matches_autograd(acqf, X, evaluator="fused", tolerance=1e-7):
     """Values, and each q-batch's gradient relative to its size."""
     real = Autograd(acqf, X.dtype, X.device)
     points = X.double().numpy(force=True)
     fast = choose(real, points)
-    assert fast.level == level, fast.reason
+    assert fast.name == evaluator, fast.reason
     (values, slopes), (true_values, true_slopes) = fast(points, True), real(points, True)
     np.testing.assert_allclose(values, true_values, rtol=tolerance, atol=tolerance)
     np.testing.assert_array_equal(fast(points, False)[0], values)

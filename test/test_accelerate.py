@@ -44,14 +44,14 @@ def assert_same(fast, acqf, X):
     torch.testing.assert_close(*answers, rtol=1e-6, atol=1e-8)
 
 
-@pytest.mark.parametrize(("make", "level"), [(q_log_nei, "fused"), (simple_regret, "lean")])
-def test_values_and_gradients_for_any_shape(device, make, level):
+@pytest.mark.parametrize(("make", "evaluator"), [(q_log_nei, "fused"), (simple_regret, "lean")])
+def test_values_and_gradients_for_any_shape(device, make, evaluator):
     acqf = make(device=device)
     fast = accelerate(acqf)
     with record() as reports:
         for shape in [(5, 1), (2,), (2, 3, 2), (700, 1)]:
             assert_same(fast, acqf, torch.rand(*shape, 3, dtype=F64, device=device))
-    assert {report.evaluator for report in reports} == {level}
+    assert {report.evaluator for report in reports} == {evaluator}
 
 
 def test_second_derivatives():

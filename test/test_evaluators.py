@@ -230,12 +230,12 @@ def test_lean(device, head, seed, m, q):
     assert_matches_autograd(acqf, points(rng, device, 4, q), "lean", tolerance=1e-6)
 
 
-@pytest.mark.parametrize(("q", "level"), [(1, "fused"), (2, "autograd"), (3, "fused")])
-def test_a_list_with_a_multi_output_member(q, level):
+@pytest.mark.parametrize(("q", "evaluator"), [(1, "fused"), (2, "autograd"), (3, "fused")])
+def test_a_list_with_a_multi_output_member(q, evaluator):
     model = ModelListGP(gp(*data(m=2)), gp(*data(seed=1)))
     objective = LinearMCObjective(tensor([1.0, -0.5, 0.3]))
     acqf = logei.qLogExpectedImprovement(model, 0.3, sampler(), objective)
-    assert_matches_autograd(acqf, points(np.random.default_rng(0), "cpu", 4, q), level)
+    assert_matches_autograd(acqf, points(np.random.default_rng(0), "cpu", 4, q), evaluator)
 
 
 @pytest.mark.parametrize("head", ["LogEI", "LogPI"])
@@ -285,7 +285,7 @@ def test_nearly_singular_covariances_agree_to_round_off(backend, head, dtype, se
     at = at.double().numpy(force=True)
     real = Autograd(acqf, dtype, backend)
     fast = choice.choose(real, at)
-    assert fast.level == ("lean" if head == "qNEI" else "fused")
+    assert fast.name == ("lean" if head == "qNEI" else "fused")
     mismatch = disagreement(fast, real, at, real(at, False)[0], None)
     assert mismatch is None or not mismatch.alarming
     assert np.isfinite(fast(at, True)[1]).all()

@@ -33,16 +33,18 @@ from botorch_dbe.evaluators import chunks
 
 SLACK = {"inequality_constraints": [linear([0, 1], [1.0, 1.0], -1.0)]}
 each_solver = pytest.mark.parametrize("constraints", [{}, SLACK], ids=["L-BFGS-B", "SLSQP"])
-each_level = pytest.mark.parametrize("level", ["fused", "lean", "autograd"])
+each_evaluator = pytest.mark.parametrize("evaluator", ["fused", "lean", "autograd"])
 
 
-def at_level(level, function):
+def at_evaluator(evaluator, function):
     """`function` of `b x q x 2` points, maximized through the given evaluator."""
-    if level == "autograd":
+    if evaluator == "autograd":
         return Function(lambda X: function(X).sum(-1))
     objective = GenericMCObjective(lambda Y, X: 0 * Y[..., 0] + function(X))
     kind = (
-        qLogExpectedImprovement if level == "fused" else type("Own", (qLogExpectedImprovement,), {})
+        qLogExpectedImprovement
+        if evaluator == "fused"
+        else type("Own", (qLogExpectedImprovement,), {})
     )
     return kind(gp(*data(d=2)), -5.0, sampler(4), objective)
 
@@ -51,32 +53,32 @@ def bowl(X):
     return -(X - 0.6).square().sum(-1)
 
 
-@each_level
+@each_evaluator
 @each_solver
-def test_a_nan_gradient_stops_one_restart(level, constraints):
+def test_a_nan_gradient_stops_one_restart(evaluator, constraints):
     starts = 0.2 + 0.5 * torch.rand(8, 1, 2, dtype=F64)
     starts[3, 0, 0] = 0
-    acqf = at_level(level, lambda X: bowl(X) + 0.1 * X[..., 0].square().sqrt())
+    acqf = at_evaluator(evaluator, lambda X: bowl(X) + 0.1 * X[..., 0].square().sqrt())
     X, values, report = reported(
         acqf, cube(2), batch_initial_conditions=starts, return_best_only=False, **constraints
     )
-    assert report.evaluator == level
+    assert report.evaluator == evaluator
     assert report.restarts[3].stop_reason is StopReason.NOT_FINITE
     assert values.isfinite().all()
     close(X[3], starts[3], atol=1e-12)
     close(X[torch.arange(8) != 3], [[[0.65, 0.6]]] * 7, atol=1e-2)
 
 
-@each_level
+@each_evaluator
 @each_solver
 @pytest.mark.parametrize("bad", [torch.nan, -torch.inf])
-def test_a_hole_in_the_box(level, constraints, bad):
-    acqf = at_level(level, lambda X: torch.where(X[..., 0] > 0.7, bad, 4 * bowl(X)))
+def test_a_hole_in_the_box(evaluator, constraints, bad):
+    acqf = at_evaluator(evaluator, lambda X: torch.where(X[..., 0] > 0.7, bad, 4 * bowl(X)))
     for starts in (None, tensor([[[0.05, 0.3]]] * 4)):
         X, _, report = reported(
             acqf, cube(2), batch_initial_conditions=starts, return_best_only=False, **constraints
         )
-        assert report.evaluator == level
+        assert report.evaluator == evaluator
         close(X, [[[0.6, 0.6]]] * 4, atol=1e-2)
 
 
@@ -97,9 +99,9 @@ def test_fewer_finite_samples_than_restarts():
     close(optimize(acqf, cube(2), 1, 8, return_best_only=False)[0], [[[0.6, 0.6]]] * 8)
 
 
-@each_level
-def test_nothing_finite(level):
-    acqf = at_level(level, lambda X: torch.nan * X[..., 0])
+@each_evaluator
+def test_nothing_finite(evaluator):
+    acqf = at_evaluator(evaluator, lambda X: torch.nan * X[..., 0])
     with pytest.raises(CandidateGenerationError, match="not finite"):
         optimize(acqf, cube(2))
     with pytest.raises(CandidateGenerationError, match="not finite"), pytest.warns(SearchWarning):
@@ -154,15 +156,15 @@ def raising(error, when):
     return function
 
 
-@each_level
+@each_evaluator
 @pytest.mark.parametrize("error", [NotPSDError("not p.d."), torch.linalg.LinAlgError("singular")])
-def test_a_numerical_error_costs_one_point(level, error):
-    acqf = at_level(level, raising(error, lambda X: (X[..., 0] < 0.1).any()))
+def test_a_numerical_error_costs_one_point(evaluator, error):
+    acqf = at_evaluator(evaluator, raising(error, lambda X: (X[..., 0] < 0.1).any()))
     starts = tensor([[[0.05, 0.5]], [[0.5, 0.5]], [[0.7, 0.9]]])
     X, values, report = reported(
         acqf, cube(2), batch_initial_conditions=starts, return_best_only=False
     )
-    assert report.evaluator == level
+    assert report.evaluator == evaluator
     assert values[0] == -torch.inf
     close(X[1:], [[[0.6, 0.6]]] * 3, atol=1e-3)
 
@@ -170,28 +172,32 @@ def test_a_numerical_error_costs_one_point(level, error):
 def test_a_numerical_error_everywhere_is_raised():
     with pytest.raises(NotPSDError):
         optimize(
-            at_level("autograd", raising(NotPSDError("always"), lambda X: True)), cube(2), 1, 4, 256
+            at_evaluator("autograd", raising(NotPSDError("always"), lambda X: True)),
+            cube(2),
+            1,
+            4,
+            256,
         )
 
 
-@each_level
+@each_evaluator
 @pytest.mark.parametrize("kind", [KeyError, RuntimeError, TypeError, StopIteration])
-def test_other_exceptions_reach_the_caller(level, kind):
+def test_other_exceptions_reach_the_caller(evaluator, kind):
     error = kind("the user's own")
     with pytest.raises(kind) as caught:
-        optimize(at_level(level, raising(error, lambda X: X.requires_grad)), cube(2))
+        optimize(at_evaluator(evaluator, raising(error, lambda X: X.requires_grad)), cube(2))
     assert caught.value is error
 
 
-@each_level
+@each_evaluator
 @pytest.mark.parametrize(
     "error", [torch.OutOfMemoryError(), MemoryError(), RuntimeError("CPU: can't allocate memory")]
 )
-def test_out_of_memory_halves_the_batch(level, error):
-    X, _ = optimize(at_level(level, raising(error, lambda X: len(X) > 3)), cube(2), 1, 8)
+def test_out_of_memory_halves_the_batch(evaluator, error):
+    X, _ = optimize(at_evaluator(evaluator, raising(error, lambda X: len(X) > 3)), cube(2), 1, 8)
     close(X, [[0.6, 0.6]], atol=1e-3)
     with pytest.raises(type(error)):
-        optimize(at_level(level, raising(error, lambda X: True)), cube(2))
+        optimize(at_evaluator(evaluator, raising(error, lambda X: True)), cube(2))
 
 
 @pytest.mark.parametrize("evaluator", ["fused", "autograd"])
@@ -219,15 +225,15 @@ class Clock:
         return (torch.sin(9 * X) * X.roll(1, -1)).sum(-1)
 
 
-@each_level
+@each_evaluator
 @each_solver
 @pytest.mark.parametrize("q", [1, 3])
-def test_one_deadline_covers_the_whole_call(monkeypatch, level, constraints, q):
+def test_one_deadline_covers_the_whole_call(monkeypatch, evaluator, constraints, q):
     clock = Clock(monkeypatch)
-    acqf = at_level(level, clock.slow)
+    acqf = at_evaluator(evaluator, clock.slow)
     X, values = optimize(acqf, cube(2), q, 10, 512, sequential=True, timeout_sec=0.2, **constraints)
-    # A fast level's final check evaluates each restart twice more.
-    assert 0.15 <= clock.now <= (0.21 if level == "autograd" else 0.25)
+    # A fast evaluator's final check evaluates each restart twice more.
+    assert 0.15 <= clock.now <= (0.21 if evaluator == "autograd" else 0.25)
     assert X.shape == (q, 2)
     close(values.reshape(-1)[0], acqf(X[None, :1])[0].detach(), atol=1e-9)
 
@@ -235,7 +241,7 @@ def test_one_deadline_covers_the_whole_call(monkeypatch, level, constraints, q):
 def test_a_deadline_in_a_mixed_space(monkeypatch):
     clock = Clock(monkeypatch)
     levels = [{0: i / 10} for i in range(11)]
-    acqf = at_level("autograd", clock.slow)
+    acqf = at_evaluator("autograd", clock.slow)
     X, _ = optimize_acqf_mixed_decoupled(acqf, cube(2), 2, 10, levels, 512, timeout_sec=0.2)
     assert clock.now <= 0.21
     assert X.shape == (2, 2)

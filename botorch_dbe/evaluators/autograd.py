@@ -18,7 +18,7 @@ _DEFAULT_LIMIT = 256
 
 @dataclass(frozen=True)
 class Autograd:
-    level: ClassVar[str] = "autograd"
+    name: ClassVar[str] = "autograd"
 
     function: Callable[[Tensor], Tensor]
     dtype: torch.dtype

@@ -51,7 +51,7 @@ def disagreement(
 
     def at(i: int) -> str:
         return (
-            f"the {fast.level} evaluator gave {found[i]:.9g} where the function itself gives "
+            f"the {fast.name} evaluator gave {found[i]:.9g} where the function itself gives "
             f"{true[i]:.9g}"
         )
 

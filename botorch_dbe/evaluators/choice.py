@@ -38,7 +38,7 @@ def choose(
         reason = str(refusal)
     if preference == "fused":
         raise UnsupportedError(
-            f"`options['evaluator']` is 'fused', but {reason}. Pass 'auto' to use a slower level."
+            f"`options['evaluator']` is 'fused', but {reason}. Pass 'auto' to use a slower one."
         )
     try:
         return _attempt("lean", lambda: _lean(real, X, reason, called))
@@ -46,14 +46,14 @@ def choose(
         return replace(real, reason="; ".join(dict.fromkeys([reason, str(refusal)])))
 
 
-def _attempt(level: str, build: Callable[[], Evaluator]) -> Evaluator:
+def _attempt(name: str, build: Callable[[], Evaluator]) -> Evaluator:
     """Any failure is a refusal. If the fault is the user's, their own function raises it again."""
     try:
         return build()
     except (Unsupported, FeatureCountError, *NUMERICAL_ERRORS):
         raise
     except Exception as error:
-        raise Unsupported(describe_failure(level, error)) from None
+        raise Unsupported(describe_failure(name, error)) from None
 
 
 def _fused(real: Autograd, X: np.ndarray) -> Fused:

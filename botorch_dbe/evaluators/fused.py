@@ -17,7 +17,7 @@ _LEAST_ROWS = 128
 
 @dataclass(frozen=True)
 class Fused:
-    level: ClassVar[str] = "fused"
+    name: ClassVar[str] = "fused"
     reason: ClassVar[None] = None
 
     surrogate: Surrogate

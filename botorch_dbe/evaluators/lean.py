@@ -118,7 +118,7 @@ def _substituted(module: Module, stand_in: Callable[[Model], Any]) -> Module:
 
 @dataclass(frozen=True)
 class Lean(Autograd):
-    level: ClassVar[str] = "lean"
+    name: ClassVar[str] = "lean"
 
     original: Any = None
     posteriors: tuple[_Posterior, ...] = ()

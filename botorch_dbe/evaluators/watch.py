@@ -37,7 +37,7 @@ class Watched:
         except Exception as error:
             if is_out_of_memory(error):
                 raise
-            failure = describe_failure(self.fast.level, error)
+            failure = describe_failure(self.fast.name, error)
             answer = self._slow(X, gradient)  # An error of the user's own code comes again here.
             if isinstance(error, NUMERICAL_ERRORS) and np.isnan(answer[0]).any():
                 raise
@@ -45,7 +45,7 @@ class Watched:
             return answer
         total = values.sum() + slopes.sum() if gradient else values.sum()
         if not math.isfinite(total) and not self._same_faults(X, values, slopes):
-            self.failure = f"the {self.fast.level} evaluator is not finite where the function is"
+            self.failure = f"the {self.fast.name} evaluator is not finite where the function is"
             return self._slow(X, gradient)
         if self._scale is None:
             self._scale = scale_of(self._real.function, values)
@@ -69,4 +69,4 @@ class Watched:
         try:
             return disagreement(self.fast, self._real, X, true, self._limit, self._scale or 0.0)
         except Exception as error:
-            return Mismatch(describe_failure(self.fast.level, error), alarming=False)
+            return Mismatch(describe_failure(self.fast.name, error), alarming=False)

@@ -25,10 +25,10 @@ class Unsupported(Exception):
     """The reason why an evaluator does not apply."""
 
 
-def describe_failure(level: str, error: Exception) -> str:
+def describe_failure(name: str, error: Exception) -> str:
     if "inference tensor" in str(error).lower():
         raise error  # No fault of the evaluator's: the entry point mends it and calls again.
-    return f"the {level} evaluator failed ({type(error).__name__}: {str(error)[:200]})"
+    return f"the {name} evaluator failed ({type(error).__name__}: {str(error)[:200]})"
 
 
 def alteration(module: Module) -> str | None:

@@ -12,29 +12,29 @@ from torch import Tensor
 
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.errors import warn
-from botorch_dbe.pipeline.acquisition import working_dtype
-from botorch_dbe.pipeline.job import Job
+from botorch_dbe.pipeline.arguments import Arguments
+from botorch_dbe.pipeline.evaluation import working_dtype
 from botorch_dbe.pipeline.pending import pending_restored
 from botorch_dbe.pipeline.step import optimize_step
 from botorch_dbe.runtime.turns import modules_of
 
 
 def jointly(
-    job: Job, acqf: Any, deadline: Deadline, best_only: bool = True, full_tree: bool = False
+    call: Arguments, acqf: Any, deadline: Deadline, best_only: bool = True, full_tree: bool = False
 ) -> tuple[Tensor, Tensor]:
     """The best q-batch and its value; or every restart's, if mixed of the best level only."""
-    candidates = optimize_step(job, acqf, deadline)
+    candidates = optimize_step(call, acqf, deadline)
     candidates.require_one()
     best = int(candidates.scores.argmax())
     rows: Any = slice(None)
-    if job.mixed:
+    if call.mixed:
         rows = candidates.rows(candidates.levels[best])
         usable = {
             level for level, score in zip(candidates.levels, candidates.scores) if score > -np.inf
         }
-        if skipped := len(job.levels) - len(usable):
+        if skipped := len(call.levels) - len(usable):
             warn(
-                f"{skipped} of the {len(job.levels)} entries of `fixed_features_list` gave no "
+                f"{skipped} of the {len(call.levels)} entries of `fixed_features_list` gave no "
                 "feasible candidate and were skipped. Remove them to silence this warning.",
                 OptimizationWarning,
             )
@@ -43,14 +43,16 @@ def jointly(
     else:
         candidates = candidates.mended()
     X, values = (
-        job.domain.tensor(np.array(part[rows])) for part in (candidates.X, candidates.values)
+        call.domain.tensor(np.array(part[rows])) for part in (candidates.X, candidates.values)
     )
     if isinstance(acqf, OneShotAcquisitionFunction) and not full_tree:
         X = acqf.extract_candidates(X_full=X)
     return X, values
 
 
-def sequentially(job: Job, acqfs: Sequence[Any], deadline: Deadline) -> tuple[Tensor, Tensor]:
+def sequentially(
+    call: Arguments, acqfs: Sequence[Any], deadline: Deadline
+) -> tuple[Tensor, Tensor]:
     """One point from each function, with the earlier points pending. Returns `q x d` and `q`."""
     points: list[Tensor] = []
     values, adders = [], {}
@@ -59,9 +61,9 @@ def sequentially(job: Job, acqfs: Sequence[Any], deadline: Deadline) -> tuple[Te
             if points:
                 if id(acqf) not in adders:
                     adders[id(acqf)] = stack.enter_context(pending_restored(acqf))
-                with job.randomness.lent():
+                with call.randomness.lent():
                     adders[id(acqf)](in_working_dtype(torch.cat(points, dim=-2), acqf))
-            point, value = jointly(job, acqf, deadline.share(len(acqfs) - i))
+            point, value = jointly(call, acqf, deadline.share(len(acqfs) - i))
             points.append(point)
             values.append(value)
     return torch.cat(points, dim=-2), torch.stack(values)

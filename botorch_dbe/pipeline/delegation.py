@@ -8,8 +8,8 @@ from botorch.optim.optimize import INIT_OPTION_KEYS
 
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.results import StopReason
-from botorch_dbe.pipeline.acquisition import Acquisition
-from botorch_dbe.pipeline.job import Job
+from botorch_dbe.pipeline.arguments import Arguments
+from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.restarts import Restarts
 from botorch_dbe.pipeline.search import Search
 from botorch_dbe.problem.linear import as_array
@@ -17,27 +17,29 @@ from botorch_dbe.problem.options import OWN
 from botorch_dbe.runtime.turns import turn
 
 
-def delegate(job: Job, acquisition: Acquisition, starts: Restarts, deadline: Deadline) -> Search:
+def delegate(
+    call: Arguments, evaluation: Evaluation, starts: Restarts, deadline: Deadline
+) -> Search:
     """Call it as BoTorch does: level by level, in groups of `batch_limit`."""
-    assert job.gen_candidates is not None and job.bounds is not None
-    size = job.options.batch_limit or (1 if job.domain.nonlinear else len(starts.X))
+    assert call.gen_candidates is not None and call.bounds is not None
+    size = call.options.batch_limit or (1 if call.domain.nonlinear else len(starts.X))
     groups = [
         rows[first : first + size]
         for rows in map(starts.rows, dict.fromkeys(starts.levels))
         for first in range(0, len(rows), size)
     ]
-    lower, upper = (None if side.isinf().all() else side for side in job.bounds)
-    options = {k: v for k, v in job.options.given.items() if k not in {*INIT_OPTION_KEYS, *OWN}}
-    constraints = {name: value for name, value in job.constraints.items() if value is not None}
+    lower, upper = (None if side.isinf().all() else side for side in call.bounds)
+    options = {k: v for k, v in call.options.given.items() if k not in {*INIT_OPTION_KEYS, *OWN}}
+    constraints = {name: value for name, value in call.constraints.items() if value is not None}
     X, reasons = starts.X.copy(), []
     for i, rows in enumerate(groups):
         # A turn even without a GP, since the warning filters belong to the process too.
         with turn(), warnings.catch_warnings(record=True) as caught:
             timeout = deadline.remaining / (len(groups) - i)
             warnings.simplefilter("always", OptimizationWarning)
-            candidates, _ = job.gen_candidates(
-                job.domain.tensor(X[rows]),
-                acquisition.acqf,
+            candidates, _ = call.gen_candidates(
+                call.domain.tensor(X[rows]),
+                evaluation.acqf,
                 lower_bounds=lower,
                 upper_bounds=upper,
                 options=dict(options),

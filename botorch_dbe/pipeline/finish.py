@@ -8,8 +8,8 @@ import torch
 
 from botorch_dbe.errors import InfeasibleError, NothingFiniteError
 from botorch_dbe.evaluators.chunks import Chunked
-from botorch_dbe.pipeline.acquisition import Acquisition
-from botorch_dbe.pipeline.job import Job
+from botorch_dbe.pipeline.arguments import Arguments
+from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.restarts import Restarts
 from botorch_dbe.problem.linear import as_array
 from botorch_dbe.problem.projection import project
@@ -61,42 +61,42 @@ class Candidates(Restarts):
         )
 
 
-def settle(job: Job, ends: Restarts) -> tuple[np.ndarray, np.ndarray]:
+def settle(call: Arguments, ends: Restarts) -> tuple[np.ndarray, np.ndarray]:
     """The points, post-processed and if need be moved inside, and which of them are feasible."""
-    X = _processed(job, ends.X)
-    feasible, strictly = job.domain.feasibility(X)
+    X = _processed(call, ends.X)
+    feasible, strictly = call.domain.feasibility(X)
     moved = {
         i: point
         for i in np.flatnonzero(~strictly)
         if (point := project(ends.levels[i].region(X.shape[1]), X[i])) is not None
     }
     if moved:
-        rows, points = np.array(list(moved)), _processed(job, np.array(list(moved.values())))
-        works = job.domain.feasibility(points)[0]
+        rows, points = np.array(list(moved)), _processed(call, np.array(list(moved.values())))
+        works = call.domain.feasibility(points)[0]
         X[rows[works]], feasible[rows[works]] = points[works], True
     return X, feasible
 
 
-def finish(job: Job, acquisition: Acquisition, ends: Restarts) -> Candidates:
-    X, feasible = settle(job, ends)
+def finish(call: Arguments, evaluation: Evaluation, ends: Restarts) -> Candidates:
+    X, feasible = settle(call, ends)
     values, unknown = ends.values.copy(), np.ones(len(X), bool)
-    if acquisition.chosen is not None and acquisition.chosen.level == "autograd":
-        seen = as_array(torch.from_numpy(ends.X).to(acquisition.dtype))
+    if evaluation.chosen is not None and evaluation.chosen.name == "autograd":
+        seen = as_array(torch.from_numpy(ends.X).to(evaluation.dtype))
         unknown = np.isnan(values) | (seen != X).any((1, 2))
     if unknown.any():
-        with muted() if job.quiet else nullcontext():
-            values[unknown] = Chunked(acquisition.real, job.options.batch_limit).values(X[unknown])
+        with muted() if call.quiet else nullcontext():
+            values[unknown] = Chunked(evaluation.real, call.options.batch_limit).values(X[unknown])
     return Candidates(X, values, ends.levels, feasible)
 
 
-def _processed(job: Job, X: np.ndarray) -> np.ndarray:
-    points = job.domain.tensor(X)
-    if job.post_processing_func is None:
+def _processed(call: Arguments, X: np.ndarray) -> np.ndarray:
+    points = call.domain.tensor(X)
+    if call.post_processing_func is None:
         return as_array(points)
-    points = job.post_processing_func(points)
+    points = call.post_processing_func(points)
     if not isinstance(points, torch.Tensor) or points.shape != X.shape:
         raise ValueError(
             f"`post_processing_func` changed the type or shape of its input, {X.shape}. Make it "
             "return a tensor of the same shape."
         )
-    return as_array(points.to(job.domain.dtype))
+    return as_array(points.to(call.domain.dtype))

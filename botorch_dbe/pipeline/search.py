@@ -15,10 +15,10 @@ from botorch_dbe.engine.results import RestartResult, StopReason
 from botorch_dbe.engine.settings import GRADIENT_FREE, SLSQP, UNBOUNDED, SolverSettings
 from botorch_dbe.errors import UnboundedMethodError
 from botorch_dbe.evaluators.chunks import Chunked
-from botorch_dbe.pipeline.acquisition import Acquisition
-from botorch_dbe.pipeline.job import Job
+from botorch_dbe.pipeline.arguments import Arguments
+from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.restarts import Restarts
-from botorch_dbe.problem.chart import Atlas, Chart, make_chart
+from botorch_dbe.problem.variables import StackedVariables, Variables, make_variables
 from botorch_dbe.runtime.quiet import muted
 
 # (each point's restart, `k x q x d` points, whether gradients are wanted) -> values and gradients.
@@ -46,89 +46,95 @@ class Search:
         return ", ".join(f"{n} x {reason.value}" for reason, n in Counter(self.reasons).items())
 
 
-def search(job: Job, acquisition: Acquisition, starts: Restarts, deadline: Deadline) -> Search:
+def search(call: Arguments, evaluation: Evaluation, starts: Restarts, deadline: Deadline) -> Search:
     with muted():
-        chunked = Chunked(acquisition.evaluator(starts.X), job.options.batch_limit, deadline)
+        chunked = Chunked(evaluation.evaluator(starts.X), call.options.batch_limit, deadline)
         return search_with(
-            lambda _, X, gradient: chunked(X, gradient), job, acquisition, starts, deadline
+            lambda _, X, gradient: chunked(X, gradient), call, evaluation, starts, deadline
         )
 
 
 def search_with(
-    function: Function, job: Job, acquisition: Acquisition, starts: Restarts, deadline: Deadline
+    function: Function,
+    call: Arguments,
+    evaluation: Evaluation,
+    starts: Restarts,
+    deadline: Deadline,
 ) -> Search:
-    options = job.options
-    charts = _charts(job, acquisition, starts)
-    settings = _settings(job, charts, acquisition.dtype)
-    atlas = Atlas(charts)
+    options = call.options
+    each = _variables(call, evaluation, starts)
+    settings = _settings(call, each, evaluation.dtype)
+    stacked = StackedVariables(each)
 
     def with_gradients(active: Sequence[int], z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values, gradients = function(active, atlas.points(active, z), True)
-        return -values, -atlas.slopes(active, gradients)
+        values, gradients = function(active, stacked.points(active, z), True)
+        return -values, -stacked.slopes(active, gradients)
 
     def without_gradients(active: Sequence[int], z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return -function(active, atlas.points(active, z), False)[0], np.zeros(z.shape)
+        return -function(active, stacked.points(active, z), False)[0], np.zeros(z.shape)
 
     def by_differences(active: Sequence[int], z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         (k, width), steps = z.shape, np.ones(z.shape)
         for row, i in enumerate(active):
-            n = len(charts[i].scale)
-            steps[row, :n] = charts[i].steps(z[row, :n], acquisition.dtype, options.eps)
+            n = len(each[i].scale)
+            steps[row, :n] = each[i].steps(z[row, :n], evaluation.dtype, options.eps)
         moved = z[:, None] + np.eye(width + 1, width, -1) * steps[:, None]
         rows = np.repeat(active, width + 1).tolist()
-        X = atlas.points(rows, moved.reshape(k * (width + 1), width))
+        X = stacked.points(rows, moved.reshape(k * (width + 1), width))
         values = -function(rows, X, False)[0].reshape(k, width + 1)
         with np.errstate(invalid="ignore"):
             return values[:, 0], (values[:, 1:] - values[:, :1]) / steps
 
     evaluate = with_gradients if options.with_grad else by_differences
-    if settings.method in GRADIENT_FREE or not any(len(chart.scale) for chart in charts):
+    if settings.method in GRADIENT_FREE or not any(len(variables.scale) for variables in each):
         evaluate = without_gradients
-    problems = [chart.problem(X, options.callback) for chart, X in zip(charts, starts.X)]
+    problems = [variables.problem(X, options.callback) for variables, X in zip(each, starts.X)]
     results, batch_sizes = run(evaluate, problems, settings, deadline)
 
     X, values = starts.X.copy(), starts.values.copy()
-    for i, (chart, result) in enumerate(zip(charts, results)):
+    for i, (variables, result) in enumerate(zip(each, results)):
         if np.isfinite(result.value):  # Otherwise the start, whose value may be known, stands.
-            X[i], values[i] = chart.points(result.x[None])[0], -result.value
-    reported = list(map(_reported, results, charts, X, values)) if is_recording() else []
+            X[i], values[i] = variables.points(result.x[None])[0], -result.value
+    reported = list(map(_reported, results, each, X, values)) if is_recording() else []
     reasons = [result.stop_reason for result in results]
     return Search(Restarts(X, values, starts.levels), reasons, reported, batch_sizes)
 
 
-def _charts(job: Job, acquisition: Acquisition, starts: Restarts) -> list[Chart]:
-    scaling, (_, q, d) = job.options.scaling, starts.X.shape
-    lengthscales = acquisition.lengthscales(d) if scaling == "lengthscale" else None
-    charts = {
-        level: make_chart(level.region(q), scaling, lengthscales)
+def _variables(call: Arguments, evaluation: Evaluation, starts: Restarts) -> list[Variables]:
+    scaling, (_, q, d) = call.options.scaling, starts.X.shape
+    lengthscales = evaluation.lengthscales(d) if scaling == "lengthscale" else None
+    each = {
+        level: make_variables(level.region(q), scaling, lengthscales)
         for level in dict.fromkeys(starts.levels)
     }
-    return [charts[level] for level in starts.levels]
+    return [each[level] for level in starts.levels]
 
 
-def _settings(job: Job, charts: list[Chart], dtype: torch.dtype) -> SolverSettings:
-    settings = job.options.solver
-    if settings.method in UNBOUNDED and any(np.isfinite(chart.box).any() for chart in charts):
+def _settings(call: Arguments, each: list[Variables], dtype: torch.dtype) -> SolverSettings:
+    settings = call.options.solver
+    if settings.method in UNBOUNDED and any(np.isfinite(variables.box).any() for variables in each):
         raise UnboundedMethodError(
             f"`options['method']` is {settings.method!r}, which cannot keep to `bounds`. Leave it "
             "out to get L-BFGS-B."
         )
-    untouched = all(job.options.given.get(name) is None for name in ("ftol", "tol"))
+    untouched = all(call.options.given.get(name) is None for name in ("ftol", "tol"))
     if settings.method == SLSQP and untouched and dtype == torch.float64:
         # BoTorch's 1e-6 is for the sum over its restarts, and so is tighter for each of them.
         return replace(settings, options=settings.options | {"ftol": 1e-8})
-    if job.options.scaling != "lengthscale" or "gtol" not in settings.options:
+    if call.options.scaling != "lengthscale" or "gtol" not in settings.options:
         return settings
     # A short lengthscale shrinks its gradient. The tolerance follows, so as to be no looser.
-    factor = min((chart.scale / chart.region.width).min(initial=1.0) for chart in charts)
+    factor = min((variables.scale / variables.region.width).min(initial=1.0) for variables in each)
     return replace(settings, options=settings.options | {"gtol": factor * settings.options["gtol"]})
 
 
-def _reported(result: RestartResult, chart: Chart, X: np.ndarray, value: float) -> RestartResult:
+def _reported(
+    result: RestartResult, variables: Variables, X: np.ndarray, value: float
+) -> RestartResult:
     return replace(
         result,
         x=X.copy(),
         value=float(value),
         values=None if result.values is None else -result.values,
-        path=None if result.path is None else chart.points(result.path),
+        path=None if result.path is None else variables.points(result.path),
     )

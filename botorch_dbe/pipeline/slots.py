@@ -15,10 +15,10 @@ from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.report import Report, publish
 from botorch_dbe.errors import SearchWarning, ShapeError, warn
 from botorch_dbe.evaluators.autograd import Autograd
-from botorch_dbe.pipeline.acquisition import Acquisition
+from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.batch import in_working_dtype
+from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.finish import settle
-from botorch_dbe.pipeline.job import Job
 from botorch_dbe.pipeline.search import search_with
 from botorch_dbe.pipeline.starting import find_starts
 from botorch_dbe.runtime.quiet import muted
@@ -45,22 +45,22 @@ def _shape_of_values(acqf: Any, X: Tensor) -> torch.Size | None:
 
 
 def optimize_slots(
-    job: Job, acqf: Any, shape: torch.Size, deadline: Deadline
+    call: Arguments, acqf: Any, shape: torch.Size, deadline: Deadline
 ) -> tuple[Tensor, Tensor]:
     """Candidates of the starts' `shape`, and the values in the shape that `acqf` gives them."""
     began = perf_counter()
-    acquisition = Acquisition(acqf, job.domain, job.options, job.randomness)
-    starts = find_starts(job, acquisition, deadline, retry=False)
-    slots = _Slots(acquisition.real, starts.X, shape)
+    evaluation = Evaluation(acqf, call.domain, call.options, call.randomness)
+    starts = find_starts(call, evaluation, deadline, retry=False)
+    slots = _Slots(evaluation.real, starts.X, shape)
     with muted():
-        found = search_with(slots.evaluate, job, acquisition, starts, deadline)
+        found = search_with(slots.evaluate, call, evaluation, starts, deadline)
     searched = perf_counter()
     if failures := found.failures():
         warn(f"No restart ended normally ({failures}). Other starts may do better.", SearchWarning)
-    points, feasible = settle(job, found.ends)
-    X = job.domain.tensor(points).view(shape)
+    points, feasible = settle(call, found.ends)
+    X = call.domain.tensor(points).view(shape)
     with turn_for(acqf), torch.no_grad():
-        values = acqf(X.to(acquisition.dtype, copy=True)).to(X)
+        values = acqf(X.to(evaluation.dtype, copy=True)).to(X)
     usable = values.isfinite() & slots.spread(torch.from_numpy(feasible).to(X.device), values)
     publish(
         Report(

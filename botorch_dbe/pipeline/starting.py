@@ -16,8 +16,8 @@ from torch import Tensor
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.errors import NothingFiniteError, ShapeError, warn
 from botorch_dbe.evaluators.chunks import Chunked
-from botorch_dbe.pipeline.acquisition import Acquisition
-from botorch_dbe.pipeline.job import Job
+from botorch_dbe.pipeline.arguments import Arguments
+from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.restarts import Restarts
 from botorch_dbe.problem.levels import Level
 from botorch_dbe.problem.linear import as_array
@@ -30,16 +30,18 @@ from botorch_dbe.starts.selection import select
 _DRAWS = 4  # Ever larger, while the values are all alike or too few are finite.
 
 
-def find_starts(job: Job, acquisition: Acquisition, deadline: Deadline, retry: bool) -> Restarts:
+def find_starts(
+    call: Arguments, evaluation: Evaluation, deadline: Deadline, retry: bool
+) -> Restarts:
     """In a mixed space the levels that cannot be started are left out, unless all are."""
     parts: list[Restarts] = []
-    for i, level in enumerate(job.levels):
+    for i, level in enumerate(call.levels):
         try:
-            parts += _of_level(job, acquisition, level, deadline.share(len(job.levels) - i), retry)
+            parts += _of_level(call, evaluation, level, deadline.share(len(call.levels) - i), retry)
         except (InfeasibilityError, NothingFiniteError) as error:
-            if not job.mixed:
+            if not call.mixed:
                 raise
-            if not parts and level is job.levels[-1]:
+            if not parts and level is call.levels[-1]:
                 message = f"No entry of `fixed_features_list` is possible. For the last: {error}"
                 raise type(error)(message) from None
     if len({part.X.shape[1] for part in parts}) > 1:
@@ -51,47 +53,49 @@ def find_starts(job: Job, acquisition: Acquisition, deadline: Deadline, retry: b
 
 
 def _of_level(
-    job: Job, acquisition: Acquisition, level: Level, deadline: Deadline, retry: bool
+    call: Arguments, evaluation: Evaluation, level: Level, deadline: Deadline, retry: bool
 ) -> list[Restarts]:
-    region = level.region(job.q if level.given is None else level.given.shape[1])
+    region = level.region(call.q if level.given is None else level.given.shape[1])
     parts = [] if level.given is None else [Restarts.of(level, level.given)]
     if not level.wanted:
         return parts
-    if (generator := _foreign_generator(job, acquisition.acqf)) is not None:
-        return [*parts, Restarts.of(level, _generated(generator, job, acquisition.acqf, level))]
+    if (generator := _foreign_generator(call, evaluation.acqf)) is not None:
+        return [*parts, Restarts.of(level, _generated(generator, call, evaluation.acqf, level))]
     if not len(region.free):
         return [*parts, Restarts.of(level, region.points(np.empty((level.wanted, 0))))]
     with muted():
-        return [*parts, _sampled(job, acquisition, level, deadline, retry)]
+        return [*parts, _sampled(call, evaluation, level, deadline, retry)]
 
 
-def _foreign_generator(job: Job, acqf: Any) -> Callable[..., Any] | None:
-    if job.ic_generator is not None:
-        return job.ic_generator
+def _foreign_generator(call: Arguments, acqf: Any) -> Callable[..., Any] | None:
+    if call.ic_generator is not None:
+        return call.ic_generator
     if isinstance(acqf, qKnowledgeGradient):
         return initializers.gen_one_shot_kg_initial_conditions
     if isinstance(acqf, qHypervolumeKnowledgeGradient):
         return initializers.gen_one_shot_hvkg_initial_conditions
-    if set(job.ic_gen_kwargs) - {"generator"}:
+    if set(call.ic_gen_kwargs) - {"generator"}:
         return initializers.gen_batch_initial_conditions
     return None
 
 
-def _generated(generator: Callable[..., Any], job: Job, acqf: Any, level: Level) -> np.ndarray:
-    with job.randomness.lent(), turn_for(acqf):
+def _generated(
+    generator: Callable[..., Any], call: Arguments, acqf: Any, level: Level
+) -> np.ndarray:
+    with call.randomness.lent(), turn_for(acqf):
         starts = generator(
             acq_function=acqf,
-            bounds=job.bounds,
-            q=job.q,
+            bounds=call.bounds,
+            q=call.q,
             num_restarts=level.wanted,
-            raw_samples=job.raw_samples,
+            raw_samples=call.raw_samples,
             fixed_features=level.features or None,
-            options={key: value for key, value in job.options.given.items() if key not in OWN},
-            inequality_constraints=job.constraints["inequality_constraints"],
-            equality_constraints=job.constraints["equality_constraints"],
-            **job.ic_gen_kwargs,
+            options={key: value for key, value in call.options.given.items() if key not in OWN},
+            inequality_constraints=call.constraints["inequality_constraints"],
+            equality_constraints=call.constraints["equality_constraints"],
+            **call.ic_gen_kwargs,
         )
-    d = job.domain.d
+    d = call.domain.d
     if (
         not isinstance(starts, Tensor)
         or starts.ndim != 3
@@ -100,32 +104,32 @@ def _generated(generator: Callable[..., Any], job: Job, acqf: Any, level: Level)
     ):
         got = f"shape {tuple(starts.shape)}" if isinstance(starts, Tensor) else repr(starts)
         raise ShapeError(f"`ic_generator` returned {got}. Make it return a `b x q x {d}` tensor.")
-    return job.domain.admit(as_array(starts), level.fixed, "The result of `ic_generator`")
+    return call.domain.admit(as_array(starts), level.fixed, "The result of `ic_generator`")
 
 
 def _sampled(
-    job: Job, acquisition: Acquisition, level: Level, deadline: Deadline, retry: bool
+    call: Arguments, evaluation: Evaluation, level: Level, deadline: Deadline, retry: bool
 ) -> Restarts:
-    assert job.raw_samples is not None and job.bounds is not None
-    acqf, options, given = acquisition.acqf, job.options, job.options.given
-    if level.wanted > job.raw_samples * (2 if given.get("sample_around_best") else 1):
+    assert call.raw_samples is not None and call.bounds is not None
+    acqf, options, given = evaluation.acqf, call.options, call.options.given
+    if level.wanted > call.raw_samples * (2 if given.get("sample_around_best") else 1):
         raise RuntimeError(
-            f"`num_restarts` needs {level.wanted} starts, but `raw_samples` is {job.raw_samples}. "
+            f"`num_restarts` needs {level.wanted} starts, but `raw_samples` is {call.raw_samples}. "
             "Pass at least as many raw samples as restarts."
         )
-    generator = job.ic_gen_kwargs.get("generator")
-    sampler = RawSampler(acqf, job.bounds, job.q, options, job.randomness, generator)
+    generator = call.ic_gen_kwargs.get("generator")
+    sampler = RawSampler(acqf, call.bounds, call.q, options, call.randomness, generator)
     starts = None
     for draw in range(_DRAWS):
-        X = sampler.draw(level, (draw + 1) * job.raw_samples, draw + retry * _DRAWS, deadline)
-        chunked = Chunked(acquisition.evaluator(X), options.init_batch_limit, deadline)
+        X = sampler.draw(level, (draw + 1) * call.raw_samples, draw + retry * _DRAWS, deadline)
+        chunked = Chunked(evaluation.evaluator(X), options.init_batch_limit, deadline)
         values, _ = chunked(X, False, need_one=True)
         finite = np.flatnonzero(np.isfinite(values))
         if not len(finite):
             continue
         nonnegative = _nonnegative(acqf, given, values[finite])
         chosen, informed = select(
-            values[finite], level.wanted, given, nonnegative, job.randomness, acquisition.dtype
+            values[finite], level.wanted, given, nonnegative, call.randomness, evaluation.dtype
         )
         starts = Restarts.of(level, X[finite[chosen]], values[finite[chosen]])
         if deadline.passed or (informed and len(finite) >= level.wanted):

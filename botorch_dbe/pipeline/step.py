@@ -8,20 +8,20 @@ from typing import Any
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.report import Report, publish
 from botorch_dbe.errors import SearchWarning, warn
-from botorch_dbe.pipeline.acquisition import Acquisition
+from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.delegation import delegate
+from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.finish import Candidates, finish
-from botorch_dbe.pipeline.job import Job
 from botorch_dbe.pipeline.search import Search, search
 from botorch_dbe.pipeline.starting import find_starts
 from botorch_dbe.runtime.quiet import muted
 
 
-def optimize_step(job: Job, acqf: Any, deadline: Deadline) -> Candidates:
-    step = _Step(job, Acquisition(acqf, job.domain, job.options, job.randomness), deadline)
+def optimize_step(call: Arguments, acqf: Any, deadline: Deadline) -> Candidates:
+    step = _Step(call, Evaluation(acqf, call.domain, call.options, call.randomness), deadline)
     candidates = step.run_pass(retry=False)
     first = step.latest
-    again = first.thin and job.retry and any(one.wanted for one in job.levels)
+    again = first.thin and call.retry and any(one.wanted for one in call.levels)
     again = again and not deadline.passed
     if failures := first.failures():
         remedy = "Trying again from new starts." if again else "Other starts may do better."
@@ -36,8 +36,8 @@ def optimize_step(job: Job, acqf: Any, deadline: Deadline) -> Candidates:
 
 
 class _Step:
-    def __init__(self, job: Job, acquisition: Acquisition, deadline: Deadline) -> None:
-        self._job, self._acquisition, self._deadline = job, acquisition, deadline
+    def __init__(self, call: Arguments, evaluation: Evaluation, deadline: Deadline) -> None:
+        self._call, self._evaluation, self._deadline = call, evaluation, deadline
         self._timings: dict[str, float] = {}
         self._searches: list[Search] = []
 
@@ -48,17 +48,17 @@ class _Step:
         self._timings[name] = self._timings.get(name, 0.0) + perf_counter() - began
 
     def run_pass(self, retry: bool) -> Candidates:
-        job, acquisition = self._job, self._acquisition
-        with acquisition.threads():
+        call, evaluation = self._call, self._evaluation
+        with evaluation.threads():
             with self._stage("starts"):  # It may take half of the time, at most.
-                starts = find_starts(job, acquisition, self._deadline.share(2), retry)
+                starts = find_starts(call, evaluation, self._deadline.share(2), retry)
             with self._stage("search"):
-                local = search if job.gen_candidates is None else delegate
-                found = local(job, acquisition, starts, self._deadline)
+                local = search if call.gen_candidates is None else delegate
+                found = local(call, evaluation, starts, self._deadline)
             with self._stage("check"):
-                candidates = finish(job, acquisition, found.ends)
+                candidates = finish(call, evaluation, found.ends)
                 with muted():
-                    confirmed = acquisition.confirm(candidates.X, candidates.values)
+                    confirmed = evaluation.confirm(candidates.X, candidates.values)
         if not confirmed:
             return self.run_pass(retry)
         self._searches.append(found)
@@ -69,9 +69,9 @@ class _Step:
         return self._searches[-1]
 
     def report(self) -> Report:
-        chosen = self._acquisition.chosen
+        chosen = self._evaluation.chosen
         return Report(
-            evaluator="autograd" if chosen is None else chosen.level,
+            evaluator="autograd" if chosen is None else chosen.name,
             fallback_reason="the caller's hooks ran every stage"
             if chosen is None
             else chosen.reason,

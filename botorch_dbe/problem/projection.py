@@ -5,24 +5,24 @@ import torch
 from scipy.optimize import Bounds, minimize
 
 from botorch_dbe.engine.restart import Problem
-from botorch_dbe.problem.chart import make_chart
 from botorch_dbe.problem.linear import as_array
 from botorch_dbe.problem.region import Region
+from botorch_dbe.problem.variables import make_variables
 
 
 def project(region: Region, X: np.ndarray) -> np.ndarray | None:
     """A feasible q-batch near `X`, rounded to the candidates' dtype, or None if none is found."""
-    domain, chart = region.domain, make_chart(region, "unit")
+    domain, variables = region.domain, make_variables(region, "unit")
     # Aim a little inside the nonlinear constraints, so as to land on their feasible side. Aim again
     # from there, with their scale at that place; last, for a region with no inside, at its edge.
     inside = 1e-10 if domain.dtype == torch.float64 else 1e-6
     passable = None
     for margin in (inside, 10 * inside, 0.0) if domain.nonlinear else (0.0,):
-        problem = chart.problem(X, margin=margin)
+        problem = variables.problem(X, margin=margin)
         z = _newton_steps(problem, max(margin / 2, 1e-14)) if len(problem.x0) else problem.x0
         if not problem.satisfied(z, 1e-3):
             break
-        X = as_array(domain.tensor(chart.points(z[None])))[0]
+        X = as_array(domain.tensor(variables.points(z[None])))[0]
         feasible, strictly = domain.feasibility(X[None])
         if strictly[0]:
             return X

@@ -133,11 +133,11 @@ SET_UPS = {
 
 
 @pytest.mark.parametrize("name", SET_UPS)
-def test_slower_levels_give_the_same_answer_and_say_why(name):
-    make, level, reason = SET_UPS[name]
+def test_slower_evaluators_give_the_same_answer_and_say_why(name):
+    make, evaluator, reason = SET_UPS[name]
     acqf, options = make(), {"seed": 1, "maxiter": 6}
     X, value, report = reported(acqf, cube(3), options=options)
-    assert report.evaluator == level
+    assert report.evaluator == evaluator
     assert reason in report.fallback_reason
     close(X, optimize(acqf, cube(3), options=options | {"evaluator": "autograd"})[0])
     close(value, acqf(X[None])[0].detach(), atol=1e-9)

@@ -54,7 +54,7 @@ def working_dtype(modules: list[Module], dtype: torch.dtype, device: torch.devic
     return dtype
 
 
-class Acquisition:
+class Evaluation:
     def __init__(self, acqf: Any, domain: Domain, options: Options, randomness: Randomness) -> None:
         self.acqf, self._options, self._randomness = acqf, options, randomness
         self._modules = modules_of(acqf)

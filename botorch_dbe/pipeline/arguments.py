@@ -21,7 +21,7 @@ _STARTS = "`batch_initial_conditions`"
 
 
 @dataclass(frozen=True, kw_only=True)
-class Job:
+class Arguments:
     """
     Attributes:
         q: Points that are optimized jointly.
@@ -60,7 +60,7 @@ def check_callable(function: Any, name: str) -> None:
         raise ValueError(f"`{name}` is {function!r}. Pass something that can be called.")
 
 
-def parse_job(
+def parse_arguments(
     *,
     acqf: Any,
     bounds: Any,
@@ -75,7 +75,7 @@ def parse_job(
     retry: bool,
     ic_gen_kwargs: Mapping[str, Any],
     **hooks: Any,
-) -> Job:
+) -> Arguments:
     """`fixed_features` maps an argument's name to its dictionary, one for each alternative."""
     _check_bounds(bounds)
     for name, hook in hooks.items():
@@ -105,7 +105,7 @@ def parse_job(
         else:
             levels += make_levels(domain, fixed, given, total, _STARTS)
     parsed = parse_options(options, domain.constrained, hooks["gen_candidates"] is None)
-    return Job(
+    return Arguments(
         domain=domain,
         levels=levels,
         options=parsed,

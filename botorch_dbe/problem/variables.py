@@ -17,7 +17,7 @@ _UNDEFINED = -1e6
 
 
 @dataclass(frozen=True, eq=False)
-class Chart:
+class Variables:
     """The region's free variables are `origin + scale * z`."""
 
     region: Region
@@ -88,8 +88,12 @@ class Chart:
 class _ScaledNonlinear:
     """The nonlinear constraints in z, each divided by its size or slope at the start."""
 
-    def __init__(self, chart: Chart, z: np.ndarray, margin: float) -> None:
-        self._chart, self._nonlinear, self._margin = chart, chart.region.domain.nonlinear, margin
+    def __init__(self, variables: Variables, z: np.ndarray, margin: float) -> None:
+        self._variables, self._nonlinear, self._margin = (
+            variables,
+            variables.region.domain.nonlinear,
+            margin,
+        )
         self._point, self._values = b"", np.empty(0)
         self._sizes = np.ones(1)
         sizes = np.fmax(np.linalg.norm(self.jac(z), axis=1), np.abs(self._raw(z)))
@@ -99,7 +103,7 @@ class _ScaledNonlinear:
         if (point := z.tobytes()) != self._point:
             self._point, self._values = (
                 point,
-                self._nonlinear.values(self._chart.points(z[None]))[0],
+                self._nonlinear.values(self._variables.points(z[None]))[0],
             )
         return self._values
 
@@ -107,46 +111,48 @@ class _ScaledNonlinear:
         return np.fmin(np.fmax(self._raw(z) / self._sizes - self._margin, _UNDEFINED), -_UNDEFINED)
 
     def jac(self, z: np.ndarray) -> np.ndarray:
-        chart = self._chart
-        slopes = self._nonlinear.jacobian(chart.points(z[None])[0])
+        variables = self._variables
+        slopes = self._nonlinear.jacobian(variables.points(z[None])[0])
         if slopes is not None:
-            slopes = slopes[:, chart.region.free] * chart.scale
+            slopes = slopes[:, variables.region.free] * variables.scale
         if slopes is None or not np.isfinite(slopes).all():
-            steps = chart.steps(z, self._nonlinear.dtype)
-            moved = self._nonlinear.values(chart.points(z + np.diag(steps)))
+            steps = variables.steps(z, self._nonlinear.dtype)
+            moved = self._nonlinear.values(variables.points(z + np.diag(steps)))
             with np.errstate(invalid="ignore"):
                 slopes = np.nan_to_num((moved - self._raw(z)).T / steps, posinf=0.0, neginf=0.0)
         return slopes / self._sizes[:, None]
 
 
-def make_chart(region: Region, scaling: str, lengthscales: np.ndarray | None = None) -> Chart:
+def make_variables(
+    region: Region, scaling: str, lengthscales: np.ndarray | None = None
+) -> Variables:
     """`lengthscales` has one for each feature, in the caller's units."""
     if scaling == "none":
-        return Chart(region, np.zeros(len(region.free)), np.ones(len(region.free)))
+        return Variables(region, np.zeros(len(region.free)), np.ones(len(region.free)))
     if lengthscales is None:
-        return Chart(region, region.origin, region.width)
+        return Variables(region, region.origin, region.width)
     # A feature that the model all but ignores would shrink to nothing.
     scale = np.minimum(lengthscales[region.free % len(lengthscales)], 10 * region.width)
-    return Chart(region, region.origin, scale)
+    return Variables(region, region.origin, scale)
 
 
-class Atlas:
-    """Many restarts' charts, for a round's points at once. Short rows of z are padded."""
+class StackedVariables:
+    """Many restarts' variables, for a round's points at once. Short rows of z are padded."""
 
-    def __init__(self, charts: Sequence[Chart]) -> None:
-        self._only = charts[0] if all(chart is charts[0] for chart in charts) else None
+    def __init__(self, each: Sequence[Variables]) -> None:
+        self._only = each[0] if all(variables is each[0] for variables in each) else None
         if self._only is not None:
             return
-        self._shape = charts[0].region.base.shape
-        size, width = charts[0].region.base.size, max(len(chart.scale) for chart in charts)
+        self._shape = each[0].region.base.shape
+        size, width = each[0].region.base.size, max(len(variables.scale) for variables in each)
         # Padding goes to one extra column, which is cut off.
-        self._bases = np.array([np.append(chart.region.base, 0.0) for chart in charts])
-        self._columns = np.full((len(charts), width), size)
-        self._numbers = np.zeros((4, len(charts), width))
-        for i, chart in enumerate(charts):
-            region, n = chart.region, len(chart.scale)
+        self._bases = np.array([np.append(variables.region.base, 0.0) for variables in each])
+        self._columns = np.full((len(each), width), size)
+        self._numbers = np.zeros((4, len(each), width))
+        for i, variables in enumerate(each):
+            region, n = variables.region, len(variables.scale)
             self._columns[i, :n] = region.free
-            self._numbers[:, i, :n] = chart.origin, chart.scale, region.lower, region.upper
+            self._numbers[:, i, :n] = variables.origin, variables.scale, region.lower, region.upper
 
     def points(self, restarts: Sequence[int], z: np.ndarray) -> np.ndarray:
         if self._only is not None:
