@@ -5,7 +5,7 @@ from itertools import chain
 from typing import Any
 
 import torch
-from botorch.acquisition.acquisition import AcquisitionFunction, OneShotAcquisitionFunction
+from botorch.acquisition.acquisition import AcquisitionFunction
 from botorch.acquisition.multioutput_acquisition import MultiOutputAcquisitionFunction
 from torch import Tensor
 from torch.nn import Module
@@ -15,6 +15,7 @@ from botorch_dbe.errors import SearchWarning, warn
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.check import disagreement, scale_of
 from botorch_dbe.evaluators.choice import Evaluator, choose
+from botorch_dbe.evaluators.chunks import NUMERICAL_ERRORS
 from botorch_dbe.evaluators.fingerprint import Fingerprint
 from botorch_dbe.evaluators.fused import Fused
 from botorch_dbe.evaluators.lean import read_posteriors
@@ -38,13 +39,16 @@ def accelerate(acqf: AcquisitionFunction) -> AcquisitionFunction:
     """
     if not isinstance(acqf, AcquisitionFunction):
         raise ValueError(f"`acqf` is a {type(acqf).__name__}. Pass an `AcquisitionFunction`.")
-    if isinstance(acqf, _Accelerated | OneShotAcquisitionFunction | MultiOutputAcquisitionFunction):
+    if isinstance(acqf, _Accelerated | MultiOutputAcquisitionFunction):
         return acqf
     tensor = next(chain(acqf.parameters(), acqf.buffers()), None)
     try:
         read_posteriors(acqf, torch.device("cpu") if tensor is None else tensor.device)
-    except Unsupported as reason:
-        publish(Report(evaluator="autograd", fallback_reason=str(reason)))
+    except NUMERICAL_ERRORS:
+        raise
+    except Exception as error:
+        reason = str(error) if isinstance(error, Unsupported) else describe_failure("lean", error)
+        publish(Report(evaluator="autograd", fallback_reason=reason))
         return acqf
     return _Accelerated(acqf)
 
@@ -80,8 +84,13 @@ class _Accelerated(AcquisitionFunction):
         else:
             setattr(self.original, name, value)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_built": None}
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """BoTorch and Ax choose their starts and options by `isinstance`."""
+        return type(self.original)
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        return _Accelerated, (self.original,)
 
     def set_X_pending(self, X_pending: Tensor | None = None) -> None:
         self.original.set_X_pending(X_pending)
@@ -160,7 +169,7 @@ def _checked_evaluator(acqf: Any, X: Tensor) -> Evaluator:
 class _ClosedForm(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, X: Tensor, fused: Fused, original: Any, gradient: bool) -> Tensor:
-        xp = fused.surrogate.xp
+        xp = fused.xp
         chunks = X.split(fused.chunk_size(None))
         values, slopes = zip(*(fused.on_device(xp.from_torch(one), gradient) for one in chunks))
         if gradient:

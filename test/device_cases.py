@@ -17,14 +17,18 @@ from functools import partial
 import numpy as np
 import torch
 from botorch.acquisition import (
+    FixedFeatureAcquisitionFunction,
     LogExpectedImprovement,
+    qKnowledgeGradient,
     qLogExpectedImprovement,
     qLogNoisyExpectedImprovement,
     qSimpleRegret,
 )
 from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
+from botorch.acquisition.multi_objective.monte_carlo import qNoisyExpectedHypervolumeImprovement
 from botorch.acquisition.objective import GenericMCObjective
 from helpers import bumpy, cube, data, gp, linear, optimize, sampler, starts
+from set_ups import random_set_up
 
 from botorch_dbe import accelerate, gen_candidates_decoupled, optimize_acqf_mixed_decoupled, record
 from botorch_dbe.errors import SearchWarning
@@ -46,8 +50,24 @@ def constrained(X, Y):
     return qLogExpectedImprovement(gp(X, Y), 0.0, sampler(16), first, constraints=constraints)
 
 
-def q_log_nehvi(X, Y):
-    return qLogNoisyExpectedHypervolumeImprovement(gp(X, Y), [-1.5, -1.5], X, sampler(4))
+def q_log_nehvi(X, Y, kind=qLogNoisyExpectedHypervolumeImprovement):
+    return kind(gp(X, Y), [-1.5, -1.5], X, sampler(4))
+
+
+def from_the_zoo(model, function):
+    """It has data of its own, and is built on the CPU."""
+    return lambda X, Y: moved(random_set_up(5, model, function, benign=True).acqf, X.device)
+
+
+def moved(acqf, device):
+    """`Module.to` misses plain attributes, and GPyTorch's caches."""
+    for module in acqf.to(device).modules():
+        for name, value in list(vars(module).items()):
+            if isinstance(value, torch.Tensor):
+                setattr(module, name, value.to(device))
+        if hasattr(module, "prediction_strategy") and hasattr(module, "train_targets"):
+            module.prediction_strategy = None
+    return acqf
 
 
 class Custom(qSimpleRegret):
@@ -115,6 +135,26 @@ CASES = {
     "lean": Case(lambda X, Y: Custom(gp(X, Y[:, :1]), sampler(16)), evaluator="lean"),
     "autograd": Case(log_ei, partial(optimized, options={"evaluator": "autograd"}), "autograd"),
     "no model": Case(lambda X, Y: bumpy(), evaluator="autograd", per_round=(1, 1)),
+    **{
+        f"{model}, {function}": Case(from_the_zoo(model, function), per_round=(1, 1))
+        for model, function in [
+            ("composite", "qUCB"),
+            ("transformed", "qEI"),
+            ("mixed", "qNEI"),
+            ("indexed", "qPI"),
+            ("output tasks", "qSR"),
+            ("SAAS", "qLogEI"),
+        ]
+    },
+    "qNEHVI": Case(
+        partial(q_log_nehvi, kind=qNoisyExpectedHypervolumeImprovement), joint, per_round=(1, 1)
+    ),
+    "unknown parts": Case(from_the_zoo("unknown parts", "qSR")),
+    "knowledge gradient": Case(lambda X, Y: qKnowledgeGradient(gp(X, Y[:, :1]), 3)),
+    "fixed feature": Case(
+        lambda X, Y: FixedFeatureAcquisitionFunction(log_ei(X, Y), 3, [1], X[0, :1]),
+        lambda acqf, bounds: optimized(acqf, bounds[:, :2]),
+    ),
     "mixed": Case(q_log_nei, mixed),
     "gen_candidates": Case(log_ei, from_starts),
     "accelerate": Case(q_log_nei, accelerated),

@@ -73,6 +73,11 @@ class Function(AcquisitionFunction):
         return self.function(X)
 
 
+def overridden(kind):
+    """A subclass with a `forward` of its own, which no closed form may stand in for."""
+    return type("Own", (kind,), {"forward": lambda self, X: kind.forward(self, X)})
+
+
 def nearest_to(*point):
     return Function(lambda X: -(X - X.new_tensor(point)).square().sum((-1, -2)))
 

@@ -10,6 +10,8 @@ from botorch.acquisition import (
     qSimpleRegret,
 )
 from botorch.fit import fit_gpytorch_mll
+from botorch.models import SingleTaskVariationalGP
+from botorch.optim import optimize_acqf
 from botorch.optim.optimize import optimize_acqf_cyclic, optimize_acqf_discrete, optimize_acqf_list
 from botorch.optim.optimize_mixed import optimize_acqf_mixed_alternating
 from gpytorch.kernels import RQKernel
@@ -22,6 +24,7 @@ from helpers import (
     data,
     gp,
     log_ei,
+    overridden,
     q_log_ei,
     q_log_nei,
     reported,
@@ -32,7 +35,7 @@ from botorch_dbe import accelerate, record
 
 
 def simple_regret(**kwargs):
-    return qSimpleRegret(gp(*data(**kwargs)), sampler())
+    return overridden(qSimpleRegret)(gp(*data(**kwargs)), sampler())
 
 
 def assert_same(fast, acqf, X):
@@ -121,8 +124,7 @@ def test_an_unchanged_function_is_read_once(make):
     "make",
     [
         bumpy,
-        lambda: LogExpectedImprovement(gp(*data(), covar_module=RQKernel()), 0.0),
-        lambda: qKnowledgeGradient(gp(*data())),
+        lambda: LogExpectedImprovement(SingleTaskVariationalGP(*data()), 0.0),
         lambda: accelerate(log_ei()),
     ],
 )
@@ -154,3 +156,15 @@ def test_our_own_optimizer_sees_through_it():
 def test_botorchs_errors_come_through():
     with pytest.raises(AssertionError, match="q=1"):
         accelerate(log_ei())(torch.rand(4, 2, 3, dtype=F64))
+
+
+def test_botorch_gives_an_accelerated_knowledge_gradient_its_own_starts():
+    def optimized(wrap):
+        torch.manual_seed(0)
+        acqf = wrap(qKnowledgeGradient(gp(*data()), 4))
+        options = {"maxiter": 5, "num_inner_restarts": 2, "raw_inner_samples": 16}
+        return optimize_acqf(acqf, cube(3), 1, 2, 16, options)
+
+    with record() as reports:
+        torch.testing.assert_close(optimized(accelerate), optimized(lambda acqf: acqf))
+    assert {report.evaluator for report in reports} == {"fused"}

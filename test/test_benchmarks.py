@@ -19,7 +19,9 @@ def small(name):
 def test_each_workload_takes_the_evaluator_that_it_stands_for(name):
     with record() as reports:
         small(name).prepare(True, 0).run()
-    expected = {"opaque": "autograd", "own": "lean"}.get(name.split("-")[0], "fused")
+    expected = {"opaque": "autograd", "own": "lean", "gibbon": "lean"}.get(
+        name.split("-")[0], "fused"
+    )
     assert [report.evaluator for report in reports] == [expected]
 
 

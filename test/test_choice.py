@@ -1,7 +1,6 @@
 """Which set-up gets which evaluator, and that the slower ones give the function's own answer."""
 
 import copy
-from unittest.mock import patch
 
 import gpytorch
 import numpy as np
@@ -11,21 +10,40 @@ from botorch.acquisition import (
     AnalyticAcquisitionFunction,
     FixedFeatureAcquisitionFunction,
     LogExpectedImprovement,
+    qKnowledgeGradient,
     qLogExpectedImprovement,
 )
 from botorch.acquisition.objective import GenericMCObjective
 from botorch.exceptions.errors import UnsupportedError
 from botorch.models import MultiTaskGP, SingleTaskGP, SingleTaskVariationalGP
-from botorch.models.fully_bayesian import SaasFullyBayesianSingleTaskGP
-from botorch.models.transforms import Log, Warp
-from gpytorch.kernels import RBFKernel, RQKernel
-from gpytorch.means import LinearMean
-from helpers import F64, close, cube, data, gp, log_ei, optimize, q_log_ei, reported, sampler
+from botorch.models.transforms import Log
+from botorch.models.transforms.input import FilterFeatures
+from botorch.optim import optimize_acqf
+from gpytorch.kernels import RBFKernel
+from gpytorch.likelihoods import GaussianLikelihood
+from helpers import (
+    F64,
+    assert_matches_autograd,
+    close,
+    cube,
+    data,
+    gp,
+    linear,
+    log_ei,
+    optimize,
+    q_log_ei,
+    reported,
+    sampler,
+    starts,
+)
+from models import MODELS
+from set_ups import random_set_up
 
+from botorch_dbe import accelerate, record
 from botorch_dbe.errors import SearchWarning
 from botorch_dbe.evaluators import choice
 from botorch_dbe.evaluators.autograd import Autograd
-from botorch_dbe.gp import kernels
+from botorch_dbe.gp import profiles
 from botorch_dbe.gp.backend import TorchBackend
 
 
@@ -74,19 +92,27 @@ def replaced_posterior():
     return acqf
 
 
-def multi_task():
-    X, Y = data()
-    tasks = (torch.arange(len(X)) % 2)[:, None]
-    return on(MultiTaskGP(torch.cat([X, tasks], -1), Y, task_feature=-1, output_tasks=[0]))
+class Wrapper(torch.nn.Module):
+    def __init__(self, inner, hidden=None):
+        super().__init__()
+        self.inner, self.hidden = torch.nn.Sequential(inner), lambda X: hidden(X) if hidden else 0
+
+    def forward(self, X):
+        return self.inner(X) + self.hidden(X)
 
 
-def fully_bayesian():
-    # Only fitting needs JAX; the constructor merely copies the data into its arrays.
-    with patch.multiple("botorch.models.fully_bayesian", _HAS_JAX=True, jnp=np, create=True):
-        model = SaasFullyBayesianSingleTaskGP(*data())
-    shapes = {"lengthscale": (2, 1, 3), "outputscale": (2,), "mean": (2,), "noise": (2, 1)}
-    model.load_mcmc_samples({k: 0.1 + torch.rand(shape, dtype=F64) for k, shape in shapes.items()})
-    return on(model)
+def partly_hidden():
+    acqf = log_ei()
+    return Wrapper(acqf, hidden=acqf)
+
+
+class OwnLikelihood(GaussianLikelihood):
+    def marginal(self, distribution, *args, **kwargs):
+        return super().marginal(distribution.add_jitter(0.1), *args, **kwargs)
+
+
+def noisy(model):
+    return OnPosterior(model, lambda m, X: m.posterior(X, observation_noise=True).variance)
 
 
 def log_outcomes():
@@ -110,26 +136,91 @@ def mean_slope(model, X):
 SET_UPS = {
     "subclass": (lambda: Shifted(gp(*data()), 0.3), "lean", "Shifted"),
     "hook on the function": (lambda: hooked(lambda a: a), "lean", "hook"),
-    "wrapper": (lambda: FixedFeatureAcquisitionFunction(log_ei(4), 4, [1], [0.3]), "lean", "Fixed"),
+    "wrapper": (
+        lambda: FixedFeatureAcquisitionFunction(Shifted(gp(*data(d=4)), 0.3), 4, [1], [0.3]),
+        "lean",
+        "Shifted",
+    ),
+    "plain module": (lambda: Wrapper(log_ei()), "lean", "Wrapper"),
+    "partly hidden": (partly_hidden, "lean", "the model itself"),
     "fantasies": (lambda: own(fantasy_mean), "lean", "OnPosterior"),
     "second derivative": (lambda: own(mean_slope), "lean", "OnPosterior"),
-    "observation noise": (
-        lambda: own(lambda m, X: m.posterior(X, observation_noise=True).variance),
+    "observation noise": (lambda: noisy(gp(*data())), "lean", "OnPosterior"),
+    "unknown noise": (
+        lambda: noisy(gp(*data(), likelihood=OwnLikelihood())),
         "autograd",
         "no posterior",
     ),
-    "hook on a transform": (lambda: hooked(lambda a: a.model.input_transform), "autograd", "hook"),
     "replaced method": (replaced_posterior, "autograd", "posterior is replaced"),
     "model subclass": (lambda: on(TiltedGP(*data())), "autograd", "TiltedGP"),
-    "kernel subclass": (lambda: on(gp(*data(), covar_module=WideRBF())), "autograd", "WideRBF"),
-    "kernel": (lambda: on(gp(*data(), covar_module=RQKernel())), "autograd", "RQKernel"),
-    "mean": (lambda: on(gp(*data(), mean_module=LinearMean(3))), "autograd", "LinearMean"),
-    "warping": (lambda: on(gp(*data(), input_transform=Warp(3, [0, 1]))), "autograd", "Warp"),
-    "log outcomes": (log_outcomes, "autograd", "Log"),
-    "multi-task": (multi_task, "autograd", "MultiTaskGP"),
+    "log outcomes": (log_outcomes, "lean", "Log"),
     "variational": (lambda: on(SingleTaskVariationalGP(*data())), "autograd", "Variational"),
-    "fully Bayesian": (fully_bayesian, "autograd", "Saas"),
 }
+
+
+class Rebuilt(SingleTaskGP):
+    def __init__(self, X, Y):
+        super().__init__(X, Y, covar_module=RBFKernel(active_dims=(0, 1)))
+
+
+STILL_FUSED = {
+    "hook on a transform": lambda: hooked(lambda a: a.model.input_transform),
+    "kernel subclass": lambda: on(gp(*data(), covar_module=WideRBF())),
+    "unknown likelihood": lambda: on(gp(*data(), likelihood=OwnLikelihood())),
+    "a constructor of its own": lambda: on(Rebuilt(*data())),
+    "linear kernel": lambda: on(gp(*data(), covar_module=gpytorch.kernels.LinearKernel())),
+    "fewer features": lambda: on(gp(*data(), input_transform=FilterFeatures(torch.tensor([2, 0])))),
+}
+
+
+@pytest.mark.parametrize("name", STILL_FUSED)
+def test_an_unknown_part_runs_as_it_is(name):
+    assert_matches_autograd(STILL_FUSED[name](), starts(5, 1, 3))
+
+
+@pytest.mark.parametrize("tasks", [(0, 1), (1, 3)])
+@pytest.mark.parametrize("task", [2.0, 5.0, -1.0])
+@pytest.mark.parametrize("kind", [LogExpectedImprovement, Shifted])
+def test_an_unknown_task_gets_botorchs_error(tasks, task, kind):
+    X, Y = data()
+    X[:, 2] = X.new_tensor(tasks).repeat(len(X) // 2)
+    acqf = kind(MultiTaskGP(X, Y, 2, output_tasks=[1]).eval(), 0.3)
+    with pytest.raises(ValueError, match="task"):
+        optimize(acqf, cube(3), fixed_features={2: task})
+    fast = accelerate(acqf)
+    close(fast(X[:, None]), acqf(X[:, None]).detach(), rtol=1e-9)
+    X = X.clone()
+    X[-1, 2] = task
+    with pytest.raises(ValueError, match="task"):
+        fast(X[:, None])
+
+
+@pytest.mark.parametrize("constrained", [False, True])
+def test_the_knowledge_gradient_with_its_starts(constrained):
+    limit = {"inequality_constraints": [linear([0, 1], [1.0, 1.0], 1.0)]} if constrained else {}
+    acqf = qKnowledgeGradient(gp(*data()), 4, sampler(4))
+    options = {"num_inner_restarts": 4, "raw_inner_samples": 64, "n_burnin": 100, "n_thinning": 4}
+    torch.manual_seed(1)
+    theirs = optimize_acqf(acqf, cube(3), 1, 4, 32, options, **limit)
+    torch.manual_seed(1)
+    with record() as reports:
+        ours = optimize(acqf, cube(3), 1, 4, 32, options=options, **limit)
+    assert [report.evaluator for report in reports] == ["fused"]
+    assert ours[1] >= theirs[1] - (0.02 if constrained else 1e-6)
+    assert ours[0].shape == (1, 3) and (not constrained or ours[0][0, :2].sum() >= 1 - 1e-8)
+
+
+@pytest.mark.filterwarnings("error:.*lengthscale")
+@pytest.mark.parametrize("function", ["qLogEI", "fixed feature"])
+@pytest.mark.parametrize("model", MODELS)
+def test_lengthscale_scaling_for_every_model(model, function):
+    set_up = random_set_up(3, model, function, benign=True)
+    X = set_up.points(1)[:, :1]
+    given = {"batch_initial_conditions": X, "fixed_features": {-1: X[0, 0, -1].item()}}
+    options = {"scaling": "lengthscale", "maxiter": 3}
+    _, value, report = reported(set_up.acqf, cube(set_up.d), 1, 1, options=options, **given)
+    assert report.evaluator == "fused"
+    assert value >= set_up.acqf(X)
 
 
 @pytest.mark.parametrize("name", SET_UPS)
@@ -159,7 +250,7 @@ def test_unusual_settings(setting):
 def test_a_mismatch_warns_and_is_redone(monkeypatch):
     acqf = LogExpectedImprovement(gp(*data(), covar_module=gpytorch.kernels.MaternKernel()), 0.3)
     _, expected = optimize(acqf, cube(3), num_restarts=8)
-    monkeypatch.setitem(kernels.MATERN, 2.5, kernels.matern32)
+    monkeypatch.setitem(profiles.MATERN, 2.5, profiles.matern32)
     with pytest.warns(SearchWarning, match="fused evaluator gave"):
         _, value, report = reported(acqf, cube(3), num_restarts=8)
     assert report.evaluator == "autograd"
@@ -174,8 +265,8 @@ def test_a_best_point_without_a_true_value_is_a_mismatch(monkeypatch):
         return forward(self, X).masked_fill((X - best).norm(dim=-1)[:, 0] < 0.05, torch.nan)
 
     monkeypatch.setattr(LogExpectedImprovement, "forward", patched)
-    with pytest.warns(SearchWarning, match="gives nan"):
-        X, _ = optimize(log_ei(), cube(3), num_restarts=8)
+    X, _, report = reported(log_ei(), cube(3), num_restarts=8)
+    assert "gives nan" in report.fallback_reason
     assert 0.05 <= (X - best).norm() < 0.1
 
 

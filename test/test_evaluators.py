@@ -21,7 +21,7 @@ from botorch.sampling import IIDNormalSampler
 from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.means import ConstantMean, ZeroMean
-from helpers import assert_matches_autograd, data, gp, sampler, tensor
+from helpers import assert_matches_autograd, data, gp, overridden, sampler, tensor
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -211,7 +211,7 @@ def test_hypervolume(backend, noisy, seed, m, q, pending):
 
 @pytest.mark.parametrize("head", ["sigma", "qEI", "qNEI", "uncached", "qSR"])
 @given(seed=seeds, m=st.integers(1, 3), q=st.integers(1, 3))
-def test_lean(device, head, seed, m, q):
+def test_fused_and_lean(device, head, seed, m, q):
     rng = np.random.default_rng(seed)
     torch.manual_seed(seed)
     model, baseline = random_model(rng, m, device), points(rng, device, 4)
@@ -227,6 +227,8 @@ def test_lean(device, head, seed, m, q):
         acqf = logei.qLogNoisyExpectedImprovement(model, baseline, cache_root=False, **shared)
     else:
         acqf = monte_carlo.qSimpleRegret(model, **shared)
+    assert_matches_autograd(acqf, points(rng, device, 4, q), tolerance=1e-6)
+    acqf.__class__ = overridden(type(acqf))
     assert_matches_autograd(acqf, points(rng, device, 4, q), "lean", tolerance=1e-6)
 
 
@@ -275,7 +277,7 @@ def test_nearly_singular_covariances_agree_to_round_off(backend, head, dtype, se
         "LogEI": lambda: analytic.LogExpectedImprovement(model, Y.max()),
         "qLogEI": lambda: logei.qLogExpectedImprovement(model, Y.max(), sampler()),
         "qLogNEI": lambda: logei.qLogNoisyExpectedImprovement(model, X, sampler()),
-        "qNEI": lambda: monte_carlo.qNoisyExpectedImprovement(model, X, sampler()),
+        "qNEI": lambda: overridden(monte_carlo.qNoisyExpectedImprovement)(model, X, sampler()),
         "qLogNEHVI": lambda: multi.qLogNoisyExpectedHypervolumeImprovement(
             model, [-3.0, -3.0], X, sampler(8)
         ),

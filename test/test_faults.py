@@ -21,6 +21,7 @@ from helpers import (
     log_ei,
     nearest_to,
     optimize,
+    overridden,
     reported,
     sampler,
     tensor,
@@ -41,11 +42,7 @@ def at_evaluator(evaluator, function):
     if evaluator == "autograd":
         return Function(lambda X: function(X).sum(-1))
     objective = GenericMCObjective(lambda Y, X: 0 * Y[..., 0] + function(X))
-    kind = (
-        qLogExpectedImprovement
-        if evaluator == "fused"
-        else type("Own", (qLogExpectedImprovement,), {})
-    )
+    kind = qLogExpectedImprovement if evaluator == "fused" else overridden(qLogExpectedImprovement)
     return kind(gp(*data(d=2)), -5.0, sampler(4), objective)
 
 

@@ -17,7 +17,8 @@ from botorch.generation.gen import gen_candidates_scipy
 from botorch.optim import optimize_acqf
 from tqdm import tqdm
 
-from botorch_dbe.benchmarks.problems import fit, unit_cube
+from botorch_dbe.benchmarks.models import matern, unit_cube
+from botorch_dbe.benchmarks.problems import fit
 from botorch_dbe.optimize import optimize_acqf_decoupled
 
 FUNCTIONS = {"sphere": 1, "attractive-sector": 6, "step-ellipsoidal": 7, "rastrigin": 15}
@@ -59,7 +60,7 @@ class Run:
             for trial in range(INITIAL, self.trials):
                 torch.manual_seed(1000 * self.seed + trial)
                 Y = -X.new_tensor(values)[:, None]
-                model = fit(X, Y, matern=True, start=model)
+                model = fit(X, Y, matern, start=model)
                 acqf = LogExpectedImprovement(model, Y.max())
                 fitted = perf_counter()
                 x, count = self._suggest(acqf)

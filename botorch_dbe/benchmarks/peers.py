@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from botorch_dbe.benchmarks import problems
-from botorch_dbe.benchmarks.problems import unit_cube
+from botorch_dbe.benchmarks.models import Build, matern, plain, unit_cube
 from botorch_dbe.benchmarks.workloads import Row, Workload
 
 Peer = Callable[[Workload, int], Callable[[], Any]]
@@ -19,25 +19,29 @@ def peers_for(row: Row) -> dict[str, Peer]:
     found: dict[str, Peer] = {}
     if not isinstance(row, Workload) or set(row.arguments) - {"q"}:
         return found
+    if row.build not in (plain, matern):
+        return found
     if row.make in (problems.log_ei, problems.q_log_ei, problems.q_log_nei) and find_spec(
         "botorch_rs"
     ):
         found["botorch-rust"] = _rust
-    if row.make is problems.log_ei and row.matern and find_spec("optuna"):  # Its only kernel.
+    if (
+        row.make is problems.log_ei and row.build is matern and find_spec("optuna")
+    ):  # Its only kernel.
         found["Optuna"] = _optuna
     return found
 
 
 @cache
-def _rust_model(n: int, d: int, matern: bool) -> Any:
+def _rust_model(n: int, d: int, build: Build) -> Any:
     from botorch_rs.fit import fit_gpytorch_mll
     from botorch_rs.mlls import ExactMarginalLogLikelihood
     from botorch_rs.models import SingleTaskGP
     from botorch_rs.models.transforms import Normalize
     from botorch_rs.models.utils.gpytorch_modules import get_covar_module_with_dim_scaled_prior
 
-    gp = problems.fitted(n, d, 1, matern)
-    kernel = get_covar_module_with_dim_scaled_prior(d, use_rbf_kernel=not matern)
+    gp = problems.fitted(n, d, 1, build)
+    kernel = get_covar_module_with_dim_scaled_prior(d, use_rbf_kernel=build is plain)
     model = SingleTaskGP(
         gp.X, gp.Y, covar_module=kernel, input_transform=Normalize(d, bounds=unit_cube(d))
     )
@@ -49,7 +53,7 @@ def _rust(row: Workload, seed: int) -> Callable[[], Any]:
     from botorch_rs import acquisition, optim, sampling
 
     gp, (n, d, restarts, raw) = row.gp, row.sizes
-    model = _rust_model(n, d, row.matern)  # It keeps its caches between calls.
+    model = _rust_model(n, d, row.build)  # It keeps its caches between calls.
     sampler = sampling.SobolQMCNormalSampler(torch.Size([512]), seed=seed)
     acqf: Any
     if row.make is problems.log_ei:

@@ -5,25 +5,26 @@ from functools import cache
 from typing import Any
 
 import torch
-from botorch.acquisition import AcquisitionFunction, AnalyticAcquisitionFunction
+from botorch.acquisition import (
+    AcquisitionFunction,
+    AnalyticAcquisitionFunction,
+    qExpectedImprovement,
+    qKnowledgeGradient,
+    qLowerBoundMaxValueEntropy,
+)
 from botorch.acquisition.analytic import LogExpectedImprovement
 from botorch.acquisition.logei import qLogExpectedImprovement, qLogNoisyExpectedImprovement
 from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
+from botorch.acquisition.multi_objective.parego import qLogNParEGO
 from botorch.acquisition.objective import GenericMCObjective
 from botorch.fit import fit_gpytorch_mll
-from botorch.models import SingleTaskGP
-from botorch.models.transforms import Normalize
-from botorch.models.utils.gpytorch_modules import get_covar_module_with_dim_scaled_prior
 from botorch.sampling import SobolQMCNormalSampler
 from botorch.test_functions import Hartmann, Levy
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
+from botorch_dbe.benchmarks.models import Build, plain
 from botorch_dbe.runtime.shared import single_blas_thread
-
-
-def unit_cube(d: int) -> Tensor:
-    return torch.tensor([[0.0] * d, [1.0] * d], dtype=torch.float64)
 
 
 def objective(X: Tensor) -> Tensor:
@@ -32,19 +33,14 @@ def objective(X: Tensor) -> Tensor:
     return -(Hartmann()(X) if d == 6 else Levy(d)(20 * X - 10))
 
 
-def fit(
-    X: Tensor, Y: Tensor, matern: bool = False, start: SingleTaskGP | None = None
-) -> SingleTaskGP:
+def fit(X: Tensor, Y: Tensor, build: Build = plain, start: Any = None) -> Any:
     """`start` is an earlier model, whose hyperparameters the fit starts from."""
-    d = X.shape[-1]
-    kernel = get_covar_module_with_dim_scaled_prior(d, use_rbf_kernel=False) if matern else None
-    model: Any = SingleTaskGP(
-        X, Y, covar_module=kernel, input_transform=Normalize(d, bounds=unit_cube(d))
-    )
+    model = build(X, Y)
     if start is not None:
         model.initialize(**{name: value.detach() for name, value in start.named_parameters()})
-    with single_blas_thread:
-        fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+    if model.training:
+        with single_blas_thread:
+            fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
     return model
 
 
@@ -53,15 +49,18 @@ class Fitted:
     X: Tensor
     Y: Tensor
     model: Any
-    matern: bool
+
+
+def observations(n: int, d: int, outputs: int = 1, seed: int = 0) -> tuple[Tensor, Tensor]:
+    """At uniform points. Further outputs are the same function of shifted columns."""
+    X = torch.rand(n, d, dtype=torch.float64, generator=torch.manual_seed(seed))
+    return X, torch.stack([objective(X.roll(j, -1)) for j in range(outputs)], dim=-1)
 
 
 @cache
-def fitted(n: int, d: int, outputs: int = 1, matern: bool = False, seed: int = 0) -> Fitted:
-    """On uniform points. Further outputs are the same function of shifted columns."""
-    X = torch.rand(n, d, dtype=torch.float64, generator=torch.manual_seed(seed))
-    Y = torch.stack([objective(X.roll(j, -1)) for j in range(outputs)], dim=-1)
-    return Fitted(X, Y, fit(X, Y, matern), matern)
+def fitted(n: int, d: int, outputs: int = 1, build: Build = plain, seed: int = 0) -> Fitted:
+    X, Y = observations(n, d, outputs, seed)
+    return Fitted(X, Y, fit(X, Y, build))
 
 
 def _sampler(samples: int, seed: int) -> SobolQMCNormalSampler:
@@ -78,6 +77,26 @@ def q_log_ei(gp: Fitted, seed: int) -> Any:
 
 def q_log_nei(gp: Fitted, seed: int) -> Any:
     return qLogNoisyExpectedImprovement(gp.model, gp.X, _sampler(512, seed))
+
+
+def uncached_q_log_nei(gp: Fitted, seed: int) -> Any:
+    return qLogNoisyExpectedImprovement(gp.model, gp.X, _sampler(512, seed), cache_root=False)
+
+
+def q_ei(gp: Fitted, seed: int) -> Any:
+    return qExpectedImprovement(gp.model, gp.Y.max(), _sampler(512, seed))
+
+
+def parego(gp: Fitted, seed: int) -> Any:
+    return qLogNParEGO(gp.model, gp.X, sampler=_sampler(128, seed), prune_baseline=True)
+
+
+def knowledge_gradient(gp: Fitted, seed: int) -> Any:
+    return qKnowledgeGradient(gp.model, 32, _sampler(32, seed))
+
+
+def gibbon(gp: Fitted, seed: int) -> Any:
+    return qLowerBoundMaxValueEntropy(gp.model, torch.rand(1000, gp.X.shape[1], dtype=gp.X.dtype))
 
 
 def _first_output(samples: Tensor, X: Tensor | None = None) -> Tensor:

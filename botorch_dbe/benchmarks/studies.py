@@ -13,7 +13,8 @@ from botorch.optim import optimize_acqf
 from botorch_dbe import record
 from botorch_dbe.benchmarks import problems
 from botorch_dbe.benchmarks.measure import peak_megabytes, timed
-from botorch_dbe.benchmarks.problems import fitted, unit_cube
+from botorch_dbe.benchmarks.models import unit_cube
+from botorch_dbe.benchmarks.problems import fitted
 from botorch_dbe.benchmarks.workloads import LINEAR, WORKLOADS
 from botorch_dbe.optimize import optimize_acqf_decoupled
 

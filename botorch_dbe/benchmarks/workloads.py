@@ -10,8 +10,9 @@ from botorch.optim import optimize_acqf, optimize_acqf_mixed
 from botorch.optim.initializers import gen_batch_initial_conditions
 from torch import Tensor
 
-from botorch_dbe.benchmarks import problems
-from botorch_dbe.benchmarks.problems import Fitted, unit_cube
+from botorch_dbe.benchmarks import models, problems
+from botorch_dbe.benchmarks.models import unit_cube
+from botorch_dbe.benchmarks.problems import Fitted
 from botorch_dbe.mixed import optimize_acqf_mixed_decoupled
 from botorch_dbe.optimize import optimize_acqf_decoupled
 
@@ -44,7 +45,7 @@ class Workload:
     sizes: tuple[int, int, int, int]
     arguments: dict[str, Any] = field(default_factory=dict)
     outputs: int = 1
-    matern: bool = False
+    build: models.Build = models.plain
 
     @property
     def label(self) -> str:
@@ -52,7 +53,7 @@ class Workload:
 
     @property
     def gp(self) -> Fitted:
-        return problems.fitted(*self.sizes[:2], self.outputs, self.matern)
+        return problems.fitted(*self.sizes[:2], self.outputs, self.build)
 
     def prepare(self, ours: bool, seed: int) -> Call:
         gp, (_, d, restarts, raw) = self.gp, self.sizes
@@ -82,11 +83,14 @@ def _in_the_ball(n: int, q: int, seed: int | None) -> Tensor:
 LINEAR = {"inequality_constraints": [(torch.arange(6), -torch.ones(6, dtype=torch.float64), -2.0)]}
 _NONLINEAR = {"nonlinear_inequality_constraints": [(_ball, True)]}
 _LEVELS = {"fixed_features_list": [{0: i / 3, 1: j / 2} for i in range(4) for j in range(3)]}
+_CATEGORY, _TREE = {"fixed_features": {5: 0.5}}, {"return_full_tree": True}
 _SMALL, _AX = (50, 6, 10, 512), (50, 6, 20, 1024)
 
 WORKLOADS = {
     "logei": Workload("LogEI", 10, problems.log_ei, _SMALL),
-    "logei-300": Workload("LogEI, Matérn-5/2", 6, problems.log_ei, (300, 20, 10, 512), matern=True),
+    "logei-300": Workload(
+        "LogEI, Matérn-5/2", 6, problems.log_ei, (300, 20, 10, 512), build=models.matern
+    ),
     "logei-1000": Workload("LogEI", 2.5, problems.log_ei, (1000, 20, 10, 512)),
     "opaque": Workload("Opaque", 0.95, problems.opaque, _SMALL),
     "opaque-timeout": Workload("Opaque, timeout", 1.2, problems.opaque, _AX, {"timeout_sec": 60}),
@@ -104,4 +108,25 @@ WORKLOADS = {
         "qLogNEI, nonlinear constraint", None, problems.q_log_nei, _AX, _NONLINEAR
     ),
     "mixed": Workload("LogEI, mixed, 12 levels", 10, problems.log_ei, _SMALL, _LEVELS),
+    "multi-task": Workload("qLogNEI, 3 tasks", 8, problems.q_log_nei, _AX, build=models.multi_task),
+    "categorical": Workload(
+        "qLogNEI, categorical", 8, problems.q_log_nei, _AX, _CATEGORY, build=models.categorical
+    ),
+    "saas": Workload("qLogNEI, SAAS", 6, problems.q_log_nei, (50, 12, 20, 1024), build=models.saas),
+    "warp": Workload("qLogNEI, warped", 5, problems.q_log_nei, _AX, build=models.warped),
+    "kernel": Workload(
+        "qLogNEI, unknown kernel", 3, problems.q_log_nei, _AX, build=models.rational_quadratic
+    ),
+    "qei": Workload("qEI, joint q=2", 8, problems.q_ei, _SMALL, {"q": 2}),
+    "uncached": Workload("qLogNEI, cache_root=False", 6, problems.uncached_q_log_nei, _AX),
+    "parego": Workload("qLogNParEGO, 5 objectives", 6, problems.parego, _AX, outputs=5),
+    "kg": Workload("Knowledge gradient", 10, problems.knowledge_gradient, _SMALL, _TREE),
+    "kg-linear": Workload(
+        "Knowledge gradient, linear constraint",
+        10,
+        problems.knowledge_gradient,
+        (50, 6, 4, 128),
+        _TREE | LINEAR,
+    ),
+    "gibbon": Workload("GIBBON", 2, problems.gibbon, _SMALL),
 }

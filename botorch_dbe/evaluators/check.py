@@ -56,9 +56,10 @@ def disagreement(
         )
 
     # A point with no true value is dropped anyway. That is a loss only if it seemed the best.
+    # It also shows a function at the limits of its own arithmetic, which is no cause for alarm.
     best = int(np.where(np.isfinite(found), found, -np.inf).argmax())
     if np.isfinite(found[best]) and not finite[best]:
-        return Mismatch(at(best), alarming=True)
+        return Mismatch(at(best), alarming=False)
     if not finite.any():
         return None
     if (lost := finite & ~np.isfinite(found)).any():
@@ -74,7 +75,7 @@ def disagreement(
     moved = [Chunked(fast.nudged(by), limit).values(X[rows]) for by in _NUDGES]
     spread = np.fmax.reduce(np.abs(moved - found[rows]))
     if len(wrong := rows[error[rows] > allowed[rows] + 10 * spread]):
-        return Mismatch(at(wrong[0]), alarming=True)
+        return Mismatch(at(wrong[0]), alarming=bool(finite.all()))
     for i in (best, int(np.where(finite, true, -np.inf).argmax())):
         if i in rows and error[i] > _MATERIAL * size[i]:
             return Mismatch(

@@ -2,10 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from botorch.acquisition.acquisition import MCSamplerMixin
+from botorch.acquisition import AnalyticAcquisitionFunction
 from botorch.exceptions.errors import UnsupportedError
 
 from botorch_dbe.errors import FeatureCountError
@@ -14,14 +13,11 @@ from botorch_dbe.evaluators.chunks import NUMERICAL_ERRORS, is_out_of_memory
 from botorch_dbe.evaluators.fused import Fused
 from botorch_dbe.evaluators.lean import Lean, read_posteriors
 from botorch_dbe.gp.backend import backend_for
-from botorch_dbe.gp.reading import read_model
 from botorch_dbe.gp.recognition import (
     Unsupported,
     describe_failure,
-    recognise,
     require_sound_roots,
 )
-from botorch_dbe.heads import HEADS
 
 Evaluator = Autograd | Lean | Fused
 
@@ -57,18 +53,10 @@ def _attempt(name: str, build: Callable[[], Evaluator]) -> Evaluator:
 
 
 def _fused(real: Autograd, X: np.ndarray) -> Fused:
-    acqf: Any = real.function
-    recognise(acqf, "acquisition function", HEADS)
-    require_sound_roots(acqf)
-    surrogate = read_model(acqf.model, backend_for(real.device))
-    if (d := len(surrogate.processes[0].scale)) != X.shape[-1]:
-        raise FeatureCountError(
-            f"The model has {d} features, but `bounds` or the starts have {X.shape[-1]}. Pass one "
-            "column for each feature."
-        )
-    fused = Fused(surrogate, HEADS[type(acqf)](acqf, surrogate, X.shape[1]), X.shape[1])
-    if isinstance(acqf, MCSamplerMixin):  # The user's callables show their shapes only when called.
-        _probe(fused, X)
+    fused = Fused(real.function, backend_for(real.device), X.shape[1], X.shape[2])
+    require_sound_roots(real.function)
+    if not isinstance(real.function, AnalyticAcquisitionFunction):
+        _probe(fused, X)  # The user's callables show their shapes only when called.
     return fused
 
 
@@ -78,9 +66,12 @@ def _lean(real: Autograd, X: np.ndarray, reason: str, called: bool) -> Lean:
     if not called:  # What a function sets up in its first call, its copy must share.
         _probe(real, X)
     lean = Lean(real.function, real.dtype, real.device, reason, real.function).on(posteriors)
+    before = lean.traces()
     _probe(lean, X)
     if not lean.served:
         raise Unsupported("it asks for no posterior that the lean one can serve")
+    if any(old is not new for old, new in zip(before, lean.traces())):
+        return replace(lean, reason=f"{reason}; some of its posteriors come from the model itself")
     return lean
 
 

@@ -41,6 +41,12 @@ class NumpyBackend:
     def to_numpy(self, values: Array, gradients: Array | None) -> tuple[np.ndarray, Any]:
         return values, gradients
 
+    def from_list(self, numbers: Any) -> Array:
+        return np.array(numbers, dtype=np.float64)
+
+    def as_indices(self, array: Array) -> Array:
+        return array.astype(np.intp)
+
     def may_have(self, mask: Array) -> bool:
         return bool(np.count_nonzero(mask))
 
@@ -101,6 +107,15 @@ class TorchBackend:
 
     def eye(self, n: int) -> Array:
         return torch.eye(n, dtype=torch.float64, device=self.device)
+
+    def zeros(self, shape: Any) -> Array:
+        return torch.zeros(shape, dtype=torch.float64, device=self.device)
+
+    def from_list(self, numbers: Any) -> Array:
+        return self.from_numpy(np.array(numbers, dtype=np.float64))
+
+    def as_indices(self, array: Array) -> Array:
+        return array.long()
 
     def from_torch(self, tensor: Tensor) -> Array:
         return tensor.detach().to(self.device, torch.float64)

@@ -1,16 +1,17 @@
-"""The moments stage: a GP's posterior mean and covariance in closed form, and their pullback.
+"""A GP's posterior mean and covariance in closed form, and their pullback.
 
 A pullback takes the derivatives of the acquisition value with respect to a step's results, and
 returns those with respect to its inputs.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 from botorch_dbe.gp.backend import Array, Backend
-from botorch_dbe.gp.kernels import Profile, matern12
+from botorch_dbe.gp.kernels import Kernel
+from botorch_dbe.gp.parts import Part, added
 
 
 class Moments(NamedTuple):
@@ -22,157 +23,112 @@ class Moments(NamedTuple):
     loadings: Array | None = None
 
 
-Pullback = Callable[[Moments], Array]
+MomentsPullback = Callable[[Moments], Array]
+
+
+class Nudge(NamedTuple):
+    """Multiples of their round-off at precision `epsilon`, by which to move the moments."""
+
+    epsilon: float
+    mean: float
+    variance: float
 
 
 @dataclass(frozen=True)
 class Process:
-    """An exact GP, with transforms, lengthscales and output scale folded into its constants.
+    """An exact GP, with its outcome transform folded into its constants.
 
-    With z = x * scale + shift and the row k = profile(|z - anchors|²),
-        mean = offset + k weights,  covariance = prior k(z, z') - (k root) (k' root)ᵀ.
+    With z = inputs(x) and the row k = kernel(z, anchors), let [μ, v, loadings] = k matrix. Then
+        mean = offset + gain trend(z) + μ,  covariance = prior kernel(z, z') - v v'ᵀ.
     """
 
     xp: Backend
-    profile: Profile
-    scale: Array  # d; zero where the kernel ignores an input
-    shift: Array  # d
-    anchors: Array  # n x d: the scaled training inputs
+    inputs: Part
+    kernel: Kernel
+    anchors: Array  # (n + p) x d: the mapped training inputs, and a baseline's p points
+    matrix: Array  # (n + p) x (1 + r + p)
     offset: float
     prior: float
-    weights: Array  # n
-    root: Array  # n x r
-    # (n + p) x p, once a baseline's p points have joined the anchors: loadings = k to_loadings.
-    to_loadings: Array | None = None
+    gain: float
+    trend: Part | None
+    noise: Callable[[], Part | None]  # Read on demand. Its variance is `gain²` times this.
+    baseline: int = 0
+    observed: Part | None = None  # The noise, if it is added.
+    nudge: Nudge | None = None
 
     @cached_property
-    def _expanded(self) -> tuple[Array, Array, Array]:
-        """For |z - a|² = -2 z a + |a|² + z² 1. On few rows a product is quicker than `sum`."""
-        ones = self.xp.ones_like(self.scale)[:, None]
-        return -2.0 * self.anchors.T, (self.anchors * self.anchors).sum(-1), ones
-
-    @cached_property
-    def _anchors_and_ones(self) -> Array:
-        return self.xp.concatenate([self.anchors, self.xp.ones_like(self.anchors[:, :1])], 1)
-
-    def _row(self, z: Array) -> tuple[Array, Callable[[], Array]]:
-        cross, norms, ones = self._expanded
-        r2 = z @ cross
-        r2 += norms
-        r2 += (z * z) @ ones
-        return self.profile(self.xp, r2)
+    def _rows(self) -> Part:
+        return self.kernel.against(self.anchors)
 
     def times(self, factor: float) -> "Process":
         return replace(
             self,
             offset=factor * self.offset,
             prior=factor**2 * self.prior,
-            weights=factor * self.weights,
-            root=factor * self.root,
+            gain=factor * self.gain,
+            matrix=factor * self.matrix,
         )
 
     def with_baseline(self, points: Array, inverse_root: Array) -> "Process":
         """Also give loadings = cov(x, points) L⁻ᵀ, for `p x d` points and `inverse_root` L⁻¹."""
-        z = points * self.scale + self.shift
-        explained = self.root @ (self._row(z)[0] @ self.root).T
+        xp, root, (n, width), p = self.xp, self.matrix[:, 1:], self.matrix.shape, len(points)
+        Z = self.inputs(points[None])[0]
+        explained = root @ (self._rows(Z)[0][0, :, :n] @ root).T
+        matrix = xp.zeros((n + p, width + p))
+        matrix[:n, :width] = self.matrix
+        matrix[:n, width:] = -explained @ inverse_root.T
+        matrix[n:, width:] = self.prior * inverse_root.T
         return replace(
-            self,
-            anchors=self.xp.concatenate([self.anchors, z]),
-            to_loadings=self.xp.concatenate(
-                [-explained @ inverse_root.T, self.prior * inverse_root.T]
-            ),
+            self, anchors=xp.concatenate([self.anchors, Z[0]]), matrix=matrix, baseline=p
         )
 
-    def round_off(self, epsilon: float) -> tuple[float, float]:
-        """By how much a mean and a variance may be off, if computed with precision `epsilon`."""
-        in_kernel = 8 * epsilon * (1 + float(self._expanded[1].mean()))
-        if self.profile is matern12:  # Linear in the distance, which is the root of the error.
-            in_kernel **= 0.5
-        norm = self.xp.linalg.norm
-        in_loadings = 0.0 if self.to_loadings is None else float(norm(self.to_loadings))
-        in_mean = abs(self.offset) + float(norm(self.weights)) + in_loadings
-        in_variance = self.prior + self.prior**0.5 * (float(norm(self.root)) + in_loadings)
-        return in_kernel * in_mean, in_kernel * in_variance
+    def steepness(self, X: Array) -> Array:
+        """The inverse lengthscale of each feature, in the caller's units, near each of `X`."""
+        Z, pullback = self.inputs(X)
+        return added(pullback(self.xp.zeros_like(Z) + self.kernel.steepness), 0.0 * X)
 
-    def __call__(self, X: Array) -> tuple[Moments, Pullback]:
-        b, q, d = X.shape
-        n = len(self.weights)
-        points = X * self.scale + self.shift
-        z = points.reshape(b * q, d)
-        row, slope = self._row(z)
-        k = row if self.to_loadings is None else row[:, :n]
-        mean = (k @ self.weights + self.offset).reshape(b, q)
-        v = self.xp.product(k, self.root).reshape(b, q, -1)
-        if q == 1:
-            covariance = self.prior - v @ v.mT
-        else:
-            gram = points @ points.mT
-            norms = gram.diagonal(0, -2, -1)  # From the same product, so that r² is 0 there.
-            within, within_slope = self.profile(
-                self.xp, norms[:, None] + norms[..., None] - 2 * gram
-            )
-            covariance = self.prior * within - v @ v.mT
-        loadings = (
-            None
-            if self.to_loadings is None
-            else self.xp.product(row, self.to_loadings).reshape(b, q, -1)
-        )
+    def __call__(self, X: Array) -> tuple[Moments, MomentsPullback]:
+        xp, (n, width), p = self.xp, self.matrix.shape, self.baseline
+        Z, to_X = self.inputs(X)
+        b, q, _ = Z.shape
+        K, to_Z = self._rows(Z)
+        projected = xp.product(K.reshape(b * q, -1)[:, :n], self.matrix).reshape(b, q, width)
+        mean, v = projected[..., 0] + self.offset, projected[..., 1 : width - p]
+        covariance = self.prior * K[..., n:] - v @ v.mT
+        if self.trend is not None:
+            trend, through_trend = self.trend(Z)
+            mean = mean + self.gain * trend
+        if self.observed is not None:
+            covariance = covariance + self.gain**2 * self.observed(Z)[0][..., None] * xp.eye(q)
+        if self.nudge is not None:
+            in_mean, in_variance = self._round_off(self.nudge.epsilon, K)
+            mean = mean + self.nudge.mean * in_mean
+            covariance = covariance + self.nudge.variance * in_variance * xp.eye(q)
 
         def pullback(by: Moments) -> Array:
-            # With S = by.covariance + its transpose: by_v = -S v, and by_k = by_v rootᵀ +
-            # by.mean weightsᵀ. Each kernel entry then adds by_k g (anchor - z) to by_z.
+            # With S = by.covariance + its transpose: by_v = -S v.
             both = by.covariance + by.covariance.mT
-            minus_by_v = (both * v if q == 1 else both @ v).reshape(b * q, -1)
-            by_k = by.mean.reshape(-1, 1) * self.weights - self.xp.product(minus_by_v, self.root.T)
-            if self.to_loadings is None or by.loadings is None:
-                by_row = by_k
-            else:
-                by_row = self.xp.product(by.loadings.reshape(b * q, -1), self.to_loadings.T)
-                by_row[:, :n] += by_k
-            by_row *= slope()
-            sums = by_row @ self._anchors_and_ones
-            by_z = (sums[:, :d] - sums[:, d:] * z).reshape(b, q, d)
-            if q > 1:
-                pull = self.prior * both * within_slope()
-                by_z += pull @ points - pull.sum(-1)[..., None] * points
-            return by_z * self.scale
+            columns = [by.mean[..., None], -both * v if q == 1 else -both @ v]
+            by_projected = xp.concatenate([*columns, by.loadings] if p else columns, -1)
+            by_rows = xp.product(by_projected.reshape(b * q, width), self.matrix.T)
+            by_Z = to_Z(xp.concatenate([by_rows.reshape(b, q, n), self.prior * by.covariance], -1))
+            if self.trend is not None:
+                by_Z = added(by_Z, through_trend(self.gain * by.mean))
+            by_X = None if by_Z is None else to_X(by_Z)
+            return xp.zeros_like(X) if by_X is None else by_X
 
-        return Moments(mean, covariance, loadings), pullback
+        return Moments(mean, covariance, projected[..., width - p :] if p else None), pullback
 
-
-@dataclass(frozen=True)
-class Output:
-    """One output of a posterior: a process, or a sum of independent ones."""
-
-    parts: Sequence[Process]
-
-    @property
-    def width(self) -> int:
-        """The length of a point's longest kernel row."""
-        return max(len(part.anchors) for part in self.parts)
-
-    def with_baseline(self, points: Array, inverse_root: Array) -> "Output":
-        return Output([part.with_baseline(points, inverse_root) for part in self.parts])
-
-    def __call__(self, X: Array) -> tuple[Moments, Pullback]:
-        if len(self.parts) == 1:
-            return self.parts[0](X)
-        moments, pullbacks = zip(*(part(X) for part in self.parts))
-        total = Moments(*(None if terms[0] is None else sum(terms) for terms in zip(*moments)))
-        return total, lambda by: sum(pullback(by) for pullback in pullbacks)
-
-
-@dataclass(frozen=True)
-class Nudged(Output):
-    """An output whose means and variances are moved by multiples of their round-off."""
-
-    epsilon: float
-    multiples: tuple[float, float]
-
-    def __call__(self, X: Array) -> tuple[Moments, Pullback]:
-        (mean, covariance, loadings), pullback = super().__call__(X)
-        for part in self.parts:
-            in_mean, in_variance = part.round_off(self.epsilon)
-            mean = mean + self.multiples[0] * in_mean
-            covariance = covariance + self.multiples[1] * in_variance * part.xp.eye(X.shape[1])
-        return Moments(mean, covariance, loadings), pullback
+    def _round_off(self, epsilon: float, K: Array) -> tuple[float, float]:
+        """By how much a mean and a variance may be off, if computed with precision `epsilon`."""
+        scaled = (self.anchors - self.anchors.mean(0)) * self.kernel.steepness
+        in_kernel = 8 * epsilon * (1 + float((scaled * scaled).sum(-1).mean()))
+        if self.kernel.cusp:
+            in_kernel **= 0.5
+        size, split = float(abs(K).max()), self.matrix.shape[1] - self.baseline
+        weights, root, loadings = (
+            size * float(self.xp.linalg.norm(self.matrix[:, part]))
+            for part in (slice(1), slice(1, split), slice(split, None))
+        )
+        in_variance = size * self.prior + (size * self.prior) ** 0.5 * (root + loadings)
+        return in_kernel * (abs(self.offset) + weights + loadings), in_kernel * in_variance

@@ -4,16 +4,25 @@ from collections.abc import Sequence
 
 import torch
 from botorch.posteriors import GPyTorchPosterior
+from botorch.posteriors.fully_bayesian import GaussianMixturePosterior
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from linear_operator.operators import BlockDiagLinearOperator, DenseLinearOperator
 from torch import Tensor
 
 
-def as_posterior(means: Sequence[Tensor], blocks: Sequence[Tensor]) -> GPyTorchPosterior:
-    """From independent outputs' means and covariances, laid out as BoTorch's models do."""
-    if len(means) == 1:
-        return GPyTorchPosterior(MultivariateNormal(means[0], DenseLinearOperator(blocks[0])))
-    joint = BlockDiagLinearOperator(DenseLinearOperator(torch.stack([*blocks], -3)))
-    return GPyTorchPosterior(
-        MultitaskMultivariateNormal(torch.stack([*means], -1), joint, interleaved=False)
-    )
+def as_posterior(
+    means: Sequence[Tensor], blocks: Sequence[Tensor], count: int = 1, ensemble: bool = False
+) -> GPyTorchPosterior:
+    """From independent outputs' means and covariances, laid out as BoTorch's models do.
+
+    If `count` is above 1, the only mean and block are those of as many correlated outputs.
+    """
+    kind = GaussianMixturePosterior if ensemble else GPyTorchPosterior
+    if count > 1:
+        mean, joint = means[0].unflatten(-1, (count, -1)).mT, DenseLinearOperator(blocks[0])
+    elif len(means) > 1:
+        mean = torch.stack([*means], -1)
+        joint = BlockDiagLinearOperator(DenseLinearOperator(torch.stack([*blocks], -3)))
+    else:
+        return kind(MultivariateNormal(means[0], DenseLinearOperator(blocks[0])))
+    return kind(MultitaskMultivariateNormal(mean, joint, interleaved=False))

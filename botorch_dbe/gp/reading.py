@@ -1,188 +1,158 @@
 """A model's constants, read once per call."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
-import gpytorch
 import torch
-from botorch.acquisition.objective import ScalarizedPosteriorTransform
-from botorch.models import ModelListGP, SingleTaskGP
-from botorch.models.transforms import Normalize, Standardize
-from botorch.models.utils.assorted import gpt_posterior_settings
-from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
-from gpytorch.means import ConstantMean, ZeroMean
-from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
-from gpytorch.utils.memoize import add_to_cache
-from torch import Tensor
+from botorch.models import ModelListGP, MultiTaskGP, SingleTaskGP
+from botorch.models.fully_bayesian import AbstractFullyBayesianSingleTaskGP
+from botorch.models.fully_bayesian_multitask import SaasFullyBayesianMultiTaskGP
+from botorch.models.map_saas import EnsembleMapSaasSingleTaskGP
+from botorch.models.transforms import Standardize
 
-from botorch_dbe.gp import kernels
-from botorch_dbe.gp.backend import Array, Backend
-from botorch_dbe.gp.moments import Output, Process
-from botorch_dbe.gp.recognition import Unsupported, recognise, unusual_setting
+from botorch_dbe.errors import FeatureCountError
+from botorch_dbe.gp import inputs
+from botorch_dbe.gp.backend import Backend
+from botorch_dbe.gp.caches import read_caches
+from botorch_dbe.gp.kernels import read_kernel
+from botorch_dbe.gp.means import read_mean, read_noise
+from botorch_dbe.gp.moments import Process
+from botorch_dbe.gp.parts import Member, Part
+from botorch_dbe.gp.recognition import Unsupported, known_kind, recognise, unusual_setting
+from botorch_dbe.gp.structure import parse_kernel
+from botorch_dbe.gp.surrogate import Surrogate
 from botorch_dbe.runtime.turns import turn
 
-_PROFILES = {
-    RBFKernel: lambda kernel: kernels.rbf,
-    MaternKernel: lambda kernel: kernels.MATERN[kernel.nu],
-}
-
-
-@dataclass(frozen=True)
-class Surrogate:
-    """A model as one process per output. `dtype` is the model's own.
-
-    `groups` are the numbers of outputs of a list's members, where these have several.
-    """
-
-    xp: Backend
-    dtype: torch.dtype
-    processes: list[Process]
-    groups: tuple[int, ...]
-
-    def require_joint(self, points: int) -> None:
-        """BoTorch 0.18 cuts the wrong blocks from a group's covariance for some point counts."""
-        if any(points % size == 0 for size in self.groups):
-            raise Unsupported(
-                f"BoTorch's covariance of {points} points is not the exact one when a list has a "
-                "member with several outputs"
-            )
-
-    def outputs(self, posterior_transform: Any = None) -> list[Output]:
-        if posterior_transform is None:
-            return [Output([process]) for process in self.processes]
-        recognise(posterior_transform, "posterior transform", [ScalarizedPosteriorTransform])
-        weights = posterior_transform.weights.tolist()
-        if len(weights) != len(self.processes):
-            raise Unsupported("the posterior transform does not have one weight per output")
-        parts = [process.times(w) for process, w in zip(self.processes, weights) if w]
-        first, *others = parts or [self.processes[0].times(0.0)]
-        offset = first.offset + float(posterior_transform.offset)
-        return [Output([replace(first, offset=offset), *others])]
+_ENSEMBLES = (
+    AbstractFullyBayesianSingleTaskGP,
+    SaasFullyBayesianMultiTaskGP,
+    EnsembleMapSaasSingleTaskGP,
+)
+GPS = (SingleTaskGP, MultiTaskGP, *_ENSEMBLES)
 
 
 def members(model: Any) -> list[Any]:
-    return list(model.models) if type(model) is ModelListGP else [model]
+    return list(model.models) if isinstance(model, ModelListGP) else [model]
 
 
-def read_model(model: Any, xp: Backend) -> Surrogate:
+def read_model(model: Any, xp: Backend, d: int | None = None) -> list[Surrogate]:
+    """One for each member of an ensemble, or just one. `d` is the points' number of features."""
     if model is None:
         raise Unsupported("the acquisition function has no model")
-    recognise(model, "model", [SingleTaskGP, ModelListGP])
+    is_list = recognise(model, "model", [*GPS, ModelListGP]) is ModelListGP
     with turn(), torch.no_grad():
         if reason := unusual_setting():
             raise Unsupported(reason)
-        processes = [process for gp in members(model) for process in _read_gp(gp, xp)]
-    sizes = [gp.num_outputs for gp in members(model)] if type(model) is ModelListGP else []
-    groups = tuple(size for size in sizes if size > 1)
-    return Surrogate(xp, members(model)[0].train_inputs[0].dtype, processes, groups)
+        read = [_read_gp(gp, xp, d) for gp in members(model)]
+    if not is_list:
+        return read[0]
+    if len({each[0].member.count for each in read}) > 1:
+        raise Unsupported("the list's models are ensembles of different sizes")
+    return [_joined(together) for together in zip(*read)]
 
 
-def _read_gp(gp: Any, xp: Backend) -> list[Process]:
-    recognise(gp, "model", [SingleTaskGP])
-    if gp.train_inputs is None or gp.batch_shape or not gp.train_targets.numel():
-        raise Unsupported("the model is batched or has no data")
-    m, (n, d) = gp.num_outputs, gp.train_inputs[0].shape[-2:]
-
-    def per_output(tensor: Tensor, *shape: int) -> Array:
-        if tensor.ndim > len(shape) + (m > 1):
-            raise Unsupported("a hyperparameter has batch dimensions")
-        return xp.broadcast_to(xp.from_torch(tensor), (m, *shape))
-
-    one = gp.train_targets.new_ones(())
-    profile, outputscale, lengthscale, columns = _read_kernel(gp.covar_module, one)
-    recognise(gp.mean_module, "mean", [ConstantMean, ZeroMean])
-    constant = per_output(
-        gp.mean_module.constant if type(gp.mean_module) is ConstantMean else 0 * one
+def _joined(parts: tuple[Surrogate, ...]) -> Surrogate:
+    """A list treats all outputs as independent, even those of one multi-task model."""
+    for part in parts:
+        require_plain_outcomes(part)
+    sizes = tuple(len(part.processes) for part in parts if len(part.processes) > 1)
+    return Surrogate(
+        parts[0].member, [one for part in parts for one in part.processes], None, sizes
     )
-    outputscale = per_output(outputscale)
-    y_offset, y_scale = _read_outcome_transform(getattr(gp, "outcome_transform", None), m)
+
+
+def require_plain_outcomes(surrogate: Surrogate) -> None:
+    if (transform := surrogate.outcome_transform) is not None:
+        raise Unsupported(f"no closed form for this outcome transform, {type(transform).__name__}")
+
+
+def _read_gp(gp: Any, xp: Backend, d: int | None) -> list[Surrogate]:
+    ensemble = recognise(gp, "model", GPS) in _ENSEMBLES
+    if gp.train_inputs is None or len(gp.batch_shape) != ensemble or not gp.train_targets.numel():
+        raise Unsupported("the model is batched or has no data")
     # Leaves the model as `posterior` does: in eval mode, with its training inputs transformed.
     gp.eval()
-    x_offset, x_scale = map(xp.from_torch, _read_input_transform(gp, one.new_zeros(d)))
+    reader = _Reader(gp, Member(xp, gp.train_inputs[0].dtype), d)
+    if not ensemble:
+        return [reader.surrogate(reader.unbatched)]
+    count = gp.batch_shape[0]
+    return [reader.surrogate(replace(reader.unbatched, index=i, count=count)) for i in range(count)]
 
-    # Squared inverse lengthscales add up where `active_dims` repeats a column.
-    selection = xp.eye(d) if columns is None else xp.eye(d)[columns.reshape(-1).tolist()]
-    inverse = xp.sqrt(per_output(lengthscale, 1, len(selection))[:, 0] ** -2 @ selection)
-    inputs = per_output(gp.train_inputs[0], n, d)
-    alpha, root = _read_caches(gp)
-    alpha, root = per_output(alpha, n), per_output(root, n, root.shape[-1])
 
-    def process(j: int) -> Process:
-        centre = inputs[j].mean(0)  # Small norms keep the expanded distance accurate.
-        factor = y_scale[j] * float(outputscale[j])
+class _Reader:
+    """What all members and outputs of one GP share."""
+
+    def __init__(self, gp: Any, unbatched: Member, d: int | None) -> None:
+        self._gp, self.unbatched = gp, unbatched
+        self._multi_task = isinstance(gp, MultiTaskGP)
+        self._transforms = inputs.applied(getattr(gp, "input_transform", None))
+        self._n, self._mapped = gp.train_inputs[0].shape[-2:]
+        given = gp._original_train_inputs if gp._has_transformed_inputs else gp.train_inputs[0]
+        d = d or given.shape[-1]
+        self._adds_task = self._multi_task and d != gp.num_non_task_features + 1
+        self._d = d + self._adds_task
+        if self._d != self._mapped and all(map(inputs.keeps_features, self._transforms)):
+            raise FeatureCountError(
+                f"The model has {self._mapped} features, but `bounds` or the starts have {d}. Pass "
+                "one column for each feature."
+            )
+        self._node = parse_kernel(gp.covar_module, tuple(range(self._mapped)))
+        self._weights, self._root = read_caches(gp)
+
+    def surrogate(self, member: Member) -> Surrogate:
+        gp, xp = self._gp, member.xp
+        m = 1 if self._multi_task else gp.num_outputs
+        offsets, scales, left = _read_outcome_transform(gp, member, m)
+        steps = inputs.read_transforms(self._transforms, member, self._d)
+        each = [member] if m == 1 else [replace(member, index=j, count=m) for j in range(m)]
+        if self._multi_task:
+            check = [inputs.numbered_tasks(gp, xp, check_only=True)] if steps else []
+            steps = [*check, *steps, inputs.numbered_tasks(gp, xp)]
+        processes = [
+            self._process(one, inputs.chained(steps), offset, scale)
+            for one, offset, scale in zip(each, offsets, scales)
+        ]
+        if not self._adds_task:
+            return Surrogate(member, processes, outcome_transform=left)
+
+        def at(tasks: list[int]) -> Process:
+            first = inputs.with_tasks(xp, gp._task_feature, tasks)
+            return replace(processes[0], inputs=inputs.chained([first, *steps]))
+
+        joint = at(gp._output_tasks) if len(gp._output_tasks) > 1 else None
+        return Surrogate(member, [at([task]) for task in gp._output_tasks], joint, (), left)
+
+    def _process(self, member: Member, mapped: Part, offset: float, scale: float) -> Process:
+        gp, xp, node, outputscale = self._gp, member.xp, self._node, 1.0
+        while node.form == "scale":
+            node, outputscale = node.children[0], outputscale * member.of(node.module.outputscale)
+        anchors = member.of(gp.train_inputs[0], self._n, self._mapped)
+        if self._multi_task:
+            anchors = inputs.numbered_tasks(gp, xp)(anchors)[0]
+        weights, root = member.of(self._weights, self._n), self._root
+        matrix = xp.concatenate([weights[:, None], member.of(root, *root.shape[-2:])], 1)
+        matrix *= scale * float(outputscale)
+        constant, trend = read_mean(gp, member)
         return Process(
             xp=xp,
-            profile=profile,
-            scale=inverse[j] / x_scale,
-            shift=-inverse[j] * (x_offset / x_scale + centre),
-            anchors=(inputs[j] - centre) * inverse[j],
-            offset=y_offset[j] + y_scale[j] * float(constant[j]),
-            prior=y_scale[j] * factor,
-            weights=factor * alpha[j],
-            root=factor * root[j],
+            inputs=mapped,
+            kernel=read_kernel(node, member, self._mapped),
+            anchors=anchors,
+            matrix=matrix,
+            offset=offset + scale * constant,
+            prior=scale**2 * float(outputscale),
+            gain=scale,
+            trend=trend,
+            noise=partial(read_noise, gp, member),
         )
 
-    return [process(j) for j in range(m)]
 
-
-def _read_kernel(kernel: Any, one: Tensor) -> tuple[kernels.Profile, Tensor, Tensor, Tensor | None]:
-    """The profile, output scale, lengthscales and input columns."""
-    columns, outputscale = getattr(kernel, "active_dims", None), one  # Only the outermost count.
-    while type(kernel) is ScaleKernel:
-        recognise(kernel, "kernel", [ScaleKernel])
-        kernel, outputscale = kernel.base_kernel, outputscale * kernel.outputscale
-    recognise(kernel, "kernel", _PROFILES)
-    return _PROFILES[type(kernel)](kernel), outputscale, kernel.lengthscale, columns
-
-
-def _read_input_transform(gp: Any, zeros: Tensor) -> tuple[Tensor, Tensor]:
-    """`offset` and `scale` such that the kernel sees (x - offset) / scale."""
-    offset, scale = zeros, zeros + 1
-    transform = getattr(gp, "input_transform", None)
-    if transform is None:
-        return offset, scale
-    recognise(transform, "input transform", [Normalize])
-    if transform.reverse or not transform.transform_on_eval or transform.coefficient.ndim > 2:
-        raise Unsupported("Normalize is reversed, batched or off in eval mode")
-    indices = getattr(transform, "indices", None)
-    columns = slice(None) if indices is None else indices
-    offset[columns] = transform.offset.reshape(-1).to(zeros)
-    scale[columns] = transform.coefficient.reshape(-1).to(zeros)
-    return offset, scale
-
-
-def _read_outcome_transform(transform: Any, m: int) -> tuple[list[float], list[float]]:
-    if transform is None:
-        return [0.0] * m, [1.0] * m
-    recognise(transform, "outcome transform", [Standardize])
-    if transform._outputs is not None or not transform._is_trained or transform.means.numel() != m:
-        raise Unsupported("Standardize is batched, untrained or on some outputs only")
-    return transform.means.reshape(-1).tolist(), transform.stdvs.reshape(-1).tolist()
-
-
-def _read_caches(gp: Any) -> tuple[Tensor, Tensor]:
-    """K⁻¹ (y - mean) and a root of K⁻¹.
-
-    They are GPyTorch's own, so that the noise model and any jitter are those of `posterior`, and so
-    that the final check of values does not factorize K a second time.
-    """
-    cg_tolerance = gpytorch.settings.cg_tolerance(gpytorch.settings.eval_cg_tolerance.value())
-    with gpt_posterior_settings(), cg_tolerance, torch.inference_mode(False), torch.no_grad():
-        strategy = gp.prediction_strategy
-        if strategy is None:
-            inputs = list(gp.train_inputs)
-            strategy = gp.prediction_strategy = DefaultPredictionStrategy(
-                inputs, gp.forward(*inputs), gp.train_targets, gp.likelihood
-            )
-            _share_factorization(strategy)
-        if type(strategy) is not DefaultPredictionStrategy:
-            raise Unsupported(f"no closed form for {type(strategy).__name__}")
-        return strategy.mean_cache, strategy.covar_cache
-
-
-def _share_factorization(strategy: DefaultPredictionStrategy) -> None:
-    """Fill the mean's cache from the covariance's Cholesky root: GPyTorch would find it twice."""
-    if gpytorch.settings.fast_computations.solves.off():
-        residuals = (strategy.train_labels - strategy.train_prior_dist.loc)[..., None]
-        solved = strategy.lik_train_train_covar.cholesky()._cholesky_solve(residuals)
-        add_to_cache(strategy, "mean_cache", solved[..., 0], "ignore")  # Keyed by the NaN policy.
+def _read_outcome_transform(gp: Any, member: Member, m: int) -> tuple[Any, Any, Any]:
+    """Offsets and scales of `m` outputs, and the transform itself if they do not describe it."""
+    transform: Any = getattr(gp, "outcome_transform", None)
+    plain = transform is not None and known_kind(transform, [Standardize])
+    if plain and transform._outputs is None and transform._is_trained:
+        offsets, scales = (member.of(one, 1, m)[0] for one in (transform.means, transform.stdvs))
+        return offsets.tolist(), scales.tolist(), None
+    return [0.0] * m, [1.0] * m, transform

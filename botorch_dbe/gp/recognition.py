@@ -1,6 +1,7 @@
-"""What a fast evaluator may stand in for: exact types, unaltered, under ordinary settings."""
+"""What a fast evaluator may stand in for: known types, unaltered, under ordinary settings."""
 
 from collections.abc import Collection
+from inspect import getattr_static
 from typing import Any
 
 import botorch.settings
@@ -11,6 +12,13 @@ from torch.nn import Module
 from torch.nn.modules import module as torch_module
 
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
+# What a subclass may define anew: Python's bookkeeping, and what only builds or loads an instance.
+_HARMLESS = {
+    *("__module__", "__doc__", "__dict__", "__weakref__", "__annotations__", "__parameters__"),
+    *("__abstractmethods__", "_abc_impl", "__firstlineno__", "__static_attributes__", "__repr__"),
+    *("__init__", "construct_inputs", "load_state_dict", "_pyro_model_class", "__slotnames__"),
+    *("_supports_batched_models", "_supports_cache_root", "_default_sample_shape"),
+}
 _MUST_BE_OFF = (
     botorch.settings.propagate_grads,
     fantasize,
@@ -42,11 +50,32 @@ def alteration(module: Module) -> str | None:
     return None
 
 
-def recognise(module: Any, role: str, kinds: Collection[type]) -> None:
-    if type(module) not in kinds:
+def _behaves_as(kind: type, parent: type) -> bool:
+    """Whether a subclass only builds its parent differently, or adds to it."""
+    names = {name for one in kind.__mro__ if one not in parent.__mro__ for name in vars(one)}
+    return all(
+        getattr_static(kind, name) is getattr_static(parent, name, getattr_static(kind, name))
+        for name in names - _HARMLESS
+    )
+
+
+def _parent_among(kind: type, kinds: Collection[type]) -> type | None:
+    parent = next((one for one in kind.__mro__ if one in kinds), None)
+    return parent if parent is kind or (parent and _behaves_as(kind, parent)) else None
+
+
+def known_kind(module: Any, kinds: Collection[type]) -> type | None:
+    """The one of `kinds` that `module` behaves as, if any."""
+    kind = _parent_among(type(module), kinds)
+    return None if kind is None or alteration(module) else kind
+
+
+def recognise(module: Any, role: str, kinds: Collection[type]) -> type:
+    if (kind := _parent_among(type(module), kinds)) is None:
         raise Unsupported(f"no closed form for the {role} {type(module).__name__}")
     if reason := alteration(module):
         raise Unsupported(reason)
+    return kind
 
 
 def require_sound_roots(acqf: Any) -> None:

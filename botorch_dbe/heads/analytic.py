@@ -8,9 +8,9 @@ from typing import Any
 import gpytorch
 
 from botorch_dbe.gp.backend import Array, Backend
-from botorch_dbe.gp.moments import Moments, Output
-from botorch_dbe.gp.reading import Surrogate
+from botorch_dbe.gp.moments import Moments
 from botorch_dbe.gp.recognition import Unsupported
+from botorch_dbe.gp.surrogate import Output, Surrogate
 from botorch_dbe.heads.head import Head, HeadPullback, scalar
 
 # A value with its derivatives by the mean and by the standard deviation.
@@ -121,7 +121,7 @@ def _summed(surrogate: Surrogate, terms: Sequence[tuple[Output, Formula]], q: in
 
 
 def _single(acqf: Any, surrogate: Surrogate, q: int, formula: Formula, threshold: float) -> Head:
-    output, *others = surrogate.outputs(acqf.posterior_transform)
+    output, *others = surrogate.marginals(acqf.posterior_transform)
     if others:
         raise Unsupported("the posterior has several outputs")
     return _summed(surrogate, [(output, _of_gain(formula, threshold, acqf.maximize))], q)
@@ -141,6 +141,15 @@ def posterior_mean(acqf: Any, surrogate: Surrogate, q: int) -> Head:
     return _single(acqf, surrogate, q, partial(_bound, 0.0), 0.0)
 
 
+def standard_deviation(acqf: Any, surrogate: Surrogate, q: int) -> Head:
+    sign = 1.0 if acqf.maximize else -1.0
+
+    def formula(xp: Backend, gain: Array, sigma: Array) -> Slopes:
+        return sign * sigma, xp.zeros_like(gain), sign * xp.ones_like(gain)
+
+    return _single(acqf, surrogate, q, formula, 0.0)
+
+
 def _feasibility(acqf: Any, outputs: list[Output]) -> list[tuple[Output, Formula]]:
     def listed(kind: str) -> zip:
         indices, limits = getattr(acqf, f"con_{kind}_inds"), getattr(acqf, f"con_{kind}")
@@ -154,11 +163,11 @@ def _feasibility(acqf: Any, outputs: list[Output]) -> list[tuple[Output, Formula
 
 
 def log_feasibility(acqf: Any, surrogate: Surrogate, q: int) -> Head:
-    return _summed(surrogate, _feasibility(acqf, surrogate.outputs(acqf.posterior_transform)), q)
+    return _summed(surrogate, _feasibility(acqf, surrogate.marginals(acqf.posterior_transform)), q)
 
 
 def log_constrained_ei(acqf: Any, surrogate: Surrogate, q: int) -> Head:
-    outputs = surrogate.outputs(acqf.posterior_transform)
+    outputs = surrogate.marginals(acqf.posterior_transform)
     formula = _of_gain(log_ei, scalar(acqf.best_f, "best_f"), acqf.maximize)
     terms = [(outputs[acqf.objective_index], formula), *_feasibility(acqf, outputs)]
     return _summed(surrogate, terms, q)

@@ -7,8 +7,9 @@ from typing import Any
 from torch import Tensor
 
 from botorch_dbe.gp.backend import Array
-from botorch_dbe.gp.moments import Moments, Output
+from botorch_dbe.gp.moments import Moments
 from botorch_dbe.gp.recognition import Unsupported
+from botorch_dbe.gp.surrogate import Output
 
 # Gives the derivatives by each output's moments, and by X where a user's objective reads it.
 HeadPullback = Callable[[], tuple[list[Moments], Array | None]]

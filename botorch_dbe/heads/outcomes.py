@@ -18,9 +18,13 @@ from torch import Tensor
 
 from botorch_dbe.errors import no_gradient
 from botorch_dbe.gp.backend import Array, Backend
-from botorch_dbe.gp.reading import Surrogate
-from botorch_dbe.gp.recognition import Unsupported, alteration
+from botorch_dbe.gp.recognition import Unsupported, known_kind
+from botorch_dbe.gp.surrogate import Surrogate
 
+_LINEAR = (
+    *(IdentityMCObjective, LinearMCObjective),
+    *(IdentityMCMultiOutputObjective, WeightedMCMultiOutputObjective),
+)
 # Derivatives by the objectives and constraints -> by the outputs' samples, and by X.
 OutcomePullback = Callable[[Sequence[Array]], tuple[list[Array], Array | None]]
 Combination = list[tuple[int, float]]  # Pairs of output and weight.
@@ -108,9 +112,7 @@ def read_outcomes(objective: Any, constraints: Any, surrogate: Surrogate, m: int
 
 
 def _as_combinations(objective: Any, m: int) -> list[Combination] | None:
-    kind = type(objective)
-    if not issubclass(kind, torch.nn.Module) or alteration(objective):
-        return None
+    kind = known_kind(objective, _LINEAR)
     if kind is IdentityMCObjective and m == 1:
         return [[(0, 1.0)]]
     if kind is LinearMCObjective:
@@ -125,8 +127,11 @@ def _as_combinations(objective: Any, m: int) -> list[Combination] | None:
     return None
 
 
-def read_etas(eta: Any, count: int) -> list[float]:
-    """The constraints' temperatures. BoTorch rounds a plain number to the default dtype."""
-    if not count:
+def read_steps(eta: Any, fat: Any, constraints: Any) -> list[float]:
+    """-1 / η for each constraint. BoTorch rounds a plain number to the default dtype."""
+    if not isinstance(fat, bool):
+        raise Unsupported("`fat` differs between constraints")
+    if not constraints:
         return []
-    return (eta if isinstance(eta, Tensor) else torch.full((count,), eta, device="cpu")).tolist()
+    etas = eta if isinstance(eta, Tensor) else torch.full((len(constraints),), eta, device="cpu")
+    return [-1.0 / one for one in etas.tolist()]

@@ -4,7 +4,7 @@
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from botorch_dbe.gp.backend import Array, Backend
 
@@ -55,6 +55,15 @@ def log_step(xp: Backend, x: Array, fat: bool) -> Smooth:
         return _log(xp, *fat_step(xp, x))
     value, slope = xp.softplus(-x, x * x)
     return -value, slope
+
+
+def feasibility(
+    xp: Backend, constraints: Sequence[Array], steps: Sequence[float], fat: bool
+) -> tuple[Array, Callable[[Array], list[Array]]]:
+    """Π step(constraint * its entry of `steps`), and the pullback to the constraints."""
+    terms = [log_step(xp, c * step, fat) for c, step in zip(constraints, steps)]
+    weight = xp.exp(sum(value for value, _ in terms)) if terms else 1.0
+    return weight, lambda by: [step * by * weight * back() for (_, back), step in zip(terms, steps)]
 
 
 def _bell(xp: Backend, u: Array, fat: bool) -> Smooth:

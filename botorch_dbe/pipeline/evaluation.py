@@ -7,24 +7,27 @@ from typing import Any
 
 import numpy as np
 import torch
+from botorch.acquisition import FixedFeatureAcquisitionFunction
 from botorch.acquisition.acquisition import MCSamplerMixin
 from botorch.acquisition.analytic import AnalyticAcquisitionFunction
 from botorch.models import SingleTaskGP
 from gpytorch.models import ExactGP
 from torch.nn import Module
 
-from botorch_dbe.errors import SearchWarning, warn
+from botorch_dbe.errors import FeatureCountError, SearchWarning, warn
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.choice import Evaluator, choose
 from botorch_dbe.evaluators.chunks import Chunked
 from botorch_dbe.evaluators.fused import Fused
 from botorch_dbe.evaluators.lean import Lean
 from botorch_dbe.evaluators.watch import Watched
-from botorch_dbe.gp.backend import NUMPY
+from botorch_dbe.gp.backend import Array, Backend, backend_for
 from botorch_dbe.gp.reading import read_model
 from botorch_dbe.gp.recognition import Unsupported
 from botorch_dbe.heads import HEADS
+from botorch_dbe.heads.closed_form import fixed_features
 from botorch_dbe.problem.domain import Domain
+from botorch_dbe.problem.linear import as_array
 from botorch_dbe.problem.options import Options
 from botorch_dbe.runtime.threads import one_torch_thread
 from botorch_dbe.runtime.turns import modules_of, turn_for
@@ -103,13 +106,23 @@ class Evaluation:
         small = targets is not None and targets.numel() < _SMALL
         return one_torch_thread() if small else nullcontext()
 
-    def lengthscales(self, d: int) -> np.ndarray | None:
-        """The shortest among the outputs for each feature, in the caller's units."""
+    def lengthscales(self, X: np.ndarray) -> np.ndarray | None:
+        """For each feature the shortest among the outputs, in the caller's units, near `X`."""
         try:
-            processes = read_model(getattr(self.acqf, "model", None), NUMPY).processes
-            if any(len(process.scale) != d for process in processes):
-                raise Unsupported("the model has another number of features than the points")
-        except Unsupported as reason:
+            xp = backend_for(self.real.device)
+            points = xp.from_numpy(X.reshape(-1, 1, X.shape[-1]))
+            return 1.0 / _steepness(self.acqf, xp, points).clip(1e-300)
+        except (Unsupported, FeatureCountError) as reason:
             warn(f"`options['scaling']` is 'lengthscale', but {reason}. Using 'unit'.", UserWarning)
             return None
-        return 1.0 / np.abs([process.scale for process in processes]).max(0).clip(1e-300)
+
+
+def _steepness(acqf: Any, xp: Backend, X: Array) -> np.ndarray:
+    if isinstance(acqf, FixedFeatureAcquisitionFunction):
+        place, free = fixed_features(acqf, xp, X.shape[-1])
+        return _steepness(acqf.acq_func, xp, place(X))[free.tolist()]
+    each = [
+        [as_array(abs(process.steepness(X))[:, 0]) for process in member.processes]
+        for member in read_model(getattr(acqf, "model", None), xp, X.shape[-1])
+    ]
+    return np.median(each, (0, 2)).max(0)  # The median over an ensemble, and over the points.

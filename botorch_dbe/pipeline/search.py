@@ -101,8 +101,8 @@ def search_with(
 
 
 def _variables(call: Arguments, evaluation: Evaluation, starts: Restarts) -> list[Variables]:
-    scaling, (_, q, d) = call.options.scaling, starts.X.shape
-    lengthscales = evaluation.lengthscales(d) if scaling == "lengthscale" else None
+    scaling, q = call.options.scaling, starts.X.shape[1]
+    lengthscales = evaluation.lengthscales(starts.X) if scaling == "lengthscale" else None
     each = {
         level: make_variables(level.region(q), scaling, lengthscales)
         for level in dict.fromkeys(starts.levels)
