@@ -9,7 +9,9 @@ from botorch.acquisition import PosteriorStandardDeviation
 from helpers import assert_matches_autograd
 from models import MODELS
 from set_ups import FUNCTIONS, random_set_up
+from torch.autograd.functional import hessian, jacobian
 
+from botorch_dbe import accelerate
 from botorch_dbe.evaluators import choice
 from botorch_dbe.gp.backend import TorchBackend
 
@@ -66,3 +68,13 @@ def test_the_lean_posterior(model, function, noise):
     if not botorch_can(acqf, X):
         pytest.skip("BoTorch has no such posterior")
     assert_matches_autograd(acqf, X, expected, tolerance=1e-5)
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_second_derivatives_of_the_lean_posterior(model):
+    set_up = random_set_up(1, model, "qSR", benign=True)
+    acqf, X = Moments(set_up.acqf.model), set_up.draw.points(1, 1)
+    step = 1e-5 * X.new_tensor([1.0, -0.5, 0.0])  # GPyTorch's Matérn has no second derivative.
+    change = jacobian(acqf, X + step) - jacobian(acqf, X - step)
+    ours = hessian(accelerate(acqf), X).reshape(3, 3) @ (2 * step)
+    torch.testing.assert_close(ours[:2], change.reshape(3)[:2], rtol=1e-3, atol=1e-8)

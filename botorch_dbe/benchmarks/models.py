@@ -39,7 +39,7 @@ def rational_quadratic(X: Tensor, Y: Tensor) -> Any:
 
 def warped(X: Tensor, Y: Tensor) -> Any:
     d, priors = X.shape[-1], {f"concentration{i}_prior": LogNormalPrior(0.0, 0.75) for i in (0, 1)}
-    warp = Warp(d, list(range(d)), bounds=unit_cube(d), **priors)  # type: ignore[arg-type]
+    warp = Warp(d, list(range(d)), bounds=unit_cube(d), **priors)
     return SingleTaskGP(X, Y, input_transform=warp)
 
 

@@ -13,7 +13,6 @@ from gpytorch.models import ExactGP
 
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.stand_in import Posterior, StandIn
-from botorch_dbe.gp.backend import TorchBackend
 from botorch_dbe.gp.recognition import Unsupported
 from botorch_dbe.runtime.turns import modules_of
 
@@ -66,7 +65,7 @@ def read_posteriors(acqf: Any, device: torch.device) -> tuple[Posterior, ...]:
     posteriors, refusal = [], "the acquisition function has no model"
     for model in models.values():
         try:
-            posteriors.append(Posterior(model, TorchBackend(device)))
+            posteriors.append(Posterior(model, device))
         except Unsupported as error:
             refusal = str(error)
     if not posteriors:

@@ -3,19 +3,22 @@
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.models import MultiTaskGP
 from torch import Tensor
 
 from botorch_dbe.errors import FeatureCountError
-from botorch_dbe.gp.backend import TorchBackend
+from botorch_dbe.gp.backend import Backend, TorchBackend, backend_for
+from botorch_dbe.gp.moments import Moments
 from botorch_dbe.gp.posteriors import as_posterior
 from botorch_dbe.gp.reading import members, read_model
 from botorch_dbe.gp.recognition import Unsupported, known_kind, unusual_setting
-from botorch_dbe.gp.surrogate import Surrogate
+from botorch_dbe.gp.surrogate import Output, Surrogate
 
 
 @dataclass
@@ -23,12 +26,13 @@ class Posterior:
     """A model's `posterior`. Whatever it cannot serve goes to the model itself."""
 
     model: Any
-    xp: TorchBackend
+    device: torch.device
     multiples: tuple[float, float] | None = None
     served: bool = field(default=False, init=False)
 
     def __post_init__(self) -> None:
-        self._readings = {self._features(): self._read(None)}
+        self._xp = backend_for(self.device)
+        self._readings = {self._features(): self._read(self._xp, None)}
         self._strategies = self.strategies()
 
     def strategies(self) -> list[Any]:
@@ -41,13 +45,16 @@ class Posterior:
         inputs = getattr(gp, "train_inputs", None) if given is None else [given]
         return inputs[0].shape[-1] if inputs else 0, False
 
-    def _read(self, d: int | None) -> list[Surrogate]:
-        return [one.nudged(self.multiples) for one in read_model(self.model, self.xp, d)]
+    def _read(self, xp: Backend, d: int | None, noisy: bool = False) -> list[Surrogate]:
+        surrogates = [one.nudged(self.multiples) for one in read_model(self.model, xp, d)]
+        return [one.observed() for one in surrogates] if noisy else surrogates
 
     def _surrogates(self, d: int, noisy: bool) -> list[Surrogate]:
         if (d, noisy) not in self._readings:
             self._readings[d, noisy] = (
-                [one.observed() for one in self._surrogates(d, False)] if noisy else self._read(d)
+                [one.observed() for one in self._surrogates(d, False)]
+                if noisy
+                else self._read(self._xp, d)
             )
         return self._readings[d, noisy]
 
@@ -77,7 +84,8 @@ class Posterior:
         surrogates[0].require_joint(X.shape[-2])
         left = surrogates[0].outcome_transform
         folded = left is None and known_kind(posterior_transform, [ScalarizedPosteriorTransform])
-        posterior = _posterior(surrogates, X, posterior_transform if folded else None)
+        on_torch = partial(self._read, TorchBackend(self.device), X.shape[-1], observation_noise)
+        posterior = _posterior(surrogates, on_torch, X, posterior_transform if folded else None)
         tasks = any(isinstance(gp, MultiTaskGP) for gp in members(self.model))
         if tasks and posterior.mean.isnan().any():  # An unknown task: the model has the error.
             return None
@@ -93,19 +101,49 @@ class Posterior:
         return posterior_transform(posterior=posterior, X=seen)
 
 
-def _posterior(surrogates: list[Surrogate], X: Tensor, posterior_transform: Any) -> Any:
-    batch, points = X.shape[:-2], X.reshape(-1, *X.shape[-2:]).double()
-    ensemble, dtype = surrogates[0].member.count is not None, surrogates[0].dtype
-    outputs = [one.outputs(posterior_transform) for one in surrogates]
+def _posterior(
+    surrogates: list[Surrogate], on_torch: Callable[[], list[Surrogate]], X: Tensor, transform: Any
+) -> Any:
+    def listed(each: list[Surrogate]) -> list[Output]:
+        return [output for one in each for output in one.outputs(transform)]
 
-    def joined(each: list[Tensor]) -> Tensor:
-        together = torch.stack(each, 1) if ensemble else each[0]
-        return together.reshape(*batch, *together.shape[1:]).to(dtype)
+    first, outputs = surrogates[0], listed(surrogates)
+    gradient, points = X.requires_grad and torch.is_grad_enabled(), X.reshape(-1, *X.shape[-2:])
+    moments = _Moments.apply(points, first.xp, outputs, lambda: listed(on_torch()), gradient)
+    ensemble, step = first.member.count is not None, 2 * len(outputs) // len(surrogates)
 
-    moments = [[output(points)[0] for output in each] for each in zip(*outputs)]
-    means = [joined([one.mean for one in each]) for each in moments]
-    blocks = [joined([one.covariance for one in each]) for each in moments]
-    return as_posterior(means, blocks, outputs[0][0].count, ensemble)
+    def joined(start: int) -> Tensor:
+        together = torch.stack(moments[start::step], 1) if ensemble else moments[start]
+        return together.reshape(*X.shape[:-2], *together.shape[1:]).to(first.dtype)
+
+    means, blocks = ([joined(i) for i in range(start, step, 2)] for start in (0, 1))
+    return as_posterior(means, blocks, outputs[0].count, ensemble)
+
+
+class _Moments(torch.autograd.Function):
+    """Each output's mean and covariance, in turn, as one node of the graph."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, X: Tensor, xp: Backend, outputs: list[Output], on_torch: Any, gradient: bool
+    ) -> tuple[Tensor, ...]:
+        with np.errstate(all="ignore"), torch.set_grad_enabled(gradient):
+            moments, ctx.pullbacks = zip(*[output(xp.from_torch(X)) for output in outputs])
+        ctx.xp, ctx.on_torch = xp, on_torch
+        ctx.save_for_backward(X)
+        return tuple(xp.to_torch(array) for one in moments for array in one[:2])
+
+    @staticmethod
+    def backward(ctx: Any, *by: Tensor) -> tuple[Tensor | None, ...]:
+        (X,), xp = ctx.saved_tensors, ctx.xp
+        if torch.is_grad_enabled():  # A second derivative needs the closed form as a graph.
+            moments = [part for output in ctx.on_torch() for part in output(X.double())[0][:2]]
+            (by_X,) = torch.autograd.grad(moments, X, by, create_graph=True)
+            return by_X, None, None, None, None
+        pairs = zip(ctx.pullbacks, map(xp.from_torch, by[::2]), map(xp.from_torch, by[1::2]))
+        with np.errstate(all="ignore"):
+            total = sum(back(Moments(mean, covariance)) for back, mean, covariance in pairs)
+        return xp.to_torch(total).to(X.dtype), None, None, None, None
 
 
 class StandIn:

@@ -57,7 +57,7 @@ class Member:
         xp = self.xp
 
         def part(X: Array) -> tuple[Array, Pullback]:
-            if isinstance(X, Tensor) and X.requires_grad:  # The lean posterior keeps the graph.
+            if isinstance(X, Tensor) and X.requires_grad:  # A second derivative is wanted.
                 return function(X.to(self.dtype, copy=True)).double(), flat
             leaf = xp.to_torch(X).detach().requires_grad_(torch.is_grad_enabled())
             with turn():
@@ -66,7 +66,8 @@ class Member:
             def pullback(by: Array) -> Array | None:
                 if not result.requires_grad:
                     return None
-                (by_X,) = torch.autograd.grad(result, leaf, xp.to_torch(by), allow_unused=True)
+                seed = xp.to_torch(by)
+                (by_X,) = torch.autograd.grad(result, leaf, seed, True, allow_unused=True)
                 return None if by_X is None else xp.from_torch(by_X)
 
             return xp.from_torch(result), pullback

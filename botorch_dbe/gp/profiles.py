@@ -10,7 +10,7 @@ from botorch_dbe.gp.parts import Part, Pullback
 
 Profile = Callable[[Backend, Array], tuple[Array, Callable[[], Array]]]
 
-_TINY = 1e-30  # Keeps the square root real, and differentiable for the lean posterior.
+_TINY = 1e-30  # Keeps the square root real, and differentiable.
 
 
 def rbf(xp: Backend, r2: Array) -> tuple[Array, Callable[[], Array]]:
