@@ -1,4 +1,4 @@
-"""A faster drop-in for BoTorch's `optimize_acqf`.
+"""A faster drop-in for BoTorch's `optimize_acqf` and `fit_gpytorch_mll`.
 
 The names in `__all__`, here and in `botorch_dbe.ax` and `botorch_dbe.plots`, are the public API.
 Every other module and name is private.
@@ -14,27 +14,33 @@ from botorch_dbe.engine.results import RestartResult, StopReason
 if TYPE_CHECKING:
     from botorch_dbe.acceleration import accelerate
     from botorch_dbe.candidates import gen_candidates_decoupled
+    from botorch_dbe.fit import fit_gpytorch_mll_fused
     from botorch_dbe.mixed import optimize_acqf_mixed_decoupled
     from botorch_dbe.optimize import optimize_acqf_decoupled
+    from botorch_dbe.patching import patch
 
 __all__ = [
     "Report",
     "RestartResult",
     "StopReason",
     "accelerate",
+    "fit_gpytorch_mll_fused",
     "gen_candidates_decoupled",
     "minimize_batched",
     "optimize_acqf_decoupled",
     "optimize_acqf_mixed_decoupled",
+    "patch",
     "record",
 ]
 
 # Imported on first use, so that users of the engine alone do not wait for torch to load.
 _NEED_TORCH = {
     "accelerate": "acceleration",
+    "fit_gpytorch_mll_fused": "fit",
     "gen_candidates_decoupled": "candidates",
     "optimize_acqf_decoupled": "optimize",
     "optimize_acqf_mixed_decoupled": "mixed",
+    "patch": "patching",
 }
 
 

@@ -2,13 +2,18 @@
 
 import json
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
 from botorch.acquisition.logei import qLogProbabilityOfFeasibility
+from botorch.models import PairwiseGP
+from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
 from botorch_dbe.acceleration import accelerate
+from botorch_dbe.engine.report import fitting_for_ax
+from botorch_dbe.fit import fit_gpytorch_mll_fused
 from botorch_dbe.mixed import optimize_acqf_mixed_decoupled
 from botorch_dbe.optimize import optimize_acqf_decoupled
 from botorch_dbe.problem.options import parse_options
@@ -23,16 +28,23 @@ try:
     from ax.generation_strategy.generation_strategy import GenerationStrategy
     from ax.generators.torch.botorch_modular import acquisition as stock
     from ax.generators.torch.botorch_modular.optimizer_argparse import optimizer_argparse
+    from ax.generators.torch.botorch_modular.surrogate import SurrogateSpec
+    from ax.generators.torch.botorch_modular.utils import ModelConfig
     from ax.generators.utils import enumerate_discrete_combinations, mk_discrete_choices
-    from ax.storage.botorch_modular_registry import register_acquisition
+    from ax.storage.botorch_modular_registry import register_acquisition, register_mll
 except ImportError as error:
     raise ImportError(
         "`botorch_dbe.ax` needs Ax 1.3.1 or later. Install the extra `ax`: `botorch_dbe[ax]`."
     ) from error
 
-__all__ = ["DecoupledAcquisition", "decoupled_generation_step", "decoupled_generation_strategy"]
+__all__ = [
+    "DecoupledAcquisition",
+    "FusedMarginalLogLikelihood",
+    "decoupled_generation_step",
+    "decoupled_generation_strategy",
+]
 
-# Ax writes this key and the name `DecoupledAcquisition` into users' files. Neither may change.
+# Ax writes this key, and the names of our two classes, into users' files. None may change.
 _KEY = "botorch_dbe"
 # Ax refuses these in `optimizer_options`; a call that has one is left to Ax, and so to its error.
 _REFUSED = {
@@ -126,13 +138,30 @@ class DecoupledAcquisition(stock.Acquisition):
             self.acqf, self.options = acqf, options
 
 
+class FusedMarginalLogLikelihood(ExactMarginalLogLikelihood):
+    """For `ModelConfig.mll_class`. It makes Ax fit the model with `fit_gpytorch_mll_fused`."""
+
+    def __init__(self, likelihood: Any, model: Any) -> None:
+        super().__init__(likelihood, model)
+        # Ax calls BoTorch's fit at once, with no arguments, and that looks for this hook first.
+        if not hasattr(model, "custom_fit"):
+            model.custom_fit = _fit_once
+
+
+def _fit_once(mll: Any, **kwargs: Any) -> Any:
+    del mll.model.custom_fit
+    with fitting_for_ax():
+        return fit_gpytorch_mll_fused(mll, **kwargs)
+
+
 register_acquisition(DecoupledAcquisition)
+register_mll(FusedMarginalLogLikelihood)
 
 
 def decoupled_generation_step(
     num_trials: int = -1, *, options: Mapping[str, Any] | None = None, **step_kwargs: Any
 ) -> GenerationNode:
-    """A `GenerationStep` of Ax's modular BoTorch generator, with our optimizer.
+    """A `GenerationStep` of Ax's modular BoTorch generator, with our fit and optimizer.
 
     Unlike a bare step, and like `Client`'s own, it deduplicates and allows relative constraints.
 
@@ -154,7 +183,7 @@ def decoupled_generation_step(
 def decoupled_generation_strategy(
     *, options: Mapping[str, Any] | None = None, **strategy_kwargs: Any
 ) -> GenerationStrategy:
-    """`Client`'s default strategy with our optimizer, for `client.set_generation_strategy`.
+    """`Client`'s default strategy with our fit and optimizer, for `set_generation_strategy`.
 
     Args:
         options: As in `decoupled_generation_step`.
@@ -178,7 +207,25 @@ def _ours(generator_kwargs: dict[str, Any], options: dict[str, Any]) -> dict[str
         )
     given = generator_kwargs.get("acquisition_options") or {}
     merged = given | {_KEY: given.get(_KEY, {}) | options}
-    return {"acquisition_class": kind, "acquisition_options": merged}
+    ours = {"acquisition_class": kind, "acquisition_options": merged}
+    if generator_kwargs.get("surrogate") is not None:
+        return ours
+    spec = generator_kwargs.get("surrogate_spec") or SurrogateSpec([ModelConfig(name="default")])
+    by_metric = {name: _fused(each) for name, each in spec.metric_to_model_configs.items()}
+    spec = replace(
+        spec, model_configs=_fused(spec.model_configs), metric_to_model_configs=by_metric
+    )
+    return ours | {"surrogate_spec": spec}
+
+
+def _fused(configs: list[ModelConfig]) -> list[ModelConfig]:
+    """With our fit, wherever Ax would use the exact marginal log likelihood."""
+
+    def exact(config: ModelConfig) -> bool:
+        usual = config.mll_class in (None, ExactMarginalLogLikelihood) and not config.mll_options
+        return usual and not issubclass(config.botorch_model_class or object, PairwiseGP)
+
+    return [replace(c, mll_class=FusedMarginalLogLikelihood) if exact(c) else c for c in configs]
 
 
 def _storable(options: Mapping[str, Any] | None) -> dict[str, Any]:

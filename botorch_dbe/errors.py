@@ -46,6 +46,10 @@ class UnboundedMethodError(ValueError, RuntimeWarning):
     """The method cannot keep to bounds. BoTorch raises a `RuntimeWarning` for that."""
 
 
+class NotALikelihoodError(ValueError, AttributeError):
+    """What is to be fitted is no marginal log likelihood. BoTorch trips over an attribute."""
+
+
 class SearchWarning(RuntimeWarning, OptimizationWarning):
     """The search went wrong, and the answer may be poor."""
 

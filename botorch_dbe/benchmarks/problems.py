@@ -17,14 +17,13 @@ from botorch.acquisition.logei import qLogExpectedImprovement, qLogNoisyExpected
 from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
 from botorch.acquisition.multi_objective.parego import qLogNParEGO
 from botorch.acquisition.objective import GenericMCObjective
-from botorch.fit import fit_gpytorch_mll
 from botorch.sampling import SobolQMCNormalSampler
 from botorch.test_functions import Hartmann, Levy
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
 from botorch_dbe.benchmarks.models import Build, plain
-from botorch_dbe.runtime.shared import single_blas_thread
+from botorch_dbe.fit import fit_gpytorch_mll_fused
 
 
 def objective(X: Tensor) -> Tensor:
@@ -39,8 +38,7 @@ def fit(X: Tensor, Y: Tensor, build: Build = plain, start: Any = None) -> Any:
     if start is not None:
         model.initialize(**{name: value.detach() for name, value in start.named_parameters()})
     if model.training:
-        with single_blas_thread:
-            fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+        fit_gpytorch_mll_fused(ExactMarginalLogLikelihood(model.likelihood, model))
     return model
 
 

@@ -6,11 +6,12 @@ from statistics import median
 from typing import Any
 
 from botorch_dbe.benchmarks.ax_workloads import AX_WORKLOADS
+from botorch_dbe.benchmarks.fit_workloads import FIT_WORKLOADS
 from botorch_dbe.benchmarks.measure import peak_megabytes, timed
 from botorch_dbe.benchmarks.peers import peers_for
 from botorch_dbe.benchmarks.workloads import WORKLOADS, Row
 
-ROWS: dict[str, Row] = {**WORKLOADS, **(AX_WORKLOADS if find_spec("ax") else {})}
+ROWS: dict[str, Row] = {**FIT_WORKLOADS, **WORKLOADS, **(AX_WORKLOADS if find_spec("ax") else {})}
 
 
 def speed(names: Sequence[str], seeds: int) -> Iterator[dict[str, Any]]:

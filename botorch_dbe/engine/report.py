@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from html import escape
+from typing import NamedTuple
 
 from botorch_dbe.engine.results import RestartResult
 
@@ -13,16 +14,19 @@ _COLUMNS = ("restart", "value", "iterations", "evaluations", "stop reason")
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Report:
-    """One optimization. It prints as a table, in a terminal and in a notebook.
+    """One optimization or fit. It prints as a table, in a terminal and in a notebook.
 
     Attributes:
+        kind: "search" or "fit".
         evaluator: "fused", "lean" or "autograd"; "function" for `minimize_batched`.
         fallback_reason: Why no faster evaluator was used, or None.
         batch_sizes: The number of active restarts in each round.
-        timings: Seconds per stage: "starts", "search" and "check", where they took place.
+        timings: Seconds per stage: "starts", "search" and "check", where they took place; or
+            "fit".
         restarts: One result per restart.
     """
 
+    kind: str = "search"
     evaluator: str
     fallback_reason: str | None = None
     batch_sizes: list[int] = field(default_factory=list)
@@ -31,7 +35,7 @@ class Report:
 
     def _summary(self) -> list[str]:
         why = f" ({self.fallback_reason})" if self.fallback_reason else ""
-        lines = [f"evaluator: {self.evaluator}{why}"]
+        lines = [f"{'fit' if self.kind == 'fit' else 'evaluator'}: {self.evaluator}{why}"]
         if self.batch_sizes:
             lines.append(f"rounds: {len(self.batch_sizes)}, evaluations: {sum(self.batch_sizes)}")
         if self.timings:
@@ -61,21 +65,28 @@ class Report:
         return f"<p>{summary}</p><table>{''.join(map(line, self._rows()))}</table>"
 
 
-_recorders: ContextVar[tuple[tuple[list[Report], bool], ...]] = ContextVar("recorders", default=())
+class _Recorder(NamedTuple):
+    reports: list[Report]
+    paths: bool
+    ax_fits: bool
+
+
+_recorders: ContextVar[tuple[_Recorder, ...]] = ContextVar("recorders", default=())
 
 
 @contextmanager
-def record(*, paths: bool = False) -> Iterator[list[Report]]:
-    """Collect a `Report` for each optimization that this thread or task runs inside the block.
+def record(*, paths: bool = False, ax_fits: bool = False) -> Iterator[list[Report]]:
+    """Collect a `Report` for each optimization and fit that this thread or task runs in the block.
 
     Args:
         paths: Also keep every point that each restart evaluates.
+        ax_fits: Also report the fits that our Ax step makes by itself.
 
     Yields:
         The list that the reports are appended to.
     """
     reports: list[Report] = []
-    token = _recorders.set((*_recorders.get(), (reports, paths)))
+    token = _recorders.set((*_recorders.get(), _Recorder(reports, paths, ax_fits)))
     try:
         yield reports
     finally:
@@ -87,9 +98,19 @@ def is_recording() -> bool:
 
 
 def wants_paths() -> bool:
-    return any(paths for _, paths in _recorders.get())
+    return any(recorder.paths for recorder in _recorders.get())
 
 
 def publish(report: Report) -> None:
-    for reports, _ in _recorders.get():
-        reports.append(report)
+    for recorder in _recorders.get():
+        recorder.reports.append(report)
+
+
+@contextmanager
+def fitting_for_ax() -> Iterator[None]:
+    """Programs count on one report for each of Ax's searches, so these fits are told on request."""
+    token = _recorders.set(tuple(one for one in _recorders.get() if one.ax_fits))
+    try:
+        yield
+    finally:
+        _recorders.reset(token)

@@ -4,14 +4,16 @@ NumPy's overhead per operation is a fraction of torch's, and overhead is most of
 backends compute in float64. Names that the two libraries share are passed through.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import scipy.special
 import torch
+from linear_operator import settings
 from torch import Tensor
 
+from botorch_dbe.gp import evidence
 from botorch_dbe.gp.recognition import Unsupported
 
 Array = Any  # An ndarray or a Tensor, as the backend has it.
@@ -24,6 +26,7 @@ class NumpyBackend:
     at_least, at_most = np.maximum, np.minimum
     erfcx, ndtr, log_ndtr = scipy.special.erfcx, scipy.special.ndtr, scipy.special.log_ndtr
     expit = scipy.special.expit
+    evidence = staticmethod(evidence.by_lapack)
 
     def __getattr__(self, name: str) -> Any:
         self.__dict__[name] = found = getattr(np, name)
@@ -90,6 +93,7 @@ class TorchBackend:
     at_most: Any = staticmethod(torch.clamp_max)
     erfcx, log_ndtr = staticmethod(torch.special.erfcx), staticmethod(torch.special.log_ndtr)
     expit = staticmethod(torch.special.expit)
+    evidence = staticmethod(evidence.by_torch)
 
     def __init__(self, device: torch.device) -> None:
         self.device = device
@@ -151,6 +155,12 @@ NUMPY = NumpyBackend()
 
 def backend_for(device: torch.device) -> Backend:
     return NUMPY if device.type == "cpu" else TorchBackend(device)
+
+
+def jitters_for(dtype: torch.dtype) -> Sequence[float]:
+    """What is added to the diagonal in each try."""
+    first = settings.cholesky_jitter.value(dtype)
+    return [0.0, *(first * 10**i for i in range(settings.cholesky_max_tries.value()))]
 
 
 def download(values: Tensor, gradients: Tensor | None) -> tuple[np.ndarray, Any]:

@@ -42,13 +42,13 @@ def read_kernel(node: Node, member: Member, d: int) -> Kernel:
 
     def against(anchors: Array) -> Part:
         parts = [child.against(anchors) for child in children]
-        return _product(parts) if node.form == "product" else _sum(parts, factor)
+        return product_of(parts) if node.form == "product" else sum_of(parts, factor)
 
     steepness = reduce(member.xp.maximum, (child.steepness for child in children))
     return Kernel(against, steepness, any(child.cusp for child in children))
 
 
-def _sum(parts: Sequence[Part], factor: float) -> Part:
+def sum_of(parts: Sequence[Part], factor: float = 1.0) -> Part:
     def rows(Z: Array) -> tuple[Array, Pullback]:
         values, pullbacks = zip(*[part(Z) for part in parts])
 
@@ -61,7 +61,7 @@ def _sum(parts: Sequence[Part], factor: float) -> Part:
     return rows
 
 
-def _product(parts: Sequence[Part]) -> Part:
+def product_of(parts: Sequence[Part]) -> Part:
     def rows(Z: Array) -> tuple[Array, Pullback]:
         values, pullbacks = zip(*[part(Z) for part in parts])
 

@@ -79,3 +79,18 @@ def stationary(xp: Backend, profile: Profile, scale: Array, anchors: Array) -> P
         return values, pullback
 
     return rows
+
+
+def stationary_gram(xp: Backend, profile: Profile, z: Array) -> tuple[Array, Pullback]:
+    """The kernel of `k x n x d` scaled points with each other. Its `by` must be symmetric."""
+    r2 = (-2.0 * z) @ z.mT
+    norms = -0.5 * r2.diagonal(0, -2, -1)  # From the same product, so that r² is 0 there.
+    r2 += norms[:, None]
+    r2 += norms[..., None]
+    values, slope = profile(xp, r2)
+
+    def pullback(by: Array) -> Array:
+        pull = by * slope()
+        return 2.0 * (pull @ z - pull.sum(-1)[..., None] * z)
+
+    return values, pullback

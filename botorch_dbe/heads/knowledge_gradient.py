@@ -9,13 +9,13 @@ from typing import Any
 
 from botorch.models import ModelListGP
 
-from botorch_dbe.gp.backend import Array
+from botorch_dbe.gp.backend import Array, jitters_for
 from botorch_dbe.gp.inputs import applied
 from botorch_dbe.gp.moments import Moments
 from botorch_dbe.gp.recognition import Unsupported
 from botorch_dbe.gp.surrogate import Surrogate
 from botorch_dbe.heads.head import Head, HeadPullback, scalar
-from botorch_dbe.heads.roots import jitters_for, root_of, through_root
+from botorch_dbe.heads.roots import root_of, through_root
 from botorch_dbe.heads.sampling import read_base_samples, read_points
 
 

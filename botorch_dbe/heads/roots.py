@@ -2,17 +2,8 @@
 
 from collections.abc import Sequence
 
-import torch
-from linear_operator import settings
-
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.recognition import Unsupported
-
-
-def jitters_for(dtype: torch.dtype) -> Sequence[float]:
-    """What is added to the diagonal in each try."""
-    first = settings.cholesky_jitter.value(dtype)
-    return [0.0, *(first * 10**i for i in range(settings.cholesky_max_tries.value()))]
 
 
 def root_of(xp: Backend, covariance: Array, jitters: Sequence[float]) -> Array:

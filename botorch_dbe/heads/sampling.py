@@ -8,12 +8,12 @@ import torch
 from botorch.sampling import IIDNormalSampler, SobolQMCNormalSampler
 from torch import Tensor
 
-from botorch_dbe.gp.backend import Array, Backend
+from botorch_dbe.gp.backend import Array, Backend, jitters_for
 from botorch_dbe.gp.moments import Moments
 from botorch_dbe.gp.posteriors import as_posterior
 from botorch_dbe.gp.recognition import Unsupported, recognise
 from botorch_dbe.gp.surrogate import Output, Surrogate
-from botorch_dbe.heads.roots import jitters_for, least_jitter, root_of, through_root
+from botorch_dbe.heads.roots import least_jitter, root_of, through_root
 
 _SAMPLERS = (SobolQMCNormalSampler, IIDNormalSampler)
 

@@ -1,0 +1,64 @@
+"""The speed table's rows for a fit, and for a whole step. Each seed has data of its own."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from botorch.fit import fit_gpytorch_mll
+from botorch.optim import optimize_acqf
+from botorch.optim.closures import get_loss_closure
+from gpytorch.mlls import ExactMarginalLogLikelihood
+
+from botorch_dbe.benchmarks import models, problems
+from botorch_dbe.benchmarks.workloads import Call
+from botorch_dbe.fit import fit_gpytorch_mll_fused
+from botorch_dbe.optimize import optimize_acqf_decoupled
+
+
+def log_likelihood(mll: Any) -> float:
+    """GPyTorch's own, per observation and with the priors, summed over the outputs."""
+    return -get_loss_closure(mll.train())().sum().item()
+
+
+@dataclass(frozen=True)
+class FitWorkload:
+    """A `step` also builds qLogNEI and optimizes it, from 20 starts and 1,024 raw samples."""
+
+    label: str
+    floor: float
+    n: int = 50
+    d: int = 6
+    outputs: int = 1
+    build: models.Build = models.plain
+    step: bool = False
+
+    def prepare(self, ours: bool, seed: int) -> Call:
+        X, Y = problems.observations(self.n, self.d, self.outputs, seed)
+        model = self.build(X, Y)
+        mll = ExactMarginalLogLikelihood(model.likelihood, model)
+        fit: Any = fit_gpytorch_mll_fused if ours else fit_gpytorch_mll
+        if not self.step:
+            return Call(lambda: fit(mll), log_likelihood)
+
+        def step() -> tuple[Any, Any]:
+            fit(mll)
+            torch.manual_seed(seed)
+            acqf = problems.q_log_nei(problems.Fitted(X, Y, model), seed)
+            optimize: Any = optimize_acqf_decoupled if ours else optimize_acqf
+            return acqf, optimize(acqf, models.unit_cube(self.d), 1, 20, 1024)[0]
+
+        return Call(step, lambda result: result[0](result[1][None]).item())
+
+
+FIT_WORKLOADS = {
+    "step": FitWorkload("Whole step", 8, step=True),
+    "step-300": FitWorkload("Whole step, 300 points in 20 dimensions", 4, 300, 20, step=True),
+    "fit": FitWorkload("Fit", 12),
+    "fit-150": FitWorkload("Fit, 150 points in 10 dimensions", 6, 150, 10),
+    "fit-300": FitWorkload("Fit, 300 points in 20 dimensions", 4, 300, 20),
+    "fit-1000": FitWorkload("Fit, 1,000 points in 20 dimensions", 2.5, 1000, 20),
+    "fit-outputs": FitWorkload("Fit, 3 outputs", 8, outputs=3),
+    "fit-multi-task": FitWorkload("Fit, 3 tasks", 4, build=models.multi_task),
+    "fit-categorical": FitWorkload("Fit, a categorical input", 4, build=models.categorical),
+    "fit-kernel": FitWorkload("Fit, a kernel of your own", 1.3, build=models.rational_quadratic),
+}

@@ -1,0 +1,1 @@
+"""The loss that GPyTorch fits by, and its gradient, in closed form."""
