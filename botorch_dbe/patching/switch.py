@@ -1,0 +1,54 @@
+"""The swaps are on as long as any patch is."""
+
+from contextlib import ExitStack
+from threading import RLock
+from typing import Self
+
+from botorch_dbe.patching.table import SWAPS
+
+_lock = RLock()
+_active: set["Patch"] = set()
+_applied = ExitStack()
+
+
+class Patch:
+    """What `patch()` returns. It ends with its `with` block, or with `undo()`."""
+
+    def __enter__(self) -> Self:
+        with _lock:
+            if not _active:
+                _apply()
+            _active.add(self)
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.undo()
+
+    def undo(self) -> None:
+        """End this patch. BoTorch is itself again once all have ended. A repeat does nothing."""
+        with _lock:
+            _active.discard(self)
+            if not _active:
+                _applied.close()
+
+    def __repr__(self) -> str:
+        return f"<botorch_dbe patch, {'on' if self in _active else 'undone'}>"
+
+
+def patch() -> Patch:
+    """Switch BoTorch's optimizers and `fit_gpytorch_mll` to ours, in every thread of this process.
+
+    It takes effect at once, before or after a framework is imported. Optimizers that we do not
+    replace run on `accelerate`. Patches nest, and may end in any order.
+
+    Returns:
+        A handle. The patch lasts until the handle's `with` block ends or its `undo()` is called.
+    """
+    return Patch().__enter__()
+
+
+def _apply() -> None:
+    with ExitStack() as stack:
+        for swap in SWAPS:
+            stack.enter_context(swap.applied())
+        _applied.push(stack.pop_all())

@@ -1,0 +1,48 @@
+"""What `patch()` replaces, and by what."""
+
+from collections.abc import Callable
+from typing import Any
+
+from botorch import fit
+from botorch.acquisition.acquisition import AcquisitionFunction
+from botorch.optim import optimize, optimize_homotopy, optimize_mixed
+
+from botorch_dbe.acceleration import accelerate
+from botorch_dbe.fit import fit_gpytorch_mll_fused
+from botorch_dbe.mixed import optimize_acqf_mixed_decoupled
+from botorch_dbe.optimize import optimize_acqf_decoupled
+from botorch_dbe.patching.swap import Function, Swap
+
+
+def _by(ours: Function) -> Callable[[Function], Function]:
+    """If `ours` falls back, it calls BoTorch's function or method by its usual name."""
+    return lambda original: ours
+
+
+def _on_accelerate(original: Function) -> Function:
+    def optimizer(*args: Any, **kwargs: Any) -> Any:
+        for name in kwargs.keys() & {"acq_function", "acq_function_list"}:
+            kwargs[name] = _accelerated(kwargs[name])
+        return original(*map(_accelerated, args[:1]), *args[1:], **kwargs)
+
+    return optimizer
+
+
+def _accelerated(given: Any) -> Any:
+    if isinstance(given, list | tuple):
+        return list(map(_accelerated, given))
+    return accelerate(given) if isinstance(given, AcquisitionFunction) else given
+
+
+# The owner is the module that defines a function, or the class of a method.
+SWAPS = [
+    Swap(fit, "fit_gpytorch_mll", _by(fit_gpytorch_mll_fused), kind="fit"),
+    Swap(optimize, "optimize_acqf", _by(optimize_acqf_decoupled)),
+    Swap(optimize, "optimize_acqf_mixed", _by(optimize_acqf_mixed_decoupled)),
+    Swap(optimize, "optimize_acqf_cyclic", _on_accelerate),
+    Swap(optimize, "optimize_acqf_discrete", _on_accelerate),
+    Swap(optimize, "optimize_acqf_discrete_local_search", _on_accelerate),
+    Swap(optimize, "optimize_acqf_list", _on_accelerate),
+    Swap(optimize_homotopy, "optimize_acqf_homotopy", _on_accelerate),
+    Swap(optimize_mixed, "optimize_acqf_mixed_alternating", _on_accelerate),
+]
