@@ -1,0 +1,53 @@
+"""The speed table's rows for `patch()`: one recommendation of a framework, with the fit."""
+
+from contextlib import nullcontext
+from dataclasses import dataclass
+from importlib.util import find_spec
+from typing import Any
+
+import torch
+
+from botorch_dbe.benchmarks.workloads import Call
+from botorch_dbe.patching import patch
+
+
+@dataclass(frozen=True)
+class FrameworkWorkload:
+    name: str
+    floor: float
+    package: str
+    case: str = "default"
+    n: int = 40
+
+    @property
+    def label(self) -> str:
+        return f"{self.name}, under patch(), n={self.n}, d=6"
+
+    def prepare(self, ours: bool, seed: int) -> Call:
+        # Imported here, since it needs pandas, which only the frameworks bring.
+        from botorch_dbe.benchmarks.frameworks import session
+
+        ready = session(self.package, self.case, self.n, seed)
+
+        def run() -> dict[str, Any]:
+            torch.manual_seed(seed)
+            with patch() if ours else nullcontext():
+                return ready.recommend()
+
+        def score(point: dict[str, Any]) -> float:
+            torch.manual_seed(seed)  # Both sides are scored on the same base samples.
+            return ready.value(point)
+
+        return Call(run, score)
+
+
+_ROWS = {
+    "ax-patch": FrameworkWorkload("Ax", 5, "ax"),
+    "baybe": FrameworkWorkload("BayBE", 5, "baybe"),
+    "baybe-task": FrameworkWorkload("BayBE, task parameter", 4, "baybe", "task"),
+    "bofire": FrameworkWorkload("BoFire", 5, "bofire"),
+    "bofire-categorical": FrameworkWorkload("BoFire, categorical", 4, "bofire", "categorical"),
+    "xopt": FrameworkWorkload("Xopt", 5, "xopt"),
+    "optuna": FrameworkWorkload("Optuna's BoTorchSampler", 5, "optuna_integration"),
+}
+FRAMEWORK_WORKLOADS = {name: row for name, row in _ROWS.items() if find_spec(row.package)}

@@ -1,0 +1,126 @@
+"""The real frameworks under `patch()`."""
+
+import gc
+import subprocess
+import sys
+from importlib.util import find_spec
+
+import pytest
+import torch
+
+from botorch_dbe import patch, record
+from botorch_dbe.benchmarks.framework_workloads import FRAMEWORK_WORKLOADS, FrameworkWorkload
+
+frameworks = pytest.importorskip("botorch_dbe.benchmarks.frameworks")
+
+N = 12
+COMMON = ["default", "constrained", "two objectives"]
+CASES = {
+    "ax": [*COMMON, "categorical"],
+    "baybe": [*COMMON, "task", "categorical"],
+    "bofire": [*COMMON, "task", "categorical"],
+    "xopt": COMMON,
+    "optuna_integration": [*COMMON, "categorical"],
+}
+INSTALLED = [package for package in CASES if find_spec(package)]
+BOTORCH_FITS = {("baybe", "task"): "no closed form for the loss LeaveOneOutPseudoLikelihood"}
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _cheap_collections():
+    """Many of BayBE's modules collect garbage on import, which is slow once torch is loaded."""
+    gc.freeze()
+    yield
+    gc.unfreeze()
+
+
+def recommend(session):
+    torch.manual_seed(0)
+    return session.recommend()
+
+
+def value(session, point):
+    torch.manual_seed(0)
+    return session.value(point)
+
+
+@pytest.mark.parametrize(
+    ("package", "case"), [(package, case) for package in INSTALLED for case in CASES[package]]
+)
+def test_a_recommendation(package, case):
+    plain, patched = (frameworks.session(package, case, N, seed=0) for _ in range(2))
+    with record() as reports:
+        theirs = recommend(plain)
+        assert not reports
+        with patch():
+            ours = recommend(patched)
+    found = {(report.kind, report.evaluator, report.fallback_reason) for report in reports}
+    reason = BOTORCH_FITS.get((package, case))
+    assert found == {("fit", "autograd" if reason else "fused", reason), ("search", "fused", None)}
+
+    x = [ours[name] for name in frameworks.NAMES]
+    assert min(x) >= 0 and max(x) <= 1
+    if case == "constrained":
+        # Xopt and Optuna learn the constraint from data, so they can only expect to meet it.
+        learnt = package in ("xopt", "optuna_integration")
+        assert sum(x) <= frameworks.LIMIT + (0.25 if learnt else 1e-6)
+    if case in ("task", "categorical"):
+        assert ours["c"] in frameworks.LABELS[: 1 if case == "task" else 3]
+    # The judge is the unpatched framework, with BoTorch's fit.
+    assert value(plain, ours) >= value(plain, theirs) - 0.05
+
+
+OPEN = """
+import gc, json, pickle, sys
+from pathlib import Path
+sys.modules["botorch_dbe"] = None
+
+def ax(saved):
+    from ax.api.client import Client
+    return len(Client._from_json_snapshot(json.loads(saved)).summarize())
+
+def baybe(saved):
+    from baybe import Campaign
+    return len(Campaign.from_json(saved.decode()).measurements)
+
+def bofire(saved):
+    import base64, io, torch
+    model = torch.load(io.BytesIO(base64.b64decode(saved)), weights_only=False)
+    return len(model.train_targets)
+
+def xopt(saved):
+    return len(pickle.loads(saved).model.models[0].train_targets)
+
+def optuna_integration(saved):
+    return len(pickle.loads(saved).trials)
+
+for package in sys.argv[1:]:
+    gc.freeze()
+    print(globals()[package](Path(package).read_bytes()))
+"""
+
+
+def test_what_is_saved_under_the_patch_opens_without_us(tmp_path):
+    for package in INSTALLED:
+        with patch():
+            session = frameworks.session(package, "default", N, seed=0)
+            session.recommend()
+            saved = session.save()
+        (tmp_path / package).write_bytes(saved.encode() if isinstance(saved, str) else saved)
+    command = [sys.executable, "-c", OPEN, *INSTALLED]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    # Ax and Optuna count the recommendation as a trial.
+    expected = [N + (package in ("ax", "optuna_integration")) for package in INSTALLED]
+    assert list(map(int, done.stdout.split())) == expected
+
+
+@pytest.mark.skipif("xopt" not in FRAMEWORK_WORKLOADS, reason="needs Xopt")
+def test_a_benchmark_row_patches_our_side_only():
+    row, scores = FrameworkWorkload("Xopt", 1, "xopt", n=N), []
+    for ours in (False, True):
+        call = row.prepare(ours, 0)
+        with record() as reports:
+            scores.append(call.score(call.run()))
+        assert bool(reports) == ours
+    assert scores[1] == pytest.approx(scores[0], abs=0.05)
