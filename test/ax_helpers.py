@@ -64,6 +64,8 @@ if __name__ == "__main__":
         else:
             client = Client.load_from_json_file(place)
         trials = len(client.summarize())
-        _, (report,) = suggest(client)
-        found.append([trials, report.evaluator, max(r.iterations for r in report.restarts)])
+        with record(ax_fits=True) as everything:
+            _, (report,) = suggest(client)
+        fits = [one.evaluator for one in everything if one.kind == "fit"]
+        found.append([trials, report.evaluator, max(r.iterations for r in report.restarts), fits])
     print(json.dumps(found))

@@ -27,11 +27,19 @@ from botorch.acquisition import (
 from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
 from botorch.acquisition.multi_objective.monte_carlo import qNoisyExpectedHypervolumeImprovement
 from botorch.acquisition.objective import GenericMCObjective
+from gpytorch.mlls import ExactMarginalLogLikelihood
 from helpers import bumpy, cube, data, gp, linear, optimize, sampler, starts
 from set_ups import random_set_up
 
-from botorch_dbe import accelerate, gen_candidates_decoupled, optimize_acqf_mixed_decoupled, record
+from botorch_dbe import (
+    accelerate,
+    fit_gpytorch_mll_fused,
+    gen_candidates_decoupled,
+    optimize_acqf_mixed_decoupled,
+    record,
+)
 from botorch_dbe.errors import SearchWarning
+from botorch_dbe.gp.reading import members
 
 OPTIONS = {"maxiter": 4, "seed": 0}
 
@@ -110,6 +118,14 @@ def accelerated(acqf, bounds):
     return *torch.autograd.grad(values.sum(), X), values
 
 
+def fitted(acqf, bounds):
+    model = members(acqf.model)[0]
+    mll = ExactMarginalLogLikelihood(model.likelihood, model)
+    fit_gpytorch_mll_fused(mll, optimizer_kwargs={"options": {"maxiter": 3}})
+    parameters = torch.cat([one.detach().flatten() for one in mll.parameters()])
+    return parameters, parameters.sum()
+
+
 @dataclass(frozen=True)
 class Case:
     function: Callable
@@ -156,12 +172,17 @@ CASES = {
         lambda acqf, bounds: optimized(acqf, bounds[:, :2]),
     ),
     "mixed": Case(q_log_nei, mixed),
+    "fit": Case(q_log_nehvi, fitted),
+    **{
+        f"fit, {model}": Case(from_the_zoo(model, "qSR"), fitted)
+        for model in ("composite", "mixed", "task column", "unknown parts")
+    },
     "gen_candidates": Case(log_ei, from_starts),
     "accelerate": Case(q_log_nei, accelerated),
 }
 WITHOUT_FLOAT64 = [
     *("LogEI", "sequential", "linear constraints", "nonlinear constraint", "scaling", "lean"),
-    *("mixed", "gen_candidates", "accelerate"),
+    *("fit", "mixed", "gen_candidates", "accelerate"),
 ]
 
 # What the device itself must refuse, given a float32 vector on it.

@@ -7,6 +7,7 @@ import ax_helpers
 import pytest
 import torch
 from ax.adapter.registry import Generators
+from ax.api.client import Client
 from ax.api.configs import StorageConfig
 from ax.api.utils.generation_strategy_dispatch import choose_generation_strategy
 from ax.api.utils.structs import GenerationStrategyDispatchStruct
@@ -99,20 +100,47 @@ def test_bad_input():
 
 
 def test_saved_experiments_go_on_in_a_new_process(tmp_path):
-    """The file in `data` was saved by the first release, with `maxiter=2`. Never save it anew."""
+    """Each file in `data` was saved in one format, with `maxiter=2`. Never save them anew."""
     url = f"sqlite:///{tmp_path / 'ax.db'}"
     init_engine_and_session_factory(url=url, force_init=True)
     create_all_tables(get_engine())
     client = start(strategy=small_strategy(maxiter=3), storage=StorageConfig(url=url))
     suggest(client)
     client.save_to_json_file(str(tmp_path / "ax.json"))
-    places = [tmp_path / "ax.json", url, Path(__file__).parent / "data" / "ax_client_0.1.json"]
+    places = [tmp_path / "ax.json", url, *sorted((Path(__file__).parent / "data").glob("*.json"))]
     run = subprocess.run(
         [sys.executable, ax_helpers.__file__, *places], capture_output=True, text=True
     )
     assert run.returncode == 0, run.stderr
     assert json.loads(run.stdout.splitlines()[-1]) == [
-        [6, "fused", 3],
-        [6, "fused", 3],
-        [6, "fused", 2],
+        [6, "fused", 3, ["fused"]],
+        [6, "fused", 3, ["fused"]],
+        [6, "fused", 2, []],
+        [6, "fused", 2, ["fused"]],
     ]
+
+
+@pytest.mark.parametrize("space", ["one objective", "two objectives", "choice"])
+@pytest.mark.parametrize("step", [False, True])
+def test_the_fit_is_ours_and_leaves_no_hook(space, step):
+    client = start(
+        **SPACES[space], strategy=with_sobol(decoupled_generation_step()) if step else None
+    )
+    with record(ax_fits=True) as reports:
+        suggest(client)
+    assert {report.evaluator for report in reports if report.kind == "fit"} == {"fused"}
+    model = client._generation_strategy.adapter.generator.surrogate.model
+    assert not any(hasattr(module, "custom_fit") for module in model.modules())
+
+
+def test_five_objectives_are_fused():
+    client = Client(random_seed=0)
+    client.configure_experiment(FLOATS)
+    client.configure_optimization("a, b, c, d, e")
+    client.set_generation_strategy(small_strategy())
+    for _ in range(5):
+        ((index, point),) = client.get_next_trials(1).items()
+        client.complete_trial(
+            index, {k: point["x"] - i * point["y"] for i, k in enumerate("abcde")}
+        )
+    assert [report.evaluator for report in suggest(client)[1]] == ["fused"]

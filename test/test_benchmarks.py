@@ -1,6 +1,7 @@
 """The commands work and compare like with like. No test looks at a time."""
 
 import json
+import math
 from dataclasses import replace
 
 import pytest
@@ -8,6 +9,7 @@ import pytest
 from botorch_dbe import record
 from botorch_dbe.benchmarks import bbob, speed
 from botorch_dbe.benchmarks.__main__ import main
+from botorch_dbe.benchmarks.fit_workloads import FIT_WORKLOADS
 from botorch_dbe.benchmarks.workloads import WORKLOADS
 
 
@@ -17,12 +19,26 @@ def small(name):
 
 @pytest.mark.parametrize("name", WORKLOADS)
 def test_each_workload_takes_the_evaluator_that_it_stands_for(name):
+    call = small(name).prepare(True, 0)
     with record() as reports:
-        small(name).prepare(True, 0).run()
+        call.run()
     expected = {"opaque": "autograd", "own": "lean", "gibbon": "lean"}.get(
         name.split("-")[0], "fused"
     )
     assert [report.evaluator for report in reports] == [expected]
+
+
+@pytest.mark.parametrize("name", FIT_WORKLOADS)
+def test_each_fit_is_fused(name):
+    call = replace(FIT_WORKLOADS[name], n=9, d=2).prepare(True, 0)
+    with record() as reports:
+        assert math.isfinite(call.score(call.run()))
+    assert {report.evaluator for report in reports} == {"fused"}
+
+
+def test_the_study_of_likelihoods(capsys):
+    main(["likelihoods", "--seeds", "2", "--json"])
+    assert json.loads(capsys.readouterr().out)[0]["ties"] == 2
 
 
 def test_speed_as_json_table_and_chart(monkeypatch, capsys, tmp_path):

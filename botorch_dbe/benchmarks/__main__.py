@@ -9,6 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import scipy
+import torch
+from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from botorch_dbe.benchmarks import bbob, studies, tables
@@ -17,6 +19,7 @@ from botorch_dbe.benchmarks.speed import ROWS, speed
 _STUDIES = {
     "growth": (studies.growth, 3),
     "scaling": (studies.scaling, 20),
+    "likelihoods": (studies.likelihoods, 60),
     "optima": (studies.optima, 20),
 }
 
@@ -41,6 +44,7 @@ def _parser() -> ArgumentParser:
 
     timing = command("speed", "Time, value and memory beside BoTorch and the installed peers.", 7)
     timing.add_argument("--rows", nargs="+", choices=ROWS, default=list(ROWS))
+    timing.add_argument("--threads", type=_count, help="limit BLAS and torch, on both sides")
     timing.add_argument("--chart", type=Path, help="also draw the ratios into this image file")
     for name, (study, seeds) in _STUDIES.items():
         command(name, study.__doc__, seeds)
@@ -51,7 +55,9 @@ def _parser() -> ArgumentParser:
     paper.add_argument(
         "--dims", nargs="+", type=int, choices=[2, 3, 5, 10, 20, 40], default=[5, 10, 20, 40]
     )
-    paper.add_argument("--methods", nargs="+", choices=bbob.METHODS, default=list(bbob.METHODS))
+    paper.add_argument(
+        "--methods", nargs="+", choices=[*bbob.METHODS, bbob.OPTUNA], default=list(bbob.METHODS)
+    )
     paper.add_argument("--trials", type=_count, default=300, help="with the 10 random ones")
     paper.add_argument("--folder", type=Path, default=Path("bbob-runs"), help="keeps finished runs")
     paper.add_argument("--jobs", type=int, default=1, help="joblib's n_jobs")
@@ -67,6 +73,9 @@ def _results(given: Namespace) -> Iterable[dict[str, Any]]:
         return bbob.sweep(*chosen, given.folder, given.jobs, given.backend)
     if given.command != "speed":
         return tqdm(_STUDIES[given.command][0](given.seeds), unit="row")
+    if given.threads:
+        threadpool_limits(given.threads)
+        torch.set_num_threads(given.threads)
     if tuple(map(int, scipy.__version__.split(".")[:2])) >= (1, 18):
         print(
             "On SciPy 1.18 or later BoTorch 0.18 does not decouple its restarts, which flatters "

@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import astuple, dataclass
 from functools import partial
 from itertools import groupby, product
@@ -11,15 +11,19 @@ from statistics import median
 from time import perf_counter
 from typing import Any
 
+import numpy as np
 import torch
 from botorch.acquisition import LogExpectedImprovement
+from botorch.fit import fit_gpytorch_mll
 from botorch.generation.gen import gen_candidates_scipy
 from botorch.optim import optimize_acqf
 from tqdm import tqdm
 
 from botorch_dbe.benchmarks.models import matern, unit_cube
 from botorch_dbe.benchmarks.problems import fit
+from botorch_dbe.fit import fit_gpytorch_mll_fused
 from botorch_dbe.optimize import optimize_acqf_decoupled
+from botorch_dbe.runtime.shared import single_blas_thread
 
 FUNCTIONS = {"sphere": 1, "attractive-sector": 6, "step-ellipsoidal": 7, "rastrigin": 15}
 INITIAL, _RESTARTS, _RAW = 10, 10, 512
@@ -34,6 +38,7 @@ METHODS: dict[str, tuple[Any, dict[str, Any]]] = {
     "autograd": (optimize_acqf_decoupled, {"gtol": 1e-2, "evaluator": "autograd"}),
     "fused": (optimize_acqf_decoupled, {"gtol": 1e-2, "evaluator": "fused"}),
 }
+OPTUNA = "optuna"  # A method too, on request.
 
 
 @dataclass(frozen=True)
@@ -52,24 +57,43 @@ class Run:
 
         problem = cocoex.BareProblem("bbob", FUNCTIONS[self.function], self.d, 1)
         X = torch.rand(INITIAL, self.d, dtype=torch.float64, generator=torch.manual_seed(self.seed))
-        values = [float(problem((10 * x - 5).numpy())) for x in X]
-        began, optimizing, iterations = perf_counter(), 0.0, []
-        model = None
-        with warnings.catch_warnings():
+        loop, began = self._by_optuna if self.method == OPTUNA else self._by_botorch, perf_counter()
+        with warnings.catch_warnings(), single_blas_thread:
             warnings.simplefilter("ignore")
-            for trial in range(INITIAL, self.trials):
-                torch.manual_seed(1000 * self.seed + trial)
-                Y = -X.new_tensor(values)[:, None]
-                model = fit(X, Y, matern, start=model)
-                acqf = LogExpectedImprovement(model, Y.max())
-                fitted = perf_counter()
-                x, count = self._suggest(acqf)
-                optimizing += perf_counter() - fitted
-                iterations.append(count)
-                X = torch.cat([X, x])
-                values.append(float(problem((10 * x[0] - 5).numpy())))
-        times = {"total s": perf_counter() - began, "optimizer s": optimizing}
-        return self, {"best value": min(values), **times, "iterations": median(iterations)}
+            result = loop(lambda x: float(problem(10 * np.asarray(x) - 5)), X)
+        return self, result | {"total s": perf_counter() - began}
+
+    def _by_botorch(self, function: Callable[[Any], float], X: torch.Tensor) -> dict[str, float]:
+        by = fit_gpytorch_mll_fused if self.method == "fused" else fit_gpytorch_mll
+        values, optimizing, iterations, model = list(map(function, X)), 0.0, [], None
+        for trial in range(INITIAL, self.trials):
+            torch.manual_seed(1000 * self.seed + trial)
+            Y = -X.new_tensor(values)[:, None]
+            model = fit(X, Y, matern, model, by)
+            acqf = LogExpectedImprovement(model, Y.max())
+            fitted = perf_counter()
+            x, count = self._suggest(acqf)
+            optimizing += perf_counter() - fitted
+            iterations.append(count)
+            X = torch.cat([X, x])
+            values.append(function(x[0]))
+        return {
+            "best value": min(values),
+            "optimizer s": optimizing,
+            "iterations": median(iterations),
+        }
+
+    def _by_optuna(self, function: Callable[[Any], float], X: torch.Tensor) -> dict[str, float]:
+        """`GPSampler` with its defaults, after the same initial points."""
+        import optuna
+
+        optuna.logging.set_verbosity(optuna.logging.ERROR)
+        names = [f"x{j}" for j in range(self.d)]
+        study = optuna.create_study(sampler=optuna.samplers.GPSampler(seed=self.seed))
+        for x in X.tolist():
+            study.enqueue_trial(dict(zip(names, x)))
+        study.optimize(lambda t: function([t.suggest_float(n, 0, 1) for n in names]), self.trials)
+        return {"best value": study.best_value}
 
     def _suggest(self, acqf: Any) -> tuple[torch.Tensor, float]:
         """A point, and the mean number of iterations that a restart took part in."""
@@ -126,11 +150,12 @@ def _summary(results: dict[Run, dict[str, float]]) -> Iterator[dict[str, Any]]:
         for method, alike in groupby(runs, lambda run: run.method):
             rows = [results[run] for run in alike]
             medians = {key: median(row[key] for row in rows) for key in rows[0]}
-            over = medians.pop("best value") - best
+            found = medians.pop("best value")
             yield {
                 "function": function,
                 "D": d,
                 "method": method,
-                "best, less overall best": over,
-                **medians,
+                "best": found,
+                "best, less overall best": found - best,
+                **dict.fromkeys(("total s", "optimizer s", "iterations")) | medians,
             }

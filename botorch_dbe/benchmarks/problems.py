@@ -32,13 +32,15 @@ def objective(X: Tensor) -> Tensor:
     return -(Hartmann()(X) if d == 6 else Levy(d)(20 * X - 10))
 
 
-def fit(X: Tensor, Y: Tensor, build: Build = plain, start: Any = None) -> Any:
+def fit(
+    X: Tensor, Y: Tensor, build: Build = plain, start: Any = None, by: Any = fit_gpytorch_mll_fused
+) -> Any:
     """`start` is an earlier model, whose hyperparameters the fit starts from."""
     model = build(X, Y)
     if start is not None:
         model.initialize(**{name: value.detach() for name, value in start.named_parameters()})
     if model.training:
-        fit_gpytorch_mll_fused(ExactMarginalLogLikelihood(model.likelihood, model))
+        by(ExactMarginalLogLikelihood(model.likelihood, model))
     return model
 
 
