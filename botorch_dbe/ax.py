@@ -12,8 +12,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
 from botorch_dbe.acceleration import accelerate
-from botorch_dbe.engine.report import fitting_for_ax
-from botorch_dbe.fit import fit_gpytorch_mll_fused
+from botorch_dbe.fit import fit_once
 from botorch_dbe.mixed import optimize_acqf_mixed_decoupled
 from botorch_dbe.optimize import optimize_acqf_decoupled
 from botorch_dbe.problem.options import parse_options
@@ -145,13 +144,7 @@ class FusedMarginalLogLikelihood(ExactMarginalLogLikelihood):
         super().__init__(likelihood, model)
         # Ax calls BoTorch's fit at once, with no arguments, and that looks for this hook first.
         if not hasattr(model, "custom_fit"):
-            model.custom_fit = _fit_once
-
-
-def _fit_once(mll: Any, **kwargs: Any) -> Any:
-    del mll.model.custom_fit
-    with fitting_for_ax():
-        return fit_gpytorch_mll_fused(mll, **kwargs)
+            model.custom_fit = fit_once
 
 
 register_acquisition(DecoupledAcquisition)

@@ -9,10 +9,11 @@ from botorch.exceptions.errors import ModelFittingError
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import ModelListGP
 from botorch.optim.fit import fit_gpytorch_mll_scipy
-from gpytorch.mlls import ExactMarginalLogLikelihood, SumMarginalLogLikelihood
+from gpytorch.mlls import SumMarginalLogLikelihood
 
-from botorch_dbe.engine.report import Report, publish
+from botorch_dbe.engine.report import Report, fitting_for_ax, publish
 from botorch_dbe.errors import NotALikelihoodError, SearchWarning, warn
+from botorch_dbe.gp.likelihood.loss import LOSSES
 from botorch_dbe.gp.recognition import Unsupported, describe_failure, known_kind, recognise
 from botorch_dbe.pipeline.fitting import Optimizer, WrongLoss
 from botorch_dbe.runtime.grad_mode import with_gradients
@@ -47,6 +48,8 @@ def fit_gpytorch_mll_fused(
             f"`mll` is a {type(mll).__name__}. Pass a marginal log likelihood, such as "
             "`ExactMarginalLogLikelihood(model.likelihood, model)`."
         )
+    if vars(mll.model).get("custom_fit") is fit_once:
+        del mll.model.custom_fit
     began, given = perf_counter(), optimizer_kwargs or {}
     refusal = _refusal(closure or closure_kwargs, optimizer, given)
     ours = None if refusal else Optimizer(given.get("options"), given.get("timeout_sec"))
@@ -78,6 +81,12 @@ def fit_gpytorch_mll_fused(
         publish(_report(ours, reasons, perf_counter() - began))
 
 
+def fit_once(mll: Any, **kwargs: Any) -> Any:
+    """As a model's `custom_fit`, it leads BoTorch's next fit here, which takes it off again."""
+    with fitting_for_ax():
+        return fit_gpytorch_mll_fused(mll, **kwargs)
+
+
 def _refusal(closure: Any, optimizer: Any, given: dict[str, Any]) -> str | None:
     if closure:
         return "the fit has a closure of its own"
@@ -91,7 +100,7 @@ def _refusal(closure: Any, optimizer: Any, given: dict[str, Any]) -> str | None:
 
 
 def _require_plain(mll: Any) -> None:
-    recognise(mll, "loss", [ExactMarginalLogLikelihood])
+    recognise(mll, "loss", LOSSES)
     hooks = (
         (mll.model, "custom_fit"),
         (mll.model, "compute_custom_loss"),

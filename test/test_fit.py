@@ -16,7 +16,6 @@ from gpytorch import constraints, kernels, likelihoods, priors
 from gpytorch.means import ConstantMean, ZeroMean
 from gpytorch.mlls import (
     ExactMarginalLogLikelihood,
-    LeaveOneOutPseudoLikelihood,
     SumMarginalLogLikelihood,
     VariationalELBO,
 )
@@ -31,7 +30,7 @@ from botorch_dbe import fit_gpytorch_mll_fused, record
 from botorch_dbe.errors import SearchWarning
 from botorch_dbe.gp import profiles
 from botorch_dbe.gp.backend import NUMPY, TorchBackend
-from botorch_dbe.gp.likelihood.loss import Loss
+from botorch_dbe.gp.likelihood.loss import LOSSES, Loss
 
 FITTED = [name for name in MODELS if "SAAS" not in name]
 
@@ -62,13 +61,13 @@ def both(model, **kwargs):
     return theirs, ours, report
 
 
-def assert_gpytorchs_loss(model, under_autograd=None):
-    mll = mll_of(model).train()
+def assert_gpytorchs_loss(model, under_autograd=None, kind=ExactMarginalLogLikelihood):
+    mll = kind(model.likelihood, model).train()
     parameters = [one for one in mll.parameters() if one.requires_grad]
     true = get_loss_closure(mll)()
     slopes = torch.autograd.grad(true.sum(), parameters, materialize_grads=True)
     for xp in (NUMPY, TorchBackend(torch.device("cpu"))):
-        loss = Loss(model, model.likelihood, parameters, xp)
+        loss = Loss(mll, parameters, xp)
         raw, expected = loss.hyper.read(), loss.hyper.joined(slopes).numpy()
         for rows in (list(range(len(raw))), [len(raw) - 1]):
             values, gradients = loss(rows, raw[rows])
@@ -81,12 +80,12 @@ def assert_gpytorchs_loss(model, under_autograd=None):
 
 @pytest.mark.parametrize("name", FITTED)
 @settings(max_examples=5)
-@given(seed=st.integers(0, 10**6), m=st.integers(1, 2))
-def test_the_loss_and_its_gradient(name, seed, m):
+@given(seed=st.integers(0, 10**6), m=st.integers(1, 2), kind=st.sampled_from(LOSSES))
+def test_the_loss_and_its_gradient(name, seed, m, kind):
     model, _, _ = random_model(Draw(seed, benign=True), name, 1 if name == "transformed" else m)
     closed = name in ("stationary", "composite", "mixed", "indexed", "task column", "output tasks")
     for one in getattr(model, "models", [model]):
-        assert_gpytorchs_loss(one, False if closed else None)
+        assert_gpytorchs_loss(one, False if closed else None, kind)
 
 
 def with_priors():
@@ -269,15 +268,20 @@ def variational():
     return VariationalELBO(model.likelihood, model.model, 14)
 
 
-def leave_one_out():
+class Halved(ExactMarginalLogLikelihood):
+    def forward(self, *args):
+        return super().forward(*args) / 2
+
+
+def halved():
     model = SingleTaskGP(*data())
-    return LeaveOneOutPseudoLikelihood(model.likelihood, model)
+    return Halved(model.likelihood, model)
 
 
 FEW = {"options": {"maxiter": 3}}
 OTHERS = {
     "Inflated": (lambda: mll_of(SingleTaskGP(*data(), likelihood=Inflated())), {}),
-    "LeaveOneOut": (leave_one_out, {}),
+    "Halved": (halved, {}),
     "VariationalELBO": (variational, {"optimizer_kwargs": FEW}),
     "optimizer": (
         lambda: mll_of(with_priors()),

@@ -23,7 +23,6 @@ CASES = {
     "optuna_integration": [*COMMON, "categorical"],
 }
 INSTALLED = [package for package in CASES if find_spec(package)]
-BOTORCH_FITS = {("baybe", "task"): "no closed form for the loss LeaveOneOutPseudoLikelihood"}
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -55,8 +54,7 @@ def test_a_recommendation(package, case):
         with patch():
             ours = recommend(patched)
     found = {(report.kind, report.evaluator, report.fallback_reason) for report in reports}
-    reason = BOTORCH_FITS.get((package, case))
-    assert found == {("fit", "autograd" if reason else "fused", reason), ("search", "fused", None)}
+    assert found == {("fit", "fused", None), ("search", "fused", None)}
 
     x = [ours[name] for name in frameworks.NAMES]
     assert min(x) >= 0 and max(x) <= 1

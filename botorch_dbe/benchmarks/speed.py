@@ -7,16 +7,23 @@ from typing import Any
 
 from botorch_dbe.benchmarks.ax_workloads import AX_WORKLOADS
 from botorch_dbe.benchmarks.fit_workloads import FIT_WORKLOADS
+from botorch_dbe.benchmarks.framework_workloads import FRAMEWORK_WORKLOADS
 from botorch_dbe.benchmarks.measure import peak_megabytes, timed
 from botorch_dbe.benchmarks.peers import peers_for
 from botorch_dbe.benchmarks.workloads import WORKLOADS, Row
 
-ROWS: dict[str, Row] = {**FIT_WORKLOADS, **WORKLOADS, **(AX_WORKLOADS if find_spec("ax") else {})}
+ROWS: dict[str, Row] = {
+    **FIT_WORKLOADS,
+    **(AX_WORKLOADS if find_spec("ax") else {}),
+    **FRAMEWORK_WORKLOADS,
+    **WORKLOADS,
+}
 
 
 def speed(names: Sequence[str], seeds: int) -> Iterator[dict[str, Any]]:
     for index, name in enumerate(names):
-        yield _measure(ROWS[name], seeds, warm_up=index == 0 or name in ("qlognehvi", "ax"))
+        imports = name in ("ax", "qlognehvi", *FRAMEWORK_WORKLOADS)
+        yield _measure(ROWS[name], seeds, warm_up=index == 0 or imports)
 
 
 def _measure(row: Row, seeds: int, warm_up: bool) -> dict[str, Any]:

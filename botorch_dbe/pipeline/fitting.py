@@ -105,7 +105,7 @@ def _read(mll: Any) -> _Fit:
         raise Unsupported("the model has nothing to fit")
     with turn():
         xp = backend_for(next(iter(named.values())).device)
-        loss = Loss(mll.model, mll.likelihood, list(named.values()), xp)
+        loss = Loss(mll, list(named.values()), xp)
     sides = [
         [
             one.new_full(one.shape, default)

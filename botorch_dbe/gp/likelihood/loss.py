@@ -14,6 +14,7 @@ import torch
 from botorch.models import MultiTaskGP, SingleTaskGP
 from botorch.models.map_saas import EnsembleMapSaasSingleTaskGP
 from gpytorch.means import ConstantMean
+from gpytorch.mlls import ExactMarginalLogLikelihood, LeaveOneOutPseudoLikelihood
 from torch import Tensor
 from torch.nn import Parameter
 
@@ -31,6 +32,8 @@ from botorch_dbe.gp.means import (
 from botorch_dbe.gp.recognition import Unsupported, recognise, unusual_setting
 from botorch_dbe.gp.structure import parse_kernel
 
+LOSSES = (ExactMarginalLogLikelihood, LeaveOneOutPseudoLikelihood)
+
 
 class Loss:
     """Of a model in training mode, as a function of `parameters`.
@@ -39,9 +42,9 @@ class Loss:
         jitter: The most that any evaluation had to add to the diagonal; inf if none was enough.
     """
 
-    def __init__(
-        self, gp: Any, likelihood: Any, parameters: Sequence[Parameter], xp: Backend
-    ) -> None:
+    def __init__(self, mll: Any, parameters: Sequence[Parameter], xp: Backend) -> None:
+        gp, likelihood = mll.model, mll.likelihood
+        self._leaves_one_out = recognise(mll, "loss", LOSSES) is LeaveOneOutPseudoLikelihood
         _require_plain(gp, likelihood)
         self.hyper = hyper = Hyperparameters(parameters, gp.train_targets.shape[:-1], xp)
         self.jitter, self._jitters = 0.0, jitters_for(gp.train_targets.dtype)
@@ -60,6 +63,8 @@ class Loss:
         residuals = self._targets[point.rows] - mean
         noise = sum((one for one, _ in noises[1:]), noises[0][0])
         total, weights, W, jitter = xp.evidence(K, noise, residuals, self._jitters)
+        if self._leaves_one_out:
+            total, weights, W = _leave_one_out(xp, weights, W)
         self.jitter = max(self.jitter, jitter)
         add_to_kernel(W)
         add_to_mean(-2.0 * weights)
@@ -72,6 +77,19 @@ class Loss:
         return xp.to_numpy(
             total / (2 * n) + 0.5 * math.log(2 * math.pi), point.gradient() / (2 * n)
         )
+
+
+def _leave_one_out(xp: Backend, weights: Array, W: Array) -> tuple[Array, Array, Array]:
+    """The total, and what takes the places of α and W, for each point predicted from the others."""
+    # With A = K⁻¹, its diagonal a and the errors u = α / a, the total is Σ α u - log a. From
+    # dA = -A dK A follow A u for α, and A diag(1 / a + u²) A - A u αᵀ - α uᵀ A for W.
+    inverse = W + weights[..., None] * weights[:, None]
+    own = inverse.diagonal(0, -2, -1)
+    errors = weights / own
+    pulled = inverse @ errors[..., None]
+    outer = pulled * weights[:, None]
+    by_K = (inverse * (1.0 / own + errors * errors)[:, None]) @ inverse - outer - outer.mT
+    return (weights * errors - xp.log(own)).sum(-1), pulled[..., 0], by_K
 
 
 def _require_plain(gp: Any, likelihood: Any) -> None:
