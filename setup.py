@@ -1,3 +1,26 @@
-from setuptools import setup
+from glob import glob
 
-setup()
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+
+# None of these changes a result, as `-ffast-math` would: they only let loops be vectorized.
+GNU = ["-std=c++17", "-O3", "-g0", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math"]
+
+
+class Build(build_ext):
+    def build_extension(self, extension):
+        if self.compiler.compiler_type == "msvc":
+            extension.extra_compile_args = ["/std:c++17", "/O2", "/utf-8"]
+        else:
+            extension.extra_compile_args = [*GNU, "-pthread", "-Wall", "-Wextra"]
+            extension.extra_link_args = ["-pthread"]
+        super().build_extension(extension)
+
+
+loops = Extension(
+    "botorch_dbe.native._loops",
+    ["botorch_dbe/native/module.cpp"],
+    depends=sorted(glob("botorch_dbe/native/*.h")),
+    optional=True,  # Without it, everything runs as array code.
+)
+setup(ext_modules=[loops], cmdclass={"build_ext": Build})

@@ -19,6 +19,7 @@ from botorch_dbe.evaluators.chunks import NUMERICAL_ERRORS
 from botorch_dbe.evaluators.fingerprint import Fingerprint
 from botorch_dbe.evaluators.fused import Fused
 from botorch_dbe.evaluators.lean import read_posteriors
+from botorch_dbe.gp.backend import runs_compiled
 from botorch_dbe.gp.recognition import Unsupported, describe_failure
 from botorch_dbe.pipeline.evaluation import working_dtype
 from botorch_dbe.problem.linear import as_array
@@ -131,7 +132,10 @@ class _Accelerated(AcquisitionFunction):
             return self._adopt(_checked_evaluator(self.original, X[:_CHECKED_POINTS].detach()), X)
 
     def _adopt(self, evaluator: Evaluator, X: Tensor) -> Evaluator:
-        publish(Report(evaluator=evaluator.name, fallback_reason=evaluator.reason))
+        compiled = runs_compiled(evaluator.name, X.device)
+        publish(
+            Report(evaluator=evaluator.name, fallback_reason=evaluator.reason, compiled=compiled)
+        )
         self._built = _Built(evaluator, _kind(X), Fingerprint(self.original))
         return evaluator
 

@@ -6,13 +6,17 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+from botorch.acquisition.input_constructors import ACQF_INPUT_CONSTRUCTOR_REGISTRY
 from botorch.acquisition.logei import qLogProbabilityOfFeasibility
+from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
+from botorch.acquisition.multi_objective.monte_carlo import qNoisyExpectedHypervolumeImprovement
 from botorch.models import PairwiseGP
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
 from botorch_dbe.acceleration import accelerate
 from botorch_dbe.fit import fit_once
+from botorch_dbe.heads.cells import quick_cells
 from botorch_dbe.mixed import optimize_acqf_mixed_decoupled
 from botorch_dbe.optimize import optimize_acqf_decoupled
 from botorch_dbe.problem.options import parse_options
@@ -49,6 +53,24 @@ _KEY = "botorch_dbe"
 _REFUSED = {
     *("equality_constraints", "inequality_constraints", "batch_initial_conditions"),
     *("return_best_only", "return_full_tree"),
+}
+
+
+def _with_quick_cells(kind: Any) -> type:
+    """A subclass for the time of construction only. BoTorch's registry must know its inputs."""
+
+    def set_cell_bounds(self: Any, *args: Any, **kwargs: Any) -> None:
+        with quick_cells(self):
+            kind._set_cell_bounds(self, *args, **kwargs)
+
+    builder = type(kind.__name__, (kind,), {"_set_cell_bounds": set_cell_bounds})
+    ACQF_INPUT_CONSTRUCTOR_REGISTRY[builder] = ACQF_INPUT_CONSTRUCTOR_REGISTRY[kind]
+    return builder
+
+
+_WITH_QUICK_CELLS = {
+    kind: _with_quick_cells(kind)
+    for kind in (qLogNoisyExpectedHypervolumeImprovement, qNoisyExpectedHypervolumeImprovement)
 }
 
 
@@ -120,6 +142,14 @@ class DecoupledAcquisition(stock.Acquisition):
         )
         assert values is not None
         return X, values, torch.ones(len(X), dtype=self.dtype, device="cpu")
+
+    def _construct_botorch_acquisition(
+        self, botorch_acqf_class: Any, *args: Any, **kwargs: Any
+    ) -> Any:
+        builder = _WITH_QUICK_CELLS.get(botorch_acqf_class, botorch_acqf_class)
+        acqf = super()._construct_botorch_acquisition(builder, *args, **kwargs)
+        acqf.__class__ = botorch_acqf_class
+        return acqf
 
     def _prunes(self) -> bool:
         wanted = self.options.get("prune_irrelevant_parameters", False)

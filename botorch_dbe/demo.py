@@ -15,6 +15,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from tqdm import tqdm
 
 from botorch_dbe.fit import fit_gpytorch_mll_fused
+from botorch_dbe.native import STATUS
 from botorch_dbe.optimize import optimize_acqf_decoupled
 
 _INITIAL, _STEPS = 30, 4
@@ -48,6 +49,7 @@ def _loop(
 
 def demo() -> None:
     print(f"Hartmann-6 with qLogNEI: {_STEPS} steps after {_INITIAL} points, 20 restarts each.")
+    print(f"botorch_dbe runs on {STATUS}.")
     with warnings.catch_warnings(), tqdm(total=2 * (_STEPS + 1), unit="step") as progress:
         warnings.simplefilter("ignore")
         for side in _SIDES.values():  # Lazy imports would count against whoever goes first.

@@ -140,6 +140,7 @@ def _report(ours: Optimizer | None, reasons: list[str], seconds: float) -> Repor
         kind="fit",
         evaluator="autograd" if reasons else "fused",
         fallback_reason="; ".join(dict.fromkeys(reasons)) or None,
+        compiled=ours is not None and not reasons and ours.compiled,
         batch_sizes=ours.batch_sizes if ours else [],
         timings={"fit": seconds},
         restarts=ours.results if ours else [],

@@ -15,9 +15,11 @@ from ax.generation_strategy.generation_strategy import GenerationStep, Generatio
 from ax.generators.torch.botorch_modular.acquisition import Acquisition
 from ax.storage.sqa_store.db import create_all_tables, get_engine, init_engine_and_session_factory
 from ax_helpers import FLOATS, choice, integer, small_strategy, start, suggest
+from botorch.utils.multi_objective.box_decompositions import box_decomposition
 
 from botorch_dbe import record
 from botorch_dbe.ax import decoupled_generation_step, decoupled_generation_strategy
+from botorch_dbe.native import loops
 
 SPACES = {
     "one objective": {},
@@ -133,14 +135,23 @@ def test_the_fit_is_ours_and_leaves_no_hook(space, step):
     assert not any(hasattr(module, "custom_fit") for module in model.modules())
 
 
-def test_five_objectives_are_fused():
+def with_objectives(names):
     client = Client(random_seed=0)
     client.configure_experiment(FLOATS)
-    client.configure_optimization("a, b, c, d, e")
+    client.configure_optimization(", ".join(names))
     client.set_generation_strategy(small_strategy())
     for _ in range(5):
-        ((index, point),) = client.get_next_trials(1).items()
-        client.complete_trial(
-            index, {k: point["x"] - i * point["y"] for i, k in enumerate("abcde")}
-        )
-    assert [report.evaluator for report in suggest(client)[1]] == ["fused"]
+        ((index, p),) = client.get_next_trials(1).items()
+        client.complete_trial(index, {k: p["x"] - (i - 1) * p["y"] for i, k in enumerate(names)})
+    return client
+
+
+def test_five_objectives_are_fused():
+    assert [report.evaluator for report in suggest(with_objectives("abcde"))[1]] == ["fused"]
+
+
+@pytest.mark.skipif(loops is None, reason="the loops are not built")
+def test_three_objectives_make_their_cells_with_the_loops(monkeypatch):
+    monkeypatch.setattr(box_decomposition, "update_local_upper_bounds_incremental", None)
+    client = with_objectives("abc")
+    assert [report.evaluator for report in suggest(client, 2)[1]] == ["fused"] * 2

@@ -35,9 +35,11 @@ D = 3
 seeds = st.integers(0, 10**6)
 
 
-@pytest.fixture(params=["native", "torch"])
+@pytest.fixture(params=["compiled", "array", "torch"])
 def backend(request, monkeypatch, device):
     """The torch backend, which serves CUDA, also runs on the CPU."""
+    if request.param == "array" and device.type == "cpu":
+        monkeypatch.setattr(choice, "backend_for", lambda device: NUMPY)
     if request.param == "torch":
         monkeypatch.setattr(choice, "backend_for", TorchBackend)
     return device

@@ -29,7 +29,7 @@ from set_ups import Draw, random_model
 from botorch_dbe import fit_gpytorch_mll_fused, record
 from botorch_dbe.errors import SearchWarning
 from botorch_dbe.gp import profiles
-from botorch_dbe.gp.backend import NUMPY, TorchBackend
+from botorch_dbe.gp.backend import COMPILED, NUMPY, TorchBackend
 from botorch_dbe.gp.likelihood.loss import LOSSES, Loss
 
 FITTED = [name for name in MODELS if "SAAS" not in name]
@@ -66,7 +66,7 @@ def assert_gpytorchs_loss(model, under_autograd=None, kind=ExactMarginalLogLikel
     parameters = [one for one in mll.parameters() if one.requires_grad]
     true = get_loss_closure(mll)()
     slopes = torch.autograd.grad(true.sum(), parameters, materialize_grads=True)
-    for xp in (NUMPY, TorchBackend(torch.device("cpu"))):
+    for xp in (COMPILED, NUMPY, TorchBackend(torch.device("cpu"))):
         loss = Loss(mll, parameters, xp)
         raw, expected = loss.hyper.read(), loss.hyper.joined(slopes).numpy()
         for rows in (list(range(len(raw))), [len(raw) - 1]):
@@ -86,6 +86,10 @@ def test_the_loss_and_its_gradient(name, seed, m, kind):
     closed = name in ("stationary", "composite", "mixed", "indexed", "task column", "output tasks")
     for one in getattr(model, "models", [model]):
         assert_gpytorchs_loss(one, False if closed else None, kind)
+
+
+def test_a_matrix_that_is_inverted_by_halves():
+    assert_gpytorchs_loss(SingleTaskGP(*data(201)))
 
 
 def with_priors():

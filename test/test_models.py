@@ -13,7 +13,7 @@ from torch.autograd.functional import hessian, jacobian
 
 from botorch_dbe import accelerate
 from botorch_dbe.evaluators import choice
-from botorch_dbe.gp.backend import TorchBackend
+from botorch_dbe.gp.backend import COMPILED, NUMPY, TorchBackend
 
 ROUNDS = int(os.environ.get("MODEL_ROUNDS", 1))
 
@@ -37,9 +37,9 @@ def test_values_and_gradients(model, function, round_, monkeypatch):
     correlated = model == "output tasks" and hasattr(acqf, "X_baseline")
     correlated = correlated and acqf.model.num_outputs > 1 and not hasattr(acqf.model, "models")
     expected = "lean" if correlated and len(acqf.X_baseline) else "fused"
-    assert_matches_autograd(acqf, X, expected, tolerance=1e-5)
-    monkeypatch.setattr(choice, "backend_for", TorchBackend)
-    assert_matches_autograd(acqf, X, expected, tolerance=1e-5)
+    for xp in (COMPILED, NUMPY, TorchBackend(X.device)):
+        monkeypatch.setattr(choice, "backend_for", lambda device, xp=xp: xp)
+        assert_matches_autograd(acqf, X, expected, tolerance=1e-5)
 
 
 class Moments(PosteriorStandardDeviation):

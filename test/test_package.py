@@ -9,41 +9,53 @@ from pathlib import Path
 
 import pytest
 
+from botorch_dbe.native import loops
+
 ROOT = Path(__file__).parents[1]
+PIP = (sys.executable, "-m", "pip")
+OFFLINE = ("--no-deps", "--no-build-isolation", "--no-index", "--no-cache-dir")
 
 
 def run(*command, **kwargs):
     done = subprocess.run(command, capture_output=True, text=True, **kwargs)
     assert done.returncode == 0, done.stderr
-    return done.stdout
+    return done.stdout + done.stderr * ("-v" in command)
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_the_demo_runs_from_an_installation(source, tmp_path):
-    project, site = tmp_path / "project", tmp_path / "site"
-    shutil.copytree(
-        ROOT / "botorch_dbe", project / "botorch_dbe", ignore=lambda *_: ["__pycache__"]
-    )
-    for name in ("setup.cfg", "setup.py", "README.md", "LICENSE"):
+def distribution(source, folder, environment):
+    """What to hand to `pip install`."""
+    project, ignored = folder / "project", shutil.ignore_patterns("__pycache__", "*.so", "*.pyd")
+    shutil.copytree(ROOT / "botorch_dbe", project / "botorch_dbe", ignore=ignored)
+    for name in ("setup.cfg", "setup.py", "MANIFEST.in", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, project)
-    pip, offline = (
-        (sys.executable, "-m", "pip"),
-        ("--no-deps", "--no-build-isolation", "--no-index"),
-    )
     if source == "wheel":
-        run(*pip, "wheel", *offline, "--wheel-dir", tmp_path, project)
-        (what,) = tmp_path.glob("*.whl")
-    else:
-        identity = ("-c", "user.name=test", "-c", "user.email=test@example.org")
-        for arguments in (["init"], ["add", "."], [*identity, "commit", "-m", "All"]):
-            run("git", *arguments, cwd=project)
-        what = f"git+{project.as_uri()}"
-    run(*pip, "install", *offline, "--target", site, what)
-    assert (site / "botorch_dbe" / "py.typed").exists()
+        run(*PIP, "wheel", *OFFLINE, "--wheel-dir", folder, project, env=environment)
+        return next(folder.glob("*.whl"))
+    if source == "sdist":
+        run(sys.executable, "setup.py", "sdist", "--dist-dir", folder, cwd=project)
+        return next(folder.glob("*.tar.gz"))
+    identity = ("-c", "user.name=test", "-c", "user.email=test@example.org")
+    for arguments in (["init"], ["add", "."], [*identity, "commit", "-m", "All"]):
+        run("git", *arguments, cwd=project)
+    return f"git+{project.as_uri()}"
 
-    output = run(sys.executable, "-m", "botorch_dbe", cwd=site, env=os.environ | {"PYTHONPATH": ""})
+
+@pytest.mark.parametrize("compiler", [True, False])
+@pytest.mark.parametrize("source", ["wheel", "sdist", "git"])
+def test_the_demo_runs_from_an_installation(source, compiler, tmp_path):
+    if compiler and loops is None:
+        pytest.skip("this machine has not built the loops")
+    missing = {} if compiler else dict.fromkeys(["CC", "CXX"], str(tmp_path / "no-compiler"))
+    site, environment = tmp_path / "site", os.environ | missing | {"PYTHONPATH": ""}
+    what = distribution(source, tmp_path, environment)
+    log = run(*PIP, "install", "-v", *OFFLINE, "--target", site, what, env=environment)
+    assert (site / "botorch_dbe" / "py.typed").exists()
+    assert not re.search(r"\.(h|cpp):\d+:\d+: warning", log)
+
+    output = run(sys.executable, "-m", "botorch_dbe", cwd=site, env=environment)
+    assert f"runs on {'compiled loops' if compiler else 'array code'}" in output
     theirs, ours = map(float, re.findall(r" s +(\d+\.\d+)$", output, re.MULTILINE))
-    assert ours == pytest.approx(theirs, abs=0.01)
+    assert ours == pytest.approx(theirs, abs=0.25)  # Each fit amplifies the last step's round-off.
 
 
 def test_without_the_extras():

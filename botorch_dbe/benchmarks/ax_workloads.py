@@ -16,7 +16,8 @@ _NAMES = [f"x{i}" for i in range(6)]
 class AxWorkload:
     label: str
     floor: float
-    constrained: bool
+    constrained: bool = False
+    metrics: tuple[str, ...] = ("y",)
 
     def prepare(self, ours: bool, seed: int) -> Call:
         client = self._client(seed)
@@ -45,15 +46,18 @@ class AxWorkload:
             [RangeParameterConfig(name, (0.0, 1.0), "float") for name in _NAMES],
             parameter_constraints=[" + ".join(_NAMES) + " <= 3"] if self.constrained else None,
         )
-        client.configure_optimization("y")
+        client.configure_optimization(", ".join(self.metrics))
         X = torch.rand(400, 6, dtype=torch.float64, generator=torch.manual_seed(seed))
         for x in (X[X.sum(1) < 3] if self.constrained else X)[:40]:
             index = client.attach_trial(dict(zip(_NAMES, x.tolist())))
-            client.complete_trial(index, {"y": objective(x[None]).item()})
+            client.complete_trial(
+                index, {m: objective(x.roll(j)[None]).item() for j, m in enumerate(self.metrics)}
+            )
         return client
 
 
 AX_WORKLOADS = {
-    "ax": AxWorkload("Ax, with the fit, n=40, d=6", 1.5, False),
+    "ax": AxWorkload("Ax, with the fit, n=40, d=6", 5),
+    "ax-objectives": AxWorkload("Ax, 3 objectives", 8, metrics=("a", "b", "c")),
     "ax-linear": AxWorkload("Ax, parameter constraint, n=40, d=6", 5, True),
 }

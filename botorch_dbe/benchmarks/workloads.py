@@ -67,7 +67,13 @@ class Workload:
         if "nonlinear_inequality_constraints" in arguments and not ours:
             arguments |= {"ic_generator": gen_batch_initial_conditions, "generator": _in_the_ball}
         run = partial(pair[ours], acqf, unit_cube(d), **arguments)
-        return Call(run, lambda result: acqf(result[0][None]).item())
+
+        def score(result: Any) -> float:
+            torch.manual_seed(seed)  # A new function: a sequential batch changes BoTorch's.
+            judge = self.make(gp, seed) if arguments.get("sequential") else acqf
+            return judge(result[0][None]).item()
+
+        return Call(run, score)
 
 
 def _ball(x: Tensor) -> Tensor:
@@ -87,20 +93,40 @@ _CATEGORY, _TREE = {"fixed_features": {5: 0.5}}, {"return_full_tree": True}
 _SMALL, _AX = (50, 6, 10, 512), (50, 6, 20, 1024)
 
 WORKLOADS = {
-    "logei": Workload("LogEI", 10, problems.log_ei, _SMALL),
+    "logei": Workload("LogEI", 15, problems.log_ei, _SMALL),
     "logei-300": Workload(
-        "LogEI, Matérn-5/2", 6, problems.log_ei, (300, 20, 10, 512), build=models.matern
+        "LogEI, Matérn-5/2", 10, problems.log_ei, (300, 20, 10, 512), build=models.matern
     ),
     "logei-1000": Workload("LogEI", 2.5, problems.log_ei, (1000, 20, 10, 512)),
     "opaque": Workload("Opaque", 0.95, problems.opaque, _SMALL),
     "opaque-timeout": Workload("Opaque, timeout", 1.2, problems.opaque, _AX, {"timeout_sec": 60}),
-    "qlognei": Workload("qLogNEI", 5, problems.q_log_nei, _AX),
-    "qlognei-300": Workload("qLogNEI", 5, problems.q_log_nei, (300, 20, 20, 1024)),
+    "qlognei": Workload("qLogNEI", 16, problems.q_log_nei, _AX),
+    "qlognei-300": Workload("qLogNEI", 14, problems.q_log_nei, (300, 20, 20, 1024)),
     "qlognei-outcome": Workload(
-        "qLogNEI, outcome constraint", 3, problems.constrained_q_log_nei, _AX, outputs=2
+        "qLogNEI, outcome constraint", 12, problems.constrained_q_log_nei, _AX, outputs=2
     ),
-    "qlogei": Workload("qLogEI, joint q=4", 3, problems.q_log_ei, _SMALL, {"q": 4}),
-    "qlognehvi": Workload("qLogNEHVI", 3, problems.q_log_nehvi, _AX, outputs=2),
+    "qlogei": Workload("qLogEI, joint q=4", 20, problems.q_log_ei, _SMALL, {"q": 4}),
+    "qlognehvi": Workload("qLogNEHVI", 25, problems.q_log_nehvi, _AX, outputs=2),
+    "qlognehvi-3": Workload("qLogNEHVI, 3 objectives", 25, problems.q_log_nehvi, _AX, outputs=3),
+    "qlognehvi-4": Workload(
+        "qLogNEHVI, 4 objectives", None, problems.q_log_nehvi, (20, 6, 20, 1024), outputs=4
+    ),
+    "qlognehvi-sequential": Workload(
+        "qLogNEHVI, 3 objectives, sequential q=3",
+        15,
+        problems.q_log_nehvi,
+        _AX,
+        {"q": 3, "sequential": True},
+        outputs=3,
+    ),
+    "qlognehvi-joint": Workload(
+        "qLogNEHVI, joint q=10, 3 iterations",
+        3,
+        problems.q_log_nehvi,
+        (50, 6, 2, 8),
+        {"q": 10, "options": {"maxiter": 3}},
+        outputs=2,
+    ),
     "own": Workload("A user's own function", 1.5, problems.users_own, (100, 6, 10, 512)),
     "qlognei-linear": Workload("qLogNEI, linear constraint", 20, problems.q_log_nei, _AX, LINEAR),
     "opaque-linear": Workload("Opaque, linear constraint", 8, problems.opaque, _AX, LINEAR),

@@ -20,6 +20,7 @@ class Report:
         kind: "search" or "fit".
         evaluator: "fused", "lean" or "autograd"; "function" for `minimize_batched`.
         fallback_reason: Why no faster evaluator was used, or None.
+        compiled: Whether a fast evaluator had the compiled loops; if not, it ran as array code.
         batch_sizes: The number of active restarts in each round.
         timings: Seconds per stage: "starts", "search" and "check", where they took place; or
             "fit".
@@ -29,6 +30,7 @@ class Report:
     kind: str = "search"
     evaluator: str
     fallback_reason: str | None = None
+    compiled: bool = False
     batch_sizes: list[int] = field(default_factory=list)
     timings: dict[str, float] = field(default_factory=dict)
     restarts: list[RestartResult] = field(default_factory=list)
@@ -36,6 +38,8 @@ class Report:
     def _summary(self) -> list[str]:
         why = f" ({self.fallback_reason})" if self.fallback_reason else ""
         lines = [f"{'fit' if self.kind == 'fit' else 'evaluator'}: {self.evaluator}{why}"]
+        if self.evaluator in ("fused", "lean"):
+            lines[0] += ", on compiled loops" if self.compiled else ", on array code"
         if self.batch_sizes:
             lines.append(f"rounds: {len(self.batch_sizes)}, evaluations: {sum(self.batch_sizes)}")
         if self.timings:

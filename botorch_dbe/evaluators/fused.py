@@ -19,6 +19,7 @@ class Fused:
     ) -> None:
         self.xp, self._source = xp, (acqf, xp, q, d)
         self._closed = read_function(acqf, xp, q, d, nudge)
+        self._function = np.errstate(all="ignore")(self._closed.function)
 
     def chunk_size(self, limit: int | None) -> int:
         """By its own memory budget: `limit` is for the caller's acquisition function."""
@@ -32,5 +33,7 @@ class Fused:
         return self.xp.to_numpy(*self.on_device(self.xp.from_numpy(X), gradient))
 
     def on_device(self, X: Array, gradient: bool) -> tuple[Array, Array | None]:
-        with np.errstate(all="ignore"), torch.set_grad_enabled(gradient):
-            return self._closed.function(X, gradient)
+        if torch.is_grad_enabled() == gradient:  # As in every round of a search.
+            return self._function(X, gradient)
+        with torch.set_grad_enabled(gradient):
+            return self._function(X, gradient)

@@ -43,7 +43,7 @@ class Watched:
                 raise
             self.failure = failure
             return answer
-        total = values.sum() + slopes.sum() if gradient else values.sum()
+        total = sum(values.tolist()) + (np.vdot(slopes, slopes) if gradient else 0.0)
         if not math.isfinite(total) and not self._same_faults(X, values, slopes):
             self.failure = f"the {self.fast.name} evaluator is not finite where the function is"
             return self._slow(X, gradient)

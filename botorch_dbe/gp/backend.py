@@ -5,6 +5,7 @@ backends compute in float64. Names that the two libraries share are passed throu
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ import torch
 from linear_operator import settings
 from torch import Tensor
 
+from botorch_dbe import native
 from botorch_dbe.gp import evidence
 from botorch_dbe.gp.recognition import Unsupported
 
@@ -26,7 +28,10 @@ class NumpyBackend:
     at_least, at_most = np.maximum, np.minimum
     erfcx, ndtr, log_ndtr = scipy.special.erfcx, scipy.special.ndtr, scipy.special.log_ndtr
     expit = scipy.special.expit
-    evidence = staticmethod(evidence.by_lapack)
+
+    def __init__(self, loops: Any = None) -> None:
+        self.loops = loops  # The compiled ones, which then take the place of some array code.
+        self.evidence = partial(evidence.by_lapack, loops)
 
     def __getattr__(self, name: str) -> Any:
         self.__dict__[name] = found = getattr(np, name)
@@ -46,6 +51,9 @@ class NumpyBackend:
 
     def from_list(self, numbers: Any) -> Array:
         return np.array(numbers, dtype=np.float64)
+
+    def permuted(self, array: Array, axes: tuple[int, ...]) -> Array:
+        return array.transpose(axes)
 
     def as_indices(self, array: Array) -> Array:
         return array.astype(np.intp)
@@ -88,6 +96,7 @@ class NumpyBackend:
 
 class TorchBackend:
     chunk_elements = 2**23
+    loops: Any = None
 
     at_least: Any = staticmethod(torch.clamp_min)
     at_most: Any = staticmethod(torch.clamp_max)
@@ -117,6 +126,9 @@ class TorchBackend:
 
     def from_list(self, numbers: Any) -> Array:
         return self.from_numpy(np.array(numbers, dtype=np.float64))
+
+    def permuted(self, array: Array, axes: tuple[int, ...]) -> Array:
+        return array.permute(axes)
 
     def as_indices(self, array: Array) -> Array:
         return array.long()
@@ -150,11 +162,15 @@ class TorchBackend:
 
 
 Backend = NumpyBackend | TorchBackend
-NUMPY = NumpyBackend()
+NUMPY, COMPILED = NumpyBackend(), NumpyBackend(native.loops)
 
 
 def backend_for(device: torch.device) -> Backend:
-    return NUMPY if device.type == "cpu" else TorchBackend(device)
+    return COMPILED if device.type == "cpu" else TorchBackend(device)
+
+
+def runs_compiled(evaluator: str, device: torch.device) -> bool:
+    return evaluator != "autograd" and device.type == "cpu" and COMPILED.loops is not None
 
 
 def jitters_for(dtype: torch.dtype) -> Sequence[float]:

@@ -6,36 +6,50 @@ A matrix that no jitter mends gives NaN, and makes that inf unless it held NaN i
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 from torch import Tensor
 
 
 def by_lapack(
-    K: np.ndarray, noise: np.ndarray, residuals: np.ndarray, jitters: Sequence[float]
+    loops: Any, K: np.ndarray, noise: np.ndarray, residuals: np.ndarray, jitters: Sequence[float]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
     total, weights, W, most = np.empty(len(K)), np.empty(residuals.shape), np.empty(K.shape), 0.0
-    for i, matrix in enumerate(W):
+    for i in range(len(K)):
+        matrix, diagonal = W[i], W[i].reshape(-1)[:: len(W[i]) + 1]
         for jitter in jitters:
             matrix[:] = K[i]
-            matrix.reshape(-1)[:: len(matrix) + 1] += noise[i] + jitter if jitter else noise[i]
-            root, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
-            if not failed:
+            diagonal += noise[i] + jitter if jitter else noise[i]
+            if not lapack.dpotrf(matrix.T, lower=True, clean=not loops, overwrite_a=True)[1]:
                 break
         else:
             jitter = 0.0 if np.isnan(K[i]).any() else math.inf
-            root.fill(np.nan)
-        weights[i] = lapack.dpotrs(root, residuals[i], lower=True)[0]
-        total[i], most = (
-            weights[i] @ residuals[i] + 2 * np.log(root.diagonal()).sum(),
-            max(most, jitter),
-        )
-        half = lapack.dpotri(root, lower=True, overwrite_c=True)[0]
-        matrix.reshape(-1)[:: len(matrix) + 1] *= 0.5
-        np.subtract(half + half.T, weights[i, :, None] * weights[i], out=matrix)
+            matrix.fill(np.nan)
+        weights[i] = alpha = lapack.dpotrs(matrix.T, residuals[i], lower=True)[0]
+        total[i], most = alpha @ residuals[i] + 2 * np.log(diagonal).sum(), max(most, jitter)
+        _invert_root(matrix.T)
+        lapack.dlauum(matrix.T, lower=True, overwrite_c=True)
+        if loops:
+            loops.complete(matrix, alpha)
+        else:
+            diagonal *= 0.5
+            np.subtract(matrix + matrix.T, alpha[:, None] * alpha, out=matrix)
     return total, weights, W, most
+
+
+def _invert_root(root: np.ndarray) -> np.ndarray:
+    """In place, for a lower triangle in Fortran order. By halves, it runs at a product's speed."""
+    if (half := len(root) // 2) < 48:
+        return lapack.dtrtri(root, lower=True, overwrite_c=True)[0]
+    first, last = slice(half), slice(half, None)
+    root[first, first] = top = _invert_root(root[first, first].copy("F"))
+    root[last, last] = bottom = _invert_root(root[last, last].copy("F"))
+    below = blas.dtrmm(-1.0, top, root[last, first], side=1, lower=True)
+    root[last, first] = blas.dtrmm(1.0, bottom, below, lower=True, overwrite_b=True)
+    return root
 
 
 def by_torch(

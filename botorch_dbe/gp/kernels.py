@@ -16,7 +16,7 @@ from torch import Tensor
 
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.parts import Member, Part, Pullback, added, flat, padded, task_indices
-from botorch_dbe.gp.profiles import matern12, stationary
+from botorch_dbe.gp.profiles import Profile, matern12, stationary
 from botorch_dbe.gp.recognition import Unsupported
 from botorch_dbe.gp.structure import Node
 
@@ -27,11 +27,13 @@ class Kernel:
     Attributes:
         steepness: For each input, the inverse of its shortest lengthscale; 0 if it has none.
         cusp: Whether it may be linear in the distance, which is the root of a rounded square.
+        profile: If it is one stationary kernel, of the inputs times `steepness`.
     """
 
     against: Callable[[Array], Part]
     steepness: Array
     cusp: bool = False
+    profile: Profile | None = None
 
 
 def read_kernel(node: Node, member: Member, d: int) -> Kernel:
@@ -86,7 +88,7 @@ def _stationary(node: Node, member: Member, d: int) -> Kernel:
     xp, profile = member.xp, node.profile
     lengthscale = member.of(node.module.lengthscale, 1, len(node.columns))[0]
     scale = xp.sqrt(by_feature(xp, node, lengthscale**-2, d))
-    return Kernel(partial(stationary, xp, profile, scale), scale, profile is matern12)
+    return Kernel(partial(stationary, xp, profile, scale), scale, profile is matern12, profile)
 
 
 def _with_own(xp: Backend, anchors: Array, Z: Array) -> Array:

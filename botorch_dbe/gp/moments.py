@@ -9,9 +9,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
+from botorch_dbe.gp import compiled
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.kernels import Kernel
 from botorch_dbe.gp.parts import Part, added
+from botorch_dbe.gp.profiles import COMPILED
 
 
 class Moments(NamedTuple):
@@ -24,6 +26,11 @@ class Moments(NamedTuple):
 
 
 MomentsPullback = Callable[[Moments], Array]
+
+
+# From mapped points to the rows [μ, v, loadings], the covariance, and the pullback to those points.
+Projection = Callable[[Array], tuple[Array, Array, Callable[[Moments], Array | None]]]
+_MOST_COMPILED = 640  # Anchors. Products with more stay with BLAS.
 
 
 class Nudge(NamedTuple):
@@ -87,37 +94,54 @@ class Process:
         Z, pullback = self.inputs(X)
         return added(pullback(self.xp.zeros_like(Z) + self.kernel.steepness), 0.0 * X)
 
+    @cached_property
+    def _projection(self) -> Projection:
+        xp, kernel, (n, width), p = self.xp, self.kernel, self.matrix.shape, self.baseline
+        if xp.loops and kernel.profile in COMPILED and n <= _MOST_COMPILED:
+            constants = kernel.steepness, self.anchors, self.matrix, self.prior, p
+            return compiled.projection(xp.loops, COMPILED.index(kernel.profile), *constants)
+        rows, matrix, prior = self._rows, self.matrix, self.prior
+
+        def project(Z: Array) -> tuple[Array, Array, Callable[[Moments], Array | None]]:
+            (b, q, _), (K, to_Z) = Z.shape, rows(Z)
+            projected = xp.product(K.reshape(b * q, -1)[:, :n], matrix).reshape(b, q, width)
+            v = projected[..., 1 : width - p]
+
+            def pullback(by: Moments) -> Array | None:
+                # With S = by.covariance + its transpose: by_v = -S v.
+                both = by.covariance + by.covariance.mT
+                columns = [by.mean[..., None], -both * v if q == 1 else -both @ v]
+                by_projected = xp.concatenate([*columns, by.loadings] if p else columns, -1)
+                by_rows = xp.product(by_projected.reshape(b * q, width), matrix.T)
+                return to_Z(xp.concatenate([by_rows.reshape(b, q, n), prior * by.covariance], -1))
+
+            return projected, prior * K[..., n:] - v @ v.mT, pullback
+
+        return project
+
     def __call__(self, X: Array) -> tuple[Moments, MomentsPullback]:
-        xp, (n, width), p = self.xp, self.matrix.shape, self.baseline
-        Z, to_X = self.inputs(X)
-        b, q, _ = Z.shape
-        K, to_Z = self._rows(Z)
-        projected = xp.product(K.reshape(b * q, -1)[:, :n], self.matrix).reshape(b, q, width)
-        mean, v = projected[..., 0] + self.offset, projected[..., 1 : width - p]
-        covariance = self.prior * K[..., n:] - v @ v.mT
+        xp, p, (Z, to_X) = self.xp, self.baseline, self.inputs(X)
+        projected, covariance, to_Z = self._projection(Z)
+        mean = projected[..., 0] + self.offset
         if self.trend is not None:
             trend, through_trend = self.trend(Z)
             mean = mean + self.gain * trend
         if self.observed is not None:
-            covariance = covariance + self.gain**2 * self.observed(Z)[0][..., None] * xp.eye(q)
+            noise = self.gain**2 * self.observed(Z)[0]
+            covariance = covariance + noise[..., None] * xp.eye(Z.shape[1])
         if self.nudge is not None:
-            in_mean, in_variance = self._round_off(self.nudge.epsilon, K)
+            in_mean, in_variance = self._round_off(self.nudge.epsilon, self._rows(Z)[0])
             mean = mean + self.nudge.mean * in_mean
-            covariance = covariance + self.nudge.variance * in_variance * xp.eye(q)
+            covariance = covariance + self.nudge.variance * in_variance * xp.eye(Z.shape[1])
 
         def pullback(by: Moments) -> Array:
-            # With S = by.covariance + its transpose: by_v = -S v.
-            both = by.covariance + by.covariance.mT
-            columns = [by.mean[..., None], -both * v if q == 1 else -both @ v]
-            by_projected = xp.concatenate([*columns, by.loadings] if p else columns, -1)
-            by_rows = xp.product(by_projected.reshape(b * q, width), self.matrix.T)
-            by_Z = to_Z(xp.concatenate([by_rows.reshape(b, q, n), self.prior * by.covariance], -1))
+            by_Z = to_Z(by)
             if self.trend is not None:
                 by_Z = added(by_Z, through_trend(self.gain * by.mean))
             by_X = None if by_Z is None else to_X(by_Z)
             return xp.zeros_like(X) if by_X is None else by_X
 
-        return Moments(mean, covariance, projected[..., width - p :] if p else None), pullback
+        return Moments(mean, covariance, projected[..., -p:] if p else None), pullback
 
     def _round_off(self, epsilon: float, K: Array) -> tuple[float, float]:
         """By how much a mean and a variance may be off, if computed with precision `epsilon`."""

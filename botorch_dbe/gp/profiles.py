@@ -5,6 +5,7 @@ Each returns k and a function for its slope g = -2 dk/d(r²), so that dk/dz = -g
 
 from collections.abc import Callable
 
+from botorch_dbe.gp import compiled
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.parts import Part, Pullback
 
@@ -39,10 +40,18 @@ def matern52(xp: Backend, r2: Array) -> tuple[Array, Callable[[], Array]]:
 
 
 MATERN: dict[float, Profile] = {0.5: matern12, 1.5: matern32, 2.5: matern52}
+COMPILED = (
+    rbf,
+    matern12,
+    matern32,
+    matern52,
+)  # In the order of their numbers in `native/kernels.h`.
 
 
 def stationary(xp: Backend, profile: Profile, scale: Array, anchors: Array) -> Part:
     """The kernel of `b x q x d` points, times `scale`, with the anchors and with each other."""
+    if xp.loops and profile in COMPILED:
+        return compiled.stationary(xp.loops, COMPILED.index(profile), scale, anchors)
     n, centre = len(anchors), anchors.mean(0)  # Small norms keep the expanded distance accurate.
     # A last anchor at the centre holds the place of a single point's distance to itself.
     scaled = (xp.concatenate([anchors, centre[None]]) - centre) * scale
@@ -83,6 +92,8 @@ def stationary(xp: Backend, profile: Profile, scale: Array, anchors: Array) -> P
 
 def stationary_gram(xp: Backend, profile: Profile, z: Array) -> tuple[Array, Pullback]:
     """The kernel of `k x n x d` scaled points with each other. Its `by` must be symmetric."""
+    if xp.loops and profile in COMPILED:
+        return compiled.stationary_gram(xp.loops, COMPILED.index(profile), z)
     r2 = (-2.0 * z) @ z.mT
     norms = -0.5 * r2.diagonal(0, -2, -1)  # From the same product, so that r² is 0 there.
     r2 += norms[:, None]

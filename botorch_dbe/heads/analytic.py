@@ -11,6 +11,7 @@ from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.moments import Moments
 from botorch_dbe.gp.recognition import Unsupported
 from botorch_dbe.gp.surrogate import Output, Surrogate
+from botorch_dbe.heads import compiled
 from botorch_dbe.heads.head import Head, HeadPullback, scalar
 
 # A value with its derivatives by the mean and by the standard deviation.
@@ -93,12 +94,15 @@ def _of_gain(formula: Formula, threshold: float, maximize: bool) -> Formula:
     return above if maximize else below
 
 
+def _floor(surrogate: Surrogate) -> float:
+    """GPyTorch's under a variance, then BoTorch's."""
+    return max(gpytorch.settings.min_variance.value(surrogate.dtype), 1e-12)
+
+
 def _summed(surrogate: Surrogate, terms: Sequence[tuple[Output, Formula]], q: int) -> Head:
     if q != 1:
         raise Unsupported("an analytic acquisition function takes q = 1")
-    xp, (outputs, formulas) = surrogate.xp, zip(*terms)
-    # GPyTorch's floor under a variance, then BoTorch's.
-    floor = max(gpytorch.settings.min_variance.value(surrogate.dtype), 1e-12)
+    xp, floor, (outputs, formulas) = surrogate.xp, _floor(surrogate), zip(*terms)
 
     def function(moments: Sequence[Moments], X: Array) -> tuple[Array, HeadPullback]:
         total, saved = None, []
@@ -124,6 +128,8 @@ def _single(acqf: Any, surrogate: Surrogate, q: int, formula: Formula, threshold
     output, *others = surrogate.marginals(acqf.posterior_transform)
     if others:
         raise Unsupported("the posterior has several outputs")
+    if formula is log_ei and q == 1 and (loops := surrogate.xp.loops):
+        return Head([output], compiled.log_ei(loops, threshold, acqf.maximize, _floor(surrogate)))
     return _summed(surrogate, [(output, _of_gain(formula, threshold, acqf.maximize))], q)
 
 

@@ -77,7 +77,7 @@ def _on_moments(xp: Backend, head: Head, q: int) -> ClosedForm:
         for back, by in zip(pullbacks, by_moments):
             by_X = back(by) if by_X is None else by_X + back(by)
         assert by_X is not None
-        return values, by_X[:, :q]
+        return values, by_X if head.pending is None else by_X[:, :q]
 
     points = q + (0 if head.pending is None else len(head.pending))
     rows = max(xp.chunk_elements // max(output.width for output in head.outputs), _LEAST_ROWS)

@@ -11,15 +11,13 @@ from botorch.utils import safe_math
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.recognition import Unsupported
 from botorch_dbe.gp.surrogate import Surrogate
-from botorch_dbe.heads import smooth
+from botorch_dbe.heads import compiled, smooth
 from botorch_dbe.heads.head import Head, scalar
 from botorch_dbe.heads.monte_carlo import Utility, monte_carlo_head
 from botorch_dbe.heads.outcomes import read_steps
 from botorch_dbe.heads.scalar import check_reduction, sampling_of, threshold
 
 _MAXIMA = {safe_math.fatmax: True, safe_math.smooth_amax: False}
-# A fat factor is rarely below 1e-30, so a product of this many does not underflow.
-_MOST_FACTORS = 8
 
 
 def _log_improvement(acqf: Any, xp: Backend, best: Array | None) -> Utility:
@@ -31,6 +29,8 @@ def _log_improvement(acqf: Any, xp: Backend, best: Array | None) -> Utility:
     tau = 1.0 if best is None else scalar(acqf.tau_relu, "tau_relu")
     ramps = 0 if best is None else 1
     scales = [1.0 / tau] * ramps + read_steps(acqf._eta, fat, acqf._constraints)
+    if xp.loops and ramps and fat and fat_max and len(scales) <= smooth.MOST_FACTORS:
+        return compiled.Improvement(xp, best, scales[1:], fat, tau, tau_max)
 
     def as_product(z: Sequence[Array]) -> tuple[Array, Callable[[], list[Array]]]:
         """For q = 1 there is no maximum, and fat factors need no logarithms."""
@@ -50,7 +50,7 @@ def _log_improvement(acqf: Any, xp: Backend, best: Array | None) -> Utility:
     def utility(results: Sequence[Array]) -> tuple[Array, Callable[[], list[Array]]]:
         z = [imul(y - best, scales[0]) for y in results[:ramps]]
         z += [c * scale for c, scale in zip(results[ramps:], scales[ramps:])]
-        if fat and z[0].shape[1] == 1 and len(z) <= _MOST_FACTORS:
+        if fat and z[0].shape[1] == 1 and len(z) <= smooth.MOST_FACTORS:
             return as_product(z)
         terms = [smooth.log_ramp(xp, one, fat) for one in z[:ramps]]
         terms += [smooth.log_step(xp, one, fat) for one in z[ramps:]]

@@ -5,6 +5,7 @@ from typing import Any
 
 from botorch_dbe.gp.backend import Array
 from botorch_dbe.gp.moments import Moments
+from botorch_dbe.heads import compiled
 from botorch_dbe.heads.head import Head, HeadPullback
 from botorch_dbe.heads.outcomes import read_outcomes
 from botorch_dbe.heads.sampling import Sampling
@@ -21,6 +22,10 @@ def monte_carlo_head(
     surrogate, samplers, q = sampling.surrogate, sampling.samplers, sampling.q
     count = sampling.outputs[0].count
     outcomes = read_outcomes(objective, constraints, surrogate, count * len(samplers))
+    alone = count == len(samplers) == 1 and outcomes.is_first_output
+    if alone and isinstance(utility, compiled.Improvement):
+        whole = utility.of_moments(samplers[0].base, samplers[0].jitters)
+        return Head(sampling.outputs, whole, sampling.pending, q * len(samplers[0].base))
 
     def function(moments: Sequence[Moments], X: Array) -> tuple[Array, HeadPullback]:
         samples, to_moments = zip(*[sampler(one) for sampler, one in zip(samplers, moments)])
@@ -37,4 +42,4 @@ def monte_carlo_head(
 
         return values, pullback
 
-    return Head(sampling.outputs, function, sampling.pending, width * q * samplers[0].base.shape[1])
+    return Head(sampling.outputs, function, sampling.pending, width * q * sampling.count)

@@ -43,7 +43,13 @@ class Outcomes:
     objective: Any
     constraints: Sequence[Callable[[Tensor], Tensor]]
 
+    @property
+    def is_first_output(self) -> bool:
+        return self.combinations == [[(0, 1.0)]] and not self.constraints
+
     def __call__(self, samples: Sequence[Array], X: Array) -> tuple[list[Array], OutcomePullback]:
+        if len(samples) == 1 and self.is_first_output:
+            return list(samples), lambda by: (list(by), None)
         linear = [_combine([(samples[j], w) for j, w in terms]) for terms in self.combinations]
         called, through_callables = self._call(samples, X)
 
@@ -64,22 +70,19 @@ class Outcomes:
         b, q, S = samples[0].shape
         leaves = [
             xp.to_torch(one).detach().requires_grad_(torch.is_grad_enabled())
-            for one in (*samples, X)
+            for one in (xp.stack([xp.permuted(one, (2, 0, 1)) for one in samples], -1), X)
         ]
         # Copies, and each result copied at once: a callable may write into what it is given.
-        Y = torch.stack([leaf.permute(2, 0, 1) for leaf in leaves[:-1]], -1)
-        Y = Y.to(self.dtype).contiguous()
+        Y = leaves[0].to(self.dtype, copy=True, memory_format=torch.contiguous_format)
 
         def kept(result: Tensor) -> Tensor:
             if result.shape != (S, b, q):
                 raise Unsupported("an objective or constraint changes the shape of the samples")
-            return result.permute(1, 2, 0).to(
-                torch.float64, copy=True, memory_format=torch.contiguous_format
-            )
+            return result.to(torch.float64, copy=True)
 
         results: list[Tensor] = []
         if self.objective is not None:
-            values = self.objective(Y, X=leaves[-1].to(self.dtype, copy=True))
+            values = self.objective(Y, X=leaves[1].to(self.dtype, copy=True))
             results += map(kept, values.unbind(-1) if values.ndim == 4 else [values])
         results += [kept(constraint(Y)) for constraint in self.constraints]
 
@@ -87,16 +90,17 @@ class Outcomes:
             live = [i for i, result in enumerate(results) if result.requires_grad]
             if not live and not self.combinations:
                 raise no_gradient()
-            if not live:
-                return [None] * len(samples), None
-            roots, seeds = [results[i] for i in live], [xp.to_torch(by[i]) for i in live]
-            slopes = torch.autograd.grad(roots, leaves, seeds, allow_unused=True)
-            *by_samples, by_X = (
-                None if one is None else xp.from_torch(one.contiguous()) for one in slopes
-            )
-            return by_samples, by_X
+            by_Y = by_X = None
+            if live:
+                seeds = [xp.to_torch(xp.permuted(by[i], (2, 0, 1))) for i in live]
+                roots = [results[i] for i in live]
+                by_Y, by_X = torch.autograd.grad(roots, leaves, seeds, allow_unused=True)
+            by_samples: list[Array] = [None] * len(samples)
+            if by_Y is not None:
+                by_samples = list(xp.permuted(xp.from_torch(by_Y), (3, 1, 2, 0)))
+            return by_samples, None if by_X is None else xp.from_torch(by_X)
 
-        return [xp.from_torch(result) for result in results], pullback
+        return [xp.permuted(xp.from_torch(result), (1, 2, 0)) for result in results], pullback
 
 
 def _combine(terms: Sequence[tuple[Array, float]]) -> Array:

@@ -8,7 +8,7 @@ import torch
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.recognition import Unsupported
 from botorch_dbe.gp.surrogate import Surrogate
-from botorch_dbe.heads import smooth
+from botorch_dbe.heads import compiled, smooth
 from botorch_dbe.heads.head import Head, scalar
 from botorch_dbe.heads.monte_carlo import monte_carlo_head
 from botorch_dbe.heads.outcomes import read_steps
@@ -19,11 +19,15 @@ from botorch_dbe.heads.scalar import check_reduction, sampling_of, threshold
 Pointwise = Callable[[Array], tuple[Array, Callable[[Array], Array]]]
 
 
-def _head(acqf: Any, sampling: Sampling, pointwise: Pointwise) -> Head:
+def _head(acqf: Any, sampling: Sampling, pointwise: Pointwise, best: Array = None) -> Head:
+    """`best` says that the utility is the improvement over it, which has a compiled loop."""
     check_reduction(acqf._sample_reduction, [torch.mean], {"dim"})
     check_reduction(acqf._q_reduction, [torch.amax], {"dim"})
     xp, fat = sampling.surrogate.xp, acqf._fat
     steps = read_steps(acqf._eta, fat, acqf._constraints)
+    if xp.loops and best is not None:
+        loop = compiled.Improvement(xp, best, steps, fat)
+        return monte_carlo_head(sampling, acqf.objective, acqf._constraints, loop)
 
     def utility(results: Sequence[Array]) -> tuple[Array, Callable[[], list[Array]]]:
         value, to_objective = pointwise(results[0])
@@ -59,7 +63,7 @@ def improvement(noisy: bool, acqf: Any, surrogate: Surrogate, q: int) -> Head:
     sampling = sampling_of(acqf, surrogate, q, noisy)
     best, xp = threshold(acqf, sampling, noisy), surrogate.xp
     return _head(
-        acqf, sampling, lambda y: (xp.at_least(y - best, 0.0), lambda by: by * (y >= best))
+        acqf, sampling, lambda y: (xp.at_least(y - best, 0.0), lambda by: by * (y >= best)), best
     )
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from botorch_dbe.gp.moments import Moments
 from botorch_dbe.gp.posteriors import as_posterior
 from botorch_dbe.gp.recognition import Unsupported, recognise
 from botorch_dbe.gp.surrogate import Output, Surrogate
+from botorch_dbe.heads import compiled
 from botorch_dbe.heads.roots import least_jitter, root_of, through_root
 
 _SAMPLERS = (SobolQMCNormalSampler, IIDNormalSampler)
@@ -31,24 +33,33 @@ class Sampler:
     jitters: Sequence[float]
 
     def __call__(self, moments: Moments) -> tuple[Array, Callable[[Array], Moments]]:
-        xp, (mean, covariance, loadings) = self.xp, moments
-        b, q = mean.shape
-        if loadings is None:
-            root = root_of(xp, covariance, self.jitters)
-            factors = xp.concatenate([mean[..., None], root], -1)
-        else:
-            root = root_of(xp, covariance - loadings @ loadings.mT, self.jitters)
-            factors = xp.concatenate([mean[..., None], loadings, root], -1)
+        xp, (b, q) = self.xp, moments.mean.shape
+        factors, to_moments = self._factors(moments)
+        samples = xp.product(factors.reshape(b * q, -1), self.base).reshape(b, q, -1)
+        return samples, lambda by: to_moments(
+            xp.product(by.reshape(b * q, -1), self.base.T).reshape(b, q, -1)
+        )
 
-        def pullback(by_samples: Array) -> Moments:
-            by_factors = xp.product(by_samples.reshape(b * q, -1), self.base.T).reshape(b, q, -1)
-            by_covariance = through_root(xp, root, by_factors[..., -q:])
+    @cached_property
+    def _jitter_array(self) -> Array:
+        return self.xp.from_list(self.jitters)
+
+    def _factors(self, moments: Moments) -> tuple[Array, Callable[[Array], Moments]]:
+        xp, (mean, covariance, loadings), q = self.xp, moments, moments.mean.shape[1]
+        if xp.loops:
+            return compiled.factors_of(xp.loops, moments, self._jitter_array)
+        known = [mean[..., None]] if loadings is None else [mean[..., None], loadings]
+        rest = covariance if loadings is None else covariance - loadings @ loadings.mT
+        root = root_of(xp, rest, self.jitters)
+
+        def pullback(by: Array) -> Moments:
+            by_covariance = through_root(xp, root, by[..., -q:])
             if loadings is None:
-                return Moments(by_factors[..., 0], by_covariance)
-            by_loadings = by_factors[..., 1:-q] - (by_covariance + by_covariance.mT) @ loadings
-            return Moments(by_factors[..., 0], by_covariance, by_loadings)
+                return Moments(by[..., 0], by_covariance)
+            by_loadings = by[..., 1:-q] - (by_covariance + by_covariance.mT) @ loadings
+            return Moments(by[..., 0], by_covariance, by_loadings)
 
-        return xp.product(factors.reshape(b * q, -1), self.base).reshape(b, q, -1), pullback
+        return xp.concatenate([*known, root], -1), pullback
 
 
 @dataclass(frozen=True)
@@ -65,6 +76,11 @@ class Sampling:
     outputs: Sequence[Output]
     samplers: Sequence[Sampler]
     baseline_samples: Tensor | None = None
+
+    @property
+    def count(self) -> int:
+        """S, the number of samples."""
+        return self.samplers[0].base.shape[1]
 
 
 def read_sampling(

@@ -16,18 +16,20 @@ def sampling_of(acqf: Any, surrogate: Surrogate, q: int, noisy: bool = False) ->
     return read_sampling(acqf, surrogate, q, acqf.X_pending, acqf.posterior_transform, noisy)
 
 
-def threshold(acqf: Any, sampling: Sampling, noisy: bool) -> Array | float:
-    """`best_f`, or the best feasible objective in each sample of the baseline."""
+def threshold(acqf: Any, sampling: Sampling, noisy: bool) -> Array:
+    """For each sample `best_f`, or else the baseline's best feasible objective."""
     surrogate, samples = sampling.surrogate, sampling.baseline_samples
     if not noisy:
-        return scalar(acqf.best_f.to(surrogate.dtype), "best_f")
+        return surrogate.xp.zeros(sampling.count) + scalar(
+            acqf.best_f.to(surrogate.dtype), "best_f"
+        )
     if samples is None:
         best = surrogate.own(acqf._baseline_best_f, -1)
     else:
         best = acqf._compute_best_feasible_objective(
             samples=samples, obj=acqf.objective(samples, X=acqf.X_baseline)
         )
-    return surrogate.xp.from_torch(best).reshape(-1)
+    return surrogate.xp.from_torch(best.reshape(-1).contiguous())
 
 
 def check_reduction(reduction: Any, functions: Any, keywords: set[str]) -> None:

@@ -10,6 +10,8 @@ from botorch_dbe.gp.backend import Array, Backend
 
 Smooth = tuple[Array, Callable[[], Array]]
 
+# A fat factor is rarely below 1e-30, so a product of this many does not underflow.
+MOST_FACTORS = 8
 _KNEE = math.sqrt(1 / 3)
 
 

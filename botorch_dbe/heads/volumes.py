@@ -44,33 +44,36 @@ class LogImprovement:
         )
         feasible = [smooth.log_step(xp, c * by, self.fat) for c, by in zip(results[m:], self.steps)]
         log_feasible = sum(value for value, _ in feasible) if feasible else None
-        subsets = _subsets(q)
-        logs, slopes = zip(*(self._log_volume(gains, log_feasible, subset) for subset in subsets))
-
-        # No subset has more volume than the best single point, whose terms come first.
-        top = xp.amax(xp.stack([xp.amax(log.reshape(b, -1), 1) for log in logs[:q]]), 0)
+        singles = [self._log_volume(gains, log_feasible, [i]) for i in range(q)]
+        # No subset has more volume than the best single point.
+        top = xp.amax(xp.stack([xp.amax(log.reshape(b, -1), 1) for log, _ in singles]), 0)
         top = xp.at_least(top, max(self.log_earlier, -1e308))
-        volumes = [xp.exp(log - top[:, None, None]) for log in logs]
-        signs = [1.0 if len(subset) % 2 else -1.0 for subset in subsets]
-        total = sum(sign * volume.reshape(b, -1).sum(1) for sign, volume in zip(signs, volumes))
-        total = total + S * xp.exp(self.log_earlier - top)
+        total, by_feasible = S * xp.exp(self.log_earlier - top), xp.zeros_like(results[0])
+        by_gains = [xp.zeros_like(gain) for gain in gains if torch.is_grad_enabled()]
+        for subset in _subsets(q):
+            single = singles[subset[0]] if len(subset) == 1 else None
+            log, slopes = single or self._log_volume(gains, log_feasible, subset)
+            volume = xp.exp(log - top[:, None, None])
+            volume = volume if len(subset) % 2 else -volume
+            total = total + volume.reshape(b, -1).sum(1)
+            # The derivatives are summed at once, so that no subset's arrays are kept.
+            for by_gain, slope in zip(by_gains, slopes() if by_gains else ()):
+                for place, i in enumerate(subset):
+                    by_gain[:, i] += volume * slope[:, place]
+            for i in subset if feasible and by_gains else ():
+                by_feasible[:, i] += volume.sum(1)
 
         def pullback() -> list[Array]:
-            by_gains = [xp.zeros_like(gain) for gain in gains]
-            by_feasible = xp.zeros_like(results[0])
-            for subset, sign, volume, slope in zip(subsets, signs, volumes, slopes):
-                by_log = volume * (sign / total)[:, None, None]
-                for by_gain, one in zip(by_gains, slope()):
-                    for place, i in enumerate(subset):
-                        by_gain[:, i] += by_log * one[:, place]
-                for i in subset if feasible else ():
-                    by_feasible[:, i] += by_log.sum(1)
+            share = 1.0 / total[:, None, None]
             return [
                 *(
-                    (by * slope()).sum(2) / self.tau_relu
+                    (by * slope()).sum(2) * (share / self.tau_relu)
                     for by, slope in zip(by_gains, gain_slopes)
                 ),
-                *(by * by_feasible * slope() for (_, slope), by in zip(feasible, self.steps)),
+                *(
+                    by * share * by_feasible * slope()
+                    for (_, slope), by in zip(feasible, self.steps)
+                ),
             ]
 
         return top + xp.log(total / S), pullback
@@ -140,5 +143,4 @@ class Improvement:
 
 
 def _subsets(q: int) -> list[tuple[int, ...]]:
-    """The single points come first."""
     return [subset for size in range(1, q + 1) for subset in combinations(range(q), size)]

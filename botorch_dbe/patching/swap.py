@@ -24,12 +24,12 @@ _in_fallback = ContextVar("in_fallback", default=False)
 
 @dataclass(frozen=True)
 class Swap:
-    """`replace` makes the replacement from the original. `kind` is what its time counts as."""
+    """`replace` makes the replacement from the original. `kind` is what it counts as, if at all."""
 
     owner: Any
     name: str
     replace: Callable[[Function], Function]
-    kind: str = "search"
+    kind: str | None = "search"
 
     def applied(self) -> AbstractContextManager[None]:
         function = unwrap(getattr(self.owner, self.name))
@@ -73,8 +73,8 @@ class Swap:
                 with _falling_back():
                     return original(*args, **kwargs)
             with ExitStack() as stack:
-                for observer in observers:
-                    stack.enter_context(observer(self.kind))
+                for observer in observers if self.kind else ():
+                    stack.enter_context(observer(str(self.kind)))
                 return replacement(*args, **kwargs)
 
         return route

@@ -6,9 +6,11 @@ from typing import Any
 from botorch import fit
 from botorch.acquisition.acquisition import AcquisitionFunction
 from botorch.optim import optimize, optimize_homotopy, optimize_mixed
+from botorch.utils.multi_objective.box_decompositions.box_decomposition import FastPartitioning
 
 from botorch_dbe.acceleration import accelerate
 from botorch_dbe.fit import fit_gpytorch_mll_fused
+from botorch_dbe.heads.cells import partition_space
 from botorch_dbe.mixed import optimize_acqf_mixed_decoupled
 from botorch_dbe.optimize import optimize_acqf_decoupled
 from botorch_dbe.patching.swap import Function, Swap
@@ -28,6 +30,10 @@ def _on_accelerate(original: Function) -> Function:
     return optimizer
 
 
+def _with_our_cells(original: Function) -> Function:
+    return lambda partitioning: partition_space(partitioning, original)
+
+
 def _accelerated(given: Any) -> Any:
     if isinstance(given, list | tuple):
         return list(map(_accelerated, given))
@@ -44,5 +50,6 @@ SWAPS = [
     Swap(optimize, "optimize_acqf_discrete_local_search", _on_accelerate),
     Swap(optimize, "optimize_acqf_list", _on_accelerate),
     Swap(optimize_homotopy, "optimize_acqf_homotopy", _on_accelerate),
+    Swap(FastPartitioning, "_partition_space", _with_our_cells, kind=None),
     Swap(optimize_mixed, "optimize_acqf_mixed_alternating", _on_accelerate),
 ]

@@ -49,6 +49,7 @@ class Optimizer:
         self._ready: dict[int, _Fit] = {}
         self.results: list[RestartResult] = []
         self.batch_sizes: list[int] = []
+        self.compiled = False
 
     def prepare(self, mlls: Sequence[Any]) -> None:
         """Solve the first attempts of a list's members in one run. It changes no model."""
@@ -96,6 +97,7 @@ class Optimizer:
             fit.results.append(result)
         self.results += results
         self.batch_sizes += sizes
+        self.compiled = fits[0].loss.hyper.xp.loops is not None
 
 
 def _read(mll: Any) -> _Fit:

@@ -11,6 +11,7 @@ from botorch.acquisition.logei import qLogNoisyExpectedImprovement
 from botorch.exceptions.errors import UnsupportedError
 from torch import Tensor
 
+from botorch_dbe.heads.cells import quick_cells
 from botorch_dbe.runtime.turns import modules_of, turn_for
 
 
@@ -38,7 +39,9 @@ def pending_restored(acqf: Any) -> Iterator[Callable[[Tensor], None]]:
     own = own_pending(acqf)
 
     def make_pending(points: Tensor | None) -> None:
-        with turn_for(acqf):
+        with turn_for(acqf), ExitStack() as stack:
+            for module in modules_of(acqf):
+                stack.enter_context(quick_cells(module))
             acqf.set_X_pending(points)
 
     def add(points: Tensor) -> None:

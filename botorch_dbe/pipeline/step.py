@@ -8,6 +8,7 @@ from typing import Any
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.report import Report, publish
 from botorch_dbe.errors import SearchWarning, warn
+from botorch_dbe.gp.backend import runs_compiled
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.delegation import delegate
 from botorch_dbe.pipeline.evaluation import Evaluation
@@ -70,8 +71,10 @@ class _Step:
 
     def report(self) -> Report:
         chosen = self._evaluation.chosen
+        name = "autograd" if chosen is None else chosen.name
         return Report(
-            evaluator="autograd" if chosen is None else chosen.name,
+            evaluator=name,
+            compiled=runs_compiled(name, self._call.domain.device),
             fallback_reason="the caller's hooks ran every stage"
             if chosen is None
             else chosen.reason,

@@ -84,16 +84,20 @@ def _polynomial(table: Array, hyper: Hyperparameters) -> Source:
     xp, constants = hyper.xp, table[0].sum(-1)
     takes_log = (table[1:3] != 0.0).any(0).any(0)
 
+    whole = tuple(table[1:])
+
     def density(point: Point) -> tuple[Array, Callable[[Array], None]]:
-        (a, b, c, d), v = table[1:, point.rows], point.values
+        a, b, c, d = whole if isinstance(point.rows, slice) else table[1:, point.rows]
+        v = point.values
         positive = xp.where(takes_log, v, 1.0)
         log = xp.log(positive)
         in_log, in_v = b * log, d * v
+        of_log, of_v = a + in_log, c + in_v
 
         def add(by: Array) -> None:
-            point.by_values += by[:, None] * ((a + 2.0 * in_log) / positive + c + 2.0 * in_v)
+            point.by_values += by[:, None] * ((of_log + in_log) / positive + of_v + in_v)
 
-        return constants[point.rows] + ((a + in_log) * log + (c + in_v) * v).sum(-1), add
+        return constants[point.rows] + (of_log * log + of_v * v).sum(-1), add
 
     return density
 

@@ -1,0 +1,70 @@
+"""BoTorch's box decompositions for three or more objectives, through the compiled loops.
+
+The results are BoTorch's own objects, with the same cells in the same order.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
+
+from botorch_dbe.native import loops
+
+
+def partition_space(partitioning: Any, by_botorch: Callable[[Any], None]) -> None:
+    """In place of `_partition_space`."""
+    front = partitioning._neg_pareto_Y
+    plain = type(partitioning) is FastNondominatedPartitioning and front.ndim == 2
+    needs_graph = front.requires_grad or partitioning._neg_ref_point.requires_grad
+    if loops is None or not plain or needs_graph or not front.numel() or not front.is_cpu:
+        return by_botorch(partitioning)
+    points, reference = (one.double().numpy() for one in (front, partitioning._neg_ref_point))
+    # The upper bounds of the negated front are the corners of the region that it leaves. Those of
+    # the corners, in turn, give that region's cells.
+    corners = _upper_bounds(points, np.full_like(reference, -np.inf), reference)
+    tops = _upper_bounds(-corners[:, -1], -reference, np.full_like(reference, np.inf))
+    m = len(reference)
+    lower = np.where(np.arange(m)[:, None] < np.arange(m), tops[:, :m], -np.inf).max(1)
+    cells = np.stack([lower, tops[:, m]])
+    cells[0, :, 0], cells[1, :, 0] = tops[:, 0, 0], np.inf
+
+    def tensor(array: np.ndarray) -> torch.Tensor:
+        return torch.from_numpy(array.copy()).to(front.dtype)
+
+    partitioning.register_buffer("_U", tensor(corners[:, m]))
+    partitioning._Z, partitioning._Z2 = tensor(corners[:, :m]), tensor(tops[:, :m])
+    partitioning._U2 = tensor(tops[:, m])
+    partitioning.hypercell_bounds = tensor(cells[:, (cells[1] > cells[0]).all(-1)])
+
+
+def _upper_bounds(points: np.ndarray, floor: np.ndarray, ceiling: np.ndarray) -> np.ndarray:
+    """`k x (m + 1) x m`: for each bound below `ceiling`, its m defining points and itself."""
+    m = len(ceiling)
+    first = np.vstack([np.where(np.eye(m, dtype=bool), ceiling, floor), ceiling])
+    found = loops.bounds(np.ascontiguousarray(points), first)
+    return np.frombuffer(found).reshape(-1, m + 1, m)
+
+
+def _partitioning(ref_point: torch.Tensor, Y: torch.Tensor) -> FastNondominatedPartitioning:
+    made = FastNondominatedPartitioning.__new__(FastNondominatedPartitioning)
+    by_botorch = FastNondominatedPartitioning._partition_space
+    vars(made)["_partition_space"] = lambda: partition_space(made, by_botorch)
+    FastNondominatedPartitioning.__init__(made, ref_point, Y)
+    del vars(made)["_partition_space"]
+    return made
+
+
+@contextmanager
+def quick_cells(acqf: Any) -> Iterator[None]:
+    """In the block, a noisy hypervolume function makes its decompositions with the loops."""
+    if vars(acqf).get("p_class") is not FastNondominatedPartitioning:
+        yield
+        return
+    acqf.p_class = _partitioning
+    try:
+        yield
+    finally:
+        acqf.p_class = FastNondominatedPartitioning
