@@ -154,4 +154,5 @@ def test_five_objectives_are_fused():
 def test_three_objectives_make_their_cells_with_the_loops(monkeypatch):
     monkeypatch.setattr(box_decomposition, "update_local_upper_bounds_incremental", None)
     client = with_objectives("abc")
-    assert [report.evaluator for report in suggest(client, 2)[1]] == ["fused"] * 2
+    for _ in range(2):  # The second time, a point is pending.
+        assert [report.evaluator for report in suggest(client)[1]] == ["fused"]

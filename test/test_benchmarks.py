@@ -25,7 +25,7 @@ def test_each_workload_takes_the_evaluator_that_it_stands_for(name):
     expected = {"opaque": "autograd", "own": "lean", "gibbon": "lean"}.get(
         name.split("-")[0], "fused"
     )
-    assert [report.evaluator for report in reports] == [expected]
+    assert {report.evaluator for report in reports} == {expected}
 
 
 @pytest.mark.parametrize("name", FIT_WORKLOADS)

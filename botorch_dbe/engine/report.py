@@ -38,13 +38,13 @@ class Report:
     def _summary(self) -> list[str]:
         why = f" ({self.fallback_reason})" if self.fallback_reason else ""
         lines = [f"{'fit' if self.kind == 'fit' else 'evaluator'}: {self.evaluator}{why}"]
-        if self.evaluator in ("fused", "lean"):
-            lines[0] += ", on compiled loops" if self.compiled else ", on array code"
         if self.batch_sizes:
             lines.append(f"rounds: {len(self.batch_sizes)}, evaluations: {sum(self.batch_sizes)}")
         if self.timings:
             stages = (f"{stage} {1e3 * seconds:.1f} ms" for stage, seconds in self.timings.items())
             lines.append("time: " + ", ".join(stages))
+        if self.evaluator in ("fused", "lean"):
+            lines[-1] += ", on compiled loops" if self.compiled else ", on array code"
         return lines
 
     def _rows(self) -> list[tuple[str, ...]]:
