@@ -13,6 +13,7 @@ from botorch_dbe.engine.results import RestartResult, StopReason
 
 if TYPE_CHECKING:
     from botorch_dbe.acceleration import accelerate
+    from botorch_dbe.alternating import optimize_acqf_mixed_alternating_decoupled
     from botorch_dbe.candidates import gen_candidates_decoupled
     from botorch_dbe.fit import fit_gpytorch_mll_fused
     from botorch_dbe.mixed import optimize_acqf_mixed_decoupled
@@ -28,6 +29,7 @@ __all__ = [
     "gen_candidates_decoupled",
     "minimize_batched",
     "optimize_acqf_decoupled",
+    "optimize_acqf_mixed_alternating_decoupled",
     "optimize_acqf_mixed_decoupled",
     "patch",
     "record",
@@ -39,6 +41,7 @@ _NEED_TORCH = {
     "fit_gpytorch_mll_fused": "fit",
     "gen_candidates_decoupled": "candidates",
     "optimize_acqf_decoupled": "optimize",
+    "optimize_acqf_mixed_alternating_decoupled": "alternating",
     "optimize_acqf_mixed_decoupled": "mixed",
     "patch": "patching",
 }

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from inspect import signature
 from typing import Any
 
 import torch
@@ -15,6 +16,8 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
 from botorch_dbe.acceleration import accelerate
+from botorch_dbe.alternating import optimize_acqf_mixed_alternating_decoupled
+from botorch_dbe.alternation.settings import NAMES, SHARED
 from botorch_dbe.fit import fit_once
 from botorch_dbe.heads.cells import quick_cells
 from botorch_dbe.mixed import optimize_acqf_mixed_decoupled
@@ -49,6 +52,7 @@ __all__ = [
 
 # Ax writes this key, and the names of our two classes, into users' files. None may change.
 _KEY = "botorch_dbe"
+_ALTERNATING, _NONLINEAR = "optimize_acqf_mixed_alternating", "nonlinear_inequality_constraints"
 # Ax refuses these in `optimizer_options`; a call that has one is left to Ax, and so to its error.
 _REFUSED = {
     *("equality_constraints", "inequality_constraints", "batch_initial_conditions"),
@@ -102,10 +106,13 @@ class DecoupledAcquisition(stock.Acquisition):
         }
         choices = mk_discrete_choices(ssd=space, fixed_features=fixed_features)
         optimizer = stock.determine_optimizer(space, self.acqf, choices)
+        given = optimizer_options or {}
+        if optimizer.startswith("optimize_acqf_discrete") and given.get(_NONLINEAR):
+            optimizer = _ALTERNATING  # BoTorch's discrete ones take no such constraint.
         if (
-            optimizer not in ("optimize_acqf", "optimize_acqf_mixed")
+            optimizer not in ("optimize_acqf", "optimize_acqf_mixed", _ALTERNATING)
             or any(value is not None for value in others.values())
-            or _REFUSED.intersection(optimizer_options or ())
+            or _REFUSED.intersection(given)
         ):
             others |= {"rounding_func": rounding_func, "optimizer_options": optimizer_options}
             return self._by_ax(n, space, fixed_features=fixed_features, **constraints, **others)
@@ -113,15 +120,20 @@ class DecoupledAcquisition(stock.Acquisition):
         arguments = optimizer_argparse(
             self.acqf, optimizer=optimizer, optimizer_options=optimizer_options
         )
-        arguments["options"] |= self.options.get(_KEY, {}) | (optimizer_options or {}).get(
-            "options", {}
-        )
+        stored = self.options.get(_KEY, {})
+        if optimizer == _ALTERNATING:
+            stored = {name: value for name, value in stored.items() if name in SHARED}
+        arguments["options"] |= stored | given.get("options", {})
         arguments |= {"q": n, "post_processing_func": rounding_func, **constraints}
         bounds = torch.tensor(space.bounds, dtype=self.dtype, device=self.device).T
         if optimizer == "optimize_acqf":
             arguments["acq_function_sequence"] = self.acq_function_sequence
             X, values = optimize_acqf_decoupled(
                 self.acqf, bounds, fixed_features=fixed_features, **arguments
+            )
+        elif optimizer == _ALTERNATING:
+            X, values = optimize_acqf_mixed_alternating_decoupled(
+                self.acqf, bounds, fixed_features=fixed_features, **_alternating(space, arguments)
             )
         else:
             levels = enumerate_discrete_combinations(choices)
@@ -148,7 +160,8 @@ class DecoupledAcquisition(stock.Acquisition):
     ) -> Any:
         builder = _WITH_QUICK_CELLS.get(botorch_acqf_class, botorch_acqf_class)
         acqf = super()._construct_botorch_acquisition(builder, *args, **kwargs)
-        acqf.__class__ = botorch_acqf_class
+        if builder is not botorch_acqf_class:
+            acqf.__class__ = botorch_acqf_class
         return acqf
 
     def _prunes(self) -> bool:
@@ -156,15 +169,30 @@ class DecoupledAcquisition(stock.Acquisition):
         return wanted and not isinstance(self.acqf, qLogProbabilityOfFeasibility)
 
     def _by_ax(self, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor, Tensor]:
-        acqf, options = self.acqf, self.options
+        acqf = self.acqf
         try:
-            # Ax decides on pruning by the function's class, which the accelerated one hides.
-            self.options = options | {"prune_irrelevant_parameters": self._prunes()}
-            if options.get(_KEY, {}).get("evaluator") != "autograd":
+            if self.options.get(_KEY, {}).get("evaluator") != "autograd":
                 self.acqf = accelerate(acqf)
             return super().optimize(*args, **kwargs)
         finally:
-            self.acqf, self.options = acqf, options
+            self.acqf = acqf
+
+
+def _alternating(space: SearchSpaceDigest, arguments: dict[str, Any]) -> dict[str, Any]:
+    """With the discrete features, and without what only the continuous optimizers take.
+
+    A nonlinear constraint comes with such arguments, and Ax does not say which optimizer it picks.
+    """
+    if arguments.get(_NONLINEAR):
+        taken = signature(optimize_acqf_mixed_alternating_decoupled).parameters
+        options = {name: value for name, value in arguments["options"].items() if name in NAMES}
+        arguments = {name: value for name, value in arguments.items() if name in taken}
+        arguments |= {"options": options, "sequential": True}
+    kinds = {"discrete_dims": space.ordinal_features, "cat_dims": space.categorical_features}
+    return arguments | {
+        name: {j: values for j, values in space.discrete_choices.items() if j in features}
+        for name, features in kinds.items()
+    }
 
 
 class FusedMarginalLogLikelihood(ExactMarginalLogLikelihood):

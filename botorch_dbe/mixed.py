@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-import torch
+import numpy as np
 from botorch.acquisition.acquisition import AcquisitionFunction, OneShotAcquisitionFunction
 from botorch.exceptions.errors import UnsupportedError
 from botorch.generation.gen import TGenCandidates
@@ -20,7 +20,8 @@ from botorch_dbe.pipeline.arguments import (
     named_constraints,
     parse_arguments,
 )
-from botorch_dbe.pipeline.batch import in_working_dtype, jointly, sequentially
+from botorch_dbe.pipeline.assignment import jointly_assigned
+from botorch_dbe.pipeline.batch import joint_value, jointly, sequentially, warn_of_repeats
 from botorch_dbe.pipeline.caches import caches_fit_for
 from botorch_dbe.pipeline.pending import require_pending_support
 from botorch_dbe.runtime.grad_mode import with_gradients
@@ -49,7 +50,8 @@ def optimize_acqf_mixed_decoupled(
 ) -> tuple[Tensor, Tensor | None]:
     """Maximize over continuous features and a list of levels. It replaces `optimize_acqf_mixed`.
 
-    The restarts of all levels share one active set. For q > 1 the points are chosen greedily.
+    The restarts of all levels share one active set. For q > 1 the points are chosen greedily, or
+    together if there are constraints between them.
 
     Args:
         fixed_features_list: The levels, each a dictionary of values by feature index. Every level
@@ -70,21 +72,20 @@ def optimize_acqf_mixed_decoupled(
             f"`fixed_features_list` is {fixed_features_list!r}. Pass a non-empty list of "
             "dictionaries from feature index to value."
         )
+    constraints = named_constraints(
+        inequality_constraints, equality_constraints, nonlinear_inequality_constraints
+    )
+    across = _across_points(constraints)
 
     def run() -> tuple[Tensor, Tensor | None]:
-        _require_single_points(
-            inequality_constraints, equality_constraints, nonlinear_inequality_constraints
-        )
         call = parse_arguments(
             acqf=acqf,
             bounds=bounds,
-            q=1,
+            q=q if across else 1,
             num_restarts=num_restarts,
             raw_samples=raw_samples,
             options=options,
-            constraints=named_constraints(
-                inequality_constraints, equality_constraints, nonlinear_inequality_constraints
-            ),
+            constraints=constraints,
             fixed_features={
                 f"fixed_features_list[{i}]": f for i, f in enumerate(fixed_features_list)
             },
@@ -99,39 +100,46 @@ def optimize_acqf_mixed_decoupled(
         with call.randomness.scope(call.domain.device), caches_fit_for(acqf, call.domain.dtype):
             if q == 1:
                 return jointly(call, acqf, deadline, return_best_only)
-            _check_greedy(acqf, return_best_only)
+            if not return_best_only:
+                raise NotImplementedError(
+                    "`return_best_only=False` needs q=1. Pass one or the other."
+                )
+            if across:
+                _check_joint(call, acqf)
+                return jointly_assigned(call, acqf, deadline)
+            _check_greedy(acqf)
             X, _ = sequentially(call, [acqf] * q, deadline)
-            return X, _joint_value(call, acqf, X) if return_acq_values else None
+            return X, joint_value(call, acqf, X) if return_acq_values else None
 
     X, values = with_gradients(run)
+    warn_of_repeats(X, post_processing_func)
     return X, values if return_acq_values else None
 
 
-def _require_single_points(inequalities: Any, equalities: Any, nonlinear: Any) -> None:
-    listed = [one for kind in (inequalities, equalities, nonlinear) for one in kind or ()]
+def _across_points(constraints: dict[str, Any]) -> bool:
+    listed = [one for kind in constraints.values() for one in kind or ()]
     parts = [one for one in listed if isinstance(one, tuple | list) and len(one) > 1]
-    if any(not one[1] if callable(one[0]) else getattr(one[0], "ndim", 1) > 1 for one in parts):
+    return any(not one[1] if callable(one[0]) else np.ndim(one[0]) > 1 for one in parts)
+
+
+def _check_joint(call: Arguments, acqf: Any) -> None:
+    hooks = call.gen_candidates, call.ic_generator, call.levels[0].given
+    if (
+        isinstance(acqf, OneShotAcquisitionFunction)
+        or any(hook is not None for hook in hooks)
+        or set(call.ic_gen_kwargs) - {"generator"}
+        or any(len(level.fixed) > 1 for level in call.levels)
+    ):
         raise UnsupportedError(
-            "A mixed space is optimized one point at a time, so it takes no constraints across "
-            "points. Pass constraints on single points only."
+            "In a mixed space, constraints across points do not combine with a one-shot "
+            "`acq_function`, `batch_initial_conditions`, `gen_candidates`, `ic_generator`, "
+            "`ic_gen_kwargs` or tensors in `fixed_features_list`. Leave these out."
         )
 
 
-def _check_greedy(acqf: Any, best_only: bool) -> None:
-    if not best_only:
-        raise NotImplementedError("`return_best_only=False` needs q=1. Pass one or the other.")
+def _check_greedy(acqf: Any) -> None:
     if isinstance(acqf, OneShotAcquisitionFunction) and not hasattr(acqf, "evaluate"):
         raise UnsupportedError(
             "A one-shot `acq_function` needs an `evaluate` method for the joint value. Pass q=1."
         )
     require_pending_support(acqf)
-
-
-def _joint_value(call: Arguments, acqf: Any, X: Tensor) -> Tensor:
-    points = in_working_dtype(X, acqf)
-    one_shot: bool = isinstance(acqf, OneShotAcquisitionFunction)
-    with call.randomness.lent():
-        if one_shot:
-            return acqf.evaluate(X=points, bounds=call.bounds).detach().to(X)
-        with torch.no_grad():
-            return acqf(points[None]).reshape(1).to(X)

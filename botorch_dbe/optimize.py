@@ -21,7 +21,7 @@ from botorch_dbe.pipeline.arguments import (
     named_constraints,
     parse_arguments,
 )
-from botorch_dbe.pipeline.batch import jointly, sequentially
+from botorch_dbe.pipeline.batch import jointly, sequentially, warn_of_repeats
 from botorch_dbe.pipeline.caches import caches_fit_for
 from botorch_dbe.pipeline.pending import require_pending_support
 from botorch_dbe.runtime.grad_mode import with_gradients
@@ -117,6 +117,8 @@ def optimize_acqf_decoupled(
             return jointly(call, acqfs[0], deadline, return_best_only, return_full_tree)
 
     X, values = with_gradients(run)
+    if not return_full_tree:
+        warn_of_repeats(X, post_processing_func)
     if q == 1 and batch_initial_conditions is not None and batch_initial_conditions.ndim == 2:
         X = X.squeeze(-2)
     return X, values if return_acq_values else None

@@ -92,6 +92,31 @@ def test_a_step_with_axs_arguments_and_our_options():
     assert generator_kwargs == {"acquisition_options": {"prune_irrelevant_parameters": True}}
 
 
+@pytest.mark.parametrize("floats", [FLOATS, []])
+@pytest.mark.parametrize("upper", [1, 5])
+def test_a_nonlinear_constraint_with_any_number_of_combinations(floats, upper):
+    """The first two columns are the integers, which Ax leaves in their own units."""
+    given = {
+        "nonlinear_inequality_constraints": [
+            (lambda x: (x[0] - 0.5) ** 2 - 0.25 + x[1] - upper, True)
+        ],
+        "options": {"batch_limit": 1, "maxiter": 50},
+        "retry_on_optimization_warning": False,
+    }
+    step = decoupled_generation_step(
+        options={"maxiter": 100},
+        generator_gen_kwargs={"model_gen_options": {"optimizer_kwargs": given}},
+    )
+    parameters = [integer("k", 3), integer("l", upper), *floats]
+    (point,), (report,) = suggest(start(parameters, strategy=with_sobol(step)))
+    assert point["k"] * (point["k"] - 1) + point["l"] >= upper and report.evaluator == "fused"
+
+
+def test_many_combinations_get_our_alternating_optimizer():
+    _, (report,) = suggest(start(**SPACES["many integers"], strategy=small_strategy(maxiter=5)))
+    assert len(report.restarts) == 20
+
+
 def test_bad_input():
     with pytest.raises(ValueError, match="options"):
         decoupled_generation_step(options={"callback": print})

@@ -48,7 +48,7 @@ def test_speed_as_json_table_and_chart(monkeypatch, capsys, tmp_path):
     assert row["our value"] == pytest.approx(row["BoTorch value"], abs=1e-6)
     assert row["range"][0] <= row["ratio"] <= row["range"][1]
     main(["speed", "--rows", "logei", "--seeds", "1", "--chart", str(tmp_path / "chart.png")])
-    assert "| LogEI, n=12, d=6, 2/8 |" in capsys.readouterr().out
+    assert "| LogEI, 12 points in 6 dimensions |" in capsys.readouterr().out
     assert (tmp_path / "chart.png").read_bytes().startswith(b"\x89PNG")
 
 

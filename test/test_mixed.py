@@ -77,5 +77,6 @@ def test_bad_input():
         mixed(q_log_ei(), q=2, return_best_only=False)
     with pytest.raises(UnsupportedError, match="pending"):
         mixed(log_ei(), q=2)
+    across = {"equality_constraints": [linear([[0, 1], [1, 1]], [1.0, 1.0], 1.0)]}
     with pytest.raises(UnsupportedError, match="across"):
-        mixed(q_log_ei(), q=2, equality_constraints=[linear([[0, 1], [1, 1]], [1.0, 1.0], 1.0)])
+        mixed(q_log_ei(), q=2, batch_initial_conditions=torch.full((2, 2, 3), 0.5), **across)

@@ -20,6 +20,7 @@ _STUDIES = {
     "growth": (studies.growth, 3),
     "scaling": (studies.scaling, 20),
     "likelihoods": (studies.likelihoods, 60),
+    "integers": (studies.integers, 20),
     "optima": (studies.optima, 20),
 }
 

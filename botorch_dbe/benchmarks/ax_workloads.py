@@ -57,7 +57,7 @@ class AxWorkload:
 
 
 AX_WORKLOADS = {
-    "ax": AxWorkload("Ax, with the fit, n=40, d=6", 5),
-    "ax-objectives": AxWorkload("Ax, 3 objectives", 8, metrics=("a", "b", "c")),
-    "ax-linear": AxWorkload("Ax, parameter constraint, n=40, d=6", 5, True),
+    "ax": AxWorkload("Ax, our strategy", 5),
+    "ax-objectives": AxWorkload("Ax, our strategy, 3 objectives", 8, metrics=("a", "b", "c")),
+    "ax-linear": AxWorkload("Ax, our strategy, a parameter constraint", 5, True),
 }

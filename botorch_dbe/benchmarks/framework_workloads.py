@@ -21,7 +21,7 @@ class FrameworkWorkload:
 
     @property
     def label(self) -> str:
-        return f"{self.name}, under patch(), n={self.n}, d=6"
+        return f"{self.name}, with patch()"
 
     def prepare(self, ours: bool, seed: int) -> Call:
         # Imported here, since it needs pandas, which only the frameworks bring.
@@ -44,9 +44,11 @@ class FrameworkWorkload:
 _ROWS = {
     "ax-patch": FrameworkWorkload("Ax", 5, "ax"),
     "baybe": FrameworkWorkload("BayBE", 5, "baybe"),
-    "baybe-task": FrameworkWorkload("BayBE, task parameter", 4, "baybe", "task"),
+    "baybe-task": FrameworkWorkload("BayBE, a task parameter", 4, "baybe", "task"),
     "bofire": FrameworkWorkload("BoFire", 5, "bofire"),
-    "bofire-categorical": FrameworkWorkload("BoFire, categorical", 4, "bofire", "categorical"),
+    "bofire-categorical": FrameworkWorkload(
+        "BoFire, a categorical input", 4, "bofire", "categorical"
+    ),
     "xopt": FrameworkWorkload("Xopt", 5, "xopt"),
     "optuna": FrameworkWorkload("Optuna's BoTorchSampler", 5, "optuna_integration"),
 }

@@ -40,7 +40,7 @@ def _rust_model(n: int, d: int, build: Build) -> Any:
     from botorch_rs.models.transforms import Normalize
     from botorch_rs.models.utils.gpytorch_modules import get_covar_module_with_dim_scaled_prior
 
-    gp = problems.fitted(n, d, 1, build)
+    gp = problems.fitted(n, d, 1, build, 0)
     kernel = get_covar_module_with_dim_scaled_prior(d, use_rbf_kernel=build is plain)
     model = SingleTaskGP(
         gp.X, gp.Y, covar_module=kernel, input_transform=Normalize(d, bounds=unit_cube(d))

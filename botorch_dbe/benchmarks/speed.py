@@ -18,6 +18,7 @@ ROWS: dict[str, Row] = {
     **FRAMEWORK_WORKLOADS,
     **WORKLOADS,
 }
+_SLOW, _LEAST_SEEDS = 5.0, 3  # Where BoTorch takes over these seconds, so many seeds must do.
 
 
 def speed(names: Sequence[str], seeds: int) -> Iterator[dict[str, Any]]:
@@ -35,6 +36,8 @@ def _measure(row: Row, seeds: int, warm_up: bool) -> dict[str, Any]:
     seconds: dict[Any, list[float]] = {side: [] for side in (False, True, *peers)}
     values: dict[bool, list[float]] = {False: [], True: []}
     for seed in range(seeds):
+        if seed >= _LEAST_SEEDS and median(seconds[False]) > _SLOW:
+            break
         for ours in (False, True) if seed % 2 else (True, False):
             call = row.prepare(ours, seed)
             elapsed, result = timed(call.run)
@@ -45,6 +48,7 @@ def _measure(row: Row, seeds: int, warm_up: bool) -> dict[str, Any]:
     ratios = {side: [a / b for a, b in zip(seconds[False], seconds[side])] for side in seconds}
     return {
         "workload": row.label,
+        "seeds": len(seconds[True]),
         "BoTorch ms": 1e3 * median(seconds[False]),
         "our ms": 1e3 * median(seconds[True]),
         "ratio": median(ratios[True]),

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from statistics import median
 from typing import Any
 
@@ -110,3 +111,15 @@ def likelihoods(seeds: int) -> Iterator[dict[str, Any]]:
             reached.append(log_likelihood(ExactMarginalLogLikelihood(model.likelihood, model)))
         gains.append(reached[0] - reached[1])
     yield {"data sets": seeds, **_tally(gains), "median gain": median(gains), "worst": min(gains)}
+
+
+def integers(seeds: int) -> Iterator[dict[str, Any]]:
+    """Our alternating optimizer's value against BoTorch's, with new data for each seed."""
+    for name in ("integers", "integers-linear"):
+        reached: dict[bool, list[float]] = {True: [], False: []}
+        for seed, ours in product(range(seeds), reached):
+            call = replace(WORKLOADS[name], data_seed=seed).prepare(ours, seed)
+            reached[ours].append(call.score(call.run()))
+        gains = np.subtract(reached[True], reached[False]).tolist()
+        medians = {"our value": median(reached[True]), "BoTorch value": median(reached[False])}
+        yield {"workload": WORKLOADS[name].label, **_tally(gains), **medians}

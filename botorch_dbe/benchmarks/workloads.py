@@ -5,11 +5,14 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Protocol
 
+import numpy as np
 import torch
 from botorch.optim import optimize_acqf, optimize_acqf_mixed
 from botorch.optim.initializers import gen_batch_initial_conditions
+from botorch.optim.optimize_mixed import optimize_acqf_mixed_alternating
 from torch import Tensor
 
+import botorch_dbe
 from botorch_dbe.benchmarks import models, problems
 from botorch_dbe.benchmarks.models import unit_cube
 from botorch_dbe.benchmarks.problems import Fitted
@@ -46,14 +49,16 @@ class Workload:
     arguments: dict[str, Any] = field(default_factory=dict)
     outputs: int = 1
     build: models.Build = models.plain
+    data_seed: int = 0
 
     @property
     def label(self) -> str:
-        return "{}, n={}, d={}, {}/{}".format(self.name, *self.sizes)
+        n, d = self.sizes[:2]
+        return self.name if (n, d) == (50, 6) else f"{self.name}, {n:,} points in {d} dimensions"
 
     @property
     def gp(self) -> Fitted:
-        return problems.fitted(*self.sizes[:2], self.outputs, self.build)
+        return problems.fitted(*self.sizes[:2], self.outputs, self.build, self.data_seed)
 
     def prepare(self, ours: bool, seed: int) -> Call:
         gp, (_, d, restarts, raw) = self.gp, self.sizes
@@ -64,6 +69,11 @@ class Workload:
         pair: Any = (optimize_acqf, optimize_acqf_decoupled)
         if "fixed_features_list" in arguments:
             pair = (optimize_acqf_mixed, optimize_acqf_mixed_decoupled)
+        if "discrete_dims" in arguments:
+            pair = (
+                optimize_acqf_mixed_alternating,
+                botorch_dbe.optimize_acqf_mixed_alternating_decoupled,
+            )
         if "nonlinear_inequality_constraints" in arguments and not ours:
             arguments |= {"ic_generator": gen_batch_initial_conditions, "generator": _in_the_ball}
         run = partial(pair[ours], acqf, unit_cube(d), **arguments)
@@ -90,69 +100,66 @@ LINEAR = {"inequality_constraints": [(torch.arange(6), -torch.ones(6, dtype=torc
 _NONLINEAR = {"nonlinear_inequality_constraints": [(_ball, True)]}
 _LEVELS = {"fixed_features_list": [{0: i / 3, 1: j / 2} for i in range(4) for j in range(3)]}
 _CATEGORY, _TREE = {"fixed_features": {5: 0.5}}, {"return_full_tree": True}
+_IN_TURN, _TEN = {"q": 3, "sequential": True}, {"q": 10, "options": {"maxiter": 3}}
 _SMALL, _AX = (50, 6, 10, 512), (50, 6, 20, 1024)
+
+_LARGE, _MATERN = (300, 20, 20, 1024), (300, 20, 10, 512)
+_NEI, _NEHVI = problems.q_log_nei, problems.q_log_nehvi
+_INTEGERS = {"discrete_dims": {j: np.linspace(0, 1, 5 + j).tolist() for j in (3, 4, 5)}}
 
 WORKLOADS = {
     "logei": Workload("LogEI", 15, problems.log_ei, _SMALL),
-    "logei-300": Workload(
-        "LogEI, Matérn-5/2", 10, problems.log_ei, (300, 20, 10, 512), build=models.matern
-    ),
+    "logei-300": Workload("LogEI, Matérn", 10, problems.log_ei, _MATERN, build=models.matern),
     "logei-1000": Workload("LogEI", 2.5, problems.log_ei, (1000, 20, 10, 512)),
-    "opaque": Workload("Opaque", 0.95, problems.opaque, _SMALL),
-    "opaque-timeout": Workload("Opaque, timeout", 1.2, problems.opaque, _AX, {"timeout_sec": 60}),
-    "qlognei": Workload("qLogNEI", 16, problems.q_log_nei, _AX),
-    "qlognei-300": Workload("qLogNEI", 14, problems.q_log_nei, (300, 20, 20, 1024)),
+    "qlognei": Workload("qLogNEI", 16, _NEI, _AX),
+    "qlognei-300": Workload("qLogNEI", 14, _NEI, _LARGE),
     "qlognei-outcome": Workload(
-        "qLogNEI, outcome constraint", 12, problems.constrained_q_log_nei, _AX, outputs=2
+        "qLogNEI, an outcome constraint", 12, problems.constrained_q_log_nei, _AX, outputs=2
     ),
-    "qlogei": Workload("qLogEI, joint q=4", 20, problems.q_log_ei, _SMALL, {"q": 4}),
-    "qlognehvi": Workload("qLogNEHVI", 25, problems.q_log_nehvi, _AX, outputs=2),
-    "qlognehvi-3": Workload("qLogNEHVI, 3 objectives", 25, problems.q_log_nehvi, _AX, outputs=3),
-    "qlognehvi-4": Workload(
-        "qLogNEHVI, 4 objectives", None, problems.q_log_nehvi, (20, 6, 20, 1024), outputs=4
-    ),
+    "uncached": Workload("qLogNEI, no cached root", 6, problems.uncached_q_log_nei, _AX),
+    "qlogei": Workload("qLogEI, a joint batch of 4", 20, problems.q_log_ei, _SMALL, {"q": 4}),
+    "qei": Workload("qEI, a joint batch of 2", 8, problems.q_ei, _SMALL, {"q": 2}),
+    "kg": Workload("Knowledge gradient", 10, problems.knowledge_gradient, _SMALL, _TREE),
+    "gibbon": Workload("GIBBON", 2, problems.gibbon, _SMALL),
+    "own": Workload("A function of your own", 1.5, problems.users_own, (100, 6, 10, 512)),
+    "qlognehvi": Workload("qLogNEHVI, 2 objectives", 25, _NEHVI, _AX, outputs=2),
+    "qlognehvi-3": Workload("qLogNEHVI, 3 objectives", 25, _NEHVI, _AX, outputs=3),
+    "qlognehvi-4": Workload("qLogNEHVI, 4 objectives", None, _NEHVI, (20, 6, 20, 1024), outputs=4),
     "qlognehvi-sequential": Workload(
-        "qLogNEHVI, 3 objectives, sequential q=3",
-        15,
-        problems.q_log_nehvi,
-        _AX,
-        {"q": 3, "sequential": True},
-        outputs=3,
+        "qLogNEHVI, 3 objectives, 3 points in turn", 15, _NEHVI, _AX, _IN_TURN, outputs=3
     ),
     "qlognehvi-joint": Workload(
-        "qLogNEHVI, joint q=10, 3 iterations",
-        3,
-        problems.q_log_nehvi,
-        (50, 6, 2, 8),
-        {"q": 10, "options": {"maxiter": 3}},
-        outputs=2,
+        "qLogNEHVI, 2 objectives, a joint batch of 10", 3, _NEHVI, (50, 6, 2, 8), _TEN, outputs=2
     ),
-    "own": Workload("A user's own function", 1.5, problems.users_own, (100, 6, 10, 512)),
-    "qlognei-linear": Workload("qLogNEI, linear constraint", 20, problems.q_log_nei, _AX, LINEAR),
-    "opaque-linear": Workload("Opaque, linear constraint", 8, problems.opaque, _AX, LINEAR),
-    "qlognei-nonlinear": Workload(
-        "qLogNEI, nonlinear constraint", None, problems.q_log_nei, _AX, _NONLINEAR
-    ),
-    "mixed": Workload("LogEI, mixed, 12 levels", 10, problems.log_ei, _SMALL, _LEVELS),
-    "multi-task": Workload("qLogNEI, 3 tasks", 8, problems.q_log_nei, _AX, build=models.multi_task),
-    "categorical": Workload(
-        "qLogNEI, categorical", 8, problems.q_log_nei, _AX, _CATEGORY, build=models.categorical
-    ),
-    "saas": Workload("qLogNEI, SAAS", 6, problems.q_log_nei, (50, 12, 20, 1024), build=models.saas),
-    "warp": Workload("qLogNEI, warped", 5, problems.q_log_nei, _AX, build=models.warped),
-    "kernel": Workload(
-        "qLogNEI, unknown kernel", 3, problems.q_log_nei, _AX, build=models.rational_quadratic
-    ),
-    "qei": Workload("qEI, joint q=2", 8, problems.q_ei, _SMALL, {"q": 2}),
-    "uncached": Workload("qLogNEI, cache_root=False", 6, problems.uncached_q_log_nei, _AX),
     "parego": Workload("qLogNParEGO, 5 objectives", 6, problems.parego, _AX, outputs=5),
-    "kg": Workload("Knowledge gradient", 10, problems.knowledge_gradient, _SMALL, _TREE),
+    "multi-task": Workload("qLogNEI, 3 tasks", 8, _NEI, _AX, build=models.multi_task),
+    "categorical": Workload(
+        "qLogNEI, a categorical input", 8, _NEI, _AX, _CATEGORY, build=models.categorical
+    ),
+    "saas": Workload("qLogNEI, a SAAS ensemble", 6, _NEI, (50, 12, 20, 1024), build=models.saas),
+    "warp": Workload("qLogNEI, warped inputs", 5, _NEI, _AX, build=models.warped),
+    "kernel": Workload(
+        "qLogNEI, a kernel of your own", 3, _NEI, _AX, build=models.rational_quadratic
+    ),
+    "qlognei-linear": Workload("qLogNEI, a linear constraint", 20, _NEI, _AX, LINEAR),
+    "qlognei-nonlinear": Workload("qLogNEI, a nonlinear constraint", 15, _NEI, _AX, _NONLINEAR),
     "kg-linear": Workload(
-        "Knowledge gradient, linear constraint",
+        "Knowledge gradient, a linear constraint",
         10,
         problems.knowledge_gradient,
         (50, 6, 4, 128),
         _TREE | LINEAR,
     ),
-    "gibbon": Workload("GIBBON", 2, problems.gibbon, _SMALL),
+    "mixed": Workload("LogEI, 12 listed combinations", 10, problems.log_ei, _SMALL, _LEVELS),
+    "integers": Workload("qLogNEI, 3 integer parameters", 12, _NEI, _AX, _INTEGERS),
+    "integers-linear": Workload(
+        "qLogNEI, 3 integers and a budget", 40, _NEI, _AX, _INTEGERS | LINEAR
+    ),
+    "opaque": Workload("No fast evaluator", 0.95, problems.opaque, _SMALL),
+    "opaque-timeout": Workload(
+        "No fast evaluator, a time limit", 1.2, problems.opaque, _AX, {"timeout_sec": 60}
+    ),
+    "opaque-linear": Workload(
+        "No fast evaluator, a linear constraint", 8, problems.opaque, _AX, LINEAR
+    ),
 }

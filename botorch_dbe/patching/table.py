@@ -9,6 +9,7 @@ from botorch.optim import optimize, optimize_homotopy, optimize_mixed
 from botorch.utils.multi_objective.box_decompositions.box_decomposition import FastPartitioning
 
 from botorch_dbe.acceleration import accelerate
+from botorch_dbe.alternating import optimize_acqf_mixed_alternating_decoupled as alternate
 from botorch_dbe.fit import fit_gpytorch_mll_fused
 from botorch_dbe.heads.cells import partition_space
 from botorch_dbe.mixed import optimize_acqf_mixed_decoupled
@@ -51,5 +52,5 @@ SWAPS = [
     Swap(optimize, "optimize_acqf_list", _on_accelerate),
     Swap(optimize_homotopy, "optimize_acqf_homotopy", _on_accelerate),
     Swap(FastPartitioning, "_partition_space", _with_our_cells, kind=None),
-    Swap(optimize_mixed, "optimize_acqf_mixed_alternating", _on_accelerate),
+    Swap(optimize_mixed, "optimize_acqf_mixed_alternating", _by(alternate)),
 ]

@@ -28,6 +28,8 @@ class Arguments:
         constraints: BoTorch's three arguments as they were passed, for the caller's hooks.
         mixed: Whether the levels are alternatives, so that an impossible one can be skipped.
         quiet: Whether the function's warnings are dropped in its last evaluation too.
+        stages: Has `starts` and `search` methods, to use in place of the usual first two stages.
+        earlier: The `k x d` points that a sequential batch has chosen so far.
     """
 
     domain: Domain
@@ -45,6 +47,8 @@ class Arguments:
     gen_candidates: Callable[..., tuple[Tensor, Tensor]] | None = None
     ic_generator: Callable[..., Tensor | None] | None = None
     ic_gen_kwargs: Mapping[str, Any] = field(default_factory=dict)
+    stages: Any = None
+    earlier: np.ndarray | None = None
 
 
 def named_constraints(inequality: Any, equality: Any, nonlinear: Any) -> dict[str, Any]:

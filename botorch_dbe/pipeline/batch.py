@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import working_dtype
 from botorch_dbe.pipeline.pending import pending_restored
 from botorch_dbe.pipeline.step import optimize_step
+from botorch_dbe.problem.linear import as_array
 from botorch_dbe.runtime.turns import modules_of
 
 
@@ -33,9 +35,12 @@ def jointly(
             level for level, score in zip(candidates.levels, candidates.scores) if score > -np.inf
         }
         if skipped := len(call.levels) - len(usable):
+            cause = "and were skipped. Remove them to silence this warning."
+            if deadline.passed:
+                cause = "in time and were skipped. Pass a larger `timeout_sec` to try them all."
             warn(
                 f"{skipped} of the {len(call.levels)} entries of `fixed_features_list` gave no "
-                "feasible candidate and were skipped. Remove them to silence this warning.",
+                f"feasible candidate {cause}",
                 OptimizationWarning,
             )
     if best_only:
@@ -59,14 +64,39 @@ def sequentially(
     with ExitStack() as stack:
         for i, acqf in enumerate(acqfs):
             if points:
+                earlier = torch.cat(points, dim=-2)
+                if call.post_processing_func is not None:
+                    call = replace(call, earlier=as_array(earlier))
                 if id(acqf) not in adders:
                     adders[id(acqf)] = stack.enter_context(pending_restored(acqf))
                 with call.randomness.lent():
-                    adders[id(acqf)](in_working_dtype(torch.cat(points, dim=-2), acqf))
+                    adders[id(acqf)](in_working_dtype(earlier, acqf))
             point, value = jointly(call, acqf, deadline.share(len(acqfs) - i))
             points.append(point)
             values.append(value)
     return torch.cat(points, dim=-2), torch.stack(values)
+
+
+def joint_value(call: Arguments, acqf: Any, X: Tensor) -> Tensor:
+    points = in_working_dtype(X, acqf)
+    one_shot: bool = isinstance(acqf, OneShotAcquisitionFunction)
+    with call.randomness.lent():
+        if one_shot:
+            return acqf.evaluate(X=points, bounds=call.bounds).detach().to(X)
+        with torch.no_grad():
+            return acqf(points[None]).reshape(1).to(X)
+
+
+def warn_of_repeats(X: Tensor, post_processing_func: Any) -> None:
+    if post_processing_func is None or X.ndim != 2 or len(X) < 2:
+        return
+    if (distinct := len(np.unique(as_array(X), axis=0))) < len(X):
+        warn(
+            f"After `post_processing_func` only {distinct} of the {len(X)} candidates differ, and "
+            "no other point nearby has a higher value. If you want no repeats, pass a smaller `q`, "
+            "or list the allowed points for BoTorch's `optimize_acqf_discrete`.",
+            OptimizationWarning,
+        )
 
 
 def in_working_dtype(X: Tensor, acqf: Any) -> Tensor:

@@ -6,13 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.errors import InfeasibleError, NothingFiniteError
 from botorch_dbe.evaluators.chunks import Chunked
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
+from botorch_dbe.pipeline.nearby import look_nearby
 from botorch_dbe.pipeline.restarts import Restarts
+from botorch_dbe.pipeline.settling import settle
 from botorch_dbe.problem.linear import as_array
-from botorch_dbe.problem.projection import project
 from botorch_dbe.runtime.quiet import muted
 
 
@@ -61,24 +63,13 @@ class Candidates(Restarts):
         )
 
 
-def settle(call: Arguments, ends: Restarts) -> tuple[np.ndarray, np.ndarray]:
-    """The points, post-processed and if need be moved inside, and which of them are feasible."""
-    X = _processed(call, ends.X)
-    feasible, strictly = call.domain.feasibility(X)
-    moved = {
-        i: point
-        for i in np.flatnonzero(~strictly)
-        if (point := project(ends.levels[i].region(X.shape[1]), X[i])) is not None
-    }
-    if moved:
-        rows, points = np.array(list(moved)), _processed(call, np.array(list(moved.values())))
-        works = call.domain.feasibility(points)[0]
-        X[rows[works]], feasible[rows[works]] = points[works], True
-    return X, feasible
-
-
-def finish(call: Arguments, evaluation: Evaluation, ends: Restarts) -> Candidates:
+def finish(
+    call: Arguments, evaluation: Evaluation, ends: Restarts, deadline: Deadline
+) -> Candidates:
     X, feasible = settle(call, ends)
+    if call.post_processing_func is not None:
+        with muted():
+            look_nearby(call, evaluation, ends, X, feasible, deadline)
     values, unknown = ends.values.copy(), np.ones(len(X), bool)
     if evaluation.chosen is not None and evaluation.chosen.name == "autograd":
         seen = as_array(torch.from_numpy(ends.X).to(evaluation.dtype))
@@ -87,16 +78,3 @@ def finish(call: Arguments, evaluation: Evaluation, ends: Restarts) -> Candidate
         with muted() if call.quiet else nullcontext():
             values[unknown] = Chunked(evaluation.real, call.options.batch_limit).values(X[unknown])
     return Candidates(X, values, ends.levels, feasible)
-
-
-def _processed(call: Arguments, X: np.ndarray) -> np.ndarray:
-    points = call.domain.tensor(X)
-    if call.post_processing_func is None:
-        return as_array(points)
-    points = call.post_processing_func(points)
-    if not isinstance(points, torch.Tensor) or points.shape != X.shape:
-        raise ValueError(
-            f"`post_processing_func` changed the type or shape of its input, {X.shape}. Make it "
-            "return a tensor of the same shape."
-        )
-    return as_array(points.to(call.domain.dtype))

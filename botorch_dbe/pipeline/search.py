@@ -18,6 +18,7 @@ from botorch_dbe.evaluators.chunks import Chunked
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.restarts import Restarts
+from botorch_dbe.problem.nonlinear import RoundOfConstraints
 from botorch_dbe.problem.variables import StackedVariables, Variables, make_variables
 from botorch_dbe.runtime.quiet import muted
 
@@ -88,8 +89,18 @@ def search_with(
     evaluate = with_gradients if options.with_grad else by_differences
     if settings.method in GRADIENT_FREE or not any(len(variables.scale) for variables in each):
         evaluate = without_gradients
-    problems = [variables.problem(X, options.callback) for variables, X in zip(each, starts.X)]
-    results, batch_sizes = run(evaluate, problems, settings, deadline)
+    round_ = RoundOfConstraints(call.domain.nonlinear)
+
+    def with_constraints(active: Sequence[int], z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        round_.prepare(stacked.points(active, z))
+        return evaluate(active, z)
+
+    if call.domain.nonlinear:
+        round_.prepare(np.concatenate([v.points(v.start(X)[None]) for v, X in zip(each, starts.X)]))
+    problems = [v.problem(X, options.callback, round_=round_) for v, X in zip(each, starts.X)]
+    results, batch_sizes = run(
+        with_constraints if call.domain.nonlinear else evaluate, problems, settings, deadline
+    )
 
     X, values = starts.X.copy(), starts.values.copy()
     for i, (variables, result) in enumerate(zip(each, results)):

@@ -25,19 +25,29 @@ from botorch_dbe.problem.options import OWN
 from botorch_dbe.runtime.quiet import muted
 from botorch_dbe.runtime.turns import turn_for
 
+_GOLDEN, _LEAST_LEVELS = 0.618034, 16
+
 
 def find_starts(
     call: Arguments, evaluation: Evaluation, deadline: Deadline, retry: bool
 ) -> Restarts:
-    """In a mixed space the levels that cannot be started are left out, unless all are."""
+    """It aims for half of the time. Levels of a mixed space that cannot be started are left out.
+
+    So are those that the deadline finds waiting, unless no level has starts.
+    """
     parts: list[Restarts] = []
-    for i, level in enumerate(call.levels):
+    half, levels = deadline.share(2), call.levels
+    if call.mixed and deadline.end < np.inf:  # So that what is left out is no corner of the list.
+        levels = [levels[i] for i in np.argsort(np.arange(len(levels)) * _GOLDEN % 1)]
+    for i, level in enumerate(levels):
+        if call.mixed and parts and i >= _LEAST_LEVELS and deadline.passed:
+            break
         try:
-            parts += _of_level(call, evaluation, level, deadline.share(len(call.levels) - i), retry)
+            parts += _of_level(call, evaluation, level, half.share(len(levels) - i), retry)
         except (InfeasibilityError, NothingFiniteError) as error:
             if not call.mixed:
                 raise
-            if not parts and level is call.levels[-1]:
+            if not parts and level is levels[-1]:
                 message = f"No entry of `fixed_features_list` is possible. For the last: {error}"
                 raise type(error)(message) from None
     if len({part.X.shape[1] for part in parts}) > 1:

@@ -50,14 +50,16 @@ class _Step:
 
     def run_pass(self, retry: bool) -> Candidates:
         call, evaluation = self._call, self._evaluation
+        first, second = find_starts, search if call.gen_candidates is None else delegate
+        if call.stages is not None:
+            first, second = call.stages.starts, call.stages.search
         with evaluation.threads():
-            with self._stage("starts"):  # It may take half of the time, at most.
-                starts = find_starts(call, evaluation, self._deadline.share(2), retry)
+            with self._stage("starts"):
+                starts = first(call, evaluation, self._deadline, retry)
             with self._stage("search"):
-                local = search if call.gen_candidates is None else delegate
-                found = local(call, evaluation, starts, self._deadline)
+                found = second(call, evaluation, starts, self._deadline)
             with self._stage("check"):
-                candidates = finish(call, evaluation, found.ends)
+                candidates = finish(call, evaluation, found.ends, self._deadline)
                 with muted():
                     confirmed = evaluation.confirm(candidates.X, candidates.values)
         if not confirmed:

@@ -1,6 +1,6 @@
 """Bounds and constraints, checked: what the caller calls feasible."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,10 @@ from botorch_dbe.problem.nonlinear import Nonlinear, parse_nonlinear
 
 @dataclass(frozen=True)
 class Domain:
-    """`lower` and `upper` are `1 x d` or `q x d`. `dtype` and `device` are the candidates'."""
+    """`lower` and `upper` are `1 x d` or `q x d`. `dtype` and `device` are the candidates'.
+
+    `interiors` holds those found so far, so that levels with the same region share that work.
+    """
 
     lower: np.ndarray
     upper: np.ndarray
@@ -22,6 +25,8 @@ class Domain:
     nonlinear: Nonlinear
     dtype: torch.dtype
     device: torch.device
+    interiors: dict[Any, Any] = field(default_factory=dict, compare=False)
+    _rows: dict[int, tuple[Rows, Rows]] = field(default_factory=dict, compare=False)
 
     @property
     def d(self) -> int:
@@ -41,7 +46,12 @@ class Domain:
         return linear or not all(single for _, single in self.nonlinear.constraints)
 
     def rows(self, q: int) -> tuple[Rows, Rows]:
-        return as_rows(self.inequalities, q, self.d), as_rows(self.equalities, q, self.d)
+        if q not in self._rows:
+            self._rows[q] = (
+                as_rows(self.inequalities, q, self.d),
+                as_rows(self.equalities, q, self.d),
+            )
+        return self._rows[q]
 
     def tensor(self, X: np.ndarray) -> torch.Tensor:
         return torch.from_numpy(X).to(self.device, self.dtype, copy=True)
@@ -55,12 +65,15 @@ class Domain:
         widths = np.broadcast_to(np.minimum(self.upper - self.lower, 1e30), X.shape[1:]).ravel()
         return np.all(rows.slack(flat) >= -rows.tolerance(flat, widths, self.dtype), axis=1)
 
-    def feasibility(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Which q-batches are feasible, and which are so with no nonlinear constraint below 0."""
+    def feasibility(self, X: np.ndarray, batched: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """Which q-batches are feasible, and which are so with no nonlinear constraint below 0.
+
+        `batched` is for a search. An answer is judged as the caller would: point by point.
+        """
         linear = self.satisfies_linear(X)
         if not self.nonlinear:
             return linear, linear
-        least = self.nonlinear.values(X).min(1)
+        least = self.nonlinear.values(X, batched).min(1)
         return linear & (least >= -base_tolerance(self.dtype)), linear & (least >= 0)
 
     def admit(self, X: np.ndarray, fixed: np.ndarray, name: str) -> np.ndarray:

@@ -1,6 +1,6 @@
-"""The user's nonlinear inequality constraints, called one point or one q-batch at a time."""
+"""The user's nonlinear inequality constraints, as functions of q-batches."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,56 +8,84 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_dbe.problem.constraint import LEAST_BATCH, Constraint
+
 
 @dataclass(frozen=True)
 class Nonlinear:
-    """Pairs of a function that is ≥ 0 where feasible, and whether it takes a single point."""
+    """Pairs of a constraint that is ≥ 0 where feasible, and whether it takes a single point."""
 
-    constraints: Sequence[tuple[Callable[[Tensor], Any], bool]]
+    constraints: Sequence[tuple[Constraint, bool]]
     dtype: torch.dtype
     device: torch.device
 
     def __bool__(self) -> bool:
         return bool(self.constraints)
 
-    def _terms(self, X: Tensor) -> list[Any]:
+    def _arguments(self, X: np.ndarray) -> list[tuple[Constraint, Tensor]]:
+        points = torch.from_numpy(X).to(self.device, self.dtype)
         return [
-            function(x) for function, single in self.constraints for x in (X if single else [X])
+            (one, points.flatten(0, 1) if single else points) for one, single in self.constraints
         ]
 
-    def _tensor(self, X: np.ndarray) -> Tensor:
-        return torch.from_numpy(X).to(self.device, self.dtype, copy=True)
-
-    def values(self, X: np.ndarray) -> np.ndarray:
+    def values(self, X: np.ndarray, batched: bool = False) -> np.ndarray:
         """`b x q x d` -> `b x c`."""
-        with torch.no_grad():
-            return np.array([_numbers(self._terms(batch)) for batch in self._tensor(X)])
+        parts = []
+        for constraint, arguments in self._arguments(X):
+            answer = constraint.together(arguments, False) if batched else None
+            parts.append(constraint.values(arguments) if answer is None else answer[0])
+        return np.concatenate([part.reshape(len(X), -1) for part in parts], 1)
 
     def jacobian(self, X: np.ndarray) -> np.ndarray | None:
         """`q x d` -> `c x qd`, or None if autograd cannot follow some constraint."""
-        points = self._tensor(X).requires_grad_()
-        try:
-            terms = self._terms(points)
-        except RuntimeError:  # It left torch. Any other fault shows in `values` too.
-            return None
-        if not all(isinstance(term, Tensor) and term.requires_grad for term in terms):
-            return None
-        rows = [
-            torch.autograd.grad(entry, points, retain_graph=True, materialize_grads=True)[0]
-            for term in terms
-            for entry in (term.reshape(-1) if term.ndim else [term])
-        ]
-        return torch.stack(rows).flatten(1).numpy(force=True).astype(np.float64)
+        parts = [one.slopes(arguments) for one, arguments in self._arguments(X[None])]
+        return None if any(part is None for part in parts) else _joined(parts, 1)[0]
+
+    def linearized(self, X: np.ndarray) -> list[tuple[np.ndarray, np.ndarray | None]]:
+        """Each q-batch's values and Jacobian; nothing, unless some constraint takes batches."""
+        if len(X) < LEAST_BATCH or not any(one.batches for one, _ in self.constraints):
+            return []
+        values, slopes = zip(
+            *(
+                one.together(arguments, True) or (one.values(arguments), one.slopes(arguments))
+                for one, arguments in self._arguments(X)
+            )
+        )
+        joined = np.concatenate([part.reshape(len(X), -1) for part in values], 1)
+        if any(part is None for part in slopes):
+            return [(row, None) for row in joined]
+        return list(zip(joined, _joined(slopes, len(X))))
 
 
-def _numbers(terms: list[Any]) -> list[float]:
-    numbers: list[float] = []
-    for term in terms:
-        if isinstance(term, Tensor):
-            numbers += term.reshape(-1).tolist() if term.ndim else [term.item()]
-        else:
-            numbers += np.ravel(term).tolist()
-    return numbers
+def _joined(parts: Sequence[Any], b: int) -> np.ndarray:
+    """`b x c x qd`. A constraint on single points has a block on the diagonal for each of them."""
+    blocks = []
+    for part in parts:
+        k, (c, size) = len(part) // b, part.shape[1:]
+        block = np.zeros((b, k, c, k, size))
+        for j in range(k):
+            block[:, j, :, j] = part[j::k]
+        blocks.append(block.reshape(b, k * c, k * size))
+    return np.concatenate(blocks, 1)
+
+
+class RoundOfConstraints:
+    """Solvers ask for the constraints one by one, at the points of the round that has just ended."""
+
+    def __init__(self, nonlinear: Nonlinear) -> None:
+        self._nonlinear = nonlinear
+        self._known: dict[bytes, tuple[np.ndarray, np.ndarray | None]] = {}
+
+    def prepare(self, X: np.ndarray) -> None:
+        self._known = dict(zip((batch.tobytes() for batch in X), self._nonlinear.linearized(X)))
+
+    def values(self, X: np.ndarray) -> np.ndarray:
+        known = self._known.get(X.tobytes())
+        return self._nonlinear.values(X[None])[0] if known is None else known[0]
+
+    def jacobian(self, X: np.ndarray) -> np.ndarray | None:
+        known = self._known.get(X.tobytes())
+        return self._nonlinear.jacobian(X) if known is None else known[1]
 
 
 def parse_nonlinear(constraints: Any, dtype: torch.dtype, device: torch.device) -> Nonlinear:
@@ -68,4 +96,4 @@ def parse_nonlinear(constraints: Any, dtype: torch.dtype, device: torch.device) 
                 f"`nonlinear_inequality_constraints[{i}]` is malformed. Pass a pair: a function "
                 "that is ≥ 0 where feasible, and True if it takes one point or False if all q."
             )
-    return Nonlinear(listed, dtype, device)
+    return Nonlinear([(Constraint(one), single) for one, single in listed], dtype, device)

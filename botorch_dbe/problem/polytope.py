@@ -11,6 +11,7 @@ from botorch_dbe.problem.linear import Rows
 
 # In unit coordinates: a shorter normal is zero, and a region that is thinner is flat.
 NEGLIGIBLE, _FLAT = 1e-10, 1e-9
+_ROOMY, _SHARES = 1e-3, 1 - np.geomspace(1, 0.01, 12)[:, None]
 _TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 
 
@@ -61,6 +62,8 @@ def find_interior(inequalities: Rows, equalities: Rows) -> Interior:
         live = np.linalg.norm(within.matrix, axis=1) > NEGLIGIBLE
         if not live.any():
             return Interior(point, basis)
+        if (inside := _guessed(within[live].normalized(), point, basis)) is not None:
+            return Interior(point + basis @ inside, basis)
         ball = _largest_ball(within[live].normalized())
         if not ball.success:
             raise infeasible()
@@ -71,6 +74,14 @@ def find_interior(inequalities: Rows, equalities: Rows) -> Interior:
         prices = np.abs(ball.ineqlin.marginals)
         tight = inequalities.matrix[live][prices > 1e-9 * prices.max()]
         equalities = equalities + Rows(tight, tight @ centre)
+
+
+def _guessed(rows: Rows, point: np.ndarray, basis: np.ndarray) -> np.ndarray | None:
+    """A y well inside `rows`, if there is one on a diagonal of the unit box. It saves a program."""
+    corner = np.sign(basis @ rows.matrix.sum(0)) / 2  # The box's own rows cancel in the sum.
+    guesses = (0.5 + _SHARES * corner - point) @ basis
+    room = rows.slack(guesses).min(1)
+    return guesses[room.argmax()] if room.max() > _ROOMY else None
 
 
 def _solve(equalities: Rows) -> tuple[np.ndarray, np.ndarray]:

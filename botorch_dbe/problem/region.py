@@ -1,6 +1,7 @@
 """The part of the domain that one set of fixed values leaves, in the variables that can move."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import null_space
@@ -38,11 +39,17 @@ class Region:
     equalities: Rows
     interior: Interior | None = None
 
-    @property
+    @cached_property
     def unit_box(self) -> Rows:
         return box_rows(
             (self.lower - self.origin) / self.width, (self.upper - self.origin) / self.width
         )
+
+    @property
+    def outline(self) -> tuple[bytes, ...]:
+        """Regions with the same outline are the same set of u."""
+        each = self.inequalities, self.equalities, self.unit_box
+        return tuple(part.tobytes() for rows in each for part in (rows.matrix, rows.rhs))
 
     def points(self, x: np.ndarray) -> np.ndarray:
         """`b x n` free values -> `b x q x d`."""
@@ -90,7 +97,10 @@ def build_region(domain: Domain, fixed: np.ndarray, q: int) -> Region:
 
 def _reduced(region: Region) -> Region:
     """With its interior known, and without the variables and rows that the equalities settle."""
-    found = find_interior(region.inequalities + region.unit_box, region.equalities)
+    known = region.domain.interiors
+    if (key := region.outline) not in known:
+        known[key] = find_interior(region.inequalities + region.unit_box, region.equalities)
+    found = known[key]
     centre = region.from_unit(found.centre[None])
     if not region.domain.satisfies_linear(centre)[0]:
         raise infeasible()

@@ -10,6 +10,7 @@ import torch
 
 from botorch_dbe.engine.restart import Problem
 from botorch_dbe.engine.settings import Callback
+from botorch_dbe.problem.nonlinear import RoundOfConstraints
 from botorch_dbe.problem.region import Region
 
 # What a solver is told where a constraint is NaN: far infeasible, so that it backs off.
@@ -53,15 +54,23 @@ class Variables:
             above >= np.minimum(size, below), np.minimum(size, above), -np.minimum(size, below)
         )
 
+    def start(self, X: np.ndarray) -> np.ndarray:
+        """`q x d` -> `n`."""
+        z = (X.ravel()[self.region.free] - self.origin) / self.scale
+        return np.minimum(np.maximum(z, self.box[0]), self.box[1])
+
     def problem(
-        self, X: np.ndarray, callback: Callback | None = None, margin: float = 0.0
+        self,
+        X: np.ndarray,
+        callback: Callback | None = None,
+        margin: float = 0.0,
+        round_: RoundOfConstraints | None = None,
     ) -> Problem:
         """From the `q x d` start `X`. Nonlinear constraints are to hold by `margin`, in z."""
-        z = (X.ravel()[self.region.free] - self.origin) / self.scale
-        z = np.minimum(np.maximum(z, self.box[0]), self.box[1])
-        constraints = self._linear
+        z, constraints = self.start(X), self._linear
         if self.region.domain.nonlinear and len(z):
-            scaled = _ScaledNonlinear(self, z, margin)
+            round_ = round_ or RoundOfConstraints(self.region.domain.nonlinear)
+            scaled = _ScaledNonlinear(self, z, margin, round_)
             constraints = [*constraints, {"type": "ineq", "fun": scaled.fun, "jac": scaled.jac}]
         if callback is None:
             return Problem(z, *self.box, constraints)
@@ -88,38 +97,35 @@ class Variables:
 class _ScaledNonlinear:
     """The nonlinear constraints in z, each divided by its size or slope at the start."""
 
-    def __init__(self, variables: Variables, z: np.ndarray, margin: float) -> None:
-        self._variables, self._nonlinear, self._margin = (
-            variables,
-            variables.region.domain.nonlinear,
-            margin,
-        )
-        self._point, self._values = b"", np.empty(0)
+    def __init__(
+        self, variables: Variables, z: np.ndarray, margin: float, round_: RoundOfConstraints
+    ) -> None:
+        self._variables, self._margin, self._round = variables, margin, round_
+        self._point, self._X, self._values = b"", np.empty(0), np.empty(0)
         self._sizes = np.ones(1)
         sizes = np.fmax(np.linalg.norm(self.jac(z), axis=1), np.abs(self._raw(z)))
         self._sizes = np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1.0)
 
     def _raw(self, z: np.ndarray) -> np.ndarray:
         if (point := z.tobytes()) != self._point:
-            self._point, self._values = (
-                point,
-                self._nonlinear.values(self._variables.points(z[None]))[0],
-            )
+            self._X = self._variables.points(z[None])[0]
+            self._point, self._values = point, self._round.values(self._X)
         return self._values
 
     def fun(self, z: np.ndarray) -> np.ndarray:
         return np.fmin(np.fmax(self._raw(z) / self._sizes - self._margin, _UNDEFINED), -_UNDEFINED)
 
     def jac(self, z: np.ndarray) -> np.ndarray:
-        variables = self._variables
-        slopes = self._nonlinear.jacobian(variables.points(z[None])[0])
+        variables, values = self._variables, self._raw(z)
+        slopes = self._round.jacobian(self._X)
         if slopes is not None:
             slopes = slopes[:, variables.region.free] * variables.scale
         if slopes is None or not np.isfinite(slopes).all():
-            steps = variables.steps(z, self._nonlinear.dtype)
-            moved = self._nonlinear.values(variables.points(z + np.diag(steps)))
+            nonlinear = variables.region.domain.nonlinear
+            steps = variables.steps(z, nonlinear.dtype)
+            moved = nonlinear.values(variables.points(z + np.diag(steps)))
             with np.errstate(invalid="ignore"):
-                slopes = np.nan_to_num((moved - self._raw(z)).T / steps, posinf=0.0, neginf=0.0)
+                slopes = np.nan_to_num((moved - values).T / steps, posinf=0.0, neginf=0.0)
         return slopes / self._sizes[:, None]
 
 

@@ -19,6 +19,7 @@ from botorch_dbe.problem.options import Options
 from botorch_dbe.problem.projection import project
 from botorch_dbe.runtime.turns import turn_for
 from botorch_dbe.starts.chains import sample_polytope
+from botorch_dbe.starts.observed import observed_points
 from botorch_dbe.starts.randomness import Randomness
 
 _DRAWS = 4  # Under nonlinear constraints, before infeasible samples are moved instead.
@@ -119,11 +120,12 @@ class RawSampler:
         samples: list[np.ndarray] = []
         for draw in range(_DRAWS):
             X = self._spread(level, n * q // self.q, _DRAWS * attempt + draw, deadline)
-            for part in np.array_split(X := X.reshape(-1, q, X.shape[-1]), -(-len(X) // 32)):
+            X = X.reshape(-1, q, X.shape[-1])
+            for part in np.array_split(X, -(-len(X) // 32) if deadline.end < np.inf else 1):
                 if deadline.passed and samples:
                     break
                 samples.append(part)
-                worst.append(level.domain.nonlinear.values(part).min(1))
+                worst.append(level.domain.nonlinear.values(part, batched=True).min(1))
             if deadline.passed or (np.concatenate(worst) >= 0).sum() >= max(n // 4, needed):
                 break
         X, least = np.concatenate(samples), np.concatenate(worst)
@@ -134,10 +136,29 @@ class RawSampler:
             moved = project(level.region(q), X[i])
             found += [] if moved is None else [moved]
             misses += moved is None
+        if len(found) < needed:
+            found += list(self._like_observed(level, X[:n]))
         if not found:
             raise InfeasibleError(
-                f"No point was found that satisfies `nonlinear_inequality_constraints`, among "
-                f"{len(X)} samples or from the {misses} nearest misses: they appear infeasible. "
-                "Relax them, or pass a feasible start in `batch_initial_conditions`."
+                "No point was found that satisfies `nonlinear_inequality_constraints`, among "
+                f"{len(X)} samples and the observed points, or from the {misses} nearest misses: "
+                "they appear infeasible. Relax them, or pass a feasible start in "
+                "`batch_initial_conditions`."
             )
         return np.array(found)
+
+    def _like_observed(self, level: Level, samples: np.ndarray) -> np.ndarray:
+        """Feasible observed points, and `samples` moved to the same faces of the box as they are.
+
+        Under a limit on the number of ingredients, those faces are the feasible subsets.
+        """
+        domain, (n, q, d) = level.domain, samples.shape
+        if not len(known := observed_points(self.acqf, d)):
+            return samples[:0]
+        rng, size = self.randomness.numpy(), max(n, len(known))
+        known = np.stack([np.resize(rng.permutation(known), (size, d)) for _ in range(q)], 1)
+        known = np.where(np.isnan(level.fixed), known.clip(domain.lower, domain.upper), level.fixed)
+        on_face = (known == domain.lower) | (known == domain.upper)
+        X = np.concatenate([known, np.where(on_face[:n], known[:n], samples)])
+        X = np.unique(X, axis=0)
+        return X[domain.feasibility(X, batched=True)[1]]

@@ -1,0 +1,1 @@
+"""The stages of a search that alternates between discrete moves and continuous steps."""
