@@ -35,6 +35,7 @@ from botorch_dbe import (
     accelerate,
     fit_gpytorch_mll_fused,
     gen_candidates_decoupled,
+    optimize_acqf_mixed_alternating_decoupled,
     optimize_acqf_mixed_decoupled,
     record,
 )
@@ -107,6 +108,19 @@ def mixed(acqf, bounds):
     return optimize_acqf_mixed_decoupled(acqf, bounds, 2, 2, [{0: 0.0}, {0: 1.0}], 16, OPTIONS)
 
 
+def alternating(acqf, bounds):
+    budget = [linear([0, 1], [-1.0, -1.0], -1.2, bounds.dtype, bounds.device)]
+    options = {"maxiter_init": 2, "maxiter_alternating": 2, "maxiter_continuous": 2, "seed": 0}
+    return optimize_acqf_mixed_alternating_decoupled(
+        acqf, bounds, {0: [0.0, 0.5, 1.0]}, None, options, 2, 16, 2, inequality_constraints=budget
+    )
+
+
+def rounded(acqf, bounds):
+    budget = [linear([0, 1, 2], [-1.0] * 3, -1.9, bounds.dtype, bounds.device)]
+    return optimized(acqf, bounds, inequality_constraints=budget, post_processing_func=torch.ceil)
+
+
 def from_starts(acqf, bounds):
     X = starts(2, 1, 3).to(bounds.dtype).to(bounds.device)
     return gen_candidates_decoupled(X, acqf, *bounds, options=OPTIONS)
@@ -172,6 +186,8 @@ CASES = {
         lambda acqf, bounds: optimized(acqf, bounds[:, :2]),
     ),
     "mixed": Case(q_log_nei, mixed),
+    "alternating": Case(q_log_nei, alternating),
+    "rounded": Case(log_ei, rounded),
     "fit": Case(q_log_nehvi, fitted),
     **{
         f"fit, {model}": Case(from_the_zoo(model, "qSR"), fitted)
@@ -182,7 +198,7 @@ CASES = {
 }
 WITHOUT_FLOAT64 = [
     *("LogEI", "sequential", "linear constraints", "nonlinear constraint", "scaling", "lean"),
-    *("fit", "mixed", "gen_candidates", "accelerate"),
+    *("fit", "mixed", "alternating", "rounded", "gen_candidates", "accelerate"),
 ]
 
 # What the device itself must refuse, given a float32 vector on it.

@@ -105,6 +105,7 @@ def test_a_nonlinear_constraint_with_any_number_of_combinations(floats, upper):
     }
     step = decoupled_generation_step(
         options={"maxiter": 100},
+        should_deduplicate=False,
         generator_gen_kwargs={"model_gen_options": {"optimizer_kwargs": given}},
     )
     parameters = [integer("k", 3), integer("l", upper), *floats]

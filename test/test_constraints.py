@@ -2,7 +2,7 @@ import botorch.optim
 import numpy as np
 import pytest
 import torch
-from botorch.exceptions.errors import CandidateGenerationError, InfeasibilityError
+from botorch.exceptions.errors import InfeasibilityError
 from helpers import (
     F64,
     Function,
@@ -201,8 +201,7 @@ def test_post_processing_that_breaks_a_constraint_is_never_the_best():
     two_peaks = Function(lambda X: (X * torch.sin(14 * X) ** 2).sum((-1, -2)))
     X, _ = optimize(two_peaks, cube(1), 1, 16, 16, return_best_only=False, **rounded)
     assert X.max() <= 0.5
-    with pytest.raises(CandidateGenerationError, match="post_processing_func"):
-        optimize(nearest_to(0.9), cube(1), **rounded)
+    assert optimize(nearest_to(0.9), cube(1), **rounded)[0].item() == 0.5
 
 
 def test_the_hook_never_values_an_infeasible_point():

@@ -30,7 +30,7 @@ from botorch_dbe import optimize_acqf_mixed_decoupled, record
 from botorch_dbe.engine import deadline
 from botorch_dbe.problem import polytope
 
-COSTS = tensor([2.0, 3.0, 4.0])
+PRICES = tensor([2.0, 3.0, 4.0])
 GRID = torch.cartesian_prod(*[torch.arange(21, dtype=F64)] * 3)
 
 
@@ -41,14 +41,14 @@ def gain():
 @given(budget=st.integers(5, 120), q=st.integers(1, 3), nonlinear=st.booleans())
 @example(budget=37, q=1, nonlinear=False)
 def test_rounding_under_a_budget(budget, q, nonlinear):
-    constraint = {"inequality_constraints": [(torch.arange(3), -COSTS, -budget)]}
+    constraint = {"inequality_constraints": [(torch.arange(3), -PRICES, -budget)]}
     if nonlinear:
-        constraint = {"nonlinear_inequality_constraints": [(lambda x: budget - x @ COSTS, True)]}
+        constraint = {"nonlinear_inequality_constraints": [(lambda x: budget - x @ PRICES, True)]}
     X, value = optimize(
         gain(), 20 * cube(3), q, post_processing_func=torch.round, options={"seed": 0}, **constraint
     )
-    assert X.equal(X.round()) and (X @ COSTS <= budget).all()
-    best = gain()(GRID[GRID @ COSTS <= budget, None]).max()
+    assert X.equal(X.round()) and (budget >= X @ PRICES).all()
+    best = gain()(GRID[budget >= GRID @ PRICES, None]).max()
     assert value >= q * (best - 0.3)  # A rounded optimum that is feasible stands, as in BoTorch.
     assert (budget, q) != (37, 1) or X.tolist() == [[5.0, 5.0, 3.0]]
 
@@ -124,6 +124,15 @@ def test_the_deadline_holds_with_many_entries(monkeypatch):
             acqf, cube(6), 1, 4, MANY, 32, equality_constraints=total, timeout_sec=0.2
         )
     assert deadline.monotonic() < 0.25 and abs(X[0, 4:].sum() - 1) < 1e-8
+
+
+def test_under_a_time_limit_the_best_entries_go_first():
+    acqf = nearest_to(0.5, 0.25, 1, 0, 0.7, 0.3)
+    with record() as reports:
+        X, _ = optimize_acqf_mixed_decoupled(acqf, cube(6), 1, 1, MANY, 32, timeout_sec=600)
+    close(X, [[0.5, 0.25, 1, 0, 0.7, 0.3]])
+    values = [one.value for one in reports[0].restarts]
+    assert len(values) == 625 and np.argmax(values) < max(reports[0].batch_sizes) == 128
 
 
 def sparse(X):
@@ -209,7 +218,7 @@ CONSTRAINTS = {
     "a GP": (safety, True),
     "a branch": (lambda: branching, False),
     "NumPy": (lambda: lambda x: 0.8 - np.linalg.norm(x.detach().numpy()), False),
-    "wrong as a batch": (lambda: lambda x: 1.2 - (x / x.max().item()).square().sum(-1), False),
+    "wrong as a batch": (lambda: lambda x: 1.2 - (x * len(x.tolist()) / 3).square().sum(-1), False),
 }
 
 

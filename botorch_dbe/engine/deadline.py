@@ -31,7 +31,7 @@ class Deadline:
     def passed(self) -> bool:
         return monotonic() >= self.end
 
-    def share(self, parts: int) -> "Deadline":
+    def share(self, parts: float) -> "Deadline":
         """The end of the first of `parts` equal shares of the time left."""
         return Deadline(monotonic() + self.remaining / parts)
 

@@ -15,6 +15,7 @@ from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.errors import warn
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import working_dtype
+from botorch_dbe.pipeline.nearby import best_row
 from botorch_dbe.pipeline.pending import pending_restored
 from botorch_dbe.pipeline.step import optimize_step
 from botorch_dbe.problem.linear import as_array
@@ -27,7 +28,7 @@ def jointly(
     """The best q-batch and its value; or every restart's, if mixed of the best level only."""
     candidates = optimize_step(call, acqf, deadline)
     candidates.require_one()
-    best = int(candidates.scores.argmax())
+    best = best_row(call, acqf, candidates.X, candidates.scores)
     rows: Any = slice(None)
     if call.mixed:
         rows = candidates.rows(candidates.levels[best])
@@ -93,7 +94,7 @@ def warn_of_repeats(X: Tensor, post_processing_func: Any) -> None:
     if (distinct := len(np.unique(as_array(X), axis=0))) < len(X):
         warn(
             f"After `post_processing_func` only {distinct} of the {len(X)} candidates differ, and "
-            "no other point nearby has a higher value. If you want no repeats, pass a smaller `q`, "
+            "no other point nearby is as useful. If you want no repeats, pass a smaller `q`, "
             "or list the allowed points for BoTorch's `optimize_acqf_discrete`.",
             OptimizationWarning,
         )

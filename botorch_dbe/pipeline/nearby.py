@@ -5,8 +5,11 @@ the best that it maps to a feasible, new point.
 """
 
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
+from botorch.acquisition.monte_carlo import SampleReducingMCAcquisitionFunction
+from botorch.acquisition.multi_objective.base import MultiObjectiveMCAcquisitionFunction
 
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.errors import InfeasibleError
@@ -22,6 +25,8 @@ from botorch_dbe.problem.region import build_region
 _SPREADS = np.geomspace(1e-3, 0.5, 512)[:, None, None]  # In widths of the region, nearest first.
 _LOOKS = 4  # Results with the highest values that get one, or more while none is feasible.
 _REPAIRS = 8  # Scattered points for which the other features make up for the processed ones.
+# A repeat adds nothing to a best sample or a hypervolume, whatever their smoothing makes of it.
+_NO_USE_FOR_REPEATS = SampleReducingMCAcquisitionFunction, MultiObjectiveMCAcquisitionFunction
 
 
 def look_nearby(
@@ -45,6 +50,16 @@ def look_nearby(
         look = _Look(call, evaluation, ends.levels[i], deadline)
         if (found := look.around(ends.X[i], plain[i], X[i] if feasible[i] else None)) is not None:
             X[i], feasible[i] = found, True
+
+
+def best_row(call: Arguments, acqf: Any, X: np.ndarray, scores: np.ndarray) -> int:
+    """By score, and after post-processing also by the number of repeated points."""
+    if call.post_processing_func is None:
+        return int(scores.argmax())
+    keys = [_repeated(call, X).sum(1), -scores]  # The last one counts first.
+    if isinstance(acqf, _NO_USE_FOR_REPEATS):
+        keys.reverse()
+    return int(np.lexsort([*keys, scores == -np.inf])[0])
 
 
 def _repeated(call: Arguments, X: np.ndarray) -> np.ndarray:
@@ -106,7 +121,7 @@ class _Look:
         return processed(self._call, np.array(repaired)) if repaired else results[:0]
 
     def _best(self, X: np.ndarray, part: slice | np.ndarray) -> np.ndarray | None:
-        """Among those whose `part` is feasible. Of equally good ones, one with fewest repeats."""
+        """The best of those whose `part` is feasible."""
         if len(X):
             X = X[np.sort(np.unique(X, axis=0, return_index=True)[1])]
             X = X[self._call.domain.feasibility(X[:, part], True)[0]]
@@ -115,4 +130,4 @@ class _Look:
         evaluator, limit = self._evaluation.evaluator(X), self._call.options.init_batch_limit
         values, _ = Chunked(evaluator, limit, self._deadline)(X, False, need_one=True)
         values = np.where(np.isfinite(values), values, -np.inf)
-        return X[np.lexsort((_repeated(self._call, X).sum(1), -values))[0]]
+        return X[best_row(self._call, self._evaluation.acqf, X, values)]

@@ -33,14 +33,14 @@ def find_starts(
 ) -> Restarts:
     """It aims for half of the time. Levels of a mixed space that cannot be started are left out.
 
-    So are those that the deadline finds waiting, unless no level has starts.
+    So are those still waiting after four fifths of the time, unless no level has starts.
     """
     parts: list[Restarts] = []
-    half, levels = deadline.share(2), call.levels
+    half, last, levels = deadline.share(2), deadline.share(1.25), call.levels
     if call.mixed and deadline.end < np.inf:  # So that what is left out is no corner of the list.
         levels = [levels[i] for i in np.argsort(np.arange(len(levels)) * _GOLDEN % 1)]
     for i, level in enumerate(levels):
-        if call.mixed and parts and i >= _LEAST_LEVELS and deadline.passed:
+        if call.mixed and parts and i >= _LEAST_LEVELS and last.passed:
             break
         try:
             parts += _of_level(call, evaluation, level, half.share(len(levels) - i), retry)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from math import inf
 from time import perf_counter
 from typing import Any
 
@@ -15,6 +16,7 @@ from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.finish import Candidates, finish
 from botorch_dbe.pipeline.search import Search, search
 from botorch_dbe.pipeline.starting import find_starts
+from botorch_dbe.pipeline.waves import search_in_waves
 from botorch_dbe.runtime.quiet import muted
 
 
@@ -50,9 +52,13 @@ class _Step:
 
     def run_pass(self, retry: bool) -> Candidates:
         call, evaluation = self._call, self._evaluation
-        first, second = find_starts, search if call.gen_candidates is None else delegate
+        first, second = find_starts, search
         if call.stages is not None:
             first, second = call.stages.starts, call.stages.search
+        elif call.gen_candidates is not None:
+            second = delegate
+        elif call.mixed and self._deadline.end < inf:
+            second = search_in_waves
         with evaluation.threads():
             with self._stage("starts"):
                 starts = first(call, evaluation, self._deadline, retry)

@@ -70,7 +70,7 @@ def _joined(parts: Sequence[Any], b: int) -> np.ndarray:
 
 
 class RoundOfConstraints:
-    """Solvers ask for the constraints one by one, at the points of the round that has just ended."""
+    """Solvers ask for the constraints one by one, at the points of the round just ended."""
 
     def __init__(self, nonlinear: Nonlinear) -> None:
         self._nonlinear = nonlinear
