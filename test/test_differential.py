@@ -16,6 +16,7 @@ from set_ups import random_set_up
 from botorch_dbe import accelerate, optimize_acqf_decoupled, record
 
 CASES = int(os.environ.get("DIFFERENTIAL_CASES", 150))
+UNSTEADY = 167, 232  # Their functions change with the batch, and with the last digits of a point.
 OPTIONS = {"maxiter": 4, "num_inner_restarts": 2, "raw_inner_samples": 8}
 FAILURES = (RuntimeError, ValueError)
 
@@ -26,7 +27,7 @@ def optimized(optimizer, set_up, seed):
     return optimizer(set_up.acqf, bounds, set_up.q, 2, 16, options=OPTIONS, return_full_tree=True)
 
 
-@pytest.mark.parametrize("seed", range(CASES))
+@pytest.mark.parametrize("seed", sorted({*range(CASES), *UNSTEADY}))
 def test_against_botorch(seed):
     with warnings.catch_warnings(record=True) as caught, record() as reports:
         warnings.simplefilter("always")

@@ -72,16 +72,27 @@ def disagreement(
         allowed = np.maximum(allowed, 10 * _randomness(Chunked(real, limit), X, size) * size)
     if not len(rows := np.flatnonzero(finite & (error > allowed))):
         return None
+    shaped = f"round-off in {real.dtype} shapes the function"
     moved = [Chunked(fast.nudged(by), limit).values(X[rows]) for by in _NUDGES]
     spread = np.fmax.reduce(np.abs(moved - found[rows]))
     if len(wrong := rows[error[rows] > allowed[rows] + 10 * spread]):
+        if _unsteadiness(real, X[wrong[0]], true[wrong[0]]) > error[wrong[0]] / 10:
+            return Mismatch(f"{shaped}: {at(wrong[0])}", alarming=False)
         return Mismatch(at(wrong[0]), alarming=bool(finite.all()))
     for i in (best, int(np.where(finite, true, -np.inf).argmax())):
         if i in rows and error[i] > _MATERIAL * size[i]:
-            return Mismatch(
-                f"round-off in {real.dtype} shapes the function: {at(i)}", alarming=False
-            )
+            return Mismatch(f"{shaped}: {at(i)}", alarming=False)
     return None
+
+
+def _unsteadiness(real: Autograd, X: np.ndarray, true: float) -> float:
+    """How far the function's value moves when a q-batch comes alone, or with other last digits.
+
+    One singular covariance makes GPyTorch take another root for every q-batch of the call.
+    """
+    last = torch.finfo(real.dtype).eps * np.where(X.round() == X, 0.0, X)  # Tasks stay whole.
+    values = Chunked(real, 1).values(X - np.arange(8)[:, None, None] * last)
+    return float(np.fmax.reduce(np.abs(values - true)))
 
 
 def _randomness(real: Chunked, X: np.ndarray, size: np.ndarray) -> float:
