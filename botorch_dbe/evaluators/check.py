@@ -76,8 +76,9 @@ def disagreement(
     moved = [Chunked(fast.nudged(by), limit).values(X[rows]) for by in _NUDGES]
     spread = np.fmax.reduce(np.abs(moved - found[rows]))
     if len(wrong := rows[error[rows] > allowed[rows] + 10 * spread]):
-        if _unsteadiness(real, X[wrong[0]], true[wrong[0]]) > error[wrong[0]] / 10:
-            return Mismatch(f"{shaped}: {at(wrong[0])}", alarming=False)
+        for i in wrong[:_REPEATS]:
+            if _unsteadiness(real, X[i], true[i]) > error[i] / 10:
+                return Mismatch(f"{shaped}: {at(i)}", alarming=False)
         return Mismatch(at(wrong[0]), alarming=bool(finite.all()))
     for i in (best, int(np.where(finite, true, -np.inf).argmax())):
         if i in rows and error[i] > _MATERIAL * size[i]:
