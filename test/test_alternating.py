@@ -87,6 +87,18 @@ def test_continuous_features_make_room_for_the_only_feasible_integers():
     close(X, [[0.5, 0.1999]])
 
 
+def test_an_integer_rises_at_the_cost_of_a_continuous_feature():
+    """From the one start, the budget is spent before the integer reaches its best value."""
+    gain = Function(lambda X: (X[..., 0] + 0.1 * X[..., 1]).sum(-1))
+    budget = [linear([0, 1], [-1.0, -1.0], -1.0)]
+    for seed in range(5):
+        options = {"initialization_strategy": "random", "seed": seed, "maxiter_discrete": 1}
+        X, _ = alternate(
+            gain, cube(2), {0: FIFTHS}, None, options, 1, 1, 1, inequality_constraints=budget
+        )
+        close(X, [[1.0, 0.0]])
+
+
 def test_no_feasible_combination():
     between = [linear([0], [1.0], 0.3), linear([0], [-1.0], -0.4)]
     with pytest.raises(CandidateGenerationError, match="discrete_dims"):

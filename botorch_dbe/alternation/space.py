@@ -14,6 +14,8 @@ from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.problem.levels import Level
 from botorch_dbe.problem.options import parse_options
 
+_PROJECTIONS = 6
+
 
 class Space:
     def __init__(self, grid: Grid, call: Arguments, evaluation: Evaluation) -> None:
@@ -40,6 +42,32 @@ class Space:
 
     def feasible(self, X: np.ndarray) -> np.ndarray:
         return self.call.domain.feasibility(X[:, None], True)[0] if len(X) else np.zeros(0, bool)
+
+    def balanced(self, X: np.ndarray) -> np.ndarray:
+        """With the continuous features moved to make up for a missed linear constraint.
+
+        Otherwise no integer could ever rise under a budget that is used up. Each step projects on
+        the constraint that a point misses most, within the bounds. Some points stay infeasible.
+        """
+        domain, X = self.call.domain, X.copy()
+        if not domain.inequalities:
+            return X
+        inequalities, equalities = domain.rows(1)
+        rows, weights = inequalities + equalities + -equalities, (domain.upper - domain.lower) ** 2
+        weights = np.where(np.isfinite(weights), weights, 1.0) * np.isnan(self.whole.fixed)
+        weights[:, list(self.grid.values)] = 0.0
+        for _ in range(_PROJECTIONS):
+            if not len(out := np.flatnonzero(~domain.satisfies_linear(X[:, None]))):
+                break
+            slack = rows.slack(X[out])
+            normals = rows.matrix[slack.argmin(1)]
+            room = np.where(normals > 0, X[out] < domain.upper, X[out] > domain.lower)
+            step = normals * weights * room
+            rate = (normals * step).sum(1)
+            length = -slack.min(1) / np.where(rate > 0, rate, np.inf)
+            moved = (X[out] + length[:, None] * step).clip(domain.lower, domain.upper)
+            X[out] = np.where(step == 0, X[out], moved)
+        return X
 
     def level(self, x: np.ndarray) -> Level | None:
         """That of a point's discrete values; None if the linear constraints exclude them."""

@@ -83,6 +83,7 @@ class _Walk:
             if not exists.any() or self._deadline.passed:
                 return
             scores = np.full(exists.shape, -np.inf)
+            moved[exists] = self._space.balanced(moved[exists])
             scores[exists] = self._space.scores(moved[exists], self._deadline)
             self._evaluations[rows] += exists.sum(1)
             self._batch_sizes.append(len(rows))

@@ -53,9 +53,14 @@ def _relaxed(space: Space, settings: Settings, deadline: Deadline) -> np.ndarray
     with suppress(NothingFiniteError, ValueError):  # The function may exist on the grid alone.
         starts = sampled_starts(call, space.evaluation, space.whole, deadline.share(2), False)
         optima = search(call, space.evaluation, starts, deadline).ends.X[:, 0]
-        X = grid.rounded(optima)
+        # Of restarts that have met, one takes the nearest values and the others those around it.
+        X, width = grid.rounded(optima, space.rng), call.domain.upper - call.domain.lower
+        first = np.unique((optima / width.clip(1e-300)).round(2), axis=0, return_index=True)[1]
+        X[first] = grid.rounded(optima[first])
+        X = space.balanced(X)
         if len(outside := np.flatnonzero(~space.feasible(X))):
             tries = grid.rounded(np.repeat(optima[outside], _ROUNDINGS, 0), space.rng)
+            tries = space.balanced(tries)
             best = space.scores(tries, deadline).reshape(-1, _ROUNDINGS).argmax(1)
             X[outside] = tries[best + _ROUNDINGS * np.arange(len(outside))]
         return X
