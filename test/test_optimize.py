@@ -317,3 +317,13 @@ def test_no_tensor_is_made_on_the_default_device(make, constraints):
     with torch.device("meta"):
         X, _ = optimize(acqf, bounds, inequality_constraints=constraints, options={"seed": 1})
     close(X, expected)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_best_is_the_best_of_all_restarts(seed):
+    """Of restarts that have met, only one reaches the last evaluation."""
+    acqf, given = log_ei(seed=seed), {"num_restarts": 12, "options": {"seed": seed}}
+    _, value = optimize(acqf, cube(3), **given)
+    _, values = optimize(acqf, cube(3), return_best_only=False, **given)
+    assert len(values) == 12
+    close(value, values.max(), atol=1e-10)

@@ -42,6 +42,7 @@ class Arguments:
     raw_samples: int | None = None
     mixed: bool = False
     retry: bool = False
+    best_only: bool = False
     quiet: bool = True
     post_processing_func: Callable[[Tensor], Tensor] | None = None
     gen_candidates: Callable[..., tuple[Tensor, Tensor]] | None = None

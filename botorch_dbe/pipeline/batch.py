@@ -26,7 +26,7 @@ def jointly(
     call: Arguments, acqf: Any, deadline: Deadline, best_only: bool = True, full_tree: bool = False
 ) -> tuple[Tensor, Tensor]:
     """The best q-batch and its value; or every restart's, if mixed of the best level only."""
-    candidates = optimize_step(call, acqf, deadline)
+    candidates = optimize_step(replace(call, best_only=best_only), acqf, deadline)
     candidates.require_one()
     best = best_row(call, acqf, candidates.X, candidates.scores)
     rows: Any = slice(None)

@@ -66,6 +66,25 @@ class Candidates(Restarts):
 def finish(
     call: Arguments, evaluation: Evaluation, ends: Restarts, deadline: Deadline
 ) -> Candidates:
+    """If only the best is wanted, one restart stands for those that ended in the same place."""
+    exact = call.post_processing_func is None and call.domain.dtype == torch.float64
+    if call.best_only and exact and np.isfinite(ends.values).all():
+        candidates = _judged(call, evaluation, distinct := _distinct(call, ends), deadline)
+        if len(distinct.X) == len(ends.X) or candidates.scores.min() > -np.inf:
+            return candidates
+    return _judged(call, evaluation, ends, deadline)
+
+
+def _distinct(call: Arguments, ends: Restarts) -> Restarts:
+    width = call.domain.upper - call.domain.lower
+    places = (ends.X / np.where((width > 0) & (width < np.inf), width, 1.0)).round(3) + 0.0
+    order = np.argsort(-ends.values, kind="stable")[::-1].tolist()  # The best is entered last.
+    return ends.take(sorted({(ends.levels[i], places[i].tobytes()): i for i in order}.values()))
+
+
+def _judged(
+    call: Arguments, evaluation: Evaluation, ends: Restarts, deadline: Deadline
+) -> Candidates:
     X, feasible = settle(call, ends)
     if call.post_processing_func is not None:
         with muted():

@@ -33,5 +33,8 @@ class Restarts:
             [level for part in parts for level in part.levels],
         )
 
+    def take(self, rows: list[int]) -> "Restarts":
+        return Restarts(self.X[rows], self.values[rows], [self.levels[i] for i in rows])
+
     def rows(self, level: Level) -> np.ndarray:
         return np.flatnonzero([other is level for other in self.levels])

@@ -25,8 +25,7 @@ def search_in_waves(
     for rows in _waves(starts):
         if found and deadline.passed:
             break
-        wave = Restarts(starts.X[rows], starts.values[rows], [starts.levels[i] for i in rows])
-        found.append(search(call, evaluation, wave, deadline))
+        found.append(search(call, evaluation, starts.take(rows), deadline))
     return Search(
         Restarts.joined([one.ends for one in found]),
         [reason for one in found for reason in one.reasons],
