@@ -300,5 +300,5 @@ def test_round_off_does_not_excuse_an_error(dtype, error):
     X, Y = data(dtype=dtype)
     real = Autograd(logei.qLogNoisyExpectedImprovement(gp(X, Y), X, sampler()), dtype, X.device)
     at = np.random.default_rng(0).random((5, 1, D))
-    true = real(at, False)[0] * (1 + error)
-    assert disagreement(choice.choose(real, at), real, at, true, None).alarming
+    other = Autograd(lambda X: real.function(X) * (1 + error), dtype, X.device)
+    assert disagreement(choice.choose(real, at), other, at, other(at, False)[0], None).alarming

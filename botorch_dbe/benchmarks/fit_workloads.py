@@ -51,8 +51,8 @@ class FitWorkload:
 
 
 FIT_WORKLOADS = {
-    "step": FitWorkload("Whole step", 8, step=True),
-    "step-300": FitWorkload("Whole step, 300 points in 20 dimensions", 4, 300, 20, step=True),
+    "step": FitWorkload("A BoTorch loop", 8, step=True),
+    "step-300": FitWorkload("A BoTorch loop, 300 points in 20 dimensions", 4, 300, 20, step=True),
     "fit": FitWorkload("Fit", 12),
     "fit-150": FitWorkload("Fit, 150 points in 10 dimensions", 6, 150, 10),
     "fit-300": FitWorkload("Fit, 300 points in 20 dimensions", 4, 300, 20),

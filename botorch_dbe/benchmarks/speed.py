@@ -24,7 +24,14 @@ _SLOW, _LEAST_SEEDS = 5.0, 3  # Where BoTorch takes over these seconds, so many 
 def speed(names: Sequence[str], seeds: int) -> Iterator[dict[str, Any]]:
     for index, name in enumerate(names):
         imports = name in ("ax", "qlognehvi", *FRAMEWORK_WORKLOADS)
-        yield _measure(ROWS[name], seeds, warm_up=index == 0 or imports)
+        measured = _measure(ROWS[name], seeds, warm_up=index == 0 or imports)
+        yield measured | {"timed": _part(name)}
+
+
+def _part(name: str) -> str:
+    if name in WORKLOADS:
+        return "Optimizing the acquisition function"
+    return "Fitting the model" if name.startswith("fit") else "From the data to the next candidate"
 
 
 def _measure(row: Row, seeds: int, warm_up: bool) -> dict[str, Any]:

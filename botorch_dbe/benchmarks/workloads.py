@@ -155,11 +155,11 @@ WORKLOADS = {
     "integers-linear": Workload(
         "qLogNEI, 3 integers and a budget", 40, _NEI, _AX, _INTEGERS | LINEAR
     ),
-    "opaque": Workload("No fast evaluator", 0.95, problems.opaque, _SMALL),
+    "opaque": Workload("A function with no fast path", 0.95, problems.opaque, _SMALL),
     "opaque-timeout": Workload(
-        "No fast evaluator, a time limit", 1.2, problems.opaque, _AX, {"timeout_sec": 60}
+        "A function with no fast path, a time limit", 1.2, problems.opaque, _AX, {"timeout_sec": 60}
     ),
     "opaque-linear": Workload(
-        "No fast evaluator, a linear constraint", 8, problems.opaque, _AX, LINEAR
+        "A function with no fast path, a linear constraint", 8, problems.opaque, _AX, LINEAR
     ),
 }
