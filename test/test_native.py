@@ -100,6 +100,20 @@ def test_roots(seed, q, p, singular, fault):
 
 
 @many
+@given(seeds, st.integers(1, 140), st.floats(-6, 1), st.sampled_from([0, 0, 5e-8, 1.0]), faults)
+def test_the_evidence(seed, n, exponent, deficit, fault):
+    rng = np.random.default_rng(seed)
+    Z, noise = rng.random((3, n, 2)), np.full((3, 1), 10**exponent)
+    K = np.exp(-np.square(Z[:, :, None] - Z[:, None]).sum(-1))
+    K[0, 0], K[0, :, 0], K[0, 0, 0] = 0.0, 0.0, -deficit - noise[0, 0] if deficit else 1.0
+    K[-1, -1, -1] += fault or 0.0
+    given = K, noise, rng.normal(size=(3, n)), jitters_for(F64)
+    (*found, jitter), (*expected, needed) = (xp.evidence(*given) for xp in (COMPILED, NUMPY))
+    assert jitter == needed and (jitter == np.inf) == (deficit == 1.0 or fault == -np.inf)
+    assert_twins(found, expected, fault, 1e-6)
+
+
+@many
 @given(st.floats(-3, 7), st.booleans(), st.floats(-14, 4))
 def test_log_ei(exponent, maximize, log_variance):
     variance = np.full((3, 1, 1), 10**log_variance)
@@ -222,6 +236,7 @@ def good_calls():
         "pack": (z((3, 5)),),
         "moments": (*rows, packed, 1.0, 1, z((2, 2, 5)), z((2, 2, 5)), bqq, 0, 2),
         "moments_pullback": (*rows, packed, 1.0, 1, bqs, bqs, bqq, z((2, 2, 5)), z((2, 2, 4)), 2),
+        "evidence": (np.eye(3), z(3), z(3)),
         "complete": (z((3, 3)), z(3)),
         "log_ei": (z((2, 1)), z((2, 1, 1)), 0.0, 1.0, 1e-9, z(2), z((2, 1)), z((2, 1, 1))),
         "root": (bqq, z(3), z((2, 2, 4))),

@@ -31,7 +31,7 @@ class NumpyBackend:
 
     def __init__(self, loops: Any = None) -> None:
         self.loops = loops  # The compiled ones, which then take the place of some array code.
-        self.evidence = partial(evidence.by_lapack, loops)
+        self.evidence = partial(evidence.on_the_cpu, loops)
 
     def __getattr__(self, name: str) -> Any:
         self.__dict__[name] = found = getattr(np, name)

@@ -6,6 +6,7 @@ A matrix that no jitter mends gives NaN, and makes that inf unless it held NaN i
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,31 +14,44 @@ import torch
 from scipy.linalg import blas, lapack
 from torch import Tensor
 
+_MOST_COMPILED = 100  # Observations. Beyond them LAPACK's blocks are faster.
 
-def by_lapack(
+
+def on_the_cpu(
     loops: Any, K: np.ndarray, noise: np.ndarray, residuals: np.ndarray, jitters: Sequence[float]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
     total, weights, W, most = np.empty(len(K)), np.empty(residuals.shape), np.empty(K.shape), 0.0
-    for i in range(len(K)):
-        matrix, diagonal = W[i], W[i].reshape(-1)[:: len(W[i]) + 1]
+    small = loops and K.shape[1] <= _MOST_COMPILED
+    solve = loops.evidence if small else partial(_by_lapack, loops)
+    for i, matrix in enumerate(W):
+        diagonal, own = matrix.reshape(-1)[:: len(matrix) + 1], np.ascontiguousarray(residuals[i])
         for jitter in jitters:
             matrix[:] = K[i]
             diagonal += noise[i] + jitter if jitter else noise[i]
-            if not lapack.dpotrf(matrix.T, lower=True, clean=not loops, overwrite_a=True)[1]:
+            if (found := solve(matrix, own, weights[i])) is not None:
                 break
         else:
             jitter = 0.0 if np.isnan(K[i]).any() else math.inf
-            matrix.fill(np.nan)
-        weights[i] = alpha = lapack.dpotrs(matrix.T, residuals[i], lower=True)[0]
-        total[i], most = alpha @ residuals[i] + 2 * np.log(diagonal).sum(), max(most, jitter)
-        _invert_root(matrix.T)
-        lapack.dlauum(matrix.T, lower=True, overwrite_c=True)
-        if loops:
-            loops.complete(matrix, alpha)
-        else:
-            diagonal *= 0.5
-            np.subtract(matrix + matrix.T, alpha[:, None] * alpha, out=matrix)
+            found = weights[i] = matrix[:] = np.nan
+        total[i], most = found, max(most, jitter)
     return total, weights, W, most
+
+
+def _by_lapack(loops: Any, matrix: np.ndarray, residuals: np.ndarray, alpha: np.ndarray) -> Any:
+    """Turns `matrix` into W and fills `alpha`. Returns the total, or None if there is no root."""
+    if lapack.dpotrf(matrix.T, lower=True, clean=not loops, overwrite_a=True)[1]:
+        return None
+    diagonal = matrix.reshape(-1)[:: len(matrix) + 1]
+    alpha[:] = lapack.dpotrs(matrix.T, residuals, lower=True)[0]
+    total = alpha @ residuals + 2 * np.log(diagonal).sum()
+    _invert_root(matrix.T)
+    lapack.dlauum(matrix.T, lower=True, overwrite_c=True)
+    if loops:
+        loops.complete(matrix, alpha)
+    else:
+        diagonal *= 0.5
+        np.subtract(matrix + matrix.T, alpha[:, None] * alpha, out=matrix)
+    return total
 
 
 def _invert_root(root: np.ndarray) -> np.ndarray:

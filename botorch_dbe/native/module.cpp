@@ -4,6 +4,7 @@
 #include "analytic.h"
 #include "arguments.h"  // First, as Python requires.
 #include "cells.h"
+#include "evidence.h"
 #include "hypervolume.h"
 #include "kernels.h"
 #include "moments.h"
@@ -109,6 +110,17 @@ PyObject* moments_pullback(Arguments& a) {
     gp.pullback(G, projected, by_covariance, by, by_points, first, last);
   };
   return run(a, [&] { for_items(loop, a['b'], work_of(gp), threads); });
+}
+
+// Returns the total, or None if the matrix is not positive definite.
+PyObject* evidence(Arguments& a) {
+  Evidence given{a.output("matrix", "nn"), a.input("residuals", "n"), a.output("weights", "n"),
+                 a['n']};
+  double total = 0.0;
+  bool definite = false;
+  auto loop = [&](Size, Size) { definite = given.solve(total); };
+  Py_DECREF(run(a, [&] { for_items(loop, 1); }));
+  return definite ? PyFloat_FromDouble(total) : Py_NewRef(Py_None);
 }
 
 // From the upper triangle of K⁻¹ to all of K⁻¹ - α αᵀ, for the fit.
@@ -272,6 +284,7 @@ PyMethodDef methods[] = {
     METHOD(pack),
     METHOD(moments),
     METHOD(moments_pullback),
+    METHOD(evidence),
     METHOD(complete),
     METHOD(log_ei),
     METHOD(root),
