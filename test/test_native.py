@@ -16,7 +16,7 @@ from botorch.utils.multi_objective.box_decompositions import (
     box_decomposition,
 )
 from helpers import F64, close, cube, data, gp, log_ei, optimize, reported, sampler
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from botorch_dbe import patch
@@ -74,6 +74,16 @@ def test_kernels(seed, profile, q, n, exponent, fault):
     assert_twins(*([K, 1.0 + pullback(by)] for K, pullback in each), fault, 1e-6)
 
 
+@many
+@given(seeds, st.sampled_from(profiles.COMPILED), st.integers(1, 70), st.floats(-1, 1), faults)
+def test_the_kernel_of_the_training_points(seed, profile, n, exponent, fault):
+    rng = np.random.default_rng(seed)
+    z = spoiled(rng, 10**exponent * rng.normal(size=(2, n, rng.integers(2, 12))), fault)
+    by = rng.normal(size=(2, n, n))
+    each = [profiles.stationary_gram(xp, profile, z) for xp in (COMPILED, NUMPY)]
+    assert_twins(*([K, 1.0 + pullback(by + by.mT)] for K, pullback in each), fault, 1e-6)
+
+
 def test_the_vector_exponential_over_its_whole_range():
     x = np.sqrt(2 * np.concatenate([np.geomspace(1e-20, 707, 4000), [720, 1e6, np.inf]]))
     K, _ = profiles.stationary(COMPILED, profiles.rbf, np.ones(1), x[:, None])(np.zeros((1, 1, 1)))
@@ -101,6 +111,8 @@ def test_roots(seed, q, p, singular, fault):
 
 @many
 @given(seeds, st.integers(1, 140), st.floats(-6, 1), st.sampled_from([0, 0, 5e-8, 1.0]), faults)
+@example(0, 400, -3.0, 0, None)  # The last that is compiled, and the first through LAPACK.
+@example(0, 401, -3.0, 5e-8, np.nan)
 def test_the_evidence(seed, n, exponent, deficit, fault):
     rng = np.random.default_rng(seed)
     Z, noise = rng.random((3, n, 2)), np.full((3, 1), 10**exponent)

@@ -14,7 +14,7 @@ import torch
 from scipy.linalg import blas, lapack
 from torch import Tensor
 
-_MOST_COMPILED = 100  # Observations. Beyond them LAPACK's blocks are faster.
+_MOST_COMPILED = 400  # Observations. Beyond them LAPACK's blocks are faster.
 
 
 def on_the_cpu(

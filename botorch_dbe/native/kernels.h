@@ -1,6 +1,6 @@
 // Stationary kernels and their pullback. `gp/profiles.py` has the same as array code.
 #pragma once
-#include "vectors.h"
+#include "panels.h"
 
 enum Profile { kRBF, kMatern12, kMatern32, kMatern52 };
 
@@ -35,10 +35,20 @@ inline void apply_profile(Size profile, double* k, double* g, Size n) {
   }
 }
 
+// Fills the upper triangle of an n x n matrix from the lower one.
+inline void mirror(double* matrix, Size n) {
+  for (Size start = 0; start < n; start += kWidth) {
+    for (Size j = 0, end = std::min(start + kWidth, n); j < end; ++j) {
+      for (Size i = std::max(start, j); i < end; ++i) matrix[j * n + i] = matrix[i * n + j];
+    }
+  }
+}
+
 // The rows of b x q points: with n anchors and, if `width` is n + q, with their own q-batch.
 struct Rows {
   const double *points, *anchors, *scale;
   Size q, d, n, width;
+  bool symmetric = false;  // The points are the anchors, and the lower triangle is enough.
 
   static constexpr Size kBlock = 16;  // Anchors at a time: enough sums to fill the pipeline.
   Size padded() const { return (n + kBlock - 1) / kBlock * kBlock; }
@@ -59,42 +69,62 @@ struct Rows {
     return (points[other * d + j] - points[row * d + j]) * scale[j];
   }
 
-  void forward(Size profile, double* K, double* G, Size first, Size last) const {
-    Doubles scaled = blocks(), z(d), k(padded() + q), g(k.size());
-    for (Size row = first * q; row < last * q; ++row) {
-      for (Size j = 0; j < d; ++j) z[j] = points[row * d + j] * scale[j];
-      for (Size start = 0; start < n; start += kBlock) {
-        double r2[kBlock] = {};
-        for (Size j = 0; j < d; ++j) {
-          const double *block = &scaled[start * d + j * kBlock], own = z[j];
+  // r² from two scaled points to the first `count` anchors. The two share each load of an anchor.
+  void distances(const double* block, const double* z, Size count, double* one, double* two) const {
+    for (Size start = 0; start < count; start += kBlock) {
+      double r2[2][kBlock] = {};
+      for (Size j = 0; j < d; ++j, block += kBlock) {
+        UNROLL
+        for (Size k = 0; k < 2; ++k) {
+          double own = z[k * d + j];
           SIMD()
-          for (Size i = 0; i < kBlock; ++i) r2[i] += (block[i] - own) * (block[i] - own);
+          for (Size i = 0; i < kBlock; ++i) r2[k][i] += (block[i] - own) * (block[i] - own);
         }
-        std::copy(r2, r2 + kBlock, &k[start]);
+      }
+      for (Size i = 0; i < kBlock; ++i) one[start + i] = r2[0][i];
+      for (Size i = 0; i < kBlock; ++i) two[start + i] = r2[1][i];
+    }
+  }
+
+  void forward(Size profile, double* K, double* G, Size first, Size last) const {
+    Doubles scaled = blocks(), z(2 * d), k(padded() + q), next(k.size()), g(k.size());
+    for (Size row = first * q; row < last * q; ++row, k.swap(next)) {
+      if ((row - first * q) % 2 == 0) {
+        Size other = std::min(row + 1, last * q - 1);
+        for (Size j = 0; j < d; ++j) z[j] = points[row * d + j] * scale[j];
+        for (Size j = 0; j < d; ++j) z[d + j] = points[other * d + j] * scale[j];
+        distances(scaled.data(), z.data(), symmetric ? other + 1 : n, k.data(), next.data());
       }
       for (Size i = 0; i < width - n; ++i) {
         k[n + i] = 0.0;
         for (Size j = 0; j < d; ++j) k[n + i] += std::pow(gap(row, row - row % q + i, j), 2);
       }
-      apply_profile(profile, k.data(), g.data(), width);
-      std::copy_n(k.data(), width, K + row * width);
-      if (G) std::copy_n(g.data(), width, G + row * width);
+      Size count = symmetric ? row + 1 : width;
+      apply_profile(profile, k.data(), g.data(), count);
+      std::copy_n(k.data(), count, K + row * width);
+      if (G) std::copy_n(g.data(), count, G + row * width);
     }
   }
 
   // Each entry adds by g (anchor - z) to by_z. One within a q-batch moves both of its points.
+  // The sum over the anchors is one product with [anchors, 1], all measured from the first anchor.
   void pullback(const double* G, const double* by, double* by_points, Size first, Size last) const {
-    Doubles scaled = blocks(), pull(padded());
+    constexpr Size kGroup = 5;
+    Doubles entries(n * (d + 1), 1.0), pull(kGroup * n), sums(kGroup * (d + 1));
+    for (Size i = 0; i < n; ++i) {
+      for (Size j = 0; j < d; ++j) entries[i * (d + 1) + j] = anchors[i * d + j] - anchors[j];
+    }
+    Panels matrix(entries.data(), n, d + 1, d + 1, 1);
     for (Size row = first * q; row < last * q; ++row) {
-      for (Size i = 0; i < n; ++i) pull[i] = by[row * width + i] * G[row * width + i];
+      Size place = (row - first * q) % kGroup, count = std::min(kGroup, last * q - row);
+      for (Size k = 0; !place && k < count; ++k) {
+        const double *given = by + (row + k) * width, *slopes = G + (row + k) * width;
+        for (Size i = 0; i < n; ++i) pull[k * n + i] = given[i] * slopes[i];
+      }
+      if (!place) matrix.multiply(pull.data(), n, count, sums.data(), d + 1);
+      const double* own = &sums[place * (d + 1)];
       for (Size j = 0; j < d; ++j) {
-        double sums[kBlock] = {}, own = points[row * d + j] * scale[j];
-        for (Size start = 0; start < n; start += kBlock) {
-          const double *block = &scaled[start * d + j * kBlock], *weights = &pull[start];
-          SIMD()
-          for (Size i = 0; i < kBlock; ++i) sums[i] += weights[i] * (block[i] - own);
-        }
-        double total = sum(sums, kBlock);
+        double total = (own[j] - own[d] * (points[row * d + j] - anchors[j])) * scale[j];
         for (Size i = 0; i < width - n; ++i) {
           Size other = row - row % q + i, entry = row * width + n + i;
           total += (by[entry] + by[other * width + n + row % q]) * G[entry] * gap(row, other, j);

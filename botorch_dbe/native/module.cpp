@@ -49,8 +49,13 @@ PyObject* kernel(Arguments& a) {
   double *K = a.output("K", "bqw"), *G = a.output_or_none("G", "bqw");
   Size profile = read_profile(a), threads = a.integer(), b = a['b'];
   set_width(a, rows);
+  rows.symmetric = rows.points == rows.anchors && rows.q == 1 && rows.width == b && rows.n == b;
   auto loop = [&](Size first, Size last) { rows.forward(profile, K, G, first, last); };
-  return run(a, [&] { for_items(loop, b, rows.q * rows.n * (2.0 + 0.1 * rows.d), threads); });
+  return run(a, [&] {
+    for_items(loop, b, rows.q * rows.n * (2.0 + 0.1 * rows.d), threads);
+    if (rows.symmetric) mirror(K, b);
+    if (rows.symmetric && G) mirror(G, b);
+  });
 }
 
 PyObject* kernel_pullback(Arguments& a) {
@@ -114,11 +119,13 @@ PyObject* moments_pullback(Arguments& a) {
 
 // Returns the total, or None if the matrix is not positive definite.
 PyObject* evidence(Arguments& a) {
-  Evidence given{a.output("matrix", "nn"), a.input("residuals", "n"), a.output("weights", "n"),
-                 a['n']};
-  double total = 0.0;
+  double* matrix = a.output("matrix", "nn");
+  const double* residuals = a.input("residuals", "n");
+  double *weights = a.output("weights", "n"), total = 0.0;
   bool definite = false;
-  auto loop = [&](Size, Size) { definite = given.solve(total); };
+  auto loop = [&](Size, Size) {
+    definite = Evidence(matrix, residuals, a['n']).solve(weights, total);
+  };
   Py_DECREF(run(a, [&] { for_items(loop, 1); }));
   return definite ? PyFloat_FromDouble(total) : Py_NewRef(Py_None);
 }

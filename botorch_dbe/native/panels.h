@@ -3,16 +3,43 @@
 #pragma once
 #include "vectors.h"
 
+constexpr Size kWidth = 8;  // The columns of a panel.
+
+// Copies a panel's row, or the `room` entries that the matrix has left for it.
+inline void copy_row(const double* from, Size room, double* to) {
+  if (room < kWidth) return void(std::copy_n(from, room, to));
+  for (Size j = 0; j < kWidth; ++j) to[j] = from[j];
+}
+
+// The product of kRows rows with `count` rows of a panel.
+template <int kRows>
+struct Tile {
+  double sums[kRows][kWidth];
+
+  // The left entry (i, k) is at `left[i * row_step + k * step]`.
+  Tile(const double* left, Size row_step, Size step, const double* panel, Size count) {
+    double in_registers[kRows][kWidth] = {};
+    for (Size k = 0; k < count; ++k, panel += kWidth) {
+      UNROLL
+      for (int i = 0; i < kRows; ++i) {
+        double factor = left[i * row_step + k * step];
+        SIMD()
+        for (Size j = 0; j < kWidth; ++j) in_registers[i][j] += factor * panel[j];
+      }
+    }
+    for (int i = 0; i < kRows; ++i) copy_row(in_registers[i], kWidth, sums[i]);
+  }
+};
+
 class Panels {
  public:
-  static constexpr Size kWidth = 8;
   const Size rows, columns;
 
   // The entry (i, j) is at `matrix[i * row_step + j * column_step]`.
   Panels(const double* matrix, Size n, Size m, Size row_step, Size column_step)
       : rows(n), columns(m) {
     for (Size start = 0; start < m; start += kWidth) {
-      Size count = std::min(kWidth, m - start), first = 0, last = n;
+      Size count = std::min(kWidth, m - start), first = 1, last = n;
       auto entry = [&](Size i, Size j) { return matrix[i * row_step + (start + j) * column_step]; };
       auto empty = [&](Size i) {
         bool zeros = true;
@@ -21,9 +48,9 @@ class Panels {
       };
       while (first < last && empty(first)) ++first;
       while (first < last && empty(last - 1)) --last;
-      Doubles entries((last - first) * kWidth);
-      for (Size i = first; i < last; ++i) {
-        for (Size j = 0; j < count; ++j) entries[(i - first) * kWidth + j] = entry(i, j);
+      Doubles entries((1 + last - first) * kWidth);
+      for (Size i = 0; i <= last - first; ++i) {
+        for (Size j = 0; j < count; ++j) entries[i * kWidth + j] = entry(i ? first + i - 1 : 0, j);
       }
       panels_.push_back({first, last, std::move(entries)});
     }
@@ -42,7 +69,9 @@ class Panels {
   }
 
  private:
-  struct Panel {  // kWidth columns, from the first to the last row that is not all zeros.
+  // kWidth columns: row 0, and the others from the first to the last that is not all zeros. Row 0
+  // stands apart since the mean's weights fill it, above the triangle of a transposed root.
+  struct Panel {
     Size first, last;
     Doubles entries;
   };
@@ -51,22 +80,11 @@ class Panels {
   void tile(Size start, const double* left, Size step, double* out, Size out_step) const {
     const Panel& panel = panels_[start / kWidth];
     const double* entries = panel.entries.data();
-    double sums[kRows][kWidth] = {};
-    for (Size k = panel.first; k < panel.last; ++k, entries += kWidth) {
-      UNROLL
-      for (int i = 0; i < kRows; ++i) {
-        double factor = left[i * step + k];
-        SIMD()
-        for (Size j = 0; j < kWidth; ++j) sums[i][j] += factor * entries[j];
-      }
-    }
+    Tile<kRows> found(left + panel.first, step, 1, entries + kWidth, panel.last - panel.first);
     for (int i = 0; i < kRows; ++i) {
-      double* into = out + i * out_step + start;
-      if (start + kWidth <= columns) {
-        for (Size j = 0; j < kWidth; ++j) into[j] = sums[i][j];
-      } else {
-        std::copy_n(sums[i], columns - start, into);
-      }
+      SIMD()
+      for (Size j = 0; j < kWidth; ++j) found.sums[i][j] += left[i * step] * entries[j];
+      copy_row(found.sums[i], columns - start, out + i * out_step + start);
     }
   }
 
