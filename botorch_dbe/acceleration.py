@@ -156,7 +156,7 @@ def _checked_evaluator(acqf: Any, X: Tensor) -> Evaluator:
     if true.shape != X.shape[:1]:
         return replace(real, reason="the function does not give one value per q-batch")
     points, values = as_array(X), as_array(true)
-    fast: Any = choose(real, points, called=True)
+    fast: Any = choose(real, points, called=True, kept=True)
     if type(fast) is Autograd:
         return fast
     try:

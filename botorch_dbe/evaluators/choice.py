@@ -23,13 +23,20 @@ Evaluator = Autograd | Lean | Fused
 
 
 def choose(
-    real: Autograd, X: np.ndarray, preference: str = "auto", called: bool = False
+    real: Autograd,
+    X: np.ndarray,
+    preference: str = "auto",
+    called: bool = False,
+    kept: bool = False,
 ) -> Evaluator:
-    """For points like the `b x q x d` in `X`. `called` says that the function has just seen one."""
+    """For points like the `b x q x d` in `X`.
+
+    `called` says that the function has just seen one, and `kept` that the result outlives the call.
+    """
     if preference == "autograd":
         return replace(real, reason="options['evaluator'] is 'autograd'")
     try:
-        return _attempt("fused", lambda: _fused(real, X))
+        return _attempt("fused", lambda: _fused(real, X, one_call=not kept))
     except Unsupported as refusal:
         reason = str(refusal)
     if preference == "fused":
@@ -52,8 +59,8 @@ def _attempt(name: str, build: Callable[[], Evaluator]) -> Evaluator:
         raise Unsupported(describe_failure(name, error)) from None
 
 
-def _fused(real: Autograd, X: np.ndarray) -> Fused:
-    fused = Fused(real.function, backend_for(real.device), X.shape[1], X.shape[2])
+def _fused(real: Autograd, X: np.ndarray, one_call: bool) -> Fused:
+    fused = Fused(real.function, backend_for(real.device), X.shape[1], X.shape[2], one_call)
     require_sound_roots(real.function)
     if not isinstance(real.function, AnalyticAcquisitionFunction):
         _probe(fused, X)  # The user's callables show their shapes only when called.

@@ -15,10 +15,16 @@ class Fused:
     reason: ClassVar[None] = None
 
     def __init__(
-        self, acqf: Any, xp: Backend, q: int, d: int, nudge: tuple[float, float] | None = None
+        self,
+        acqf: Any,
+        xp: Backend,
+        q: int,
+        d: int,
+        one_call: bool,
+        nudge: tuple[float, float] | None = None,
     ) -> None:
-        self.xp, self._source = xp, (acqf, xp, q, d)
-        self._closed = read_function(acqf, xp, q, d, nudge)
+        self.xp, self._source = xp, (acqf, xp, q, d, one_call)
+        self._closed = read_function(acqf, xp, q, d, one_call, nudge)
         self._function = np.errstate(all="ignore")(self._closed.function)
 
     def chunk_size(self, limit: int | None) -> int:

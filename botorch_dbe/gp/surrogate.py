@@ -66,6 +66,8 @@ class Surrogate:
         joint: All outputs in one process, if they are correlated.
         groups: The numbers of outputs of a list's members, where these have several.
         outcome_transform: One that is not folded into the processes, and is still to be undone.
+        d: The points' number of features.
+        one_call: Whether it is read for a single optimization, during which nothing changes.
     """
 
     member: Member
@@ -73,6 +75,8 @@ class Surrogate:
     joint: Process | None = None
     groups: tuple[int, ...] = ()
     outcome_transform: Any = None
+    d: int = 0
+    one_call: bool = False
 
     @property
     def xp(self) -> Backend:

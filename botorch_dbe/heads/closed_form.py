@@ -1,7 +1,7 @@
 """A whole acquisition function: its head on each member's moments, inside its wrappers."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -32,11 +32,11 @@ class ClosedForm:
 
 
 def read_function(
-    acqf: Any, xp: Backend, q: int, d: int, nudge: tuple[float, float] | None = None
+    acqf: Any, xp: Backend, q: int, d: int, one_call: bool, nudge: tuple[float, float] | None = None
 ) -> ClosedForm:
     if known_kind(acqf, [FixedFeatureAcquisitionFunction]):
         place, free = fixed_features(acqf, xp, d)
-        inner = read_function(acqf.acq_func, xp, q, acqf.d, nudge)
+        inner = read_function(acqf.acq_func, xp, q, acqf.d, one_call, nudge)
 
         def function(X: Array, gradient: bool) -> tuple[Array, Array | None]:
             values, by_X = inner.function(place(X), gradient)
@@ -44,7 +44,7 @@ def read_function(
 
         return ClosedForm(function, inner.chunk)
     make = HEADS[recognise(acqf, "acquisition function", HEADS)]
-    surrogates = read_model(acqf.model, xp, d)
+    surrogates = [replace(one, d=d, one_call=one_call) for one in read_model(acqf.model, xp, d)]
     require_plain_outcomes(surrogates[0])
     with np.errstate(all="ignore"), torch.no_grad():
         each = [_on_moments(xp, make(acqf, one.nudged(nudge), q), q) for one in surrogates]

@@ -21,7 +21,9 @@ def monte_carlo_head(
     """`width` is the utility's elements for each sample of a point."""
     surrogate, samplers, q = sampling.surrogate, sampling.samplers, sampling.q
     count = sampling.outputs[0].count
-    outcomes = read_outcomes(objective, constraints, surrogate, count * len(samplers))
+    outcomes = read_outcomes(
+        objective, constraints, surrogate, sampling.count, q, count * len(samplers)
+    )
     alone = count == len(samplers) == 1 and outcomes.is_first_output
     if alone and isinstance(utility, compiled.Improvement):
         whole = utility.of_moments(samplers[0].base, samplers[0].jitters)

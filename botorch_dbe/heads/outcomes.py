@@ -1,11 +1,11 @@
 """From samples of the outputs to samples of objectives and constraints.
 
-Linear objectives are computed here. The user's callables run through autograd, for their part
-alone, on a tensor with the shape and dtype that BoTorch would pass.
+Weighted sums of the outputs are computed here. Other callables of the user's run through autograd,
+for their part alone, on a tensor with the shape and dtype that BoTorch would pass.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -20,6 +20,7 @@ from botorch_dbe.errors import no_gradient
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.recognition import Unsupported, known_kind
 from botorch_dbe.gp.surrogate import Surrogate
+from botorch_dbe.heads.affine import Combination, read_affine
 
 _LINEAR = (
     *(IdentityMCObjective, LinearMCObjective),
@@ -27,14 +28,13 @@ _LINEAR = (
 )
 # Derivatives by the objectives and constraints -> by the outputs' samples, and by X.
 OutcomePullback = Callable[[Sequence[Array]], tuple[list[Array], Array | None]]
-Combination = list[tuple[int, float]]  # Pairs of output and weight.
 
 
 @dataclass(frozen=True)
 class Outcomes:
     """Maps `b x q x S` samples, one array per output, to the objectives' and then the constraints'.
 
-    The objectives are `combinations` of outputs, or else the result of `objective`.
+    The first results are `combinations` of outputs. `objective` and `constraints` give the rest.
     """
 
     xp: Backend
@@ -45,23 +45,33 @@ class Outcomes:
 
     @property
     def is_first_output(self) -> bool:
-        return self.combinations == [[(0, 1.0)]] and not self.constraints
+        return self.combinations == [Combination([(0, 1.0)])] and not self.constraints
 
     def __call__(self, samples: Sequence[Array], X: Array) -> tuple[list[Array], OutcomePullback]:
         if len(samples) == 1 and self.is_first_output:
             return list(samples), lambda by: (list(by), None)
-        linear = [_combine([(samples[j], w) for j, w in terms]) for terms in self.combinations]
+        linear = [
+            _combine([(samples[j], weight) for j, weight in terms], offset)
+            for terms, offset in self.combinations
+        ]
         called, through_callables = self._call(samples, X)
 
         def pullback(by: Sequence[Array]) -> tuple[list[Array], Array | None]:
             by_samples, by_X = through_callables(by[len(linear) :])
-            for by_objective, terms in zip(by, self.combinations):
+            for by_result, (terms, _) in zip(by, self.combinations):
                 for j, weight in terms:
-                    term = _combine([(by_objective, weight)])
+                    term = _combine([(by_result, weight)])
                     by_samples[j] = term if by_samples[j] is None else by_samples[j] + term
             return [self.xp.zeros_like(samples[0]) if s is None else s for s in by_samples], by_X
 
         return linear + called, pullback
+
+    def called(self, Y: Tensor, X: Tensor) -> Iterator[Tensor]:
+        if self.objective is not None:
+            values = self.objective(Y, X=X)
+            yield from values.unbind(-1) if values.ndim == 4 else [values]
+        for constraint in self.constraints:
+            yield constraint(Y)
 
     def _call(self, samples: Sequence[Array], X: Array) -> tuple[list[Array], OutcomePullback]:
         xp = self.xp
@@ -74,17 +84,14 @@ class Outcomes:
         ]
         # Copies, and each result copied at once: a callable may write into what it is given.
         Y = leaves[0].to(self.dtype, copy=True, memory_format=torch.contiguous_format)
+        points = leaves[1] if self.objective is None else leaves[1].to(self.dtype, copy=True)
 
         def kept(result: Tensor) -> Tensor:
             if result.shape != (S, b, q):
                 raise Unsupported("an objective or constraint changes the shape of the samples")
             return result.to(torch.float64, copy=True)
 
-        results: list[Tensor] = []
-        if self.objective is not None:
-            values = self.objective(Y, X=leaves[1].to(self.dtype, copy=True))
-            results += map(kept, values.unbind(-1) if values.ndim == 4 else [values])
-        results += [kept(constraint(Y)) for constraint in self.constraints]
+        results = [kept(result) for result in self.called(Y, points)]
 
         def pullback(by: Sequence[Array]) -> tuple[list[Array], Array | None]:
             live = [i for i, result in enumerate(results) if result.requires_grad]
@@ -103,31 +110,38 @@ class Outcomes:
         return [xp.permuted(xp.from_torch(result), (1, 2, 0)) for result in results], pullback
 
 
-def _combine(terms: Sequence[tuple[Array, float]]) -> Array:
+def _combine(terms: Sequence[tuple[Array, float]], offset: float = 0.0) -> Array:
     first, *others = (array if weight == 1.0 else weight * array for array, weight in terms)
-    return sum(others, first)
+    return sum(others, first + offset if offset else first)
 
 
-def read_outcomes(objective: Any, constraints: Any, surrogate: Surrogate, m: int) -> Outcomes:
-    """`objective` is None for a head that has none."""
-    combinations = [] if objective is None else _as_combinations(objective, m)
-    called = objective if combinations is None else None
-    return Outcomes(surrogate.xp, surrogate.dtype, combinations or [], called, constraints or [])
+def read_outcomes(
+    objective: Any, constraints: Any, surrogate: Surrogate, S: int, q: int, m: int
+) -> Outcomes:
+    """For S samples of q points and m outputs. `objective` is None for a head that has none."""
+    known = [] if objective is None else _as_combinations(objective, m)
+    called = objective if known is None else None
+    outcomes = Outcomes(surrogate.xp, surrogate.dtype, known or [], called, constraints or [])
+    # A callable's numbers may change unseen, as in a closure: they hold only for a single call.
+    readable = surrogate.one_call and (called is not None or constraints)
+    if readable and (found := read_affine(outcomes.called, surrogate, S, q, m)):
+        return replace(outcomes, combinations=(known or []) + found, objective=None, constraints=[])
+    return outcomes
 
 
 def _as_combinations(objective: Any, m: int) -> list[Combination] | None:
     kind = known_kind(objective, _LINEAR)
     if kind is IdentityMCObjective and m == 1:
-        return [[(0, 1.0)]]
+        return [Combination([(0, 1.0)])]
     if kind is LinearMCObjective:
-        return [list(enumerate(objective.weights.tolist()))]
+        return [Combination(list(enumerate(objective.weights.tolist())))]
     if kind in (IdentityMCMultiOutputObjective, WeightedMCMultiOutputObjective):
         chosen = objective.outcomes.tolist() if hasattr(objective, "outcomes") else range(m)
         weights = (
             objective.weights.tolist() if hasattr(objective, "weights") else [1.0] * len(chosen)
         )
         if len(weights) == len(chosen):
-            return [[pair] for pair in zip(chosen, weights)]
+            return [Combination([pair]) for pair in zip(chosen, weights)]
     return None
 
 
