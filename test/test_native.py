@@ -84,6 +84,18 @@ def test_the_kernel_of_the_training_points(seed, profile, n, exponent, fault):
     assert_twins(*([K, 1.0 + pullback(by + by.mT)] for K, pullback in each), fault, 1e-6)
 
 
+@pytest.mark.parametrize("profile", profiles.COMPILED)
+def test_a_tiny_lengthscale_leaves_the_pullback_exact(profile):
+    """A fit's line search visits such ones. Points with the same value there stay correlated."""
+    rng = np.random.default_rng(0)
+    z, by = rng.normal(size=(1, 13, 3)), rng.normal(size=(1, 13, 13))
+    z[..., 0] = 1e17 * rng.random(3)[np.arange(13) % 3]
+    by_z = profiles.stationary_gram(COMPILED, profile, z)[1](by + by.mT)
+    assert not by_z[..., 0].any()
+    alike = profiles.stationary_gram(NUMPY, profile, z[:, ::3, 1:])[1]((by + by.mT)[:, ::3, ::3])
+    np.testing.assert_allclose(by_z[:, ::3, 1:], alike, atol=1e-9)
+
+
 def test_the_vector_exponential_over_its_whole_range():
     x = np.sqrt(2 * np.concatenate([np.geomspace(1e-20, 707, 4000), [720, 1e6, np.inf]]))
     K, _ = profiles.stationary(COMPILED, profiles.rbf, np.ones(1), x[:, None])(np.zeros((1, 1, 1)))

@@ -106,30 +106,48 @@ struct Rows {
     }
   }
 
-  // Each entry adds by g (anchor - z) to by_z. One within a q-batch moves both of its points.
-  // The sum over the anchors is one product with [anchors, 1], all measured from the first anchor.
-  void pullback(const double* G, const double* by, double* by_points, Size first, Size last) const {
-    constexpr Size kGroup = 5;
-    Doubles entries(n * (d + 1), 1.0), pull(kGroup * n), sums(kGroup * (d + 1));
-    for (Size i = 0; i < n; ++i) {
-      for (Size j = 0; j < d; ++j) entries[i * (d + 1) + j] = anchors[i * d + j] - anchors[j];
-    }
-    Panels matrix(entries.data(), n, d + 1, d + 1, 1);
-    for (Size row = first * q; row < last * q; ++row) {
-      Size place = (row - first * q) % kGroup, count = std::min(kGroup, last * q - row);
-      for (Size k = 0; !place && k < count; ++k) {
-        const double *given = by + (row + k) * width, *slopes = G + (row + k) * width;
-        for (Size i = 0; i < n; ++i) pull[k * n + i] = given[i] * slopes[i];
+  static constexpr Size kGroup = 5, kLanes = 4;  // Rows and features at a time, in the pullback.
+
+  // For each row of a group, Σ pull (anchor - z) over the anchors, in kLanes features. A product
+  // less z Σ pull would cancel, and at a tiny lengthscale its round-off would swamp the gradient.
+  void pulled(const double* pull, const double* lanes, const double* z, Size step,
+              double* to) const {
+    double sums[kGroup][kLanes] = {};
+    for (Size i = 0; i < n; ++i, lanes += step) {
+      UNROLL
+      for (Size k = 0; k < kGroup; ++k) {
+        double weight = pull[k * n + i];
+        SIMD()
+        for (Size j = 0; j < kLanes; ++j) sums[k][j] += weight * (lanes[j] - z[k * step + j]);
       }
-      if (!place) matrix.multiply(pull.data(), n, count, sums.data(), d + 1);
-      const double* own = &sums[place * (d + 1)];
-      for (Size j = 0; j < d; ++j) {
-        double total = (own[j] - own[d] * (points[row * d + j] - anchors[j])) * scale[j];
-        for (Size i = 0; i < width - n; ++i) {
-          Size other = row - row % q + i, entry = row * width + n + i;
-          total += (by[entry] + by[other * width + n + row % q]) * G[entry] * gap(row, other, j);
+    }
+    for (Size k = 0; k < kGroup; ++k) {
+      for (Size j = 0; j < kLanes; ++j) to[k * step + j] = sums[k][j];
+    }
+  }
+
+  // Each entry adds by g (anchor - z) to by_z. One within a q-batch moves both of its points.
+  void pullback(const double* G, const double* by, double* by_points, Size first, Size last) const {
+    Size step = (d + kLanes - 1) / kLanes * kLanes;
+    Doubles filled(n * step), pull(kGroup * n), z(kGroup * step), sums(z.size());
+    for (Size i = 0; i < n; ++i) std::copy_n(anchors + i * d, d, &filled[i * step]);
+    for (Size start = first * q; start < last * q; start += kGroup) {
+      Size count = std::min(kGroup, last * q - start);
+      for (Size k = 0; k < count; ++k) {
+        const double *given = by + (start + k) * width, *slopes = G + (start + k) * width;
+        for (Size i = 0; i < n; ++i) pull[k * n + i] = given[i] * slopes[i];
+        std::copy_n(points + (start + k) * d, d, &z[k * step]);
+      }
+      for (Size j = 0; j < d; j += kLanes) pulled(pull.data(), &filled[j], &z[j], step, &sums[j]);
+      for (Size row = start; row < start + count; ++row) {
+        for (Size j = 0; j < d; ++j) {
+          double total = sums[(row - start) * step + j] * scale[j];
+          for (Size i = 0; i < width - n; ++i) {
+            Size other = row - row % q + i, entry = row * width + n + i;
+            total += (by[entry] + by[other * width + n + row % q]) * G[entry] * gap(row, other, j);
+          }
+          by_points[row * d + j] = total * scale[j];
         }
-        by_points[row * d + j] = total * scale[j];
       }
     }
   }
