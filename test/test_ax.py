@@ -110,7 +110,9 @@ def test_a_nonlinear_constraint_with_any_number_of_combinations(floats, upper):
     )
     parameters = [integer("k", 3), integer("l", upper), *floats]
     (point,), (report,) = suggest(start(parameters, strategy=with_sobol(step)))
-    assert point["k"] * (point["k"] - 1) + point["l"] >= upper and report.evaluator == "fused"
+    assert point["k"] * (point["k"] - 1) + point["l"] >= upper
+    # Among few integers the best may be an observed point, where the covariance is singular.
+    assert report.evaluator == "fused" or (not floats and "round-off" in report.fallback_reason)
 
 
 def test_many_combinations_get_our_alternating_optimizer():

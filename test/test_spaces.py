@@ -85,8 +85,11 @@ def on_a_lattice():
     return qLogNoisyExpectedImprovement(gp(X, Y, 1.0), X, sampler(128))
 
 
+@pytest.mark.parametrize(("seed", "retry"), [(0, False), *((seed, True) for seed in range(4))])
 @pytest.mark.parametrize("sequential", [True, False])
-def test_a_rounded_batch_has_distinct_points(sequential):
+def test_a_rounded_batch_has_distinct_points(monkeypatch, sequential, seed, retry):
+    torch.manual_seed(seed)
+    monkeypatch.setattr("botorch_dbe.pipeline.search.Search.thin", retry)
     with warnings.catch_warnings():
         warnings.simplefilter("error", OptimizationWarning)
         X, _ = optimize(

@@ -1,5 +1,6 @@
 """The third stage: post-processing, feasibility, and values from the caller's own function."""
 
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass
 
@@ -16,6 +17,8 @@ from botorch_dbe.pipeline.restarts import Restarts
 from botorch_dbe.pipeline.settling import settle
 from botorch_dbe.problem.linear import as_array
 from botorch_dbe.runtime.quiet import muted
+
+Choice = Callable[[np.ndarray, np.ndarray], int]  # From q-batches and their scores to the best row.
 
 
 @dataclass(frozen=True)
@@ -50,11 +53,13 @@ class Candidates(Restarts):
                 X[i], scores[i], feasible[i] = X[best], scores[best], True
         return Candidates(X, scores, self.levels, feasible)
 
-    def better_of(self, other: "Candidates") -> "Candidates":
+    def better_of(self, other: "Candidates", best: Choice) -> "Candidates":
         """Row by row, if both have the same restarts; otherwise the one with the best row."""
+        X, scores = np.concatenate([self.X, other.X]), np.concatenate([self.scores, other.scores])
         if self.levels != other.levels:
-            return max(self, other, key=lambda one: one.scores.max())
-        wins = other.scores > self.scores
+            return self if best(X, scores) < len(self.X) else other
+        n = len(self.X)
+        wins = np.array([best(X[i::n], scores[i::n]) == 1 for i in range(n)])
         return Candidates(
             np.where(wins[:, None, None], other.X, self.X),
             np.where(wins, other.values, self.values),

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from math import inf
 from time import perf_counter
 from typing import Any
@@ -14,6 +15,7 @@ from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.delegation import delegate
 from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.finish import Candidates, finish
+from botorch_dbe.pipeline.nearby import best_row
 from botorch_dbe.pipeline.search import Search, search
 from botorch_dbe.pipeline.starting import find_starts
 from botorch_dbe.pipeline.waves import search_in_waves
@@ -30,7 +32,7 @@ def optimize_step(call: Arguments, acqf: Any, deadline: Deadline) -> Candidates:
         remedy = "Trying again from new starts." if again else "Other starts may do better."
         warn(f"No restart ended normally ({failures}). {remedy}", SearchWarning)
     if again:
-        candidates = candidates.better_of(step.run_pass(retry=True))
+        candidates = candidates.better_of(step.run_pass(retry=True), partial(best_row, call, acqf))
         if failures and (failures := step.latest.failures()):
             message = f"No restart of the second try ended normally either ({failures})."
             warn(f"{message} The best point of both tries stands.", SearchWarning)
