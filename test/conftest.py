@@ -43,6 +43,9 @@ NEEDS_BOTORCH = {
         "test_optimize.py::test_arguments[all fixed]",
         "test_optimize.py::test_arguments[all fixed, all restarts]",
     ],
+    ("0.18.1", "a separate fit of each output"): [
+        "test_device.py::test_without_float64_a_call_falls_back_and_says_why[fit]"
+    ],
     ("0.18.1", "the transforms that Ax 1.3 imports"): ["test_docs.py::test_examples[ax.md]"],
 }
 
