@@ -1,4 +1,4 @@
-"""The installed package, outside the checkout."""
+"""The package as pip installs it."""
 
 import os
 import re
@@ -28,6 +28,8 @@ def distribution(source, folder, environment):
     shutil.copytree(ROOT / "botorch_dbe", project / "botorch_dbe", ignore=ignored)
     for name in ("setup.cfg", "setup.py", "MANIFEST.in", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, project)
+    if source == "checkout":
+        return project
     if source == "wheel":
         run(*PIP, "wheel", *OFFLINE, "--wheel-dir", folder, project, env=environment)
         return next(folder.glob("*.whl"))
@@ -56,6 +58,15 @@ def test_the_demo_runs_from_an_installation(source, compiler, tmp_path):
     assert f"runs on {'compiled loops' if compiler else 'array code'}" in output
     theirs, ours = map(float, re.findall(r" s +(\d+\.\d+)$", output, re.MULTILINE))
     assert ours == pytest.approx(theirs, abs=0.25)  # Each fit amplifies the last step's round-off.
+
+
+@pytest.mark.skipif(loops is None, reason="this machine has not built the loops")
+def test_the_checkout_that_was_installed_has_the_loops_too(tmp_path):
+    project, site = distribution("checkout", tmp_path, os.environ), tmp_path / "site"
+    run(*PIP, "install", *OFFLINE, "--target", site, project)
+    code = "from botorch_dbe.native import loops; print(loops.__file__)"
+    found = run(sys.executable, "-c", code, cwd=project, env=os.environ | {"PYTHONPATH": str(site)})
+    assert Path(found.strip()).is_relative_to(project)
 
 
 def test_without_the_extras():
