@@ -1,9 +1,8 @@
 """The second stage: local search from every start, all in one active set."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -18,12 +17,17 @@ from botorch_dbe.evaluators.chunks import Chunked
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.restarts import Restarts
+from botorch_dbe.pipeline.rows import (
+    EvaluateRestarts,
+    depends_on_row,
+    in_own_rows,
+    samples_by_index,
+)
 from botorch_dbe.problem.nonlinear import RoundOfConstraints
 from botorch_dbe.problem.variables import StackedVariables, Variables, make_variables
 from botorch_dbe.runtime.quiet import muted
 
-# (each point's restart, `k x q x d` points, whether gradients are wanted) -> values and gradients.
-Function = Callable[[Sequence[int], np.ndarray, bool], tuple[np.ndarray, Any]]
+_PROBED_STARTS = 4
 
 
 @dataclass(frozen=True)
@@ -48,15 +52,22 @@ class Search:
 
 
 def search(call: Arguments, evaluation: Evaluation, starts: Restarts, deadline: Deadline) -> Search:
+    options = call.options
     with muted():
-        chunked = Chunked(evaluation.evaluator(starts.X), call.options.batch_limit, deadline)
+        evaluator = evaluation.evaluator(starts.X)
+        untimed = Chunked(evaluator, options.batch_limit)  # A deadline would change the batches.
+        by_values = not options.with_grad or options.solver.method in GRADIENT_FREE
+        doubtful = by_values or samples_by_index(evaluation.acqf)
+        if doubtful and depends_on_row(untimed, starts.X[:_PROBED_STARTS], evaluation.dtype):
+            return search_with(in_own_rows(untimed, starts.X), call, evaluation, starts, deadline)
+        chunked = Chunked(evaluator, options.batch_limit, deadline)
         return search_with(
             lambda _, X, gradient: chunked(X, gradient), call, evaluation, starts, deadline
         )
 
 
 def search_with(
-    function: Function,
+    function: EvaluateRestarts,
     call: Arguments,
     evaluation: Evaluation,
     starts: Restarts,

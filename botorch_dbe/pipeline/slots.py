@@ -3,7 +3,6 @@
 Such a function must see every start in its own slot. Each q-batch still has a solver of its own.
 """
 
-from collections.abc import Sequence
 from time import perf_counter
 from typing import Any
 
@@ -19,6 +18,7 @@ from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.batch import in_working_dtype
 from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.finish import settle
+from botorch_dbe.pipeline.rows import in_own_rows
 from botorch_dbe.pipeline.search import search_with
 from botorch_dbe.pipeline.starting import find_starts
 from botorch_dbe.runtime.quiet import muted
@@ -51,9 +51,11 @@ def optimize_slots(
     began = perf_counter()
     evaluation = Evaluation(acqf, call.domain, call.options, call.randomness)
     starts = find_starts(call, evaluation, deadline, retry=False)
-    slots = _Slots(evaluation.real, starts.X, shape)
+    slots = _Slots(evaluation.real, shape)
     with muted():
-        found = search_with(slots.evaluate, call, evaluation, starts, deadline)
+        found = search_with(
+            in_own_rows(slots.evaluate, starts.X), call, evaluation, starts, deadline
+        )
     searched = perf_counter()
     if failures := found.failures():
         warn(f"No restart ended normally ({failures}). Other starts may do better.", SearchWarning)
@@ -75,29 +77,16 @@ def optimize_slots(
 
 
 class _Slots:
-    """A q-batch with several values counts by their sum. An idle slot holds its start."""
+    """A q-batch with several values counts by their sum."""
 
-    def __init__(self, real: Autograd, starts: np.ndarray, shape: torch.Size) -> None:
-        self._acqf, self._starts = real.function, starts
+    def __init__(self, real: Autograd, shape: torch.Size) -> None:
+        self._acqf = real.function
         self._batch = tuple(shape[:-2]) or (1,)
         self._whole = Autograd(self._sums, real.dtype, real.device)
 
-    def evaluate(
-        self, rows: Sequence[int], X: np.ndarray, gradient: bool
-    ) -> tuple[np.ndarray, Any]:
-        slots, left = np.array(rows), np.arange(len(X))
-        values, slopes = np.empty(len(X)), np.empty(X.shape)
-        while len(left):  # Finite differences ask for several points in one slot.
-            filled, first = np.unique(slots[left], return_index=True)
-            now, left = left[first], np.delete(left, first)
-            points = self._starts.copy()
-            points[filled] = X[now]
-            with turn_for(self._acqf):
-                all_values, all_slopes = self._whole(points, gradient)
-            values[now] = all_values[filled]
-            if gradient:
-                slopes[now] = all_slopes[filled]
-        return values, slopes if gradient else None
+    def evaluate(self, X: np.ndarray, gradient: bool) -> tuple[np.ndarray, Any]:
+        with turn_for(self._acqf):
+            return self._whole(X, gradient)
 
     def spread(self, flags: Tensor, values: Tensor) -> Tensor:
         """One flag for each slot -> a shape that broadcasts to `values`."""
