@@ -49,7 +49,7 @@ def test_rounding_under_a_budget(budget, q, nonlinear):
     )
     assert X.equal(X.round()) and (budget >= X @ PRICES).all()
     best = gain()(GRID[budget >= GRID @ PRICES, None]).max()
-    assert value >= q * (best - 0.3)  # A rounded optimum that is feasible stands, as in BoTorch.
+    assert value >= q * (best - 0.05)
     assert (budget, q) != (37, 1) or X.tolist() == [[5.0, 5.0, 3.0]]
 
 

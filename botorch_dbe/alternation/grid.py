@@ -1,6 +1,6 @@
 """The values that discrete features may take, and the moves between them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -76,10 +76,12 @@ def parse_grid(discrete_dims: Any, cat_dims: Any, bounds: Any) -> Grid:
 
 
 def _parse(given: Any, name: str, bounds: Any) -> dict[int, np.ndarray]:
-    if not isinstance(given, Mapping | None):
+    if given is None or (isinstance(given, Sized) and not len(given)):
+        return {}
+    if not isinstance(given, Mapping):
         raise ValueError(f"`{name}` is {given!r}. Pass a dictionary from feature index to values.")
     result, d = {}, bounds.shape[1]
-    for j, listed in (given or {}).items():
+    for j, listed in given.items():
         if not isinstance(j, Integral) or not 0 <= int(j) < d:
             raise IndexOutOfRangeError(
                 f"`{name}` has the index {j!r}, but there are {d} features. Use whole numbers "

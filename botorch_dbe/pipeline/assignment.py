@@ -1,10 +1,11 @@
 """A mixed batch under constraints between its points, which cannot be chosen one by one.
 
-Each point is assigned an entry of `fixed_features_list`. Point by point, we optimize the whole
-batch for every entry that the point could take, and keep the best.
+An assignment gives each of the q points an entry of `fixed_features_list`. If the constraints allow
+few assignments, we optimize the batch under all of them. Otherwise we climb: a move gives one point
+another entry, and changes the other points' entries where the constraints demand it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import count, islice
@@ -20,58 +21,132 @@ from botorch_dbe.pipeline.step import optimize_step
 from botorch_dbe.problem.levels import Level
 from botorch_dbe.problem.region import build_region
 
-_BEGINNINGS = 8  # Assignments to begin from, while the nonlinear constraints refuse them.
-_MOST_REGIONS = 5000  # Built in the search for them.
+Assignment = tuple[int, ...]  # For each point, the index of its entry.
+
+_FEW = 32  # So many assignments are all tried.
+_BEGINNINGS = 8  # Assignments to climb from, while the nonlinear constraints refuse them.
+_SWEEPS = 3  # Over all points, while the best assignment changes.
+_MOST_REGIONS = 5000  # Built in one search for assignments.
 
 
 def jointly_assigned(call: Arguments, acqf: Any, deadline: Deadline) -> tuple[Tensor, Tensor]:
     """`q x d` candidates and their value, of shape `1`."""
-    entries = np.array([level.fixed[0] for level in call.levels])
-    for fixed in islice(_assignments(call, entries), _BEGINNINGS):
-        best, value = None, -np.inf
-        for i in range(call.q):
-            if best is not None and deadline.passed:
-                break
-            levels = [_level(call, fixed, i, entry, best) for entry in entries]
-            with suppress(InfeasibleError):
-                found = optimize_step(
-                    replace(call, levels=levels), acqf, deadline.share(call.q - i)
-                )
-                if found.feasible.any():
-                    found.require_one()
-                if found.scores[row := int(found.scores.argmax())] > value:
-                    best, value, fixed = found.X[row], found.scores[row], found.levels[row].fixed
-        if best is not None:
-            return call.domain.tensor(best), call.domain.tensor(np.array([value]))
-    raise InfeasibleError(
-        f"No batch of {call.q} entries of `fixed_features_list` was found that satisfies the "
-        "constraints between points. Relax them, or add entries."
-    )
+    assignments, search = _Assignments(call), _Search(call, acqf)
+    most = max(_FEW, call.q * len(call.levels))
+    allowed = list(islice(assignments.at_random(), most + 1))
+    if len(allowed) <= most:
+        search.optimize(allowed, deadline)
+    else:
+        for beginning in allowed[:_BEGINNINGS]:
+            if search.best is None:
+                _climb(search, assignments, beginning, deadline)
+    if search.best is None:
+        raise InfeasibleError(
+            f"No batch of {call.q} entries of `fixed_features_list` was found that satisfies the "
+            "constraints between points. Relax them, or add entries."
+        )
+    return call.domain.tensor(search.X), call.domain.tensor(np.array([search.value]))
 
 
-def _level(
-    call: Arguments, fixed: np.ndarray, i: int, entry: np.ndarray, best: np.ndarray | None
-) -> Level:
-    """With `entry` for point i. The `best` batch so far is a start, if it has that entry there."""
-    kept = best is not None and np.array_equal(fixed[i], entry, equal_nan=True)
-    fixed = np.concatenate([fixed[:i], entry[None], fixed[i + 1 :]])
-    given = best[None] if kept and best is not None else None
-    return Level(call.domain, fixed, given, max(level.wanted for level in call.levels))
-
-
-def _assignments(call: Arguments, entries: np.ndarray) -> Iterator[np.ndarray]:
-    """`q x d` fixed values that the linear constraints allow, depth first and in random order."""
-    rng, built = call.randomness.numpy(), count()
-
-    def completed(fixed: np.ndarray, i: int) -> Iterator[np.ndarray]:
-        for entry in rng.permutation(entries):
-            if next(built) >= _MOST_REGIONS:
+def _climb(
+    search: "_Search", assignments: "_Assignments", beginning: Assignment, deadline: Deadline
+) -> None:
+    q = len(beginning)
+    for _ in range(_SWEEPS):
+        before = search.best
+        for point in range(q):
+            if search.best is not None and deadline.passed:
                 return
-            fixed = np.concatenate([fixed[:i], entry[None], fixed[i + 1 :]])
-            try:
-                build_region(call.domain, fixed, call.q)
-            except InfeasibleError:
-                continue
-            yield from [fixed] if i + 1 == call.q else completed(fixed, i + 1)
+            moves = assignments.moves(search.best or beginning, point)
+            search.optimize(moves, deadline.share(q - point))
+        if search.best == before:
+            return
 
-    return completed(np.full((call.q, call.domain.d), np.nan), 0)
+
+class _Search:
+    """Keeps the `best` assignment so far, with its `q x d` batch `X` and that batch's `value`."""
+
+    def __init__(self, call: Arguments, acqf: Any) -> None:
+        self._call, self._acqf = call, acqf
+        self._tried: set[Assignment] = set()
+        self.best: Assignment | None = None
+        self.X, self.value = np.empty(0), -np.inf
+
+    def optimize(self, assignments: Iterable[Assignment], deadline: Deadline) -> None:
+        """Those that have not been tried yet share one active set."""
+        call, restarts = self._call, max(level.wanted for level in self._call.levels)
+        levels = {
+            Level(call.domain, _fixed_values(call, one), None, restarts): one
+            for one in dict.fromkeys(assignments)
+            if one not in self._tried
+        }
+        self._tried.update(levels.values())
+        if not levels:
+            return
+        with suppress(InfeasibleError):
+            found = optimize_step(replace(call, levels=list(levels)), self._acqf, deadline)
+            if found.feasible.any():
+                found.require_one()
+            row = int(found.scores.argmax())
+            if found.scores[row] > self.value:
+                self.best = levels[found.levels[row]]
+                self.X, self.value = found.X[row], found.scores[row]
+
+
+class _Assignments:
+    """Finds assignments that the linear constraints allow."""
+
+    def __init__(self, call: Arguments) -> None:
+        self._call, self._rng = call, call.randomness.numpy()
+        # Infinity stands for a free feature, since NaN differs from itself.
+        self._entries = np.nan_to_num([level.fixed[0] for level in call.levels], nan=np.inf)
+
+    def at_random(self) -> Iterator[Assignment]:
+        orders = [self._rng.permutation(len(self._entries)).tolist() for _ in range(self._call.q)]
+        return self._allowed(dict(enumerate(orders)))
+
+    def moves(self, current: Assignment, point: int) -> Iterator[Assignment]:
+        """For each entry that `point` could take, the allowed assignments nearest to `current`."""
+        others = {i: self._nearest(self._entries[own]) for i, own in enumerate(current)}
+        del others[point]
+        domain = self._call.domain
+        for entry, values in enumerate(self._entries):
+            yield from islice(self._allowed({point: [entry]} | others), 1)
+            if any(not single for _, single in domain.nonlinear.constraints):
+                # Such a constraint cannot be read. It may be that the points must share a value.
+                changed = values != self._entries[current[point]]
+                alike = np.where(changed, values, self._entries[list(current)])
+                yield tuple(self._nearest(one)[0] for one in alike)
+                yield (entry,) * len(current)
+
+    def _nearest(self, values: np.ndarray) -> list[int]:
+        """All entries, by the number of features in which they differ from `values`."""
+        differences = (self._entries != values).sum(1)
+        return np.lexsort([self._rng.random(len(differences)), differences]).tolist()
+
+    def _allowed(self, choices: dict[int, list[int]]) -> Iterator[Assignment]:
+        """Depth first, with the points and each one's entries in the order of `choices`."""
+        call, points, built = self._call, list(choices), count()
+
+        def completed(chosen: list[int | None], depth: int) -> Iterator[Any]:
+            if depth == len(points):
+                yield tuple(chosen)
+                return
+            for entry in choices[points[depth]]:
+                if next(built) >= _MOST_REGIONS:
+                    return
+                extended = chosen.copy()
+                extended[points[depth]] = entry
+                try:
+                    build_region(call.domain, _fixed_values(call, extended), call.q)
+                except InfeasibleError:
+                    continue
+                yield from completed(extended, depth + 1)
+
+        return completed([None] * call.q, 0)
+
+
+def _fixed_values(call: Arguments, assignment: Sequence[int | None]) -> np.ndarray:
+    """`q x d`, with NaN where a feature is free. A point that has no entry yet is all free."""
+    free = np.full(call.domain.d, np.nan)
+    return np.array([free if i is None else call.levels[i].fixed[0] for i in assignment])

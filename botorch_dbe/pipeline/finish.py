@@ -13,6 +13,7 @@ from botorch_dbe.evaluators.chunks import Chunked
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.nearby import look_nearby
+from botorch_dbe.pipeline.neighbours import climb_lattice
 from botorch_dbe.pipeline.restarts import Restarts
 from botorch_dbe.pipeline.settling import settle
 from botorch_dbe.problem.linear import as_array
@@ -94,6 +95,8 @@ def _judged(
     if call.post_processing_func is not None:
         with muted():
             look_nearby(call, evaluation, ends, X, feasible, deadline)
+            if call.domain.constrained:
+                X = climb_lattice(call, evaluation, ends, X, feasible, deadline)
     values, unknown = ends.values.copy(), np.ones(len(X), bool)
     if evaluation.chosen is not None and evaluation.chosen.name == "autograd":
         seen = as_array(torch.from_numpy(ends.X).to(evaluation.dtype))

@@ -23,6 +23,7 @@ from botorch_dbe.problem.projection import project
 from botorch_dbe.problem.region import build_region
 
 _SPREADS = np.geomspace(1e-3, 0.5, 512)[:, None, None]  # In widths of the region, nearest first.
+_ALL_POINTS = slice(None)
 _LOOKS = 4  # Results with the highest values that get one, or more while none is feasible.
 _REPAIRS = 8  # Scattered points for which the other features make up for the processed ones.
 # A repeat adds nothing to a best sample or a hypervolume, whatever their smoothing makes of it.
@@ -121,13 +122,22 @@ class _Look:
         return processed(self._call, np.array(repaired)) if repaired else results[:0]
 
     def _best(self, X: np.ndarray, part: slice | np.ndarray) -> np.ndarray | None:
-        """The best of those whose `part` is feasible."""
-        if len(X):
-            X = X[np.sort(np.unique(X, axis=0, return_index=True)[1])]
-            X = X[self._call.domain.feasibility(X[:, part], True)[0]]
-        if not len(X):
-            return None
-        evaluator, limit = self._evaluation.evaluator(X), self._call.options.init_batch_limit
-        values, _ = Chunked(evaluator, limit, self._deadline)(X, False, need_one=True)
-        values = np.where(np.isfinite(values), values, -np.inf)
-        return X[best_row(self._call, self._evaluation.acqf, X, values)]
+        return best_feasible(self._call, self._evaluation, X, self._deadline, part)
+
+
+def best_feasible(
+    call: Arguments,
+    evaluation: Evaluation,
+    X: np.ndarray,
+    deadline: Deadline,
+    part: slice | np.ndarray = _ALL_POINTS,
+) -> np.ndarray | None:
+    """The best of the q-batches in `X` whose points `part` are feasible; of equals, the first."""
+    if len(X):
+        X = X[np.sort(np.unique(X, axis=0, return_index=True)[1])]
+        X = X[call.domain.feasibility(X[:, part], True)[0]]
+    if not len(X):
+        return None
+    chunked = Chunked(evaluation.evaluator(X), call.options.init_batch_limit, deadline)
+    values, _ = chunked(X, False, need_one=True)
+    return X[best_row(call, evaluation.acqf, X, np.where(np.isfinite(values), values, -np.inf))]
