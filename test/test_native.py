@@ -233,6 +233,21 @@ def test_the_cells_are_botorchs(seed, m, n, ties, single):
             one.update(Y.new_ones(1, m))
 
 
+@pytest.mark.parametrize("dtypes", [(torch.float32, torch.int64), (torch.int64, torch.int64)])
+def test_integer_outcomes_get_botorchs_answer(dtypes):
+    def hypervolume():
+        reference = torch.zeros(3, dtype=dtypes[0])
+        Y = torch.tensor([[1, 2, 3], [3, 2, 1]], dtype=dtypes[1])
+        try:
+            return FastNondominatedPartitioning(reference, Y).compute_hypervolume().item()
+        except Exception as error:
+            return type(error)
+
+    expected = hypervolume()
+    with patch():
+        assert hypervolume() in (expected, 10)
+
+
 def three_objectives():
     X, Y = data(8, m=3)
     return qLogNoisyExpectedHypervolumeImprovement(gp(X, Y), Y.amin(0), X, sampler(4))

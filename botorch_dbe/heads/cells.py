@@ -18,8 +18,8 @@ def partition_space(partitioning: Any, by_botorch: Callable[[Any], None]) -> Non
     """In place of `_partition_space`."""
     front = partitioning._neg_pareto_Y
     plain = type(partitioning) is FastNondominatedPartitioning and front.ndim == 2
-    needs_graph = front.requires_grad or partitioning._neg_ref_point.requires_grad
-    if loops is None or not plain or needs_graph or not front.numel() or not front.is_cpu:
+    readable = all(map(_is_readable, (front, partitioning._neg_ref_point)))
+    if loops is None or not plain or not readable:
         return by_botorch(partitioning)
     points, reference = (one.double().numpy() for one in (front, partitioning._neg_ref_point))
     # The upper bounds of the negated front are the corners of the region that it leaves. Those of
@@ -38,6 +38,13 @@ def partition_space(partitioning: Any, by_botorch: Callable[[Any], None]) -> Non
     partitioning._Z, partitioning._Z2 = tensor(corners[:, :m]), tensor(tops[:, :m])
     partitioning._U2 = tensor(tops[:, m])
     partitioning.hypercell_bounds = tensor(cells[:, (cells[1] > cells[0]).all(-1)])
+
+
+def _is_readable(points: torch.Tensor) -> bool:
+    """The loops mark open ends by infinity, which integers cannot hold, and keep no graph."""
+    if not points.is_cpu or not points.is_floating_point() or points.requires_grad:
+        return False
+    return bool(points.numel() and points.isfinite().all())
 
 
 def _upper_bounds(points: np.ndarray, floor: np.ndarray, ceiling: np.ndarray) -> np.ndarray:
