@@ -56,8 +56,8 @@ def test_the_demo_runs_from_an_installation(source, compiler, tmp_path):
 
     output = run(sys.executable, "-m", "botorch_dbe", cwd=site, env=environment)
     assert f"runs on {'compiled loops' if compiler else 'array code'}" in output
-    theirs, ours = map(float, re.findall(r" s +(\d+\.\d+)$", output, re.MULTILINE))
-    assert ours == pytest.approx(theirs, abs=0.25)  # Each fit amplifies the last step's round-off.
+    theirs, ours = re.findall(r" s +(-?\d+\.\d+) +(-?\d+\.\d+)$", output, re.MULTILINE)
+    assert list(map(float, ours)) == pytest.approx(list(map(float, theirs)), abs=2e-3)
 
 
 @pytest.mark.skipif(loops is None, reason="this machine has not built the loops")
