@@ -7,14 +7,13 @@ Every other module and name is private.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from botorch_dbe.engine.minimize import minimize_batched
-from botorch_dbe.engine.report import Report, record
-from botorch_dbe.engine.results import RestartResult, StopReason
-
 if TYPE_CHECKING:
     from botorch_dbe.acceleration import accelerate
     from botorch_dbe.alternating import optimize_acqf_mixed_alternating_decoupled
     from botorch_dbe.candidates import gen_candidates_decoupled
+    from botorch_dbe.engine.minimize import minimize_batched
+    from botorch_dbe.engine.report import Report, record
+    from botorch_dbe.engine.results import RestartResult, StopReason
     from botorch_dbe.fit import fit_gpytorch_mll_fused
     from botorch_dbe.mixed import optimize_acqf_mixed_decoupled
     from botorch_dbe.optimize import optimize_acqf_decoupled
@@ -35,22 +34,42 @@ __all__ = [
     "record",
 ]
 
-# Imported on first use, so that users of the engine alone do not wait for torch to load.
-_NEED_TORCH = {
+# Each name is imported on first use. So users of the engine alone do not wait for torch to load,
+# and a program under the runner can set variables such as `OMP_NUM_THREADS` before NumPy loads.
+_MODULES = {
+    "Report": "engine.report",
+    "RestartResult": "engine.results",
+    "StopReason": "engine.results",
     "accelerate": "acceleration",
     "fit_gpytorch_mll_fused": "fit",
     "gen_candidates_decoupled": "candidates",
+    "minimize_batched": "engine.minimize",
     "optimize_acqf_decoupled": "optimize",
     "optimize_acqf_mixed_alternating_decoupled": "alternating",
     "optimize_acqf_mixed_decoupled": "mixed",
     "patch": "patching",
+    "record": "engine.report",
 }
 
 
+def load_ipython_extension(ipython: object) -> None:
+    """IPython calls this for `%load_ext botorch_dbe`, which is `patch()` for a notebook."""
+    from botorch_dbe.patching.switch import notebook_patch
+
+    notebook_patch.__enter__()
+
+
+def unload_ipython_extension(ipython: object) -> None:
+    """IPython calls this for `%unload_ext botorch_dbe`. Any other patch stays on."""
+    from botorch_dbe.patching.switch import notebook_patch
+
+    notebook_patch.undo()
+
+
 def __getattr__(name: str) -> Any:
-    if name not in _NEED_TORCH:
+    if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_NEED_TORCH[name]}"), name)
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -1,17 +1,17 @@
-"""`patch()` and the script runner, on BoTorch alone."""
+"""`patch()` and the notebook extension, on BoTorch alone."""
 
 import inspect
-import os
 import pickle
 import re
-import signal
-import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from dataclasses import replace
+from functools import partial, wraps
 from importlib import import_module
+from unittest.mock import create_autospec
 
 import botorch
+import cloudpickle
 import pytest
 import torch
 from botorch import optim
@@ -20,9 +20,12 @@ from botorch.fit import fit_gpytorch_mll
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.optim import optimize_acqf as alias
 from botorch.optim.optimize import optimize_acqf_list
+from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
 from gpytorch.mlls import ExactMarginalLogLikelihood, SumMarginalLogLikelihood
+from nbclient import NotebookClient
+from nbformat.v4 import new_code_cell, new_notebook
 
-from botorch_dbe import fit_gpytorch_mll_fused, patch, record, script
+from botorch_dbe import fit_gpytorch_mll_fused, patch, record
 from botorch_dbe.patching import swap, table
 from botorch_dbe.patching.tally import Tally
 
@@ -183,104 +186,135 @@ def test_botorchs_starts_may_call_the_optimizer_inside_ours():
     assert X.shape == (1, 2) and {report.evaluator for report in reports} == {"fused"}
 
 
-@pytest.mark.parametrize("inherited", [False, True])
-def test_a_method_is_one_more_entry(inherited):
-    class Parent:
-        def name(self, end):
-            return f"theirs{end}"
+def in_a_closure(function, calls):
+    def wrapper(*args, **kwargs):
+        calls.append(args)
+        return function(*args, **kwargs)
 
-    class Child(Parent):
-        pass
-
-    owner = Child if inherited else Parent
-    before = dict(vars(owner))
-    with swap.Swap(owner, "name", table._by(lambda self, end: f"ours{end}")).applied():
-        assert Child().name("!") == "ours!"
-    assert Child().name("!") == "theirs!" and dict(vars(owner)) == before
+    return wrapper
 
 
-def test_the_tally_counts_outer_calls_and_names_slow_paths(monkeypatch):
-    tally, acqf = Tally(), qLogExpectedImprovement(gp().eval(), best_f=0.0)
-    assert "neither" in tally.lines()[0]
+def in_a_global(function, calls):
+    names = {"function": function, "calls": calls}
+    return eval("lambda *args, **kwargs: calls.append(args) or function(*args, **kwargs)", names)
+
+
+WRAPPERS = {
+    "closure": in_a_closure,
+    "wraps": lambda function, calls: wraps(function)(in_a_closure(function, calls)),
+    "global": in_a_global,
+    "wraps, global": lambda function, calls: wraps(function)(in_a_global(function, calls)),
+    "nested": lambda function, calls: in_a_closure(partial(in_a_global(function, [])), calls),
+    "mock": lambda function, calls: create_autospec(
+        function, side_effect=in_a_closure(function, calls)
+    ),
+}
+
+
+@pytest.mark.parametrize("style", WRAPPERS)
+@pytest.mark.parametrize("one", table.SWAPS, ids=lambda one: one.name)
+def test_an_earlier_wrapper_runs_and_reaches_the_replacement(one, style, monkeypatch):
+    earlier, calls = getattr(one.owner, one.name), []
+    arguments = [None] * len(inspect.getfullargspec(earlier).args)
+    code, wrapper = earlier.__code__, WRAPPERS[style](earlier, calls)
+    monkeypatch.setattr(one.owner, one.name, wrapper)
+    with replace(one, replace=table._by(lambda *args: "ours")).applied():
+        assert getattr(one.owner, one.name)(*arguments) == earlier(*arguments) == "ours"
+    assert len(calls) == 1
+    assert getattr(one.owner, one.name) is wrapper and earlier.__code__ is code
+
+
+def test_real_calls_through_wrappers_on_every_function(monkeypatch):
+    calls = {one.name: [] for one in table.SWAPS}
+    for one in table.SWAPS:
+        wrapper = in_a_closure(getattr(one.owner, one.name), calls[one.name])
+        monkeypatch.setattr(one.owner, one.name, wrapper)
+        monkeypatch.setattr(optim, one.name, wrapper, raising=False)
+    monkeypatch.setitem(globals(), "optimize_acqf_list", optim.optimize_acqf_list)
+    model, Y = gp(), torch.tensor([[1.0, 2.0, 3.0], [3.0, 2.0, 1.0]])
+    with patch():
+        mll = ExactMarginalLogLikelihood(model.likelihood, model)
+        assert paths(lambda: botorch.fit.fit_gpytorch_mll(mll)) == [("fit", "fused")]
+        assert is_on(optim.optimize_acqf)
+        assert FastNondominatedPartitioning(torch.zeros(3), Y).compute_hypervolume() == 10
+        assert len(calls["fit_gpytorch_mll"]) == len(calls["optimize_acqf"]) == 1
+        for optimizer in OPTIMIZERS.values():
+            acqf = qLogExpectedImprovement(model, best_f=0.0)
+            assert set(paths(partial(optimizer, acqf))) == {("search", "fused")}
+    assert all(calls.values())
+
+
+def test_a_wrapper_from_within_a_patch_outlasts_it_and_can_go_to_a_worker(monkeypatch):
+    with patch():
+        wrapper = in_a_closure(alias, [])
+        monkeypatch.setattr(optim.optimize, "optimize_acqf", wrapper)
+        assert is_on(cloudpickle.loads(cloudpickle.dumps(wrapper)))
+    assert optim.optimize.optimize_acqf is wrapper and not is_on(wrapper)
+    with patch():
+        assert is_on(wrapper)
+
+
+def test_a_function_that_the_user_replaced_stays_theirs(monkeypatch):
+    monkeypatch.setattr(optim.optimize, "optimize_acqf", lambda: "the user's")
+    with patch():
+        assert optim.optimize.optimize_acqf() == "the user's"
+        assert is_on(alias)
+
+
+def test_the_tally_counts_outer_calls_and_names_slow_paths(monkeypatch, tmp_path):
+    tally, acqf = Tally(tmp_path), qLogExpectedImprovement(gp().eval(), best_f=0.0)
+    assert "neither" in tally.lines(1.0)[0]
     monkeypatch.setattr(swap, "observers", [tally.observe])
     with patch():
         optimize_acqf_list([acqf, acqf], **SIZES)
-        assert tally.lines()[1:] == ["no call took a slow path"]
+        assert tally.lines(1.0)[1:] == ["no call took a slow path"]
         with record() as reports:
             for _ in range(2):
                 alias(lambda X: X.sum((1, 2)), q=1, **SIZES)
-    total, slow = tally.lines()
+    total, slow = tally.lines(1.0)
     assert re.match(r"0 fits in 0.00 s and 3 searches in ", total)
     assert slow == f"2 searches used the autograd evaluator: {reports[0].fallback_reason}"
 
 
-SCRIPT = """
-import pickle, sys, threading
-import neighbour, torch
-from botorch.optim import optimize_acqf
+# The wrapper is there before our modules are imported, and a fit of ours calls BoTorch's.
+NOTEBOOK_SET_UP = """
+import botorch, gpytorch, torch
+from botorch.fit import fit_gpytorch_mll as earlier
 
-class Own: pass
+def wrapper(mll, **kwargs):
+    calls.append(mll)
+    return earlier(mll, **kwargs)
 
-def search():
-    threading.main_thread().join()
-    optimize_acqf(lambda X: X.sum((1, 2)), torch.tensor([[0.0], [1.0]]), 1, 2, 4)
+botorch.fit.fit_gpytorch_mll = wrapper
+calls = []
 
-print(__name__, __file__, __spec__, sys.argv, sys.path[0], pickle.loads(pickle.dumps(Own)))
-threading.Thread(target=search).start()
-sys.exit(3)
+import botorch_dbe
+
+def is_on():
+    calls.clear()
+    X = torch.linspace(0, 1, 4).double().unsqueeze(-1)
+    model = botorch.models.SingleTaskGP(X, X.sin())
+    mll = gpytorch.ExactMarginalLogLikelihood(model.likelihood, model)
+    with botorch_dbe.record() as reports:
+        botorch.fit.fit_gpytorch_mll(mll)
+    assert calls == [mll]
+    return [report.evaluator for report in reports] == ["fused"]
+
+is_on()
 """
 
 
-def python(*arguments, cwd):
-    return subprocess.run([sys.executable, *arguments], capture_output=True, text=True, cwd=cwd)
-
-
-def test_a_script_runs_as_under_python(tmp_path):
-    folder = tmp_path.resolve() / "folder"
-    folder.mkdir()
-    (folder / "neighbour.py").touch()
-    (folder / "job.py").write_text(SCRIPT)
-    arguments = ["folder/job.py", "--help", "two words"]
-    done = python("-m", "botorch_dbe", *arguments, cwd=tmp_path)
-    assert done.returncode == 3, done.stderr
-    own = "<class '__main__.Own'>"
-    assert done.stdout == f"__main__ {folder / 'job.py'} None {arguments} {folder} {own}\n"
-    total, slow = done.stderr.splitlines()[-2:]
-    assert total.startswith("botorch_dbe: 0 fits in 0.00 s and 1 search in ")
-    assert slow.startswith("botorch_dbe: 1 search used the autograd evaluator: ")
-
-
-# The runner without the patch, which would load torch for each of these.
-BARE = """
-import sys
-from botorch_dbe import script
-script._patch_until_exit = lambda: None
-sys.exit(script.run(sys.argv[1:]))
-"""
-ENDINGS = {
-    "pass": 0,
-    "raise SystemExit('a message')": 1,
-    "def f():\n    1 / 0\nf()": 1,
-    "def f(:": 1,
-    "raise KeyboardInterrupt": -signal.SIGINT,
-}
-
-
-@pytest.mark.skipif(os.name != "posix", reason="the status after Ctrl-C is that of POSIX")
-@pytest.mark.parametrize("source", ENDINGS)
-def test_a_script_ends_as_under_python(source, tmp_path):
-    (tmp_path / "job.py").write_text(source + "\n")
-    ours, plain = python("-c", BARE, "job.py", cwd=tmp_path), python("job.py", cwd=tmp_path)
-    assert ours.returncode == plain.returncode == ENDINGS[source]
-    assert ours.stderr == plain.stderr
-
-
-@pytest.mark.parametrize("name", ["missing.py", "--fast", "."])
-def test_what_is_no_script(name, capsys):
-    assert script.run([name]) == 2
-    assert re.search(f"cannot run {name!r}.*Pass the path", capsys.readouterr().err)
-
-
-def test_help(capsys):
-    assert script.run(["--help"]) == 0
-    assert capsys.readouterr().out.startswith("usage: python -m botorch_dbe")
+def test_the_extension_in_a_real_kernel(tmp_path):
+    cells = [
+        NOTEBOOK_SET_UP,
+        "%load_ext botorch_dbe\nis_on()",
+        "%reload_ext botorch_dbe\nis_on()",
+        "%unload_ext botorch_dbe\nis_on()",
+        "%load_ext botorch_dbe\nis_on()",
+        "own = botorch_dbe.patch()\n%unload_ext botorch_dbe\nis_on()",
+        "own.undo()\nis_on()",
+    ]
+    notebook = new_notebook(cells=[new_code_cell(cell) for cell in cells])
+    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+    results = [cell.outputs[-1].data["text/plain"] for cell in notebook.cells]
+    assert results == ["False", "True", "True", "False", "True", "True", "False"]

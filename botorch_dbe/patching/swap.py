@@ -1,18 +1,19 @@
 """One function or method of BoTorch's, redirected and put back.
 
 A function keeps its identity and gets another body. So every reference to it follows, whether an
-import, an alias, a default or an attribute, and pickles still name BoTorch's function.
+import, an alias, a default, an attribute or a user's wrapper, and pickles still name BoTorch's
+function.
 """
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import update_wrapper
-from inspect import unwrap
 from sys import _getframe
-from types import FrameType, FunctionType
+from types import FrameType, FunctionType, ModuleType
 from typing import Any
+
+from botorch_dbe.patching.lookup import COPY_MARK, find_definition
 
 Function = Callable[..., Any]
 
@@ -24,24 +25,50 @@ _in_fallback = ContextVar("in_fallback", default=False)
 
 @dataclass(frozen=True)
 class Swap:
-    """`replace` makes the replacement from the original. `kind` is what it counts as, if at all."""
+    """A function to redirect.
+
+    Attributes:
+        owner: The module that defines the function, or the class that defines the method.
+        name: Its name there.
+        replace: Makes the replacement from the original.
+        kind: What a call counts as in the runner's summary, if at all.
+        imported_by: A module of ours that imports the function, for the replacement to call.
+    """
 
     owner: Any
     name: str
     replace: Callable[[Function], Function]
     kind: str | None = "search"
-
-    def applied(self) -> AbstractContextManager[None]:
-        function = unwrap(getattr(self.owner, self.name))
-        if isinstance(self.owner, type) or getattr(function, "__closure__", True):
-            return self._as_attribute()
-        return self._as_body(function)
+    imported_by: ModuleType | None = None
 
     @contextmanager
-    def _as_body(self, function: Any) -> Iterator[None]:
+    def applied(self) -> Iterator[None]:
+        function = find_definition(self.owner, self.name)
+        with ExitStack() as stack:
+            if function is not None:  # Otherwise the user has replaced it, and nothing calls it.
+                stack.enter_context(self._imported_without_wrapper(function))
+                stack.enter_context(self._redirected(function))
+            yield
+
+    @contextmanager
+    def _imported_without_wrapper(self, function: Function) -> Iterator[None]:
+        """Our import may have caught a user's wrapper, which would lead back to us without end."""
+        if self.imported_by is None:
+            yield
+            return
+        imported = getattr(self.imported_by, self.name)
+        setattr(self.imported_by, self.name, function)
+        try:
+            yield
+        finally:
+            setattr(self.imported_by, self.name, imported)
+
+    @contextmanager
+    def _redirected(self, function: Any) -> Iterator[None]:
         original = _copy(function)
+        router = _Router(original, self.replace(original), self.kind)
         # In this order, a call from another thread finds its defaults at every moment.
-        function.__kwdefaults__ = (function.__kwdefaults__ or {}) | {"_to": self._router(original)}
+        function.__kwdefaults__ = (function.__kwdefaults__ or {}) | {"_to": router}
         function.__code__ = _redirect.__code__
         function.__wrapped__ = original  # For `inspect`.
         try:
@@ -51,33 +78,28 @@ class Swap:
             function.__kwdefaults__ = original.__kwdefaults__
             del function.__wrapped__
 
-    @contextmanager
-    def _as_attribute(self) -> Iterator[None]:
-        original, own = getattr(self.owner, self.name), vars(self.owner).get(self.name)
-        redirect = update_wrapper(_copy(_redirect), original)
-        redirect.__kwdefaults__ = {"_to": self._router(original)}  # type: ignore[attr-defined]
-        setattr(self.owner, self.name, redirect)
-        try:
-            yield
-        finally:
-            if own is None:
-                delattr(self.owner, self.name)
-            else:
-                setattr(self.owner, self.name, own)
 
-    def _router(self, original: Function) -> Function:
-        replacement = self.replace(original)
+@dataclass(frozen=True)
+class _Router:
+    """Sends our own calls to the original, and all others to the replacement.
 
-        def route(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-            if _in_fallback.get() or _is_ours(_getframe(1).f_back):
-                with _falling_back():
-                    return original(*args, **kwargs)
-            with ExitStack() as stack:
-                for observer in observers if self.kind else ():
-                    stack.enter_context(observer(str(self.kind)))
-                return replacement(*args, **kwargs)
+    It is a class so that joblib can pickle it: a function that a wrapper hides goes by value.
+    """
 
-        return route
+    original: Function
+    replacement: Function
+    kind: str | None
+
+    def __call__(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        caller = _getframe(1).f_back  # Frame 1 is `_redirect`.
+        if _in_fallback.get() or _is_ours(caller):
+            with _falling_back():
+                return self.original(*args, **kwargs)
+        with ExitStack() as stack:
+            if self.kind is not None:
+                for observer in observers:
+                    stack.enter_context(observer(self.kind))
+            return self.replacement(*args, **kwargs)
 
 
 def _redirect(*args: Any, _to: Function, **kwargs: Any) -> Any:
@@ -89,6 +111,7 @@ def _copy(function: Any) -> FunctionType:
     copy = FunctionType(function.__code__, function.__globals__, None, function.__defaults__)
     copy.__kwdefaults__ = function.__kwdefaults__
     copy.__annotations__ = function.__annotations__
+    setattr(copy, COPY_MARK, True)
     return copy
 
 

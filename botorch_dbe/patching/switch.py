@@ -1,10 +1,10 @@
-"""The swaps are on as long as any patch is."""
+"""`patch()` and its handle. BoTorch's functions are redirected as long as any patch is on."""
 
 from contextlib import ExitStack
 from threading import RLock
 from typing import Self
 
-from botorch_dbe.patching.table import SWAPS
+from botorch_dbe.patching.swap import Swap
 
 _lock = RLock()
 _active: set["Patch"] = set()
@@ -15,9 +15,12 @@ class Patch:
     """What `patch()` returns. It ends with its `with` block, or with `undo()`."""
 
     def __enter__(self) -> Self:
+        # This loads torch. Under the runner that starts another patch, so it comes before the lock.
+        from botorch_dbe.patching.table import SWAPS
+
         with _lock:
             if not _active:
-                _apply()
+                _apply(SWAPS)
             _active.add(self)
         return self
 
@@ -35,6 +38,10 @@ class Patch:
         return f"<botorch_dbe patch, {'on' if self in _active else 'undone'}>"
 
 
+# The patch that `%load_ext botorch_dbe` turns on.
+notebook_patch = Patch()
+
+
 def patch() -> Patch:
     """Switch BoTorch's optimizers and `fit_gpytorch_mll` to ours, in every thread of this process.
 
@@ -47,8 +54,8 @@ def patch() -> Patch:
     return Patch().__enter__()
 
 
-def _apply() -> None:
+def _apply(swaps: list[Swap]) -> None:
     with ExitStack() as stack:
-        for swap in SWAPS:
+        for swap in swaps:
             stack.enter_context(swap.applied())
         _applied.push(stack.pop_all())

@@ -1,6 +1,7 @@
 """What `patch()` replaces, and by what."""
 
 from collections.abc import Callable
+from inspect import getmodule
 from typing import Any
 
 from botorch import fit
@@ -43,7 +44,13 @@ def _accelerated(given: Any) -> Any:
 
 # The owner is the module that defines a function, or the class of a method.
 SWAPS = [
-    Swap(fit, "fit_gpytorch_mll", _by(fit_gpytorch_mll_fused), kind="fit"),
+    Swap(
+        fit,
+        "fit_gpytorch_mll",
+        _by(fit_gpytorch_mll_fused),
+        kind="fit",
+        imported_by=getmodule(fit_gpytorch_mll_fused),
+    ),
     Swap(optimize, "optimize_acqf", _by(optimize_acqf_decoupled)),
     Swap(optimize, "optimize_acqf_mixed", _by(optimize_acqf_mixed_decoupled)),
     Swap(optimize, "optimize_acqf_cyclic", _on_accelerate),
