@@ -5,6 +5,7 @@ from contextlib import suppress
 from time import perf_counter
 from typing import Any
 
+import torch
 from botorch.exceptions.errors import ModelFittingError
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import ModelListGP
@@ -14,6 +15,7 @@ from gpytorch.mlls import SumMarginalLogLikelihood
 from botorch_dbe.engine.report import Report, fitting_for_ax, publish
 from botorch_dbe.errors import NotALikelihoodError, SearchWarning, warn
 from botorch_dbe.gp.likelihood.loss import LOSSES
+from botorch_dbe.gp.likelihood.side_effects import require_plain_gradients, require_repeatable
 from botorch_dbe.gp.recognition import Unsupported, describe_failure, known_kind, recognise
 from botorch_dbe.pipeline.fitting import Optimizer, WrongLoss
 from botorch_dbe.runtime.grad_mode import with_gradients
@@ -56,7 +58,10 @@ def fit_gpytorch_mll_fused(
     reasons = [refusal] if refusal else []
 
     def by_botorch(one: Any) -> Any:
-        return fit_gpytorch_mll(one, closure, optimizer, closure_kwargs, optimizer_kwargs, **kwargs)
+        with torch.inference_mode(False), torch.enable_grad():
+            return fit_gpytorch_mll(
+                one, closure, optimizer, closure_kwargs, optimizer_kwargs, **kwargs
+            )
 
     def fit(one: Any) -> Any:
         assert ours is not None
@@ -74,7 +79,9 @@ def fit_gpytorch_mll_fused(
             return by_botorch(mll)
         if not _is_list(mll):
             return fit(mll)
-        _solve_together(ours, mll.train().mlls)
+        mll.train()
+        if given.get("timeout_sec") is None:  # Otherwise each member has the whole time to itself.
+            _solve_together(ours, mll.mlls)
         members = [fit(one) for one in mll.mlls]
         return mll if any(one.training for one in members) else mll.eval()
     finally:
@@ -109,6 +116,8 @@ def _require_plain(mll: Any) -> None:
     for owner, name in hooks:
         if hasattr(owner, name):
             raise Unsupported(f"{type(owner).__name__} has a `{name}`")
+    require_plain_gradients(mll)
+    with_gradients(lambda: require_repeatable(mll))
 
 
 def _is_list(mll: Any) -> bool:

@@ -19,7 +19,12 @@ from helpers import (
     tensor,
 )
 
-from botorch_dbe import accelerate, gen_candidates_decoupled, optimize_acqf_decoupled
+from botorch_dbe import (
+    accelerate,
+    gen_candidates_decoupled,
+    optimize_acqf_decoupled,
+    optimize_acqf_mixed_alternating_decoupled,
+)
 
 NAN = float("nan")
 ACROSS = [linear([[0, 0], [1, 0]], [1.0, 1.0], 1.0)]
@@ -75,6 +80,9 @@ STARTS = "batch_initial_conditions"
         (ValueError, "batch_limit", {"options": {"batch_limit": 0}}),
         (ValueError, "method", {"options": {"method": "BFGS"}}),
         (ValueError, "eta", {"options": {"eta": -1}}),
+        (ValueError, "maxiter", {"options": {"maxiter": NAN}}),
+        (ValueError, "maxiter", {"options": {"maxiter": "50"}}),
+        (ValueError, "ftol", {"options": {"ftol": torch.ones(2)}}),
         (ValueError, "post_processing_func", {"post_processing_func": lambda X: X[0]}),
         (ValueError, "ic_generator", {"ic_generator": lambda **_: None}),
         (ValueError, "generator", {"generator": lambda n, q, seed: torch.rand(n, 3)}),
@@ -146,6 +154,32 @@ def test_numpy_integers():
         options={"maxiter": np.int64(20), "seed": two, "batch_limit": two},
     )  # fmt: skip
     close(X, [[0.2, 0.2, 0.5]] * 2)
+
+
+@pytest.mark.parametrize("constraints", [None, [linear([0, 1], [1.0, 1.0], 0.5)]])
+@pytest.mark.parametrize(
+    ("unusual", "for_lbfgsb", "for_slsqp"),
+    [
+        ({"maxiter": float("inf"), "maxfun": float("inf")}, {}, {}),
+        ({"maxiter": 5 / 3}, {"maxiter": 2}, {"maxiter": 1}),
+        ({"ftol": torch.tensor(0.125)}, {"ftol": 0.125}, {"ftol": 0.125}),
+        ({"eta": torch.tensor([4.0])}, {"eta": 4}, {"eta": 4}),
+    ],
+)
+def test_infinite_fractional_and_tensor_options(unusual, for_lbfgsb, for_slsqp, constraints):
+    def search(options):
+        options = {"seed": 0, **options}
+        return optimize(log_ei(), cube(3), inequality_constraints=constraints, options=options)[0]
+
+    close(search(unusual), search(for_slsqp if constraints else for_lbfgsb), atol=0)
+
+
+def test_such_options_in_the_alternating_optimizer():
+    options = {"maxiter_init": 2.5, "maxiter_continuous": float("inf"), "tol": torch.tensor(1e-9)}
+    X, _ = optimize_acqf_mixed_alternating_decoupled(
+        nearest_to(0.9, 0.3), cube(2), {0: [0, 1]}, options=options, num_restarts=2, raw_samples=8
+    )
+    close(X, [[1.0, 0.3]])
 
 
 def test_starts_outside_the_bounds_by_round_off():

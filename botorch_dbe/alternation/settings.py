@@ -2,12 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from numbers import Real
 from typing import Any
 
 from botorch.exceptions.errors import UnsupportedError
 
-from botorch_dbe.engine.settings import whole_number
+from botorch_dbe.engine.settings import count_limit, non_negative, whole_number
 from botorch_dbe.problem.options import OWN
 
 # These mean what they do for our other optimizers.
@@ -53,8 +52,9 @@ def _checked(name: str, value: Any) -> Any:
         if value not in _STRATEGIES:
             raise UnsupportedError(f"`options[{name!r}]` is {value!r}. Pass one of {_STRATEGIES}.")
         return value
-    if name not in ("tol", "std_cont_perturbation"):
-        return whole_number(value, f"options[{name!r}]", 0)
-    if not isinstance(value, Real) or not float(value) >= 0:
-        raise ValueError(f"`options[{name!r}]` is {value!r}. Pass a number of 0 or more.")
-    return float(value)
+    label = f"options[{name!r}]"
+    if name in ("tol", "std_cont_perturbation"):
+        return non_negative(value, label)
+    if name in ("maxiter_init", "maxiter_continuous"):  # These are the solver's `maxiter`.
+        return count_limit(value, label)
+    return whole_number(value, label, 0)

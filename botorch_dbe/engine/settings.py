@@ -24,10 +24,12 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
     LBFGSB: {"maxcor": 10, "ftol": 1e7 * _EPSILON, "gtol": 1e-5, "maxls": 20},
     SLSQP: {"ftol": 1e-6},
 }
-_LEAST_COUNTS = {"maxiter": 0, "maxfun": 0, "maxcor": 1, "max_cor": 1, "maxls": 1}
+_LIMITS = ("maxiter", "maxfun")
+_NO_LIMIT = 2**31 - 1  # The most that SciPy's compiled solvers can count.
+_LEAST_COUNTS = {"maxcor": 1, "max_cor": 1, "maxls": 1}
 _TOLERANCES = ("ftol", "factr", "gtol", "pgtol", "tol")
 _WITHOUT_EFFECT = ("disp", "iprint", "eps")
-_KNOWN = (*_LEAST_COUNTS, *_TOLERANCES, *_WITHOUT_EFFECT)
+_KNOWN = (*_LIMITS, *_LEAST_COUNTS, *_TOLERANCES, *_WITHOUT_EFFECT)
 _POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
 
 Callback = Callable[[np.ndarray, float], object]
@@ -67,6 +69,22 @@ def whole_number(value: Any, name: str, least: int) -> int:
     return int(value)
 
 
+def non_negative(value: Any, name: str) -> float:
+    """`value` as a float. Infinity passes, as do arrays and tensors with one element."""
+    try:
+        number = value.item() if hasattr(value, "item") else value
+        if isinstance(number, Real) and float(number) >= 0:
+            return float(number)
+    except (ValueError, OverflowError, RuntimeError):
+        pass
+    raise ValueError(f"`{name}` is {value!r}. Pass a number of 0 or more.")
+
+
+def count_limit(value: Any, name: str, rounded: Callable[[float], int] = math.ceil) -> int:
+    """A limit on iterations or evaluations, which may be a fraction or infinite, as an int."""
+    return rounded(min(non_negative(value, name), _NO_LIMIT))
+
+
 def parse_solver(
     method: Any,
     options: Mapping[str, Any],
@@ -78,7 +96,7 @@ def parse_solver(
     if callable(method):
         return SolverSettings("custom", given, custom=method)
     name = _method_name(method, constrained)
-    _check_ranges(given)
+    _check_ranges(given, name)
     if name not in _DEFAULTS:  # SciPy knows this method's options, and warns of others.
         return SolverSettings(name, given)
     for key in [key for key in given if key not in _KNOWN]:
@@ -106,12 +124,17 @@ def _method_name(method: str | None, constrained: bool) -> str:
     return name
 
 
-def _check_ranges(given: dict[str, Any]) -> None:
+def _check_ranges(given: dict[str, Any], method: str) -> None:
     for key, value in given.items():
-        if key in _LEAST_COUNTS:
-            given[key] = whole_number(value, f"options[{key!r}]", _LEAST_COUNTS[key])
-        elif key in _TOLERANCES and not (isinstance(value, Real) and float(value) >= 0):
-            raise ValueError(f"`options[{key!r}]` is {value!r}. Pass a number of 0 or more.")
+        name = f"options[{key!r}]"
+        if key in _LIMITS:
+            # SciPy stops on reaching `maxiter`, which SLSQP truncates, or on exceeding `maxfun`.
+            truncated = key == "maxfun" or method == SLSQP
+            given[key] = count_limit(value, name, math.floor if truncated else math.ceil)
+        elif key in _LEAST_COUNTS:
+            given[key] = whole_number(value, name, _LEAST_COUNTS[key])
+        elif key in _TOLERANCES:
+            given[key] = non_negative(value, name)
 
 
 def _in_scipy_spelling(given: dict[str, Any], method: str) -> dict[str, Any]:

@@ -50,6 +50,11 @@ def alteration(module: Module) -> str | None:
     return None
 
 
+def learns(module: Module) -> bool:
+    """Whether a fit would move any of its parameters."""
+    return any(parameter.requires_grad for parameter in module.parameters())
+
+
 def _behaves_as(kind: type, parent: type) -> bool:
     """Whether a subclass only builds its parent differently, or adds to it."""
     names = {name for one in kind.__mro__ if one not in parent.__mro__ for name in vars(one)}

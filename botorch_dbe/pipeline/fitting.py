@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,14 @@ from botorch_dbe.gp.likelihood.loss import Loss
 from botorch_dbe.gp.recognition import Unsupported
 from botorch_dbe.runtime.quiet import muted
 from botorch_dbe.runtime.turns import turn
+
+# GPyTorch takes |a - b|² as |a|² + |b|² - 2 a·b. So many lengthscales from the mean, that is off by
+# 1e-10, which a small noise amplifies to the tolerance of our check.
+_FAR = 1e3
+# L-BFGS-B also stops when one step gains little, which a poor estimate of the curvature can cause
+# far from an optimum. A projected gradient above this shows that.
+_STEEP = 5e-3
+_DEFAULT_FTOL = parse_solver(LBFGSB, {}, constrained=False).options["ftol"]
 
 
 class WrongLoss(Unsupported):
@@ -74,7 +82,14 @@ class Optimizer:
     def _solve(self, fits: Sequence[_Fit]) -> None:
         owners = [(fit, row) for fit in fits for row in range(len(fit.problems))]
 
+        last_gradients: dict[int, np.ndarray] = {}
+
         def evaluate(active: Sequence[int], raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            values, gradients = losses(active, raw)
+            last_gradients.update(zip(active, gradients))
+            return values, gradients
+
+        def losses(active: Sequence[int], raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             if len(fits) == 1:
                 return fits[0].loss(active, raw)
             values, gradients = np.empty(len(raw)), np.zeros(raw.shape)
@@ -89,6 +104,10 @@ class Optimizer:
             with np.errstate(all="ignore"):
                 deadline = Deadline.after(self._timeout_sec)
                 results, sizes = run(evaluate, problems, self._settings, deadline)
+                for i, (fit, row) in enumerate(owners):
+                    if self._stopped_early(results[i], problems[i], last_gradients[i]):
+                        results[i], more = self._resume(fit, row, results[i], deadline)
+                        sizes += more
         finally:
             for fit in fits:
                 if fit.loss.hyper.under_autograd:
@@ -98,6 +117,47 @@ class Optimizer:
         self.results += results
         self.batch_sizes += sizes
         self.compiled = fits[0].loss.hyper.xp.loops is not None
+
+    def _stopped_early(self, result: RestartResult, problem: Problem, gradient: np.ndarray) -> bool:
+        """Whether it stopped on a steep slope, and no tolerance of the caller's asked for that."""
+        options = self._settings.options
+        if result.stop_reason is not StopReason.CONVERGED or options["ftol"] > _DEFAULT_FTOL:
+            return False
+        downhill = result.x - gradient[: len(result.x)]
+        projected = downhill.clip(problem.lower, problem.upper) - result.x
+        return bool(np.abs(projected).max() > max(_STEEP, options["gtol"]))
+
+    def _resume(
+        self, fit: _Fit, row: int, first: RestartResult, deadline: Deadline
+    ) -> tuple[RestartResult, list[int]]:
+        """Go on with a fresh estimate of the curvature, within what is left of the limits."""
+        options = self._settings.options
+        settings = replace(
+            self._settings,
+            options=options | {"maxiter": options["maxiter"] - first.iterations},
+            max_evaluations=self._settings.max_evaluations - first.evaluations,
+        )
+        problem, jitter = replace(fit.problems[row], x0=first.x), fit.loss.jitter
+        (second,), sizes = run(lambda _, raw: fit.loss([row], raw), [problem], settings, deadline)
+        better = second.value < first.value and fit.loss.jitter < math.inf
+        if not better:
+            fit.loss.jitter = jitter
+        end = second if better else first
+        joined = RestartResult(
+            x=end.x,
+            value=end.value,
+            iterations=first.iterations + second.iterations,
+            evaluations=first.evaluations + second.evaluations,
+            # The fit had converged, so a line search that fails now must not cause a retry.
+            stop_reason=end.stop_reason if end.stop_reason.normal else first.stop_reason,
+            values=_joined(first.values, second.values),
+            path=_joined(first.path, second.path),
+        )
+        return joined, sizes
+
+
+def _joined(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
+    return None if first is None or second is None else np.concatenate([first, second])
 
 
 def _read(mll: Any) -> _Fit:
@@ -130,12 +190,20 @@ def _check(fit: _Fit, values: np.ndarray) -> None:
         raise Unsupported("GPyTorch cannot factorize the fitted kernel matrix") from None
     precise, true = true.dtype == torch.float64, true.cpu().double().numpy().ravel()
     error = np.abs(values - true) / (1.0 + np.abs(true))
-    if not error.max() <= (1e-6 if precise else 1e-2):
-        i = int(np.argmax(error))
-        reason = f"the fused loss is {values[i]:.9g} where GPyTorch's is {true[i]:.9g}"
-        # A nearly singular matrix has a large loss, or needs jitter, and amplifies round-off.
-        explained = not precise or fit.loss.jitter or error[i] < 1e-4 or abs(true[i]) > 1e4
-        raise Unsupported(reason) if explained else WrongLoss(reason)
+    if error.max() <= (1e-6 if precise else 1e-2):
+        return
+    i = int(np.argmax(error))
+    reason = f"the fused loss is {values[i]:.9g} where GPyTorch's is {true[i]:.9g}"
+    with turn():
+        spread = fit.loss.input_spread()
+    if spread > _FAR:
+        raise Unsupported(
+            f"inputs lie {spread:.1e} lengthscales from their mean, so GPyTorch's distances lose "
+            f"digits to round-off: {reason}"
+        )
+    # A nearly singular matrix has a large loss, or needs jitter, and amplifies round-off.
+    explained = not precise or fit.loss.jitter or error[i] < 1e-4 or abs(true[i]) > 1e4
+    raise Unsupported(reason) if explained else WrongLoss(reason)
 
 
 def _summary(results: Sequence[RestartResult]) -> OptimizationResult:

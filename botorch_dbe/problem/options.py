@@ -3,13 +3,13 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any
 
 from botorch_dbe.engine.settings import (
     Callback,
     SolverSettings,
     adapt_callback,
+    non_negative,
     parse_solver,
     whole_number,
 )
@@ -73,8 +73,10 @@ def parse_options(options: Any, constrained: bool, own_solver: bool = True) -> O
         return value
 
     for name in ("eta", "alpha"):
-        if not isinstance(value := given.get(name, 1), Real) or not 0 <= float(value) < 1e300:
-            raise ValueError(f"`options[{name!r}]` is {value!r}. Pass a number of 0 or more.")
+        if name in given:
+            given[name] = non_negative(given[name], f"options[{name!r}]")
+            if given[name] >= 1e300:
+                raise ValueError(f"`options[{name!r}]` is {given[name]}. Pass a smaller number.")
     search = given if own_solver else {}
     rest = {k: v for k, v in search.items() if k not in _NOT_FOR_SOLVER and v is not None}
     if str(search.get("method")).lower() != "tnc":  # It counts evaluations only.

@@ -8,7 +8,7 @@ from botorch.utils.constraints import LogTransformedInterval, NonTransformedInte
 from gpytorch.constraints import GreaterThan, Interval, Positive
 
 from botorch_dbe.gp.backend import Array, Backend
-from botorch_dbe.gp.recognition import known_kind
+from botorch_dbe.gp.recognition import known_kind, learns
 
 Link = Callable[[Backend, Array], tuple[Array, Array]]  # The value and its slope.
 
@@ -40,7 +40,7 @@ def read_constraint(constraint: Any) -> tuple[Link | None, Any, Any] | None:
     kind = None if constraint is None else known_kind(constraint, kinds)
     if constraint is None or (kind is not None and not constraint.enforced):
         return None, 0.0, 1.0
-    if kind is None or (link := _link(constraint._transform)) is None:
+    if kind is None or learns(constraint) or (link := _link(constraint._transform)) is None:
         return None
     lower, upper = constraint
     if kind is Interval:

@@ -30,7 +30,7 @@ from botorch_dbe.gp.means import (
     own_mean,
 )
 from botorch_dbe.gp.recognition import Unsupported, recognise, unusual_setting
-from botorch_dbe.gp.structure import parse_kernel
+from botorch_dbe.gp.structure import Node, parse_kernel
 
 LOSSES = (ExactMarginalLogLikelihood, LeaveOneOutPseudoLikelihood)
 
@@ -51,7 +51,8 @@ class Loss:
         self._targets = xp.from_torch(gp.train_targets).reshape(hyper.count, -1)
         inputs = _read_inputs(gp, hyper)
         columns = tuple(range(inputs.start.shape[-1]))
-        self._gram = read_gram(parse_kernel(gp.covar_module, columns), hyper, inputs)
+        self._kernel, self._inputs = parse_kernel(gp.covar_module, columns), inputs
+        self._gram = read_gram(self._kernel, hyper, inputs)
         self._mean, self._priors = _read_mean(gp, hyper, inputs), read_priors(gp, hyper)
         self._noises = _read_noises(gp, likelihood, hyper)
 
@@ -78,6 +79,19 @@ class Loss:
             total / (2 * n) + 0.5 * math.log(2 * math.pi), point.gradient() / (2 * n)
         )
 
+    def input_spread(self) -> float:
+        """How many lengthscales the farthest input lies from the inputs' mean, as the model is."""
+        with torch.no_grad():
+            return _spread(self._kernel, self._inputs.tensor())
+
+
+def _spread(node: Node, Z: Tensor) -> float:
+    if node.form != "stationary":
+        return max((_spread(child, Z) for child in node.children), default=0.0)
+    own = Z[..., list(node.columns)]
+    scaled = (own - own.mean(-2, keepdim=True)) / node.module.lengthscale
+    return scaled.norm(dim=-1).max().item()
+
 
 def _leave_one_out(xp: Backend, weights: Array, W: Array) -> tuple[Array, Array, Array]:
     """The total, and what takes the places of α and W, for each point predicted from the others."""
@@ -98,6 +112,8 @@ def _require_plain(gp: Any, likelihood: Any) -> None:
         raise Unsupported(f"no closed form for the likelihood {type(likelihood).__name__}")
     if not gp.train_inputs or not gp.train_targets.numel():
         raise Unsupported("the model has no data")
+    if isinstance(gp.train_targets, Parameter) and gp.train_targets.requires_grad:
+        raise Unsupported("the model learns its targets")
     if any(getattr(module, "_added_loss_terms", None) for module in gp.modules()):
         raise Unsupported("the model adds a term to the loss")
     if gpytorch.settings.fast_computations.log_prob.on():

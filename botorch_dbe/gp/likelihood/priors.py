@@ -13,7 +13,7 @@ from torch import Tensor
 from botorch_dbe.gp.backend import Array
 from botorch_dbe.gp.likelihood.gram import task_covariance
 from botorch_dbe.gp.likelihood.hyperparameters import Hyperparameters, Point, Source
-from botorch_dbe.gp.recognition import known_kind
+from botorch_dbe.gp.recognition import alteration, known_kind, learns
 
 
 class _Name:
@@ -37,10 +37,15 @@ class _Name:
             return None
 
 
+def _is_fixed(prior: Any) -> bool:
+    """Whether the density is that of its class, with constant parameters."""
+    return prior._transform is None and not learns(prior) and not alteration(prior)
+
+
 def _coefficients(prior: Any) -> tuple[Any, ...] | None:
     """Those of 1, log v, (log v)², v and v² in the log density."""
     kind = known_kind(prior, [GammaPrior, LogNormalPrior, NormalPrior])
-    if kind is None or prior._transform is not None:
+    if kind is None or not _is_fixed(prior):
         return None
     if kind is GammaPrior:
         shape, rate = prior.concentration.double(), prior.rate.double()
@@ -105,7 +110,7 @@ def _polynomial(table: Array, hyper: Hyperparameters) -> Source:
 def _is_beta_on_tasks(prior: Any, module: Any) -> bool:
     kind = type(prior)  # By name, since older versions of BoTorch lack the class.
     is_beta = (kind.__module__, kind.__name__) == ("botorch.models.utils.priors", "BetaPrior")
-    plain = is_beta and prior._transform is None and not prior.batch_shape
+    plain = is_beta and _is_fixed(prior) and not prior.batch_shape
     return bool(plain and known_kind(module, [PositiveIndexKernel]))
 
 
