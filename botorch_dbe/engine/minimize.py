@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import Bounds
 
+from botorch_dbe.engine.booleans import boolean_error, is_boolean
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.driver import run
 from botorch_dbe.engine.report import Report, publish
@@ -101,7 +102,11 @@ def _checked_constraints(constraints: Any, x: np.ndarray) -> list[dict[str, Any]
             "`constraints` must be dictionaries with 'type' ('eq' or 'ineq'), 'fun' and, "
             "if you have it, 'jac'."
         )
-    equalities = sum(np.size(c["fun"](x, *c.get("args", ()))) for c in listed if c["type"] == "eq")
+    values = [c["fun"](x.copy(), *c.get("args", ())) for c in listed]
+    for i, value in enumerate(values):
+        if is_boolean(value):
+            raise boolean_error(f"constraints[{i}]")
+    equalities = sum(np.size(value) for c, value in zip(listed, values) if c["type"] == "eq")
     if equalities > len(x):  # SLSQP writes past its work array in this case.
         raise ValueError(
             f"`constraints` has {equalities} equalities for {len(x)} variables. "

@@ -11,6 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_dbe.engine.booleans import boolean_error, is_boolean
+from botorch_dbe.problem.casts import ends_in_cast
+
 Answer = tuple[np.ndarray, np.ndarray | None]
 
 LEAST_BATCH = 3  # For fewer arguments single calls are as fast.
@@ -21,8 +24,9 @@ _PROBES = 3
 class Constraint:
     """Its methods take `b` arguments, and give `b x c` values and `b x c x size` slopes."""
 
-    def __init__(self, function: Callable[[Tensor], Any]) -> None:
-        self._function = function
+    def __init__(self, function: Callable[[Tensor], Any], name: str) -> None:
+        self._function, self._name = function, name
+        self._may_be_cast = True
         self._ways = [torch.vmap(function), function]
         self._proven: dict[bool, int] = {}  # The number of values, by whether slopes were compared.
 
@@ -33,9 +37,20 @@ class Constraint:
     def values(self, X: Tensor) -> np.ndarray:
         with torch.no_grad():
             terms = [self._function(x) for x in X.clone()]
-        return np.array(
+        values = np.array(
             [t.reshape(-1).tolist() if isinstance(t, Tensor) else np.ravel(t) for t in terms], float
         )
+        if is_boolean(terms) or self._is_cast(X, values):
+            raise boolean_error(self._name)
+        return values
+
+    def _is_cast(self, X: Tensor, values: np.ndarray) -> bool:
+        """Whether the values are booleans cast to numbers. One no settles it for good."""
+        if self._may_be_cast and len(X):
+            binary = np.isin(values, (0.0, 1.0)).all()
+            self._may_be_cast = bool(binary) and ends_in_cast(self._function, X[0].clone())
+            return self._may_be_cast
+        return False
 
     def slopes(self, X: Tensor) -> np.ndarray | None:
         """None if autograd cannot follow the function."""

@@ -90,10 +90,12 @@ class RoundOfConstraints:
 
 def parse_nonlinear(constraints: Any, dtype: torch.dtype, device: torch.device) -> Nonlinear:
     listed = list(constraints or ())
-    for i, one in enumerate(listed):
+    names = [f"nonlinear_inequality_constraints[{i}]" for i in range(len(listed))]
+    for name, one in zip(names, listed):
         if not (isinstance(one, tuple | list) and len(one) == 2 and callable(one[0])):
             raise ValueError(
-                f"`nonlinear_inequality_constraints[{i}]` is malformed. Pass a pair: a function "
+                f"`{name}` is malformed. Pass a pair: a function "
                 "that is ≥ 0 where feasible, and True if it takes one point or False if all q."
             )
-    return Nonlinear([(Constraint(one), single) for one, single in listed], dtype, device)
+    parsed = [(Constraint(one, name), single) for name, (one, single) in zip(names, listed)]
+    return Nonlinear(parsed, dtype, device)
