@@ -230,7 +230,7 @@ def test_timeout_keeps_the_best_point(route):
         ("bounds", {"bounds": [(0, 1)]}),
         ("method", {"method": "dogleg"}),
         ("timeout_sec", {"timeout_sec": -1}),
-        ("maxiter", {"options": {"maxiter": 1.5}}),
+        ("maxiter", {"options": {"maxiter": -1}}),
         ("ftol", {"options": {"ftol": 1e-3, "factr": 1}}),
         ("fun", {"fun": lambda X: X.sum(1)}),
         ("constraints", {"constraints": [{"type": "eq", "fun": lambda x: np.zeros(5)}]}),

@@ -14,7 +14,8 @@ import numpy as np
 from greenlet import getcurrent, greenlet
 from scipy.optimize import Bounds, OptimizeResult, minimize
 
-from botorch_dbe.engine.restart import Restart
+from botorch_dbe.engine.plateau import PlateauGuard, Stuck
+from botorch_dbe.engine.restart import PROHIBITIVE, Problem, Restart
 from botorch_dbe.engine.results import StopReason
 from botorch_dbe.engine.settings import GRADIENT_FREE, LBFGSB, SLSQP, UNBOUNDED, SolverSettings
 
@@ -35,6 +36,7 @@ _FAILURES: dict[str, dict[int, StopReason]] = {
 # SLSQP starts from a unit Hessian. With a gradient far above this its subproblem loses the
 # constraints to round-off, and it stops where it started.
 _STEEPEST = 100.0
+_NEED_SLOPES = (SLSQP, "trust-constr")  # The methods that follow the constraints' gradients.
 
 
 async def solve(restart: Restart, settings: SolverSettings) -> tuple[np.ndarray, StopReason]:
@@ -46,19 +48,37 @@ async def solve(restart: Restart, settings: SolverSettings) -> tuple[np.ndarray,
         options["ftol"] *= factor  # It is absolute, and so stays as tight as the caller set it.
     if settings.method == LBFGSB:
         options["maxfun"] = settings.max_evaluations
+    problem, guard = restart.problem, None
+    if settings.guarded and problem.nonlinear is not None and settings.method in _NEED_SLOPES:
+        guard = PlateauGuard(problem)
+        problem = guard.for_slsqp(options["ftol"]) if guarded_slsqp else problem
+
+    def iterated(x: np.ndarray, *_: Any) -> None:
+        if guard is not None and not guarded_slsqp:
+            guard.moved_to(x)
+        restart.iterated(x)
 
     solver = greenlet(_minimize)
     solver.gr_context = copy_context()
     enter = _OwnFilters().enter if settings.method in UNBOUNDED else call
     try:
-        message = enter(solver.switch, restart, settings.custom or settings.method, options)
+        message = enter(
+            solver.switch, problem, settings.custom or settings.method, options, iterated
+        )
         while not solver.dead:
             value, gradient = await restart.ask(message)
+            if guard is not None and guard.refuses(message):
+                value += PROHIBITIVE / factor
             message = enter(solver.switch, factor * value, factor * gradient)
+    except Stuck:
+        assert guard is not None
+        return guard.iterate, _LINE_SEARCH
     finally:
         if not solver.dead:
             enter(solver.throw)
     restart.iterations = int(message.get("nit", restart.iterations))
+    if message.success and guard is not None and guard.blocked:
+        return message.x, _LINE_SEARCH  # The last step was tiny because it was cut short.
     if message.success:
         return message.x, StopReason.CONVERGED
     reason = _FAILURES.get(settings.method, {}).get(message.get("status"), StopReason.SOLVER_FAILED)
@@ -94,8 +114,10 @@ def _round_off(result: OptimizeResult) -> float:
     return float(1e3 * np.finfo(float).eps * size)
 
 
-def _minimize(restart: Restart, method: Any, options: dict[str, Any]) -> OptimizeResult:
-    problem, task = restart.problem, getcurrent().parent
+def _minimize(
+    problem: Problem, method: Any, options: dict[str, Any], iterated: Callable[..., None]
+) -> OptimizeResult:
+    task = getcurrent().parent
     assert task is not None
     uses_gradient = method not in GRADIENT_FREE
 
@@ -111,7 +133,7 @@ def _minimize(restart: Restart, method: Any, options: dict[str, Any]) -> Optimiz
         jac=uses_gradient or None,
         bounds=Bounds(problem.lower, problem.upper) if bounded else None,
         constraints=problem.constraints,
-        callback=lambda x, *_: restart.iterated(x),
+        callback=iterated,
         tol=options.pop("tol", None),
         options=options,
     )

@@ -3,7 +3,7 @@
 import asyncio
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,9 @@ from botorch_dbe.engine.results import RestartResult, StopReason
 from botorch_dbe.engine.settings import Callback
 
 # Constraint violations: what a solver's last point may have, and what any other one may.
-_SOLVER_SLACK, _STRICT_SLACK = 1e-5, 1e-9
+SOLVER_SLACK, _STRICT_SLACK = 1e-5, 1e-9
+_STEEPEST_EDGE = 1e4  # A larger slope may be a finite difference across a jump.
+PROHIBITIVE = 1e20  # A rise in value that makes a constrained solver shorten its step.
 
 # A point travels as its bytes: a copy that is cheap to make, to compare and to join into a batch.
 Evaluation = tuple[bytes, float, np.ndarray]
@@ -21,13 +23,17 @@ Evaluation = tuple[bytes, float, np.ndarray]
 
 @dataclass(frozen=True)
 class Problem:
-    """A restart's start, box and constraints (SciPy's dictionaries), and its callback."""
+    """A restart's start, box and constraints (SciPy's dictionaries), and its callback.
+
+    `nonlinear` is the inequality among `constraints` that may saturate, if there is one.
+    """
 
     x0: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
     constraints: Sequence[dict[str, Any]] = ()
     callback: Callback | None = None
+    nonlinear: dict[str, Any] | None = None
 
     def satisfied(self, x: np.ndarray, slack: float) -> bool:
         for constraint in self.constraints:
@@ -36,6 +42,18 @@ class Problem:
             if not (miss <= slack).all():
                 return False
         return True
+
+    def at_steep_edge(self, x: np.ndarray) -> bool:
+        """Whether `x` is feasible but for a tiny distance, in which `nonlinear` falls steeply.
+
+        A constraint that saturates is far steeper at its edge than at the start, which scaled it.
+        """
+        if self.nonlinear is None:
+            return False
+        slopes = np.linalg.norm(self.nonlinear["jac"](x), axis=1).clip(1.0, _STEEPEST_EDGE)
+        near = (self.nonlinear["fun"](x) >= -SOLVER_SLACK * slopes).all()
+        others = replace(self, constraints=[c for c in self.constraints if c is not self.nonlinear])
+        return bool(near) and others.satisfied(x, SOLVER_SLACK)
 
 
 @dataclass
@@ -118,7 +136,7 @@ class Restart:
         point, value, gradient = self._iterate
         rise = abs(float(gradient @ (x - np.frombuffer(point)))) or 1.0 + abs(value)
         if self.problem.constraints:
-            rise += 1e20
+            rise += PROHIBITIVE
         return math.nextafter(value + rise, math.inf), -3.0 * gradient
 
     def iterated(self, x: np.ndarray) -> None:
@@ -148,7 +166,7 @@ class Restart:
             at_iterate = reason in (StopReason.CALLBACK, StopReason.MAX_EVALUATIONS)
             x = np.frombuffer(self._iterate[0]) if at_iterate else self.problem.x0
         value = self._value_at(x.tobytes())
-        feasible = self.problem.satisfied(x, _SOLVER_SLACK)
+        feasible = self.problem.satisfied(x, SOLVER_SLACK) or self.problem.at_steep_edge(x)
         prefer_best = prefer_best or self._met_non_finite or reason is StopReason.TIMEOUT
         if self._best_value < math.inf:
             if not feasible or math.isnan(value) or (prefer_best and self._best_value < value):

@@ -68,17 +68,20 @@ class Variables:
     ) -> Problem:
         """From the `q x d` start `X`. Nonlinear constraints are to hold by `margin`, in z."""
         z, constraints = self.start(X), self._linear
+        nonlinear = None
         if self.region.domain.nonlinear and len(z):
             round_ = round_ or RoundOfConstraints(self.region.domain.nonlinear)
             scaled = _ScaledNonlinear(self, z, margin, round_)
-            constraints = [*constraints, {"type": "ineq", "fun": scaled.fun, "jac": scaled.jac}]
+            nonlinear = {"type": "ineq", "fun": scaled.fun, "jac": scaled.jac}
+            constraints = [*constraints, nonlinear]
         if callback is None:
-            return Problem(z, *self.box, constraints)
+            return Problem(z, *self.box, constraints, nonlinear=nonlinear)
         return Problem(
             z,
             *self.box,
             constraints,
             lambda z, value: callback(self.origin + self.scale * z, value),
+            nonlinear,
         )
 
     @cached_property
@@ -102,6 +105,7 @@ class _ScaledNonlinear:
     ) -> None:
         self._variables, self._margin, self._round = variables, margin, round_
         self._point, self._X, self._values = b"", np.empty(0), np.empty(0)
+        self._slopes: np.ndarray | None = None
         self._sizes = np.ones(1)
         sizes = np.fmax(np.linalg.norm(self.jac(z), axis=1), np.abs(self._raw(z)))
         self._sizes = np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1.0)
@@ -110,13 +114,20 @@ class _ScaledNonlinear:
         if (point := z.tobytes()) != self._point:
             self._X = self._variables.points(z[None])[0]
             self._point, self._values = point, self._round.values(self._X)
+            self._slopes = None
         return self._values
 
     def fun(self, z: np.ndarray) -> np.ndarray:
         return np.fmin(np.fmax(self._raw(z) / self._sizes - self._margin, _UNDEFINED), -_UNDEFINED)
 
     def jac(self, z: np.ndarray) -> np.ndarray:
-        variables, values = self._variables, self._raw(z)
+        values = self._raw(z)
+        if self._slopes is None:
+            self._slopes = self._raw_slopes(z, values)
+        return self._slopes / self._sizes[:, None]
+
+    def _raw_slopes(self, z: np.ndarray, values: np.ndarray) -> np.ndarray:
+        variables = self._variables
         slopes = self._round.jacobian(self._X)
         if slopes is not None:
             slopes = slopes[:, variables.region.free] * variables.scale
@@ -126,7 +137,7 @@ class _ScaledNonlinear:
             moved = nonlinear.values(variables.points(z + np.diag(steps)))
             with np.errstate(invalid="ignore"):
                 slopes = np.nan_to_num((moved - values).T / steps, posinf=0.0, neginf=0.0)
-        return slopes / self._sizes[:, None]
+        return slopes
 
 
 def make_variables(
