@@ -46,8 +46,9 @@ class SolverSettings:
         method: A method of `scipy.optimize.minimize`, in lower case.
         options: Its options, in SciPy's spelling.
         max_evaluations: Checked after each iteration, as L-BFGS-B does.
-        guarded: For a constrained method, scale a steep objective down and prefer the best feasible
-            point seen to the last one. Off, a restart is exactly SciPy's.
+        guarded: For a constrained method, scale a steep objective down, refuse steps onto a
+            constraint's plateau, and prefer the best feasible point seen to the last one.
+            Off, a restart is exactly SciPy's.
         custom: The caller's own minimizer, in SciPy's form, which then stands for `method`.
     """
 
