@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import pytest
 
@@ -140,15 +141,14 @@ if __name__ == "__main__":
 @pytest.mark.skipif(os.name != "posix", reason="it forks")
 def test_workers_run_patched_and_are_counted(tmp_path):
     (tmp_path / "job.py").write_text(EXPERIMENT + WORKERS)
-    temporary = tmp_path / "temporary"
-    temporary.mkdir()
-    done = python("-m", "botorch_dbe", "job.py", cwd=tmp_path, TMPDIR=str(temporary))
+    with TemporaryDirectory() as temporary:  # Under `tmp_path`, a socket's path is too long.
+        done = python("-m", "botorch_dbe", "job.py", cwd=tmp_path, TMPDIR=temporary)
+        assert not list(Path(temporary).glob("botorch_dbe*"))
     assert done.returncode == 0, done.stderr
     total, workers, slow = re.findall("^botorch_dbe: (.*)", done.stderr, re.MULTILINE)
     assert total.startswith("0 fits in 0.00 s and 8 searches in "), done.stderr
     assert workers.startswith("that includes 6 calls in 5 worker processes")
     assert slow.startswith("8 searches used the autograd evaluator: ")
-    assert not list(temporary.glob("botorch_dbe*"))
 
 
 DOCUMENTED = """
