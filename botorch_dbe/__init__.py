@@ -7,16 +7,18 @@ Every other module and name is private.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from botorch_dbe.pickled_names import register_aliases as _register_aliases
+
 if TYPE_CHECKING:
-    from botorch_dbe.acceleration import accelerate
-    from botorch_dbe.alternating import optimize_acqf_mixed_alternating_decoupled
-    from botorch_dbe.candidates import gen_candidates_decoupled
     from botorch_dbe.engine.minimize import minimize_batched
     from botorch_dbe.engine.report import Report, record
     from botorch_dbe.engine.results import RestartResult, StopReason
-    from botorch_dbe.fit import fit_gpytorch_mll_fused
-    from botorch_dbe.mixed import optimize_acqf_mixed_decoupled
-    from botorch_dbe.optimize import optimize_acqf_decoupled
+    from botorch_dbe.fitting.fit import fit_gpytorch_mll_fused
+    from botorch_dbe.optim.accelerate import accelerate
+    from botorch_dbe.optim.alternating import optimize_acqf_mixed_alternating_decoupled
+    from botorch_dbe.optim.gen_candidates import gen_candidates_decoupled
+    from botorch_dbe.optim.mixed import optimize_acqf_mixed_decoupled
+    from botorch_dbe.optim.optimize import optimize_acqf_decoupled
     from botorch_dbe.patching import patch
 
 __all__ = [
@@ -40,16 +42,18 @@ _MODULES = {
     "Report": "engine.report",
     "RestartResult": "engine.results",
     "StopReason": "engine.results",
-    "accelerate": "acceleration",
-    "fit_gpytorch_mll_fused": "fit",
-    "gen_candidates_decoupled": "candidates",
+    "accelerate": "optim.accelerate",
+    "fit_gpytorch_mll_fused": "fitting.fit",
+    "gen_candidates_decoupled": "optim.gen_candidates",
     "minimize_batched": "engine.minimize",
-    "optimize_acqf_decoupled": "optimize",
-    "optimize_acqf_mixed_alternating_decoupled": "alternating",
-    "optimize_acqf_mixed_decoupled": "mixed",
+    "optimize_acqf_decoupled": "optim.optimize",
+    "optimize_acqf_mixed_alternating_decoupled": "optim.alternating",
+    "optimize_acqf_mixed_decoupled": "optim.mixed",
     "patch": "patching",
     "record": "engine.report",
 }
+
+_register_aliases()
 
 
 def load_ipython_extension(ipython: object) -> None:

@@ -15,14 +15,14 @@ from botorch.models import PairwiseGP
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
-from botorch_dbe.acceleration import accelerate
-from botorch_dbe.alternating import optimize_acqf_mixed_alternating_decoupled
-from botorch_dbe.alternation.settings import NAMES, SHARED
-from botorch_dbe.fit import fit_once
-from botorch_dbe.heads.cells import quick_cells
-from botorch_dbe.mixed import optimize_acqf_mixed_decoupled
-from botorch_dbe.optimize import optimize_acqf_decoupled
-from botorch_dbe.problem.options import parse_options
+from botorch_dbe.acquisition.hypervolume.box_decomposition import quick_cells
+from botorch_dbe.fitting.fit import fit_once
+from botorch_dbe.optim.accelerate import accelerate
+from botorch_dbe.optim.alternating import optimize_acqf_mixed_alternating_decoupled
+from botorch_dbe.optim.mixed import optimize_acqf_mixed_decoupled
+from botorch_dbe.optim.optimize import optimize_acqf_decoupled
+from botorch_dbe.pipeline.alternating_options import NAMES, SHARED
+from botorch_dbe.pipeline.options import parse_options
 
 try:
     from ax.adapter.registry import Generators

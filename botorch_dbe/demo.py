@@ -17,9 +17,9 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 from tqdm import tqdm
 
-from botorch_dbe.fit import fit_gpytorch_mll_fused
+from botorch_dbe.fitting.fit import fit_gpytorch_mll_fused
 from botorch_dbe.native import STATUS
-from botorch_dbe.optimize import optimize_acqf_decoupled
+from botorch_dbe.optim.optimize import optimize_acqf_decoupled
 
 _INITIAL, _STEPS = 30, 4
 _SIDES: dict[str, tuple[Any, Any]] = {

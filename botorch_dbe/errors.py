@@ -13,7 +13,7 @@ from botorch.exceptions.errors import (
 )
 from botorch.exceptions.warnings import OptimizationWarning
 
-from botorch_dbe.runtime.quiet import audible
+from botorch_dbe.runtime.warning_filters import audible
 
 _PACKAGE = str(Path(__file__).parent)
 

@@ -11,8 +11,8 @@ from botorch_dbe.engine.report import Report
 from botorch_dbe.engine.results import RestartResult
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.chunks import Chunked
-from botorch_dbe.pipeline.evaluation import working_dtype
-from botorch_dbe.problem.linear import as_array
+from botorch_dbe.evaluators.precision import working_dtype
+from botorch_dbe.gp.backend import as_array
 
 try:
     from matplotlib import pyplot

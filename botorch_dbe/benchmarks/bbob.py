@@ -21,9 +21,9 @@ from tqdm import tqdm
 
 from botorch_dbe.benchmarks.models import matern, unit_cube
 from botorch_dbe.benchmarks.problems import fit
-from botorch_dbe.fit import fit_gpytorch_mll_fused
-from botorch_dbe.optimize import optimize_acqf_decoupled
-from botorch_dbe.runtime.shared import single_blas_thread
+from botorch_dbe.fitting.fit import fit_gpytorch_mll_fused
+from botorch_dbe.optim.optimize import optimize_acqf_decoupled
+from botorch_dbe.runtime.blas_threads import single_blas_thread
 
 FUNCTIONS = {"sphere": 1, "attractive-sector": 6, "step-ellipsoidal": 7, "rastrigin": 15}
 INITIAL, _RESTARTS, _RAW = 10, 10, 512

@@ -11,8 +11,8 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from botorch_dbe.benchmarks import models, problems
 from botorch_dbe.benchmarks.workloads import Call
-from botorch_dbe.fit import fit_gpytorch_mll_fused
-from botorch_dbe.optimize import optimize_acqf_decoupled
+from botorch_dbe.fitting.fit import fit_gpytorch_mll_fused
+from botorch_dbe.optim.optimize import optimize_acqf_decoupled
 
 
 def log_likelihood(mll: Any) -> float:

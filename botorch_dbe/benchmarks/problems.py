@@ -23,7 +23,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
 from botorch_dbe.benchmarks.models import Build, plain
-from botorch_dbe.fit import fit_gpytorch_mll_fused
+from botorch_dbe.fitting.fit import fit_gpytorch_mll_fused
 
 
 def objective(X: Tensor) -> Tensor:

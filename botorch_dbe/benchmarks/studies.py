@@ -13,16 +13,16 @@ from botorch.fit import fit_gpytorch_mll
 from botorch.optim import optimize_acqf
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
-from botorch_dbe import record
 from botorch_dbe.benchmarks import models, problems
 from botorch_dbe.benchmarks.fit_workloads import log_likelihood
 from botorch_dbe.benchmarks.measure import peak_megabytes, timed
 from botorch_dbe.benchmarks.models import unit_cube
 from botorch_dbe.benchmarks.problems import fitted
 from botorch_dbe.benchmarks.workloads import LINEAR, WORKLOADS
-from botorch_dbe.fit import fit_gpytorch_mll_fused
-from botorch_dbe.optimize import optimize_acqf_decoupled
-from botorch_dbe.runtime.shared import single_blas_thread
+from botorch_dbe.engine.report import record
+from botorch_dbe.fitting.fit import fit_gpytorch_mll_fused
+from botorch_dbe.optim.optimize import optimize_acqf_decoupled
+from botorch_dbe.runtime.blas_threads import single_blas_thread
 
 _TIE = 1e-3  # In the logarithm of an improvement: a tenth of a percent.
 

@@ -16,8 +16,8 @@ import botorch_dbe
 from botorch_dbe.benchmarks import models, problems
 from botorch_dbe.benchmarks.models import unit_cube
 from botorch_dbe.benchmarks.problems import Fitted
-from botorch_dbe.mixed import optimize_acqf_mixed_decoupled
-from botorch_dbe.optimize import optimize_acqf_decoupled
+from botorch_dbe.optim.mixed import optimize_acqf_mixed_decoupled
+from botorch_dbe.optim.optimize import optimize_acqf_decoupled
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 from scipy.optimize import minimize, rosen, rosen_der
 
-from botorch_dbe.engine import bridge, lbfgsb
+from botorch_dbe.engine import lbfgsb, scipy_minimize
 from botorch_dbe.engine.deadline import NEVER, Deadline
 from botorch_dbe.engine.loop import SteppedLoop
 from botorch_dbe.engine.restart import Problem, Restart, Round, Stopped
@@ -29,7 +29,9 @@ def run(
 ) -> tuple[list[RestartResult], list[int]]:
     """Minimize from every start. Returns the results and the batch size of each round."""
     direct = settings.method == LBFGSB and direct_lbfgsb_works()
-    return _run(lbfgsb.solve if direct else bridge.solve, evaluate, problems, settings, deadline)
+    return _run(
+        lbfgsb.solve if direct else scipy_minimize.solve, evaluate, problems, settings, deadline
+    )
 
 
 def _run(

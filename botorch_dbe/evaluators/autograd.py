@@ -10,7 +10,7 @@ from torch import Tensor
 
 from botorch_dbe.errors import ShapeError, no_gradient
 from botorch_dbe.gp.backend import download
-from botorch_dbe.runtime.turns import turn_for
+from botorch_dbe.runtime.gpytorch_lock import lock_for
 
 # Without a `batch_limit`. It keeps memory flat in the raw samples, at little cost in time.
 _DEFAULT_LIMIT = 256
@@ -31,7 +31,7 @@ class Autograd:
     def __call__(self, X: np.ndarray, gradient: bool) -> tuple[np.ndarray, Any]:
         """`b x q x d` points -> `b` values and, if asked for, their `b x q x d` gradients."""
         points = torch.from_numpy(X).to(self.device, self.dtype, copy=True).requires_grad_(gradient)
-        with turn_for(self.function), torch.set_grad_enabled(gradient):
+        with lock_for(self.function), torch.set_grad_enabled(gradient):
             values = self._values(points)
             if not gradient:
                 return download(values, None)

@@ -12,7 +12,7 @@ from botorch_dbe.evaluators.lean import Lean
 
 # Multiples of the round-off in means and variances. The small ones reach a singular covariance's
 # other outcome: a root without jitter.
-_NUDGES = ((-1, -1), (-1, 1), (1, -1), (1, 1), (0, 1e-3), (0, 1e-6))
+_ROUND_OFF_SHIFTS = ((-1, -1), (-1, 1), (1, -1), (1, 1), (0, 1e-3), (0, 1e-6))
 # Round-off that moves the best value by this share of the function's scale shapes the function.
 _MATERIAL = 1e-2
 _REPEATS = 5
@@ -73,7 +73,7 @@ def disagreement(
     if not len(rows := np.flatnonzero(finite & (error > allowed))):
         return None
     shaped = f"round-off in {real.dtype} shapes the function"
-    moved = [Chunked(fast.nudged(by), limit).values(X[rows]) for by in _NUDGES]
+    moved = [Chunked(fast.with_round_off(by), limit).values(X[rows]) for by in _ROUND_OFF_SHIFTS]
     spread = np.fmax.reduce(np.abs(moved - found[rows]))
     if len(wrong := rows[error[rows] > allowed[rows] + 10 * spread]):
         for i in wrong[:_REPEATS]:

@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 
+from botorch_dbe.acquisition.closed_form import read_function
 from botorch_dbe.gp.backend import Array, Backend
-from botorch_dbe.heads.closed_form import read_function
-from botorch_dbe.runtime.turns import turn
+from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 
 
 class Fused:
@@ -21,18 +21,18 @@ class Fused:
         q: int,
         d: int,
         one_call: bool,
-        nudge: tuple[float, float] | None = None,
+        round_off_shift: tuple[float, float] | None = None,
     ) -> None:
         self.xp, self._source = xp, (acqf, xp, q, d, one_call)
-        self._closed = read_function(acqf, xp, q, d, one_call, nudge)
+        self._closed = read_function(acqf, xp, q, d, one_call, round_off_shift)
         self._function = np.errstate(all="ignore")(self._closed.function)
 
     def chunk_size(self, limit: int | None) -> int:
         """By its own memory budget: `limit` is for the caller's acquisition function."""
         return self._closed.chunk
 
-    def nudged(self, multiples: tuple[float, float]) -> "Fused":
-        with turn():
+    def with_round_off(self, multiples: tuple[float, float]) -> "Fused":
+        with gpytorch_lock():
             return Fused(*self._source, multiples)
 
     def __call__(self, X: np.ndarray, gradient: bool) -> tuple[np.ndarray, Any]:

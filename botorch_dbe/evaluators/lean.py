@@ -12,9 +12,9 @@ from botorch.models.model import Model
 from gpytorch.models import ExactGP
 
 from botorch_dbe.evaluators.autograd import Autograd
-from botorch_dbe.evaluators.stand_in import Posterior, StandIn
+from botorch_dbe.evaluators.lean_model import LeanModel, LeanPosterior
 from botorch_dbe.gp.recognition import Unsupported
-from botorch_dbe.runtime.turns import modules_of
+from botorch_dbe.runtime.gpytorch_lock import modules_of
 
 
 def _substituted(module: Any, stand_in: Callable[[Model], Any], twins: dict[int, Any]) -> Any:
@@ -37,7 +37,7 @@ class Lean(Autograd):
     name: ClassVar[str] = "lean"
 
     original: Any = None
-    posteriors: tuple[Posterior, ...] = ()
+    posteriors: tuple[LeanPosterior, ...] = ()
 
     @property
     def served(self) -> bool:
@@ -48,24 +48,24 @@ class Lean(Autograd):
         gps = [one for one in modules_of(self.original) if isinstance(one, ExactGP)]
         return [getattr(gp.prediction_strategy, "_last_test_train_covar", None) for gp in gps]
 
-    def nudged(self, multiples: tuple[float, float]) -> "Lean":
+    def with_round_off(self, multiples: tuple[float, float]) -> "Lean":
         return self.on(tuple(replace(one, multiples=multiples) for one in self.posteriors))
 
-    def on(self, posteriors: tuple[Posterior, ...]) -> "Lean":
+    def on(self, posteriors: tuple[LeanPosterior, ...]) -> "Lean":
         """With a fresh copy of the function, as it is now."""
-        stand_ins = {id(posterior.model): StandIn(posterior) for posterior in posteriors}
+        stand_ins = {id(posterior.model): LeanModel(posterior) for posterior in posteriors}
         twin = _substituted(self.original, lambda model: stand_ins.get(id(model), model), {})
         return replace(self, function=twin, posteriors=posteriors)
 
 
-def read_posteriors(acqf: Any, device: torch.device) -> tuple[Posterior, ...]:
+def read_posteriors(acqf: Any, device: torch.device) -> tuple[LeanPosterior, ...]:
     """One for each supported model in the function's modules."""
     models: dict[int, Model] = {}
     _substituted(acqf, lambda model: models.setdefault(id(model), model), {})
     posteriors, refusal = [], "the acquisition function has no model"
     for model in models.values():
         try:
-            posteriors.append(Posterior(model, device))
+            posteriors.append(LeanPosterior(model, device))
         except Unsupported as error:
             refusal = str(error)
     if not posteriors:

@@ -14,9 +14,9 @@ import torch
 from linear_operator import settings
 from torch import Tensor
 
-from botorch_dbe import native
-from botorch_dbe.gp import evidence
+from botorch_dbe.gp.likelihood import evidence
 from botorch_dbe.gp.recognition import Unsupported
+from botorch_dbe.native import loops as compiled_loops
 
 Array = Any  # An ndarray or a Tensor, as the backend has it.
 
@@ -162,7 +162,7 @@ class TorchBackend:
 
 
 Backend = NumpyBackend | TorchBackend
-NUMPY, COMPILED = NumpyBackend(), NumpyBackend(native.loops)
+NUMPY, COMPILED = NumpyBackend(), NumpyBackend(compiled_loops)
 
 
 def backend_for(device: torch.device) -> Backend:
@@ -196,3 +196,10 @@ def _cholesky_or_nan(matrices: Tensor) -> Tensor:
 def _invert_lower(roots: Tensor) -> Tensor:
     identity = torch.eye(roots.shape[-1], dtype=roots.dtype, device=roots.device)
     return torch.linalg.solve_triangular(roots, identity, upper=False)
+
+
+def as_array(value: Any) -> np.ndarray:
+    """A tensor on any device, a number or a sequence, as a new float64 array."""
+    if isinstance(value, torch.Tensor):
+        return value.detach().cpu().to(torch.float64, copy=True).numpy()
+    return np.array(value, dtype=np.float64)

@@ -9,12 +9,12 @@ from botorch.acquisition.acquisition import AcquisitionFunction
 from botorch.optim import optimize, optimize_homotopy, optimize_mixed
 from botorch.utils.multi_objective.box_decompositions.box_decomposition import FastPartitioning
 
-from botorch_dbe.acceleration import accelerate
-from botorch_dbe.alternating import optimize_acqf_mixed_alternating_decoupled as alternate
-from botorch_dbe.fit import fit_gpytorch_mll_fused
-from botorch_dbe.heads.cells import partition_space
-from botorch_dbe.mixed import optimize_acqf_mixed_decoupled
-from botorch_dbe.optimize import optimize_acqf_decoupled
+from botorch_dbe.acquisition.hypervolume.box_decomposition import partition_space
+from botorch_dbe.fitting.fit import fit_gpytorch_mll_fused
+from botorch_dbe.optim.accelerate import accelerate
+from botorch_dbe.optim.alternating import optimize_acqf_mixed_alternating_decoupled as alternate
+from botorch_dbe.optim.mixed import optimize_acqf_mixed_decoupled
+from botorch_dbe.optim.optimize import optimize_acqf_decoupled
 from botorch_dbe.patching.swap import Function, Swap
 
 

@@ -1,1 +1,1 @@
-"""A call from arguments to answer: starts, search, check, and the steps of a batch."""
+"""A call from checked arguments to an answer: starts, search, finish, and the steps of a batch."""

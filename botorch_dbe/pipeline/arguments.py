@@ -11,11 +11,11 @@ from torch import Tensor
 
 from botorch_dbe.engine.settings import whole_number
 from botorch_dbe.errors import ShapeError, warn
-from botorch_dbe.problem.domain import Domain, parse_domain
-from botorch_dbe.problem.levels import Level, make_levels, parse_fixed
-from botorch_dbe.problem.linear import as_array
-from botorch_dbe.problem.options import Options, parse_options
-from botorch_dbe.starts.randomness import Randomness
+from botorch_dbe.gp.backend import as_array
+from botorch_dbe.pipeline.options import Options, parse_options
+from botorch_dbe.pipeline.randomness import Randomness
+from botorch_dbe.space.domain import Domain, parse_domain
+from botorch_dbe.space.fixed_features import Level, make_levels, parse_fixed
 
 _STARTS = "`batch_initial_conditions`"
 
@@ -26,9 +26,6 @@ class Arguments:
     Attributes:
         q: Points that are optimized jointly.
         constraints: BoTorch's three arguments as they were passed, for the caller's hooks.
-        mixed: Whether the levels are alternatives, so that an impossible one can be skipped.
-        quiet: Whether the function's warnings are dropped in its last evaluation too.
-        stages: Has `starts` and `search` methods, to use in place of the usual first two stages.
         earlier: The `k x d` points that a sequential batch has chosen so far.
     """
 
@@ -40,15 +37,12 @@ class Arguments:
     constraints: dict[str, Any]
     bounds: Tensor | None = None
     raw_samples: int | None = None
-    mixed: bool = False
     retry: bool = False
     best_only: bool = False
-    quiet: bool = True
     post_processing_func: Callable[[Tensor], Tensor] | None = None
     gen_candidates: Callable[..., tuple[Tensor, Tensor]] | None = None
     ic_generator: Callable[..., Tensor | None] | None = None
     ic_gen_kwargs: Mapping[str, Any] = field(default_factory=dict)
-    stages: Any = None
     earlier: np.ndarray | None = None
 
 
@@ -76,7 +70,6 @@ def parse_arguments(
     constraints: dict[str, Any],
     fixed_features: Mapping[str, Any],
     starts: Any,
-    mixed: bool,
     retry: bool,
     ic_gen_kwargs: Mapping[str, Any],
     **hooks: Any,
@@ -119,7 +112,6 @@ def parse_arguments(
         constraints=constraints,
         bounds=bounds,
         raw_samples=raw_samples,
-        mixed=mixed,
         retry=retry,
         ic_gen_kwargs=ic_gen_kwargs,
         **hooks,

@@ -17,9 +17,10 @@ from torch import Tensor
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.errors import InfeasibleError
 from botorch_dbe.pipeline.arguments import Arguments
+from botorch_dbe.pipeline.stages import Stages
 from botorch_dbe.pipeline.step import optimize_step
-from botorch_dbe.problem.levels import Level
-from botorch_dbe.problem.region import build_region
+from botorch_dbe.space.fixed_features import Level
+from botorch_dbe.space.region import build_region
 
 Assignment = tuple[int, ...]  # For each point, the index of its entry.
 
@@ -29,9 +30,11 @@ _SWEEPS = 3  # Over all points, while the best assignment changes.
 _MOST_REGIONS = 5000  # Built in one search for assignments.
 
 
-def jointly_assigned(call: Arguments, acqf: Any, deadline: Deadline) -> tuple[Tensor, Tensor]:
+def jointly_assigned(
+    call: Arguments, stages: Stages, acqf: Any, deadline: Deadline
+) -> tuple[Tensor, Tensor]:
     """`q x d` candidates and their value, of shape `1`."""
-    assignments, search = _Assignments(call), _Search(call, acqf)
+    assignments, search = _Assignments(call), _Search(call, stages, acqf)
     most = max(_FEW, call.q * len(call.levels))
     allowed = list(islice(assignments.at_random(), most + 1))
     if len(allowed) <= most:
@@ -66,8 +69,8 @@ def _climb(
 class _Search:
     """Keeps the `best` assignment so far, with its `q x d` batch `X` and that batch's `value`."""
 
-    def __init__(self, call: Arguments, acqf: Any) -> None:
-        self._call, self._acqf = call, acqf
+    def __init__(self, call: Arguments, stages: Stages, acqf: Any) -> None:
+        self._call, self._stages, self._acqf = call, stages, acqf
         self._tried: set[Assignment] = set()
         self.best: Assignment | None = None
         self.X, self.value = np.empty(0), -np.inf
@@ -84,7 +87,9 @@ class _Search:
         if not levels:
             return
         with suppress(InfeasibleError):
-            found = optimize_step(replace(call, levels=list(levels)), self._acqf, deadline)
+            found = optimize_step(
+                replace(call, levels=list(levels)), self._stages, self._acqf, deadline
+            )
             if found.feasible.any():
                 found.require_one()
             row = int(found.scores.argmax())

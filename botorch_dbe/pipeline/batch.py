@@ -13,37 +13,28 @@ from torch import Tensor
 
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.errors import warn
+from botorch_dbe.evaluators.precision import in_working_dtype
+from botorch_dbe.gp.backend import as_array
 from botorch_dbe.pipeline.arguments import Arguments
-from botorch_dbe.pipeline.evaluation import working_dtype
-from botorch_dbe.pipeline.nearby import best_row
+from botorch_dbe.pipeline.finish.choice import best_row
 from botorch_dbe.pipeline.pending import pending_restored
+from botorch_dbe.pipeline.stages import Stages
 from botorch_dbe.pipeline.step import optimize_step
-from botorch_dbe.problem.linear import as_array
-from botorch_dbe.runtime.turns import modules_of
 
 
 def jointly(
-    call: Arguments, acqf: Any, deadline: Deadline, best_only: bool = True, full_tree: bool = False
+    call: Arguments,
+    stages: Stages,
+    acqf: Any,
+    deadline: Deadline,
+    best_only: bool = True,
+    full_tree: bool = False,
 ) -> tuple[Tensor, Tensor]:
-    """The best q-batch and its value; or every restart's, if mixed of the best level only."""
-    candidates = optimize_step(replace(call, best_only=best_only), acqf, deadline)
+    """The best q-batch and its value; or those of all rows that `stages` selects."""
+    candidates = optimize_step(replace(call, best_only=best_only), stages, acqf, deadline)
     candidates.require_one()
     best = best_row(call, acqf, candidates.X, candidates.scores)
-    rows: Any = slice(None)
-    if call.mixed:
-        rows = candidates.rows(candidates.levels[best])
-        usable = {
-            level for level, score in zip(candidates.levels, candidates.scores) if score > -np.inf
-        }
-        if skipped := len(call.levels) - len(usable):
-            cause = "and were skipped. Remove them to silence this warning."
-            if deadline.passed:
-                cause = "in time and were skipped. Pass a larger `timeout_sec` to try them all."
-            warn(
-                f"{skipped} of the {len(call.levels)} entries of `fixed_features_list` gave no "
-                f"feasible candidate {cause}",
-                OptimizationWarning,
-            )
+    rows: Any = stages.select(call, candidates, best, deadline)
     if best_only:
         rows = best
     else:
@@ -57,7 +48,7 @@ def jointly(
 
 
 def sequentially(
-    call: Arguments, acqfs: Sequence[Any], deadline: Deadline
+    call: Arguments, stages: Stages, acqfs: Sequence[Any], deadline: Deadline
 ) -> tuple[Tensor, Tensor]:
     """One point from each function, with the earlier points pending. Returns `q x d` and `q`."""
     points: list[Tensor] = []
@@ -72,7 +63,7 @@ def sequentially(
                     adders[id(acqf)] = stack.enter_context(pending_restored(acqf))
                 with call.randomness.lent():
                     adders[id(acqf)](in_working_dtype(earlier, acqf))
-            point, value = jointly(call, acqf, deadline.share(len(acqfs) - i))
+            point, value = jointly(call, stages, acqf, deadline.share(len(acqfs) - i))
             points.append(point)
             values.append(value)
     return torch.cat(points, dim=-2), torch.stack(values)
@@ -98,7 +89,3 @@ def warn_of_repeats(X: Tensor, post_processing_func: Any) -> None:
             "or list the allowed points for BoTorch's `optimize_acqf_discrete`.",
             OptimizationWarning,
         )
-
-
-def in_working_dtype(X: Tensor, acqf: Any) -> Tensor:
-    return X.to(working_dtype(modules_of(acqf), X.dtype, X.device))

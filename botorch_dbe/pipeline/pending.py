@@ -11,8 +11,8 @@ from botorch.acquisition.logei import qLogNoisyExpectedImprovement
 from botorch.exceptions.errors import UnsupportedError
 from torch import Tensor
 
-from botorch_dbe.heads.cells import quick_cells
-from botorch_dbe.runtime.turns import modules_of, turn_for
+from botorch_dbe.acquisition.hypervolume.box_decomposition import quick_cells
+from botorch_dbe.runtime.gpytorch_lock import lock_for, modules_of
 
 
 def require_pending_support(acqf: Any) -> None:
@@ -39,7 +39,7 @@ def pending_restored(acqf: Any) -> Iterator[Callable[[Tensor], None]]:
     own = own_pending(acqf)
 
     def make_pending(points: Tensor | None) -> None:
-        with turn_for(acqf), ExitStack() as stack:
+        with lock_for(acqf), ExitStack() as stack:
             for module in modules_of(acqf):
                 stack.enter_context(quick_cells(module))
             acqf.set_X_pending(points)

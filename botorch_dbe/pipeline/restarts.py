@@ -1,11 +1,14 @@
 """The restarts of a step, as they pass from stage to stage."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from botorch_dbe.problem.levels import Level
+from botorch_dbe.engine.results import RestartResult, StopReason
+from botorch_dbe.errors import InfeasibleError, NothingFiniteError
+from botorch_dbe.space.fixed_features import Level
 
 
 @dataclass(frozen=True)
@@ -38,3 +41,74 @@ class Restarts:
 
     def rows(self, level: Level) -> np.ndarray:
         return np.flatnonzero([other is level for other in self.levels])
+
+
+@dataclass(frozen=True)
+class SearchResult:
+    """`results`, in the caller's units and sign, are filled in only inside `record()`."""
+
+    ends: Restarts
+    reasons: list[StopReason]
+    results: list[RestartResult]
+    batch_sizes: list[int]
+
+    @property
+    def too_few_normal(self) -> bool:
+        """Whether abnormal ends have left fewer than two restarts to choose from."""
+        return sum(reason.normal for reason in self.reasons) < min(2, len(self.reasons))
+
+    def failures(self) -> str | None:
+        """The stop reasons, if none is normal."""
+        if any(reason.normal for reason in self.reasons):
+            return None
+        return ", ".join(f"{n} x {reason.value}" for reason, n in Counter(self.reasons).items())
+
+
+Choice = Callable[[np.ndarray, np.ndarray], int]  # From q-batches and their scores to the best row.
+
+
+@dataclass(frozen=True)
+class Candidates(Restarts):
+    """Restarts' final points, which the candidates' dtype holds exactly, and their true values."""
+
+    feasible: np.ndarray
+
+    @property
+    def scores(self) -> np.ndarray:
+        """The values, with -inf for what must never be the best."""
+        return np.where(self.feasible & np.isfinite(self.values), self.values, -np.inf)
+
+    def require_one(self) -> None:
+        if not self.feasible.any():
+            raise InfeasibleError(
+                "Every restart ended at an infeasible point. Check that the constraints can be "
+                "satisfied, also after `post_processing_func`, and relax them if not."
+            )
+        if self.scores.max() == -np.inf:
+            raise NothingFiniteError(
+                "`acq_function` is not finite at any candidate: every value is NaN or infinite, or "
+                "raised a numerical error. Check the model, or pass other starts."
+            )
+
+    def mended(self) -> "Candidates":
+        """With each infeasible row replaced by the best of its level, or else valued -inf."""
+        X, scores, feasible = self.X.copy(), self.scores, self.feasible.copy()
+        for i in np.flatnonzero(~self.feasible):
+            rows = self.rows(self.levels[i])
+            if scores[best := rows[scores[rows].argmax()]] > -np.inf:
+                X[i], scores[i], feasible[i] = X[best], scores[best], True
+        return Candidates(X, scores, self.levels, feasible)
+
+    def better_of(self, other: "Candidates", best: Choice) -> "Candidates":
+        """Row by row, if both have the same restarts; otherwise the one with the best row."""
+        X, scores = np.concatenate([self.X, other.X]), np.concatenate([self.scores, other.scores])
+        if self.levels != other.levels:
+            return self if best(X, scores) < len(self.X) else other
+        n = len(self.X)
+        wins = np.array([best(X[i::n], scores[i::n]) == 1 for i in range(n)])
+        return Candidates(
+            np.where(wins[:, None, None], other.X, self.X),
+            np.where(wins, other.values, self.values),
+            self.levels,
+            self.feasible | wins,
+        )

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
-from math import inf
 from time import perf_counter
 from typing import Any
 
@@ -12,21 +11,20 @@ from botorch_dbe.engine.report import Report, publish
 from botorch_dbe.errors import SearchWarning, warn
 from botorch_dbe.gp.backend import runs_compiled
 from botorch_dbe.pipeline.arguments import Arguments
-from botorch_dbe.pipeline.delegation import delegate
 from botorch_dbe.pipeline.evaluation import Evaluation
-from botorch_dbe.pipeline.finish import Candidates, finish
-from botorch_dbe.pipeline.nearby import best_row
-from botorch_dbe.pipeline.search import Search, search
-from botorch_dbe.pipeline.starting import find_starts
-from botorch_dbe.pipeline.waves import search_in_waves
-from botorch_dbe.runtime.quiet import muted
+from botorch_dbe.pipeline.finish.choice import best_row
+from botorch_dbe.pipeline.restarts import Candidates, SearchResult
+from botorch_dbe.pipeline.stages import Stages
+from botorch_dbe.runtime.warning_filters import muted
 
 
-def optimize_step(call: Arguments, acqf: Any, deadline: Deadline) -> Candidates:
-    step = _Step(call, Evaluation(acqf, call.domain, call.options, call.randomness), deadline)
+def optimize_step(call: Arguments, stages: Stages, acqf: Any, deadline: Deadline) -> Candidates:
+    step = _Step(
+        call, stages, Evaluation(acqf, call.domain, call.options, call.randomness), deadline
+    )
     candidates = step.run_pass(retry=False)
     first = step.latest
-    again = first.thin and call.retry and any(one.wanted for one in call.levels)
+    again = first.too_few_normal and call.retry and any(one.wanted for one in call.levels)
     again = again and not deadline.passed
     if failures := first.failures():
         remedy = "Trying again from new starts." if again else "Other starts may do better."
@@ -41,10 +39,13 @@ def optimize_step(call: Arguments, acqf: Any, deadline: Deadline) -> Candidates:
 
 
 class _Step:
-    def __init__(self, call: Arguments, evaluation: Evaluation, deadline: Deadline) -> None:
+    def __init__(
+        self, call: Arguments, stages: Stages, evaluation: Evaluation, deadline: Deadline
+    ) -> None:
+        self._stages = stages
         self._call, self._evaluation, self._deadline = call, evaluation, deadline
         self._timings: dict[str, float] = {}
-        self._searches: list[Search] = []
+        self._searches: list[SearchResult] = []
 
     @contextmanager
     def _stage(self, name: str) -> Iterator[None]:
@@ -53,21 +54,14 @@ class _Step:
         self._timings[name] = self._timings.get(name, 0.0) + perf_counter() - began
 
     def run_pass(self, retry: bool) -> Candidates:
-        call, evaluation = self._call, self._evaluation
-        first, second = find_starts, search
-        if call.stages is not None:
-            first, second = call.stages.starts, call.stages.search
-        elif call.gen_candidates is not None:
-            second = delegate
-        elif call.mixed and self._deadline.end < inf:
-            second = search_in_waves
+        call, stages, evaluation = self._call, self._stages, self._evaluation
         with evaluation.threads():
             with self._stage("starts"):
-                starts = first(call, evaluation, self._deadline, retry)
+                starts = stages.starts(call, evaluation, self._deadline, retry)
             with self._stage("search"):
-                found = second(call, evaluation, starts, self._deadline)
+                found = stages.search(call, evaluation, starts, self._deadline)
             with self._stage("check"):
-                candidates = finish(call, evaluation, found.ends, self._deadline)
+                candidates = stages.finish(call, evaluation, found.ends, self._deadline)
                 with muted():
                     confirmed = evaluation.confirm(candidates.X, candidates.values)
         if not confirmed:
@@ -76,7 +70,7 @@ class _Step:
         return candidates
 
     @property
-    def latest(self) -> Search:
+    def latest(self) -> SearchResult:
         return self._searches[-1]
 
     def report(self) -> Report:

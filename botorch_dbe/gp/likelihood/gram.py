@@ -11,11 +11,11 @@ from typing import Any
 from torch import Tensor
 
 from botorch_dbe.gp.backend import Array
-from botorch_dbe.gp.kernels import forward, product_of, sum_of
 from botorch_dbe.gp.likelihood.hyperparameters import Hyperparameters, Point, Source
-from botorch_dbe.gp.parts import flat
-from botorch_dbe.gp.profiles import stationary_gram
-from botorch_dbe.gp.structure import Node
+from botorch_dbe.gp.prior.kernel_tree import KernelNode
+from botorch_dbe.gp.prior.kernels import forward, product_of, sum_of
+from botorch_dbe.gp.prior.stationary import stationary_gram
+from botorch_dbe.gp.pullbacks import zero_pullback
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Inputs:
     tensor: Callable[[], Tensor]
 
 
-def read_gram(node: Node, hyper: Hyperparameters, inputs: Inputs) -> Source:
+def read_gram(node: KernelNode, hyper: Hyperparameters, inputs: Inputs) -> Source:
     if not node.children:
         return _FACTORS[node.form](node, hyper, inputs)
     children: Sequence[Any] = [read_gram(child, hyper, inputs) for child in node.children]
@@ -48,7 +48,7 @@ def read_gram(node: Node, hyper: Hyperparameters, inputs: Inputs) -> Source:
     return scaled
 
 
-def _columns(node: Node, hyper: Hyperparameters, inputs: Inputs) -> Source:
+def _columns(node: KernelNode, hyper: Hyperparameters, inputs: Inputs) -> Source:
     d = inputs.start.shape[-1]
     if node.columns == tuple(range(d)):
         return inputs.source
@@ -56,12 +56,14 @@ def _columns(node: Node, hyper: Hyperparameters, inputs: Inputs) -> Source:
 
     def chosen(point: Point) -> tuple[Array, Callable[[Array], None]]:
         Z, add = inputs.source(point)
-        return Z @ selection.T, flat if add is flat else lambda by: add(by @ selection)
+        return Z @ selection.T, zero_pullback if add is zero_pullback else lambda by: add(
+            by @ selection
+        )
 
     return chosen
 
 
-def _stationary(node: Node, hyper: Hyperparameters, inputs: Inputs) -> Source:
+def _stationary(node: KernelNode, hyper: Hyperparameters, inputs: Inputs) -> Source:
     xp, columns = hyper.xp, _columns(node, hyper, inputs)
     lengthscales = hyper.source(node.module, "lengthscale", 2)
     centre = inputs.start[..., list(node.columns)].mean(1)[:, None]
@@ -69,12 +71,12 @@ def _stationary(node: Node, hyper: Hyperparameters, inputs: Inputs) -> Source:
     def gram(point: Point) -> tuple[Array, Callable[[Array], None]]:
         (Z, add_to_inputs), (lengthscale, add) = columns(point), lengthscales(point)
         z = (Z - centre[point.rows]) / lengthscale[:, None]
-        K, to_z = stationary_gram(xp, node.profile, z)
+        K, to_z = stationary_gram(xp, node.radial, z)
 
         def pullback(by: Array) -> None:
             by_z = to_z(by)
             add((by_z * z).sum(1) / -lengthscale)
-            if add_to_inputs is not flat:
+            if add_to_inputs is not zero_pullback:
                 add_to_inputs(by_z / lengthscale[:, None])
 
         return K, pullback
@@ -82,7 +84,7 @@ def _stationary(node: Node, hyper: Hyperparameters, inputs: Inputs) -> Source:
     return gram
 
 
-def _linear(node: Node, hyper: Hyperparameters, inputs: Inputs) -> Source:
+def _linear(node: KernelNode, hyper: Hyperparameters, inputs: Inputs) -> Source:
     columns, variances = _columns(node, hyper, inputs), hyper.source(node.module, "variance", 2)
 
     def gram(point: Point) -> tuple[Array, Callable[[Array], None]]:
@@ -98,7 +100,7 @@ def _linear(node: Node, hyper: Hyperparameters, inputs: Inputs) -> Source:
     return gram
 
 
-def _categorical(node: Node, hyper: Hyperparameters, inputs: Inputs) -> Source:
+def _categorical(node: KernelNode, hyper: Hyperparameters, inputs: Inputs) -> Source:
     xp, count = hyper.xp, len(node.columns)
     lengthscales = hyper.source(node.module, "lengthscale", 2)
     # With a column for each value of each feature, the weighted mismatches are has w lacksᵀ.
@@ -150,7 +152,7 @@ def one_hot(hyper: Hyperparameters, tasks: Array, count: int) -> Array:
     )
 
 
-def _index(node: Node, hyper: Hyperparameters, inputs: Inputs) -> Source:
+def _index(node: KernelNode, hyper: Hyperparameters, inputs: Inputs) -> Source:
     covariance = task_covariance(node.module, hyper)
     tasks = one_hot(hyper, inputs.start[..., node.columns[0]], node.module.raw_var.shape[-1])
 
@@ -161,7 +163,7 @@ def _index(node: Node, hyper: Hyperparameters, inputs: Inputs) -> Source:
     return gram
 
 
-def _module(node: Node, hyper: Hyperparameters, inputs: Inputs) -> Source:
+def _module(node: KernelNode, hyper: Hyperparameters, inputs: Inputs) -> Source:
     def gram() -> Tensor:
         Z = inputs.tensor()
         Z = Z if node.columns == tuple(range(Z.shape[-1])) else Z[..., list(node.columns)]

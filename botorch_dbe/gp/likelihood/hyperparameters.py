@@ -18,9 +18,9 @@ from torch.nn import Parameter
 
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.likelihood.constraints import Link, read_constraint
-from botorch_dbe.gp.parts import flat
+from botorch_dbe.gp.pullbacks import zero_pullback
 from botorch_dbe.gp.recognition import Unsupported
-from botorch_dbe.runtime.turns import turn
+from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 
 # A quantity at a point, and the function that takes the loss's derivatives by it.
 Source = Callable[["Point"], tuple[Array, Callable[[Array], None]]]
@@ -114,11 +114,11 @@ class Hyperparameters:
 
         if not (first := each()).requires_grad:
             fixed = self.xp.from_torch(first)
-            return lambda point: (fixed[point.rows], flat)
+            return lambda point: (fixed[point.rows], zero_pullback)
         self.under_autograd = True
 
         def by_autograd(point: Point) -> tuple[Array, Callable[[Array], None]]:
-            with turn():
+            with gpytorch_lock():
                 tensor = each()[point.rows]
             return self.xp.from_torch(tensor), lambda by: point.seeds.append((tensor, by))
 

@@ -22,7 +22,8 @@ from botorch_dbe.gp.backend import Array, Backend, jitters_for
 from botorch_dbe.gp.likelihood.gram import Inputs, one_hot, read_gram
 from botorch_dbe.gp.likelihood.hyperparameters import Hyperparameters, Point, Source
 from botorch_dbe.gp.likelihood.priors import read_priors
-from botorch_dbe.gp.means import (
+from botorch_dbe.gp.prior.kernel_tree import KernelNode, parse_kernel
+from botorch_dbe.gp.prior.means import (
     KNOWN_NOISE,
     NOISE_BY_TASK,
     constant_means,
@@ -30,7 +31,6 @@ from botorch_dbe.gp.means import (
     own_mean,
 )
 from botorch_dbe.gp.recognition import Unsupported, recognise, unusual_setting
-from botorch_dbe.gp.structure import Node, parse_kernel
 
 LOSSES = (ExactMarginalLogLikelihood, LeaveOneOutPseudoLikelihood)
 
@@ -85,7 +85,7 @@ class Loss:
             return _spread(self._kernel, self._inputs.tensor())
 
 
-def _spread(node: Node, Z: Tensor) -> float:
+def _spread(node: KernelNode, Z: Tensor) -> float:
     if node.form != "stationary":
         return max((_spread(child, Z) for child in node.children), default=0.0)
     own = Z[..., list(node.columns)]

@@ -15,8 +15,8 @@ from torch import Tensor
 from torch.nn import Module, ModuleDict, ModuleList, Softplus
 
 from botorch_dbe.gp.recognition import Unsupported, alteration
-from botorch_dbe.runtime.quiet import muted
-from botorch_dbe.runtime.turns import turn
+from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
+from botorch_dbe.runtime.warning_filters import muted
 
 _STATELESS = (ModuleDict, ModuleList, Softplus)
 _LIBRARIES = ("botorch.", "gpytorch.")
@@ -42,7 +42,7 @@ def require_repeatable(mll: Any) -> None:
     loss = get_loss_closure(mll.train())
     at_first, generator = _State(mll.model), torch.get_rng_state()
     try:
-        with turn(), muted():
+        with gpytorch_lock(), muted():
             first = loss()
             between = _State(mll.model)
             second = loss()

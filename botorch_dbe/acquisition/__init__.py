@@ -1,0 +1,1 @@
+"""BoTorch's acquisition functions in closed form, as functions of the posterior's moments."""

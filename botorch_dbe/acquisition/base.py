@@ -1,0 +1,38 @@
+"""What every head provides."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from botorch_dbe.gp.backend import Array
+from botorch_dbe.gp.posterior.moments import Moments
+from botorch_dbe.gp.posterior.surrogate import Output
+from botorch_dbe.gp.recognition import Unsupported
+
+# Gives the derivatives by each output's moments, and by X where a user's objective reads it.
+MomentFunctionPullback = Callable[[], tuple[list[Moments], Array | None]]
+
+
+@dataclass(frozen=True)
+class MomentFunction:
+    """An acquisition function as a function of moments.
+
+    Attributes:
+        outputs: Those whose moments it needs.
+        function: From their moments at X, and X, to `b` values and the pullback.
+        pending: `p x d` points that follow the q points in X.
+        width: Elements of its largest intermediate array, for one q-batch.
+    """
+
+    outputs: Sequence[Output]
+    function: Callable[[Sequence[Moments], Array], tuple[Array, MomentFunctionPullback]]
+    pending: Array | None = None
+    width: int = 1
+
+
+def scalar(value: Any, name: str) -> float:
+    if isinstance(value, Tensor) and value.numel() != 1:
+        raise Unsupported(f"`{name}` is not a single number")
+    return float(value.detach() if isinstance(value, Tensor) else value)

@@ -1,0 +1,1 @@
+"""Expected hypervolume improvement, and the box decomposition that it sums over."""

@@ -1,0 +1,1 @@
+"""Acquisition functions that condition the model on fantasies."""

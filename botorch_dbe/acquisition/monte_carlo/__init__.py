@@ -1,0 +1,1 @@
+"""Monte Carlo acquisition functions: samples, objectives, constraints and utilities."""

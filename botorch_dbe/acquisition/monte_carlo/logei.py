@@ -1,0 +1,84 @@
+"""Monte Carlo heads in log space: qLogEI, qLogNEI and feasibility."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import reduce
+from operator import add, imul, mul
+from typing import Any
+
+from botorch.utils.safe_math import fatmax, logmeanexp, smooth_amax
+
+from botorch_dbe.acquisition import safe_math
+from botorch_dbe.acquisition.base import MomentFunction, scalar
+from botorch_dbe.acquisition.monte_carlo.compiled_improvement import CompiledImprovement
+from botorch_dbe.acquisition.monte_carlo.objectives import read_steps
+from botorch_dbe.acquisition.monte_carlo.sample_average import Utility, sample_average
+from botorch_dbe.acquisition.monte_carlo.single_objective import (
+    check_reduction,
+    sampling_of,
+    threshold,
+)
+from botorch_dbe.gp.backend import Array, Backend
+from botorch_dbe.gp.posterior.surrogate import Surrogate
+from botorch_dbe.gp.recognition import Unsupported
+
+_MAXIMA = {fatmax: True, smooth_amax: False}
+
+
+def _log_improvement(acqf: Any, xp: Backend, best: Array | None) -> Utility:
+    """log mean over samples of max over q of ramp(objective - best) Π step(-constraint / η)."""
+    check_reduction(acqf._sample_reduction, [logmeanexp], {"dim"})
+    check_reduction(acqf._q_reduction, _MAXIMA, {"dim", "tau"})
+    fat, fat_max = acqf._fat, _MAXIMA[acqf._q_reduction.func]
+    tau_max = scalar(acqf._q_reduction.keywords["tau"], "tau_max")
+    tau = 1.0 if best is None else scalar(acqf.tau_relu, "tau_relu")
+    ramps = 0 if best is None else 1
+    scales = [1.0 / tau] * ramps + read_steps(acqf._eta, fat, acqf._constraints)
+    if xp.loops and ramps and fat and fat_max and len(scales) <= safe_math.MOST_FACTORS:
+        return CompiledImprovement(xp, best, scales[1:], fat, tau, tau_max)
+
+    def as_product(z: Sequence[Array]) -> tuple[Array, Callable[[], list[Array]]]:
+        """For q = 1 there is no maximum, and fat factors need no logarithms."""
+        factors = [safe_math.fat_ramp(xp, one) for one in z[:ramps]]
+        factors += [safe_math.fat_step(xp, one) for one in z[ramps:]]
+        total = reduce(mul, (value for value, _ in factors)).sum(-1)
+
+        def pullback() -> list[Array]:
+            results = []
+            for (_, slope), scale in zip(factors, scales):
+                others = (value for value, other in factors if other is not slope)
+                results.append(reduce(imul, [*others, scale / total[..., None]], slope()))
+            return results
+
+        return xp.log(total[:, 0] * (tau / z[0].shape[-1])), pullback
+
+    def utility(results: Sequence[Array]) -> tuple[Array, Callable[[], list[Array]]]:
+        z = [imul(y - best, scales[0]) for y in results[:ramps]]
+        z += [c * scale for c, scale in zip(results[ramps:], scales[ramps:])]
+        if fat and z[0].shape[1] == 1 and len(z) <= safe_math.MOST_FACTORS:
+            return as_product(z)
+        terms = [safe_math.log_ramp(xp, one, fat) for one in z[:ramps]]
+        terms += [safe_math.log_step(xp, one, fat) for one in z[ramps:]]
+        top, top_slope = safe_math.maximum(xp, reduce(add, (v for v, _ in terms)), tau_max, fat_max)
+        values, mean_slope = safe_math.log_mean_exp(xp, top)
+
+        def pullback() -> list[Array]:
+            by_sum = top_slope() * mean_slope()[:, None]
+            return [scale * by_sum * slope() for (_, slope), scale in zip(terms, scales)]
+
+        return values + math.log(tau), pullback
+
+    return utility
+
+
+def improvement(noisy: bool, acqf: Any, surrogate: Surrogate, q: int) -> MomentFunction:
+    sampling = sampling_of(acqf, surrogate, q, noisy)
+    utility = _log_improvement(acqf, surrogate.xp, threshold(acqf, sampling, noisy))
+    return sample_average(sampling, acqf.objective, acqf._constraints, utility)
+
+
+def feasibility(acqf: Any, surrogate: Surrogate, q: int) -> MomentFunction:
+    if not acqf._constraints:
+        raise Unsupported("there are no outcome constraints")
+    utility = _log_improvement(acqf, surrogate.xp, None)
+    return sample_average(sampling_of(acqf, surrogate, q), None, acqf._constraints, utility)

@@ -1,0 +1,111 @@
+"""Monte Carlo heads that are a mean over samples of a maximum over q: qEI, qPI, qUCB and others."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+
+from botorch_dbe.acquisition import safe_math
+from botorch_dbe.acquisition.base import MomentFunction, scalar
+from botorch_dbe.acquisition.monte_carlo.compiled_improvement import CompiledImprovement
+from botorch_dbe.acquisition.monte_carlo.objectives import read_steps
+from botorch_dbe.acquisition.monte_carlo.sample_average import sample_average
+from botorch_dbe.acquisition.monte_carlo.sampling import Sampling
+from botorch_dbe.acquisition.monte_carlo.single_objective import (
+    check_reduction,
+    sampling_of,
+    threshold,
+)
+from botorch_dbe.gp.backend import Array, Backend
+from botorch_dbe.gp.posterior.surrogate import Surrogate
+from botorch_dbe.gp.recognition import Unsupported
+
+# From `b x q x S` samples of the objective to each one's utility, and the pullback.
+Pointwise = Callable[[Array], tuple[Array, Callable[[Array], Array]]]
+
+
+def _head(
+    acqf: Any, sampling: Sampling, pointwise: Pointwise, best: Array = None
+) -> MomentFunction:
+    """`best` says that the utility is the improvement over it, which has a compiled loop."""
+    check_reduction(acqf._sample_reduction, [torch.mean], {"dim"})
+    check_reduction(acqf._q_reduction, [torch.amax], {"dim"})
+    xp, fat = sampling.surrogate.xp, acqf._fat
+    steps = read_steps(acqf._eta, fat, acqf._constraints)
+    if xp.loops and best is not None:
+        loop = CompiledImprovement(xp, best, steps, fat)
+        return sample_average(sampling, acqf.objective, acqf._constraints, loop)
+
+    def utility(results: Sequence[Array]) -> tuple[Array, Callable[[], list[Array]]]:
+        value, to_objective = pointwise(results[0])
+        if steps:
+            weight, to_constraints = safe_math.feasibility(xp, results[1:], steps, fat)
+        top, share = _maximum(xp, value * weight if steps else value)
+
+        def pullback() -> list[Array]:
+            by = share() / top.shape[-1]
+            if not steps:
+                return [to_objective(by)]
+            return [to_objective(by * weight), *to_constraints(by * value)]
+
+        return top.mean(-1), pullback
+
+    return sample_average(sampling, acqf.objective, acqf._constraints, utility)
+
+
+def _maximum(xp: Backend, x: Array) -> safe_math.Smooth:
+    """Over the q points. Ties share the slope."""
+    if x.shape[1] == 1:
+        return x[:, 0], lambda: xp.ones_like(x)
+    top = xp.amax(x, 1)
+
+    def share() -> Array:
+        is_top = (x == top[:, None]) * xp.ones_like(x[..., :1])
+        return is_top / is_top.sum(1)[:, None]
+
+    return top, share
+
+
+def improvement(noisy: bool, acqf: Any, surrogate: Surrogate, q: int) -> MomentFunction:
+    sampling = sampling_of(acqf, surrogate, q, noisy)
+    best, xp = threshold(acqf, sampling, noisy), surrogate.xp
+    return _head(
+        acqf, sampling, lambda y: (xp.at_least(y - best, 0.0), lambda by: by * (y >= best)), best
+    )
+
+
+def probability_of_improvement(acqf: Any, surrogate: Surrogate, q: int) -> MomentFunction:
+    sampling = sampling_of(acqf, surrogate, q)
+    best, tau = threshold(acqf, sampling, False), scalar(acqf.tau, "tau")
+
+    def step(y: Array) -> tuple[Array, Callable[[Array], Array]]:
+        value = surrogate.xp.expit((y - best) / tau)
+        return value, lambda by: by * value * (1.0 - value) / tau
+
+    return _head(acqf, sampling, step)
+
+
+def simple_regret(acqf: Any, surrogate: Surrogate, q: int) -> MomentFunction:
+    return _head(acqf, _unconstrained(acqf, surrogate, q), lambda y: (y, lambda by: by))
+
+
+def upper_confidence_bound(acqf: Any, surrogate: Surrogate, q: int) -> MomentFunction:
+    """ȳ + β' |y - ȳ|, where ȳ is the mean over samples."""
+    beta = scalar(acqf.beta_prime, "beta")
+
+    def bound(y: Array) -> tuple[Array, Callable[[Array], Array]]:
+        mean = y.mean(-1)[..., None]
+
+        def pullback(by: Array) -> Array:
+            direct = beta * by * surrogate.xp.sign(y - mean)
+            return direct + (by - direct).mean(-1)[..., None]
+
+        return mean + beta * abs(y - mean), pullback
+
+    return _head(acqf, _unconstrained(acqf, surrogate, q), bound)
+
+
+def _unconstrained(acqf: Any, surrogate: Surrogate, q: int) -> Sampling:
+    if acqf._constraints is not None:  # BoTorch raises an error as soon as one sample is negative.
+        raise Unsupported("a utility that can be negative has outcome constraints")
+    return sampling_of(acqf, surrogate, q)

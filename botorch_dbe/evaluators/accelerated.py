@@ -1,0 +1,163 @@
+"""Our evaluators as an `AcquisitionFunction`, for BoTorch's optimizers that take no hook."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from botorch.acquisition.acquisition import AcquisitionFunction
+from torch import Tensor
+from torch.nn import Module
+
+from botorch_dbe.engine.report import Report, publish
+from botorch_dbe.errors import SearchWarning, warn
+from botorch_dbe.evaluators.autograd import Autograd
+from botorch_dbe.evaluators.check import disagreement, scale_of
+from botorch_dbe.evaluators.choice import Evaluator, choose
+from botorch_dbe.evaluators.fingerprint import Fingerprint
+from botorch_dbe.evaluators.fused import Fused
+from botorch_dbe.evaluators.precision import working_dtype
+from botorch_dbe.gp.backend import as_array, runs_compiled
+from botorch_dbe.gp.recognition import describe_failure
+from botorch_dbe.runtime.blas_threads import single_blas_thread
+from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
+
+_CHECKED_POINTS = 8
+
+
+def unwrap(acqf: Any) -> Any:
+    return acqf.original if isinstance(acqf, Accelerated) else acqf
+
+
+@dataclass(frozen=True)
+class _Built:
+    evaluator: Evaluator
+    kind: tuple[Any, ...]  # Of the points that it is for.
+    fingerprint: Fingerprint
+
+
+class Accelerated(AcquisitionFunction):
+    _built: _Built | None
+
+    def __init__(self, original: AcquisitionFunction) -> None:
+        Module.__init__(self)
+        self._modules["original"] = original
+        vars(self).update(_built=None, _log=original._log)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__") or "_modules" not in vars(self):
+            raise AttributeError(name)
+        original = self._modules["original"]
+        return original if name == "original" else getattr(original, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in vars(self):
+            vars(self)[name] = value
+        else:
+            setattr(self.original, name, value)
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """BoTorch and Ax choose their starts and options by `isinstance`."""
+        return type(self.original)
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        return Accelerated, (self.original,)
+
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        self.original.set_X_pending(X_pending)
+
+    def forward(self, X: Tensor) -> Tensor:
+        if not isinstance(X, Tensor) or X.ndim < 2 or not X.numel():
+            return self.original(X)
+        with single_blas_thread:
+            with gpytorch_lock():
+                evaluator = self._evaluator(X.reshape(-1, *X.shape[-2:]))
+                if type(evaluator) is Autograd:
+                    return self.original(X)
+            try:
+                values = self._fast(evaluator, X)
+                if values.isfinite().all():
+                    return values
+                reason = f"the {evaluator.name} evaluator is not finite where the function is"
+            except Exception as error:
+                reason, values = describe_failure(evaluator.name, error), None
+            with gpytorch_lock():
+                true = self.original(X)
+        if values is None or (true.isfinite() & ~values.isfinite()).any():
+            self._adopt(Autograd(self.original, X.dtype, X.device, reason), X)
+        return true
+
+    def _fast(self, evaluator: Evaluator, X: Tensor) -> Tensor:
+        if not isinstance(evaluator, Fused):
+            with gpytorch_lock():
+                return evaluator.function(X)
+        points, gradient = X.reshape(-1, *X.shape[-2:]), X.requires_grad and torch.is_grad_enabled()
+        return _ClosedForm.apply(points, evaluator, self.original, gradient).view(X.shape[:-2] or 1)
+
+    def _evaluator(self, X: Tensor) -> Evaluator:
+        built = self._built
+        if built and built.kind == _kind(X) and built.fingerprint == Fingerprint(self.original):
+            return built.evaluator
+        with torch.inference_mode(False):
+            return self._adopt(_checked_evaluator(self.original, X[:_CHECKED_POINTS].detach()), X)
+
+    def _adopt(self, evaluator: Evaluator, X: Tensor) -> Evaluator:
+        compiled = runs_compiled(evaluator.name, X.device)
+        publish(
+            Report(evaluator=evaluator.name, fallback_reason=evaluator.reason, compiled=compiled)
+        )
+        self._built = _Built(evaluator, _kind(X), Fingerprint(self.original))
+        return evaluator
+
+
+def _kind(X: Tensor) -> tuple[Any, ...]:
+    return X.shape[-2:], X.dtype, X.device
+
+
+def _checked_evaluator(acqf: Any, X: Tensor) -> Evaluator:
+    real = Autograd(acqf, X.dtype, X.device)
+    if working_dtype(list(acqf.modules()), X.dtype, X.device) != X.dtype:
+        return replace(real, reason="the points and the model differ in dtype")
+    try:
+        with torch.no_grad():
+            true = acqf(X)
+    except Exception as error:  # It may need the whole batch, as with a `best_f` for each t-batch.
+        return replace(real, reason=f"the function fails on a part of the batch ({error!r})")
+    if true.shape != X.shape[:1]:
+        return replace(real, reason="the function does not give one value per q-batch")
+    points, values = as_array(X), as_array(true)
+    fast: Any = choose(real, points, called=True, kept=True)
+    if type(fast) is Autograd:
+        return fast
+    try:
+        mismatch = disagreement(fast, real, points, values, None, scale_of(acqf, values))
+    except Exception as error:
+        return replace(real, reason=describe_failure(fast.name, error))
+    if mismatch is None:
+        return fast
+    if mismatch.alarming:
+        warn(f"In `accelerate`, {mismatch.reason}. Using the function itself.", SearchWarning)
+    return replace(real, reason=mismatch.reason)
+
+
+class _ClosedForm(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, X: Tensor, fused: Fused, original: Any, gradient: bool) -> Tensor:
+        xp = fused.xp
+        chunks = X.split(fused.chunk_size(None))
+        values, slopes = zip(*(fused.on_device(xp.from_torch(one), gradient) for one in chunks))
+        if gradient:
+            ctx.original = original
+            ctx.save_for_backward(X, xp.to_torch(xp.concatenate(slopes)).to(X.dtype))
+        return xp.to_torch(xp.concatenate(values)).to(X.dtype)
+
+    @staticmethod
+    def backward(ctx: Any, by_values: Tensor) -> tuple[Tensor, None, None, None]:
+        X, slopes = ctx.saved_tensors
+        second = torch.is_grad_enabled()  # Only the function itself has a second derivative.
+        if not second and slopes.isfinite().all():
+            return by_values[:, None, None] * slopes, None, None, None
+        with gpytorch_lock(), torch.enable_grad():
+            X = X if second else X.detach().requires_grad_()
+            (by_X,) = torch.autograd.grad(ctx.original(X), X, by_values, create_graph=second)
+        return by_X, None, None, None

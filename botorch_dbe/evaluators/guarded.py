@@ -1,0 +1,72 @@
+"""A fast evaluator, with the function itself behind it.
+
+A search steers around a region that is wrongly NaN, and the final check would never see it. So an
+error or a value that is not finite proves nothing, until the function itself has given it too.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from botorch_dbe.evaluators.autograd import Autograd
+from botorch_dbe.evaluators.check import Mismatch, disagreement, scale_of
+from botorch_dbe.evaluators.chunks import NUMERICAL_ERRORS, Chunked, is_out_of_memory
+from botorch_dbe.evaluators.fused import Fused
+from botorch_dbe.evaluators.lean import Lean
+from botorch_dbe.gp.recognition import describe_failure
+
+
+class Guarded:
+    """Once the function has answered where `fast` did not, `failure` says so, and it takes over."""
+
+    def __init__(self, fast: Fused | Lean, real: Autograd, limit: int | None) -> None:
+        self.fast, self._real, self._limit = fast, real, limit
+        self._slow = Chunked(real, limit)
+        self.failure: str | None = None
+        self._scale: float | None = None  # Known once `fast` has answered.
+
+    def chunk_size(self, limit: int | None) -> int:
+        return (self._real if self.failure else self.fast).chunk_size(limit)
+
+    def __call__(self, X: np.ndarray, gradient: bool) -> tuple[np.ndarray, Any]:
+        if self.failure is not None:
+            return self._slow(X, gradient)
+        try:
+            values, slopes = self.fast(X, gradient)
+        except Exception as error:
+            if is_out_of_memory(error):
+                raise
+            failure = describe_failure(self.fast.name, error)
+            answer = self._slow(X, gradient)  # An error of the user's own code comes again here.
+            if isinstance(error, NUMERICAL_ERRORS) and np.isnan(answer[0]).any():
+                raise
+            self.failure = failure
+            return answer
+        total = sum(values.tolist()) + (np.vdot(slopes, slopes) if gradient else 0.0)
+        if not math.isfinite(total) and not self._same_faults(X, values, slopes):
+            self.failure = f"the {self.fast.name} evaluator is not finite where the function is"
+            return self._slow(X, gradient)
+        if self._scale is None:
+            self._scale = scale_of(self._real.function, values)
+        return values, slopes
+
+    def _same_faults(self, X: np.ndarray, values: np.ndarray, slopes: Any) -> bool:
+        if (
+            len(doubted := X[~np.isfinite(values)])
+            and np.isfinite(self._slow.values(doubted)).any()
+        ):
+            return False
+        if slopes is None:
+            return True
+        doubted = X[np.isfinite(values) & ~np.isfinite(slopes).all((1, 2))]
+        return not (len(doubted) and np.isfinite(self._slow(doubted, True)[1]).all((1, 2)).any())
+
+    def mismatch(self, X: np.ndarray, true: np.ndarray) -> Mismatch | None:
+        """Why what `fast` has answered cannot be trusted, given the `true` values at `X`."""
+        if self.failure is not None and self._scale is None:
+            return None
+        try:
+            return disagreement(self.fast, self._real, X, true, self._limit, self._scale or 0.0)
+        except Exception as error:
+            return Mismatch(describe_failure(self.fast.name, error), alarming=False)

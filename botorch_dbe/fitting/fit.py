@@ -1,0 +1,156 @@
+"""The drop-in for `botorch.fit.fit_gpytorch_mll`."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from time import perf_counter
+from typing import Any
+
+import torch
+from botorch.exceptions.errors import ModelFittingError
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import ModelListGP
+from botorch.optim.fit import fit_gpytorch_mll_scipy
+from gpytorch.mlls import SumMarginalLogLikelihood
+
+from botorch_dbe.engine.report import Report, fitting_for_ax, publish
+from botorch_dbe.errors import NotALikelihoodError, SearchWarning, warn
+from botorch_dbe.fitting.optimizer import Optimizer, WrongLoss
+from botorch_dbe.gp.likelihood.loss import LOSSES
+from botorch_dbe.gp.likelihood.side_effects import require_plain_gradients, require_repeatable
+from botorch_dbe.gp.recognition import Unsupported, describe_failure, known_kind, recognise
+from botorch_dbe.runtime.grad_mode import with_gradients
+
+
+def fit_gpytorch_mll_fused(
+    mll: Any,
+    closure: Callable[[], Any] | None = None,
+    optimizer: Callable[..., Any] | None = None,
+    closure_kwargs: dict[str, Any] | None = None,
+    optimizer_kwargs: dict[str, Any] | None = None,
+    **kwargs: Any,
+) -> Any:
+    """Fit a model's hyperparameters in place. It replaces BoTorch's `fit_gpytorch_mll`.
+
+    It minimizes the same loss from the same start, with BoTorch's retries and rollback. What has no
+    closed form goes to BoTorch's own fit, and `record()` tells why.
+
+    Args:
+        mll: The marginal log likelihood of the model.
+        closure: A loss to use in place of that. BoTorch then fits.
+        optimizer: An optimizer to use in place of L-BFGS-B. BoTorch then fits.
+        closure_kwargs: For `closure`.
+        optimizer_kwargs: L-BFGS-B's `options`, and `timeout_sec`. With others, BoTorch fits.
+        **kwargs: For BoTorch's retries, such as `max_attempts`.
+
+    Returns:
+        `mll`, in eval mode if the fit has succeeded.
+    """
+    if not hasattr(mll, "model"):
+        raise NotALikelihoodError(
+            f"`mll` is a {type(mll).__name__}. Pass a marginal log likelihood, such as "
+            "`ExactMarginalLogLikelihood(model.likelihood, model)`."
+        )
+    if vars(mll.model).get("custom_fit") is fit_once:
+        del mll.model.custom_fit
+    began, given = perf_counter(), optimizer_kwargs or {}
+    refusal = _refusal(closure or closure_kwargs, optimizer, given)
+    ours = None if refusal else Optimizer(given.get("options"), given.get("timeout_sec"))
+    reasons = [refusal] if refusal else []
+
+    def by_botorch(one: Any) -> Any:
+        with torch.inference_mode(False), torch.enable_grad():
+            return fit_gpytorch_mll(
+                one, closure, optimizer, closure_kwargs, optimizer_kwargs, **kwargs
+            )
+
+    def fit(one: Any) -> Any:
+        assert ours is not None
+        try:
+            _require_plain(one)
+            return with_gradients(lambda: fit_gpytorch_mll(one, optimizer=ours, **kwargs))
+        except (
+            Exception
+        ) as error:  # BoTorch has rolled back. If the fault is real, it meets it too.
+            reasons.append(_explained(error))
+        return by_botorch(one)
+
+    try:
+        if ours is None:
+            return by_botorch(mll)
+        if not _is_list(mll):
+            return fit(mll)
+        mll.train()
+        if given.get("timeout_sec") is None:  # Otherwise each member has the whole time to itself.
+            _solve_together(ours, mll.mlls)
+        members = [fit(one) for one in mll.mlls]
+        return mll if any(one.training for one in members) else mll.eval()
+    finally:
+        publish(_report(ours, reasons, perf_counter() - began))
+
+
+def fit_once(mll: Any, **kwargs: Any) -> Any:
+    """As a model's `custom_fit`, it leads BoTorch's next fit here, which takes it off again."""
+    with fitting_for_ax():
+        return fit_gpytorch_mll_fused(mll, **kwargs)
+
+
+def _refusal(closure: Any, optimizer: Any, given: dict[str, Any]) -> str | None:
+    if closure:
+        return "the fit has a closure of its own"
+    if optimizer not in (None, fit_gpytorch_mll_scipy):
+        return "the fit has an optimizer of its own"
+    plain = {"options", "timeout_sec"} | (
+        {"method"} if given.get("method") == "L-BFGS-B" else set()
+    )
+    others = [name for name, value in given.items() if name not in plain and value is not None]
+    return f"`optimizer_kwargs` has {others[0]!r}" if others else None
+
+
+def _require_plain(mll: Any) -> None:
+    recognise(mll, "loss", LOSSES)
+    hooks = (
+        (mll.model, "custom_fit"),
+        (mll.model, "compute_custom_loss"),
+        (mll, "compute_custom_loss"),
+    )
+    for owner, name in hooks:
+        if hasattr(owner, name):
+            raise Unsupported(f"{type(owner).__name__} has a `{name}`")
+    require_plain_gradients(mll)
+    with_gradients(lambda: require_repeatable(mll))
+
+
+def _is_list(mll: Any) -> bool:
+    summed = known_kind(mll, [SumMarginalLogLikelihood]) and isinstance(mll.model, ModelListGP)
+    return bool(summed) and not hasattr(mll.model, "custom_fit")
+
+
+def _solve_together(ours: Optimizer, mlls: Any) -> None:
+    """Unless they share a parameter: BoTorch then starts each from the result of the last."""
+    parameters = [id(one) for mll in mlls for one in mll.parameters() if one.requires_grad]
+    if len(set(parameters)) < len(parameters):
+        return
+    with suppress(Exception):  # Each member's own fit then meets the cause, and reports it.
+        for mll in mlls:
+            _require_plain(mll)
+        with_gradients(lambda: ours.prepare(mlls))
+
+
+def _explained(error: Exception) -> str:
+    if isinstance(error, WrongLoss):
+        warn(f"At the fitted parameters {error}. Fitting again with BoTorch.", SearchWarning)
+    if isinstance(error, ModelFittingError):
+        return "every attempt of the fused fit failed"
+    return str(error) if isinstance(error, Unsupported) else describe_failure("fused", error)
+
+
+def _report(ours: Optimizer | None, reasons: list[str], seconds: float) -> Report:
+    return Report(
+        kind="fit",
+        evaluator="autograd" if reasons else "fused",
+        fallback_reason="; ".join(dict.fromkeys(reasons)) or None,
+        compiled=ours is not None and not reasons and ours.compiled,
+        batch_sizes=ours.batch_sizes if ours else [],
+        timings={"fit": seconds},
+        restarts=ours.results if ours else [],
+    )

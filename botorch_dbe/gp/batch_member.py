@@ -1,0 +1,67 @@
+"""One GP of a batched model: its share of the hyperparameters, and of the modules' results."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from botorch_dbe.gp.backend import Array, Backend
+from botorch_dbe.gp.pullbacks import Differentiable, Pullback, zero_pullback
+from botorch_dbe.gp.recognition import Unsupported
+from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
+
+
+@dataclass(frozen=True)
+class BatchMember:
+    """One GP of a model's batch: an output, or a member of an ensemble.
+
+    `count` is None if there is no batch. `dtype` is the model's own.
+    """
+
+    xp: Backend
+    dtype: torch.dtype
+    index: int = 0
+    count: int | None = None
+
+    def of(self, tensor: Tensor, *shape: int) -> Array:
+        """This member's share of a tensor, broadcast to `shape`."""
+        array = self.xp.from_torch(tensor)
+        if array.ndim > len(shape):
+            if array.ndim > len(shape) + 1 or len(array) not in (1, self.count):
+                raise Unsupported("a hyperparameter has batch dimensions")
+            array = array[self.index if len(array) > 1 else 0]
+        return array if array.shape == shape else self.xp.broadcast_to(array, shape)
+
+    def called(self, module: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+        """A module that answers for the whole batch, as one that answers for this member."""
+        if self.count is None:
+            return module
+
+        def own(X: Tensor) -> Tensor:
+            result = module(X[:, None])
+            return result[:, self.index if result.shape[1] > 1 else 0]
+
+        return own
+
+    def by_autograd(self, function: Callable[[Tensor], Tensor]) -> Differentiable:
+        """A part with no closed form. Grad mode tells whether its pullback will be called."""
+        xp = self.xp
+
+        def part(X: Array) -> tuple[Array, Pullback]:
+            if isinstance(X, Tensor) and X.requires_grad:  # A second derivative is wanted.
+                return function(X.to(self.dtype, copy=True)).double(), zero_pullback
+            leaf = xp.to_torch(X).detach().requires_grad_(torch.is_grad_enabled())
+            with gpytorch_lock():
+                result = function(leaf.to(self.dtype, copy=True)).double()
+
+            def pullback(by: Array) -> Array | None:
+                if not result.requires_grad:
+                    return None
+                seed = xp.to_torch(by)
+                (by_X,) = torch.autograd.grad(result, leaf, seed, True, allow_unused=True)
+                return None if by_X is None else xp.from_torch(by_X)
+
+            return xp.from_torch(result), pullback
+
+        return part

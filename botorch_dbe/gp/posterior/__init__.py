@@ -1,0 +1,1 @@
+"""A GP's posterior mean and covariance in closed form, with their gradients by the inputs."""

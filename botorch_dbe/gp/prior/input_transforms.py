@@ -1,0 +1,136 @@
+"""A model's input map: its transforms, and a multi-task model's handling of the task column."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from botorch.models.transforms import input as transforms
+from torch import Tensor
+
+from botorch_dbe.gp.backend import Array, Backend
+from botorch_dbe.gp.batch_member import BatchMember
+from botorch_dbe.gp.pullbacks import Differentiable, Pullback
+from botorch_dbe.gp.recognition import Unsupported, known_kind
+
+_AFFINE = (transforms.AffineInputTransform, transforms.Normalize, transforms.InputStandardize)
+_KNOWN = (*_AFFINE, transforms.Log10, transforms.Warp, transforms.ChainedInputTransform)
+
+
+def chained(steps: Sequence[Differentiable]) -> Differentiable:
+    if len(steps) == 1:
+        return steps[0]
+
+    def mapped(X: Array) -> tuple[Array, Pullback]:
+        pullbacks = []
+        for step in steps:
+            X, back = step(X)
+            pullbacks.append(back)
+
+        def pullback(by: Array) -> Array | None:
+            for back in reversed(pullbacks):
+                by = None if by is None else back(by)
+            return by
+
+        return X, pullback
+
+    return mapped
+
+
+def applied(transform: Any) -> list[Any]:
+    """The transforms that act in eval mode, in their order, with chains taken apart."""
+    kind = None if transform is None else known_kind(transform, _KNOWN)
+    if transform is None or (kind is not None and not transform.transform_on_eval):
+        return []
+    if kind is transforms.ChainedInputTransform:
+        return [one for link in transform.values() for one in applied(link)]
+    return [transform]
+
+
+def keeps_features(transform: Any) -> bool:
+    return known_kind(transform, _KNOWN) is not None
+
+
+def read_transforms(listed: Sequence[Any], member: BatchMember, d: int) -> list[Differentiable]:
+    """For points with `d` features. After one that may change that, all run as modules."""
+    steps: list[Differentiable] = []
+    for i, transform in enumerate(listed):
+        kind = known_kind(transform, _KNOWN) if all(map(keeps_features, listed[:i])) else None
+        if kind is None or transform.reverse:
+            steps.append(_module(transform, member))
+        elif kind in _AFFINE:
+            steps.append(_affine(transform, member, d))
+        elif kind is transforms.Log10:
+            steps.append(_log10(member.xp, _mask(transform, member.xp, d)))
+        elif member.dtype == torch.float64:
+            steps += read_transforms(applied(transform._normalize), member, d)
+            steps.append(_kumaraswamy(transform, member, d))
+        else:  # The warp is so steep at its ends that the model's own rounding shows.
+            steps.append(_module(transform, member))
+    return steps
+
+
+def _columns(transform: Any, d: int) -> list[int]:
+    indices = getattr(transform, "indices", None)
+    return list(range(d)) if indices is None else torch.as_tensor(indices).tolist()
+
+
+def _mask(transform: Any, xp: Backend, d: int) -> Array:
+    return xp.eye(d)[_columns(transform, d)].sum(0) > 0
+
+
+def _spread(values: Tensor, transform: Any, member: BatchMember, d: int, default: float) -> Array:
+    """For each of `d` features, the transform's value there, or else `default`."""
+    columns, result = _columns(transform, d), member.xp.zeros(d) + default
+    result[columns] = member.of(values, 1, len(columns))[0]
+    return result
+
+
+def _affine(transform: Any, member: BatchMember, d: int) -> Differentiable:
+    offset = _spread(transform.offset, transform, member, d, 0.0)
+    width = _spread(transform.coefficient, transform, member, d, 1.0)
+    # BoTorch's own operations: a categorical kernel asks whether results are equal.
+    return lambda X: ((X - offset) / width, lambda by: by / width)
+
+
+def _log10(xp: Backend, mask: Array) -> Differentiable:
+    def step(X: Array) -> tuple[Array, Pullback]:
+        chosen = xp.where(mask, X, 1 / math.log(10))
+        return xp.where(mask, xp.log10(chosen), X), lambda by: by / (math.log(10) * chosen)
+
+    return step
+
+
+def _kumaraswamy(warp: Any, member: BatchMember, d: int) -> Differentiable:
+    xp, eps, mask = member.xp, warp._eps, _mask(warp, member.xp, d)
+    outer, inner = (
+        _spread(one, warp, member, d, 1.0) for one in (warp.concentration0, warp.concentration1)
+    )
+
+    def step(X: Array) -> tuple[Array, Pullback]:
+        # w = 1 - (1 - uᵃ)ᵇ has the slope a b uᵃ (1 - uᵃ)ᵇ / (u (1 - uᵃ)).
+        free = X * (1 - 2 * eps) + eps
+        u = xp.at_most(xp.at_least(free, eps), 1.0 - eps)
+        power = u**inner
+        rest = (1.0 - power) ** outer
+
+        def pullback(by: Array) -> Array:
+            slope = (1 - 2 * eps) * inner * outer * power * rest / (u * (1.0 - power))
+            return by * xp.where(mask, slope * (u == free), 1.0)
+
+        return xp.where(mask, 1.0 - rest, X), pullback
+
+    return step
+
+
+def _module(transform: Any, member: BatchMember) -> Differentiable:
+    called = member.called(transform)
+
+    def step(X: Tensor) -> Tensor:
+        if (Z := called(X)).shape[:-1] != X.shape[:-1]:
+            raise Unsupported(
+                f"the transform {type(transform).__name__} changes the points' number"
+            )
+        return Z
+
+    return member.by_autograd(step)

@@ -1,0 +1,76 @@
+"""A model's mean and its observation noise, as functions of the mapped inputs."""
+
+from typing import Any
+
+import torch
+from botorch.models import MultiTaskGP
+from gpytorch import likelihoods
+from gpytorch.means import ConstantMean, MultitaskMean, ZeroMean
+from torch import Tensor
+
+from botorch_dbe.gp.batch_member import BatchMember
+from botorch_dbe.gp.prior.tasks import by_task
+from botorch_dbe.gp.pullbacks import Differentiable, zero_pullback
+from botorch_dbe.gp.recognition import known_kind
+
+GAUSSIAN, KNOWN_NOISE = likelihoods.GaussianLikelihood, likelihoods.FixedNoiseGaussianLikelihood
+NOISE_BY_TASK = likelihoods.HadamardGaussianLikelihood
+
+
+def constant_means(gp: Any) -> list[Any] | None:
+    """The one constant mean, or one for each task; None if there is another kind."""
+    mean = gp.mean_module
+    by_tasks = isinstance(gp, MultiTaskGP) and known_kind(mean, [MultitaskMean])
+    means = list(mean.base_means) if by_tasks else [mean]
+    return means if all(known_kind(one, [ConstantMean, ZeroMean]) for one in means) else None
+
+
+def own_mean(gp: Any, Z: Tensor) -> Tensor:
+    """By the model's module, at inputs whose tasks are numbered."""
+    if not (isinstance(gp, MultiTaskGP) and isinstance(gp.mean_module, MultitaskMean)):
+        return gp.mean_module(Z)
+    column = gp._task_feature
+    each = gp.mean_module(torch.cat([Z[..., :column], Z[..., column + 1 :]], -1))
+    return each.gather(-1, Z[..., column, None].long().expand(*each.shape[:-1], 1))[..., 0]
+
+
+def read_mean(gp: Any, member: BatchMember) -> tuple[float, Differentiable | None]:
+    """Its constant, and the part that varies."""
+    means = constant_means(gp)
+    if means is None:
+        return 0.0, member.by_autograd(member.called(lambda Z: own_mean(gp, Z)))
+    zero = gp.train_targets.new_zeros(())
+    constants = [
+        member.of(one.constant if isinstance(one, ConstantMean) else zero) for one in means
+    ]
+    if len(means) == 1:
+        return float(constants[0]), None
+    return 0.0, by_task(member.xp, gp._task_feature, member.xp.stack(constants))
+
+
+def likelihood_kind(likelihood: Any) -> type | None:
+    kind = known_kind(likelihood, [GAUSSIAN, KNOWN_NOISE, NOISE_BY_TASK])
+    if kind is None:
+        return None
+    plain = type(likelihood.noise_covar).__module__ == likelihoods.noise_models.__name__
+    plain &= not isinstance(likelihood.noise_covar, likelihoods.noise_models.HeteroskedasticNoise)
+    return kind if plain else None
+
+
+def read_noise(gp: Any, member: BatchMember) -> Differentiable | None:
+    """The variance that `observation_noise=True` adds, if we know it."""
+    xp, likelihood, kind = member.xp, gp.likelihood, likelihood_kind(gp.likelihood)
+    tasks = isinstance(gp, MultiTaskGP)
+    if kind is None or getattr(likelihood, "second_noise_covar", None) is not None:
+        return None
+    noise = member.of(likelihood.noise, likelihood.noise.shape[-1])
+    if kind is GAUSSIAN or (kind is KNOWN_NOISE and not tasks):
+        variance = float(noise.mean())
+        return lambda Z: (xp.zeros(Z.shape[:2]) + variance, zero_pullback)
+    if not tasks or gp._task_mapper is not None:
+        return None
+    if kind is KNOWN_NOISE:  # The mean over each task's observations.
+        inputs = member.of(gp.train_inputs[0], *gp.train_inputs[0].shape[-2:])
+        observed = xp.eye(gp.num_tasks)[xp.as_indices(inputs[:, gp._task_feature])]
+        noise = noise @ observed / observed.sum(0)
+    return by_task(xp, gp._task_feature, noise)

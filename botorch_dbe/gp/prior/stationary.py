@@ -1,0 +1,107 @@
+"""Stationary kernels as functions of the squared scaled distance r².
+
+Each returns k and a function for its slope g = -2 dk/d(r²), so that dk/dz = -g (z - z').
+"""
+
+from collections.abc import Callable
+
+from botorch_dbe.gp.backend import Array, Backend
+from botorch_dbe.gp.prior import compiled_stationary
+from botorch_dbe.gp.pullbacks import Differentiable, Pullback
+
+RadialFunction = Callable[[Backend, Array], tuple[Array, Callable[[], Array]]]
+
+_TINY = 1e-30  # Keeps the square root real, and differentiable.
+
+
+def rbf(xp: Backend, r2: Array) -> tuple[Array, Callable[[], Array]]:
+    k = xp.exp(-0.5 * r2)
+    return k, lambda: k
+
+
+def matern12(xp: Backend, r2: Array) -> tuple[Array, Callable[[], Array]]:
+    r = xp.sqrt(xp.at_least(r2, _TINY))
+    k = xp.exp(-r)
+    # The kernel has a cusp at 0, and below 1e-7 the distance is round-off: no slope there.
+    return k, lambda: k / r * (r > 1e-7)
+
+
+def matern32(xp: Backend, r2: Array) -> tuple[Array, Callable[[], Array]]:
+    s = xp.sqrt(xp.at_least(3.0 * r2, _TINY))
+    decay = xp.exp(-s)
+    return (1.0 + s) * decay, lambda: 3.0 * decay
+
+
+def matern52(xp: Backend, r2: Array) -> tuple[Array, Callable[[], Array]]:
+    s = xp.sqrt(xp.at_least(5.0 * r2, _TINY))
+    decay = xp.exp(-s)
+    linear = (1.0 + s) * decay
+    return linear + (5.0 / 3.0) * r2 * decay, lambda: (5.0 / 3.0) * linear
+
+
+MATERN: dict[float, RadialFunction] = {0.5: matern12, 1.5: matern32, 2.5: matern52}
+COMPILED = (
+    rbf,
+    matern12,
+    matern32,
+    matern52,
+)  # In the order of their numbers in `native/kernels.h`.
+
+
+def stationary(xp: Backend, radial: RadialFunction, scale: Array, inputs: Array) -> Differentiable:
+    """The kernel of `b x q x d` points, times `scale`, with the anchors and with each other."""
+    if xp.loops and radial in COMPILED:
+        return compiled_stationary.stationary(xp.loops, COMPILED.index(radial), scale, inputs)
+    n, centre = len(inputs), inputs.mean(0)  # Small norms keep the expanded distance accurate.
+    # A last anchor at the centre holds the place of a single point's distance to itself.
+    scaled = (xp.concatenate([inputs, centre[None]]) - centre) * scale
+    # For |z - a|² = -2 z a + |a|² + z² 1. On few rows a product is quicker than `sum`.
+    cross, norms, ones = -2.0 * scaled.T, (scaled * scaled).sum(-1), xp.ones_like(scale)[:, None]
+    with_ones = xp.concatenate([scaled, xp.ones_like(scaled[:, :1])], 1)[:n]
+
+    def rows(Z: Array) -> tuple[Array, Pullback]:
+        b, q, d = Z.shape
+        points = (Z - centre) * scale
+        z = points.reshape(b * q, d)
+        r2 = z @ cross
+        r2 += norms
+        r2 += (z * z) @ ones
+        r2 = r2.reshape(b, q, n + 1)
+        if q == 1:
+            r2[..., n] = 0.0
+        else:
+            gram = points @ points.mT
+            own = gram.diagonal(0, -2, -1)  # From the same product, so that r² is 0 there.
+            r2 = xp.concatenate([r2[..., :n], own[:, None] + own[..., None] - 2 * gram], -1)
+        values, slope = radial(xp, r2)
+
+        def pullback(by: Array) -> Array:
+            # Each entry adds by g (anchor - z) to by_z.
+            pull = by * slope()
+            sums = pull.reshape(b * q, -1)[:, :n] @ with_ones
+            by_z = (sums[:, :d] - sums[:, d:] * z).reshape(b, q, d)
+            if q > 1:
+                both = pull[..., n:] + pull[..., n:].mT
+                by_z += both @ points - both.sum(-1)[..., None] * points
+            return by_z * scale
+
+        return values, pullback
+
+    return rows
+
+
+def stationary_gram(xp: Backend, radial: RadialFunction, z: Array) -> tuple[Array, Pullback]:
+    """The kernel of `k x n x d` scaled points with each other. Its `by` must be symmetric."""
+    if xp.loops and radial in COMPILED:
+        return compiled_stationary.stationary_gram(xp.loops, COMPILED.index(radial), z)
+    r2 = (-2.0 * z) @ z.mT
+    norms = -0.5 * r2.diagonal(0, -2, -1)  # From the same product, so that r² is 0 there.
+    r2 += norms[:, None]
+    r2 += norms[..., None]
+    values, slope = radial(xp, r2)
+
+    def pullback(by: Array) -> Array:
+        pull = by * slope()
+        return 2.0 * (pull @ z - pull.sum(-1)[..., None] * z)
+
+    return values, pullback

@@ -1,0 +1,66 @@
+"""The task column of a multi-task model: adding it, numbering its values, and tables by task."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from botorch_dbe.gp.backend import Array, Backend
+from botorch_dbe.gp.pullbacks import Differentiable, Pullback, zero_pullback
+
+
+def padded(xp: Backend, table: Array) -> Array:
+    """With one more entry along each axis, NaN, for the tasks that do not exist."""
+    result = xp.zeros([size + 1 for size in table.shape]) + torch.nan
+    result[(slice(-1),) * table.ndim] = table
+    return result
+
+
+def task_indices(xp: Backend, values: Array, table: Array) -> Array:
+    """Into a padded `table`. NaN makes the evaluator ask the model, which raises its own error."""
+    last = len(table) - 1
+    return xp.as_indices(xp.where((values >= 0) & (values < last), values, last))
+
+
+def by_task(xp: Backend, column: int, values: Array) -> Differentiable:
+    """`b x q x d` points -> the `b x q` entries of `values` for the tasks in their `column`."""
+    table = padded(xp, values)
+    return lambda Z: (table[task_indices(xp, Z[..., column], table)], zero_pullback)
+
+
+def with_tasks(xp: Backend, column: int, tasks: Sequence[int]) -> Differentiable:
+    """`b x q x d` -> `b x (m q) x (d + 1)`: all points with the first of m tasks, and so on."""
+    values = xp.from_list(tasks)[:, None, None]
+
+    def step(X: Array) -> tuple[Array, Pullback]:
+        b, q, d = X.shape
+        each = xp.broadcast_to(X[:, None], (b, len(tasks), q, d))
+        task = xp.broadcast_to(values, (b, len(tasks), q, 1))
+        Z = xp.concatenate([each[..., :column], task, each[..., column:]], -1)
+
+        def pullback(by: Array) -> Array:
+            by_each = xp.concatenate([by[..., :column], by[..., column + 1 :]], -1)
+            return by_each.reshape(b, -1, q, d).sum(1)
+
+        return Z.reshape(b, -1, d + 1), pullback
+
+    return step
+
+
+def numbered_tasks(gp: Any, xp: Backend, check_only: bool = False) -> Differentiable:
+    """Puts each task's number in its place, or leaves it. An unknown task becomes NaN."""
+    column, mapper = gp._task_feature, gp._task_mapper
+    numbers = xp.from_list(range(gp.num_tasks))
+    number = by_task(xp, column, numbers if mapper is None else xp.from_torch(mapper))
+
+    def step(X: Array) -> tuple[Array, Pullback]:
+        tasks = number(X)[0][..., None]
+        if check_only:
+            return X + 0.0 * tasks, lambda by: by
+
+        def put(array: Array, middle: Array) -> Array:
+            return xp.concatenate([array[..., :column], middle, array[..., column + 1 :]], -1)
+
+        return put(X, tasks), lambda by: put(by, xp.zeros_like(tasks))
+
+    return step

@@ -1,0 +1,124 @@
+"""Starts in, optimized candidates out: the local search alone, for BoTorch's hook."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from botorch.acquisition import AcquisitionFunction
+from torch import Tensor
+
+from botorch_dbe.engine.deadline import Deadline
+from botorch_dbe.errors import ShapeError
+from botorch_dbe.evaluators.accelerated import unwrap
+from botorch_dbe.gp.backend import as_array
+from botorch_dbe.pipeline.arguments import Arguments, check_callable, named_constraints
+from botorch_dbe.pipeline.batched_models import differs_by_start, optimize_batched_model
+from botorch_dbe.pipeline.default_stages import CONTINUOUS
+from botorch_dbe.pipeline.finish.final_values import finish
+from botorch_dbe.pipeline.model_caches import caches_fit_for
+from botorch_dbe.pipeline.options import parse_options
+from botorch_dbe.pipeline.randomness import Randomness
+from botorch_dbe.pipeline.search.delegated import mark_as_ours
+from botorch_dbe.pipeline.step import optimize_step
+from botorch_dbe.runtime.grad_mode import with_gradients
+from botorch_dbe.space.domain import parse_domain
+from botorch_dbe.space.fixed_features import make_levels, parse_fixed
+
+# Like `gen_candidates_scipy`, it lets the function's warnings through.
+_STAGES = replace(CONTINUOUS, finish=partial(finish, quiet=False))
+
+
+@mark_as_ours
+def gen_candidates_decoupled(
+    initial_conditions: Tensor,
+    acquisition_function: AcquisitionFunction,
+    lower_bounds: float | Tensor | None = None,
+    upper_bounds: float | Tensor | None = None,
+    inequality_constraints: list[tuple[Tensor, Tensor, float]] | None = None,
+    equality_constraints: list[tuple[Tensor, Tensor, float]] | None = None,
+    nonlinear_inequality_constraints: list[tuple[Callable, bool]] | None = None,
+    options: dict[str, Any] | None = None,
+    fixed_features: dict[int, Any] | None = None,
+    timeout_sec: float | None = None,
+    use_parallel_mode: bool | None = None,
+) -> tuple[Tensor, Tensor]:
+    """Optimize from each start. It goes wherever BoTorch takes `gen_candidates`.
+
+    Args:
+        initial_conditions: `b x q x d` starts, or one of shape `q x d`.
+        acquisition_function: Maps `b x q x d` points to `b` values.
+        lower_bounds: A number, or a tensor of shape `d` or `q x d`. None is no bound.
+        upper_bounds: Likewise.
+        use_parallel_mode: If False, the function may differ from start to start, as that of a
+            batched model does. It then always gets points in the shape of the starts, and its
+            values keep their shape. Restarts are decoupled either way.
+
+        The others are as in `optimize_acqf_decoupled`.
+
+    Returns:
+        Candidates in the shape of the starts, and their `b` values. A restart that found no finite
+        value, or no feasible point where no other did either, has the value -inf.
+    """
+    deadline, starts = Deadline.after(timeout_sec), initial_conditions
+    check_callable(acquisition_function, "acquisition_function")
+    usable = isinstance(starts, Tensor) and starts.is_floating_point() and not starts.is_meta
+    if not usable:
+        raise ValueError("`initial_conditions` must be floating-point. Pass a `b x q x d` tensor.")
+    if starts.ndim < 2 or not starts.numel():
+        raise ShapeError(
+            f"`initial_conditions` has shape {tuple(starts.shape)}. Pass a `b x q x d` tensor."
+        )
+    acqf = unwrap(acquisition_function)
+    may_differ = starts.ndim > 3 if use_parallel_mode is None else not use_parallel_mode
+    *batch, q, d = starts.shape
+    b = math.prod(batch)
+
+    def run() -> tuple[Tensor, Tensor]:
+        lower = _side(lower_bounds, "lower_bounds", -math.inf, starts)
+        upper = _side(upper_bounds, "upper_bounds", math.inf, starts)
+        constraints = named_constraints(
+            inequality_constraints, equality_constraints, nonlinear_inequality_constraints
+        )
+        name = "`lower_bounds` with `upper_bounds`"
+        domain = parse_domain(lower, upper, name, constraints, q, starts)
+        fixed = parse_fixed(fixed_features, "fixed_features", b, q, d)
+        given = as_array(starts).reshape(b, q, d)
+        parsed = parse_options(options, domain.constrained)
+        call = Arguments(
+            domain=domain,
+            levels=make_levels(domain, fixed, given, b, "`initial_conditions`"),
+            options=parsed,
+            randomness=Randomness(parsed.seed),
+            q=q,
+            constraints=constraints,
+        )
+        with call.randomness.scope(domain.device), caches_fit_for(acqf, domain.dtype):
+            if may_differ:
+                with call.randomness.lent():
+                    slotted = differs_by_start(acqf, starts)
+                if slotted:
+                    return optimize_batched_model(call, acqf, starts.shape, deadline)
+            found = optimize_step(call, _STAGES, acqf, deadline).mended()
+        return domain.tensor(found.X).view(starts.shape), domain.tensor(found.values).view(
+            batch or 1
+        )
+
+    return with_gradients(run)
+
+
+def _side(bound: Any, name: str, default: float, starts: Tensor) -> np.ndarray:
+    if isinstance(bound, Tensor) and bound.ndim and bound.device != starts.device:
+        raise ValueError(
+            f"`{name}` is on {bound.device}, but `initial_conditions` is on {starts.device}. Move "
+            "them to one device with `.to`."
+        )
+    try:
+        return np.broadcast_to(as_array(default if bound is None else bound), starts.shape[-2:])
+    except (TypeError, ValueError):
+        raise ShapeError(
+            f"`{name}` does not fit starts of shape {tuple(starts.shape)}. Pass a number, or a "
+            "tensor of shape `d` or `q x d`."
+        ) from None

@@ -1,0 +1,60 @@
+"""The alternating optimizer's `options`, with BoTorch's names and defaults."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+from botorch.exceptions.errors import UnsupportedError
+
+from botorch_dbe.engine.settings import count_limit, non_negative, whole_number
+from botorch_dbe.pipeline.options import OWN
+
+# These mean what they do for our other optimizers.
+SHARED = ("batch_limit", "init_batch_limit", "seed", *OWN)
+_STRATEGIES = ("continuous_relaxation", "equally_spaced", "random")
+
+
+@dataclass(frozen=True)
+class AlternatingOptions:
+    """None stands for a default that depends on whether all ordinal features are binary."""
+
+    initialization_strategy: str | None = None
+    num_spray_points: int | None = None
+    std_cont_perturbation: float = 0.1
+    tol: float = 1e-8
+    maxiter_init: int = 100
+    maxiter_alternating: int = 64
+    maxiter_discrete: int = 4
+    maxiter_continuous: int = 8
+    max_discrete_values: int = 20
+
+
+_OWN = tuple(field.name for field in fields(AlternatingOptions))
+NAMES = (*_OWN, *SHARED)
+
+
+def parse_settings(options: Any) -> tuple[AlternatingOptions, dict[str, Any]]:
+    """With the options that are left for our other stages."""
+    if not isinstance(options, Mapping | None):
+        raise ValueError(f"`options` is a {type(options).__name__}. Pass a dictionary or None.")
+    given = dict(options or {})
+    if unknown := given.keys() - set(NAMES):
+        raise UnsupportedError(
+            f"`options` has {sorted(unknown, key=str)}, which the alternating optimizer does not "
+            f"take. Use some of {sorted(NAMES)}."
+        )
+    own = {name: _checked(name, given[name]) for name in _OWN if given.get(name) is not None}
+    return AlternatingOptions(**own), {name: given[name] for name in SHARED if name in given}
+
+
+def _checked(name: str, value: Any) -> Any:
+    if name == "initialization_strategy":
+        if value not in _STRATEGIES:
+            raise UnsupportedError(f"`options[{name!r}]` is {value!r}. Pass one of {_STRATEGIES}.")
+        return value
+    label = f"options[{name!r}]"
+    if name in ("tol", "std_cont_perturbation"):
+        return non_negative(value, label)
+    if name in ("maxiter_init", "maxiter_continuous"):  # These are the solver's `maxiter`.
+        return count_limit(value, label)
+    return whole_number(value, label, 0)

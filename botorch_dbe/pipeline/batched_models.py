@@ -1,0 +1,113 @@
+"""Search on a function that differs from start to start, as one of a batched model does.
+
+Such a function must see every start in its own slot. Each q-batch still has a solver of its own.
+"""
+
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_dbe.engine.deadline import Deadline
+from botorch_dbe.engine.report import Report, publish
+from botorch_dbe.errors import SearchWarning, ShapeError, warn
+from botorch_dbe.evaluators.autograd import Autograd
+from botorch_dbe.evaluators.precision import in_working_dtype
+from botorch_dbe.pipeline.arguments import Arguments
+from botorch_dbe.pipeline.evaluation import Evaluation
+from botorch_dbe.pipeline.finish.final_values import make_feasible
+from botorch_dbe.pipeline.search.continuous import search_with
+from botorch_dbe.pipeline.search.row_dependence import in_own_rows
+from botorch_dbe.pipeline.starts.sources import find_starts
+from botorch_dbe.runtime.gpytorch_lock import lock_for
+from botorch_dbe.runtime.warning_filters import muted
+
+_REASON = "the function differs from start to start"
+
+
+def differs_by_start(acqf: Any, starts: Tensor) -> bool:
+    """Whether `acqf` takes the starts, but does not give one value for one of them on its own."""
+    points = in_working_dtype(starts.detach().clone(), acqf)
+    alone = _shape_of_values(acqf, points.reshape(-1, *points.shape[-2:])[:1])
+    if alone is None:
+        return _shape_of_values(acqf, points) is not None
+    return alone not in ((), (1,))
+
+
+def _shape_of_values(acqf: Any, X: Tensor) -> torch.Size | None:
+    try:
+        with muted(), lock_for(acqf), torch.no_grad():
+            return acqf(X).shape
+    except Exception:  # If it has another cause than the shape, the search meets it again.
+        return None
+
+
+def optimize_batched_model(
+    call: Arguments, acqf: Any, shape: torch.Size, deadline: Deadline
+) -> tuple[Tensor, Tensor]:
+    """Candidates of the starts' `shape`, and the values in the shape that `acqf` gives them."""
+    began = perf_counter()
+    evaluation = Evaluation(acqf, call.domain, call.options, call.randomness)
+    starts = find_starts(call, evaluation, deadline, retry=False)
+    slots = _Slots(evaluation.real, shape)
+    with muted():
+        found = search_with(
+            in_own_rows(slots.evaluate, starts.X), call, evaluation, starts, deadline
+        )
+    searched = perf_counter()
+    if failures := found.failures():
+        warn(f"No restart ended normally ({failures}). Other starts may do better.", SearchWarning)
+    points, feasible = make_feasible(call, found.ends)
+    X = call.domain.tensor(points).view(shape)
+    with lock_for(acqf), torch.no_grad():
+        values = acqf(X.to(evaluation.dtype, copy=True)).to(X)
+    usable = values.isfinite() & slots.spread(torch.from_numpy(feasible).to(X.device), values)
+    publish(
+        Report(
+            evaluator="autograd",
+            fallback_reason=_REASON,
+            batch_sizes=found.batch_sizes,
+            timings={"starts": 0.0, "search": searched - began, "check": perf_counter() - searched},
+            restarts=found.results,
+        )
+    )
+    return X, values.masked_fill(~usable, -torch.inf)
+
+
+class _Slots:
+    """A q-batch with several values counts by their sum."""
+
+    def __init__(self, real: Autograd, shape: torch.Size) -> None:
+        self._acqf = real.function
+        self._batch = tuple(shape[:-2]) or (1,)
+        self._whole = Autograd(self._sums, real.dtype, real.device)
+
+    def evaluate(self, X: np.ndarray, gradient: bool) -> tuple[np.ndarray, Any]:
+        with lock_for(self._acqf):
+            return self._whole(X, gradient)
+
+    def spread(self, flags: Tensor, values: Tensor) -> Tensor:
+        """One flag for each slot -> a shape that broadcasts to `values`."""
+        return flags.view(self._aligned(values)) if len(flags) > 1 else flags[0]
+
+    def _sums(self, X: Tensor) -> Tensor:
+        values = self._acqf(X.view(*self._batch, *X.shape[1:]))
+        if len(X) == 1:
+            return values.sum()
+        return values.sum_to_size(self._aligned(values)).reshape(-1)
+
+    def _aligned(self, values: Tensor) -> tuple[int, ...]:
+        """The slots' shape against that of `values`: leading it, or broadcast by a model."""
+        batch, extra = self._batch, values.ndim - len(self._batch)
+        if values.shape[: len(batch)] == batch:
+            return batch + (1,) * extra
+        if extra >= 0 and all(n in (1, m) for n, m in zip(batch, values.shape[extra:])):
+            return batch
+        if extra > 0 and all(n in (1, m) for n, m in zip(batch, values.shape)):
+            return batch + (1,) * extra
+        raise ShapeError(
+            f"`acquisition_function` returned shape {tuple(values.shape)} for starts of batch "
+            f"shape {batch}. Make it return at least one value for each q-batch."
+        )

@@ -1,0 +1,19 @@
+"""The stages of `optimize_acqf`, from which the other entry points derive theirs."""
+
+from functools import partial
+
+from botorch_dbe.pipeline.arguments import Arguments
+from botorch_dbe.pipeline.finish.choice import all_rows
+from botorch_dbe.pipeline.finish.final_values import finish
+from botorch_dbe.pipeline.search.continuous import search
+from botorch_dbe.pipeline.search.delegated import delegate
+from botorch_dbe.pipeline.stages import Stages
+from botorch_dbe.pipeline.starts.sources import find_starts
+
+CONTINUOUS = Stages(find_starts, search, partial(finish, search=search), all_rows)
+DELEGATED = Stages(find_starts, delegate, finish, all_rows)
+
+
+def default_stages(call: Arguments) -> Stages:
+    """With the caller's `gen_candidates` as the search, if there is one."""
+    return CONTINUOUS if call.gen_candidates is None else DELEGATED

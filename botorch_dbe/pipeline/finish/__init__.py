@@ -1,0 +1,1 @@
+"""The third stage: feasibility, post-processing and its repair, and the final values."""

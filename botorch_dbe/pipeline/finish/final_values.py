@@ -1,0 +1,74 @@
+"""The third stage: post-processing, feasibility, and values from the caller's own function."""
+
+from contextlib import nullcontext
+from functools import partial
+
+import numpy as np
+import torch
+
+from botorch_dbe.engine.deadline import Deadline
+from botorch_dbe.evaluators.chunks import Chunked
+from botorch_dbe.gp.backend import as_array
+from botorch_dbe.pipeline.arguments import Arguments
+from botorch_dbe.pipeline.evaluation import Evaluation
+from botorch_dbe.pipeline.finish.feasibility import make_feasible
+from botorch_dbe.pipeline.finish.lattice import climb_lattice
+from botorch_dbe.pipeline.finish.repair import repair
+from botorch_dbe.pipeline.restarts import Candidates, Restarts
+from botorch_dbe.pipeline.stages import LocalSearch
+from botorch_dbe.runtime.warning_filters import muted
+
+
+def finish(
+    call: Arguments,
+    evaluation: Evaluation,
+    ends: Restarts,
+    deadline: Deadline,
+    search: LocalSearch | None = None,
+    quiet: bool = True,
+) -> Candidates:
+    """If only the best is wanted, one restart stands for those that ended in the same place.
+
+    Args:
+        search: Optimizes the continuous features anew, after post-processing has rounded others.
+        quiet: Whether the function's warnings are dropped in its last evaluation too.
+    """
+    judged = partial(_judged, call, evaluation, deadline=deadline, search=search, quiet=quiet)
+    exact = call.post_processing_func is None and call.domain.dtype == torch.float64
+    if call.best_only and exact and np.isfinite(ends.values).all():
+        distinct = _distinct(call, ends)
+        candidates = judged(distinct)
+        if len(distinct.X) == len(ends.X) or candidates.scores.min() > -np.inf:
+            return candidates
+    return judged(ends)
+
+
+def _distinct(call: Arguments, ends: Restarts) -> Restarts:
+    width = call.domain.upper - call.domain.lower
+    places = (ends.X / np.where((width > 0) & (width < np.inf), width, 1.0)).round(3) + 0.0
+    order = np.argsort(-ends.values, kind="stable")[::-1].tolist()  # The best is entered last.
+    return ends.take(sorted({(ends.levels[i], places[i].tobytes()): i for i in order}.values()))
+
+
+def _judged(
+    call: Arguments,
+    evaluation: Evaluation,
+    ends: Restarts,
+    deadline: Deadline,
+    search: LocalSearch | None,
+    quiet: bool,
+) -> Candidates:
+    X, feasible = make_feasible(call, ends)
+    if call.post_processing_func is not None:
+        with muted():
+            repair(call, evaluation, ends, X, feasible, deadline)
+            if call.domain.constrained:
+                X = climb_lattice(call, evaluation, search, ends, X, feasible, deadline)
+    values, unknown = ends.values.copy(), np.ones(len(X), bool)
+    if evaluation.chosen is not None and evaluation.chosen.name == "autograd":
+        seen = as_array(torch.from_numpy(ends.X).to(evaluation.dtype))
+        unknown = np.isnan(values) | (seen != X).any((1, 2))
+    if unknown.any():
+        with muted() if quiet else nullcontext():
+            values[unknown] = Chunked(evaluation.real, call.options.batch_limit).values(X[unknown])
+    return Candidates(X, values, ends.levels, feasible)

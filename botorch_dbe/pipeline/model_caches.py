@@ -1,0 +1,32 @@
+"""GPyTorch's caches, where leaving them filled would break the caller's next evaluation."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from botorch.acquisition.analytic import AnalyticAcquisitionFunction
+from gpytorch.models import ExactGP
+
+from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock, modules_of
+
+
+@contextmanager
+def caches_fit_for(acqf: Any, dtype: torch.dtype) -> Iterator[None]:
+    """Given points of `dtype`, an analytic function converts its model, but not the caches."""
+    modules = modules_of(acqf)
+    empty = [
+        module
+        for module in modules
+        if isinstance(module, ExactGP)
+        and module.prediction_strategy is None
+        and module.train_inputs
+        and module.train_inputs[0].dtype != dtype
+    ]
+    try:
+        yield
+    finally:
+        if empty and any(isinstance(one, AnalyticAcquisitionFunction) for one in modules):
+            with gpytorch_lock():
+                for module in empty:
+                    module.prediction_strategy = None

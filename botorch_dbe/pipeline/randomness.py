@@ -1,0 +1,59 @@
+"""Where a call's random numbers come from: torch's global generator, or `options["seed"]`."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+
+import numpy as np
+import torch
+
+from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
+from botorch_dbe.runtime.shared_change import SharedChange
+
+
+def _remember() -> Callable[[], object]:
+    state = torch.get_rng_state()
+    return lambda: torch.set_rng_state(state)
+
+
+_global_generator_kept = SharedChange(_remember)
+
+
+class Randomness:
+    """With a seed our own draws use a private generator, so that threads do not disturb them."""
+
+    def __init__(self, seed: int | None) -> None:
+        self.seed = seed
+        self.generator = None if seed is None else torch.Generator("cpu").manual_seed(seed)
+
+    def numpy(self) -> np.random.Generator:
+        seed = torch.randint(2**62, (), generator=self.generator, device="cpu")
+        return np.random.default_rng(int(seed))
+
+    def permutation(self, n: int) -> np.ndarray:
+        return torch.randperm(n, generator=self.generator, device="cpu").numpy()
+
+    @contextmanager
+    def scope(self, device: torch.device) -> Iterator[None]:
+        """Around a call: the acquisition function's draws follow the seed and leave no trace."""
+        with ExitStack() as stack:
+            if self.seed is not None:
+                stack.enter_context(_global_generator_kept)
+                with gpytorch_lock(), _global_generator_kept.lock:
+                    torch.default_generator.manual_seed(self.seed)
+                if device.type == "cuda":
+                    stack.enter_context(torch.cuda.device(device))
+                    stack.callback(torch.cuda.set_rng_state, torch.cuda.get_rng_state())
+                    torch.cuda.manual_seed(self.seed)
+            yield
+
+    @contextmanager
+    def lent(self) -> Iterator[None]:
+        """Around BoTorch's or the user's code that draws from the global generator."""
+        if self.generator is None:
+            yield
+            return
+        # A turn, since BoTorch's samplers reseed the generator during an evaluation.
+        with gpytorch_lock(), _global_generator_kept.lock:
+            torch.set_rng_state(self.generator.get_state())
+            yield
+            self.generator.set_state(torch.get_rng_state())

@@ -1,0 +1,107 @@
+"""The search: all restarts share each batch of neighbours, and each continuous active set."""
+
+import numpy as np
+
+from botorch_dbe.engine.deadline import Deadline
+from botorch_dbe.engine.report import is_recording, wants_paths
+from botorch_dbe.engine.results import RestartResult, StopReason
+from botorch_dbe.pipeline.alternating_options import AlternatingOptions
+from botorch_dbe.pipeline.arguments import Arguments
+from botorch_dbe.pipeline.evaluation import Evaluation
+from botorch_dbe.pipeline.finish.feasibility import make_feasible
+from botorch_dbe.pipeline.restarts import Restarts, SearchResult
+from botorch_dbe.pipeline.search.continuous import search
+from botorch_dbe.pipeline.search.mixed_space import MixedSpace
+from botorch_dbe.runtime.warning_filters import muted
+from botorch_dbe.space.grid import Grid
+
+
+def alternating_search(
+    grid: Grid,
+    settings: AlternatingOptions,
+    call: Arguments,
+    evaluation: Evaluation,
+    starts: Restarts,
+    deadline: Deadline,
+) -> SearchResult:
+    walk = _Walk(MixedSpace(grid, call, evaluation), settings, starts, deadline)
+    with muted():
+        return walk.run()
+
+
+class _Walk:
+    def __init__(
+        self, space: MixedSpace, settings: AlternatingOptions, starts: Restarts, deadline: Deadline
+    ) -> None:
+        self._space, self._settings, self._deadline = space, settings, deadline
+        self._call = space.with_options(maxiter=settings.maxiter_continuous, tol=settings.tol)
+        self._X, self._values = starts.X[:, 0].copy(), starts.values.copy()
+        self._evaluations, self._batch_sizes = np.ones(len(self._X), int), list[int]()
+        self._paths = [[(x.copy(), value)] for x, value in zip(self._X, self._values)]
+
+    def run(self) -> SearchResult:
+        space, active = self._space, np.arange(len(self._X))
+        for _ in range(self._settings.maxiter_alternating):
+            if not len(active) or self._deadline.passed:
+                break
+            before = self._values[active]
+            self._move(active)
+            self._slide(active)
+            for i in active:
+                self._paths[i].append((self._X[i].copy(), self._values[i]))
+            gains = self._values[active] - before
+            if not self._deadline.passed:
+                active = active[(gains >= self._settings.tol) & (gains > 0)]
+        cut = StopReason.TIMEOUT if self._deadline.passed else StopReason.MAX_ITERATIONS
+        reasons = [cut if i in active else StopReason.CONVERGED for i in range(len(self._X))]
+        levels = [space.level(x) or space.whole for x in self._X]
+        results = [self._result(*one) for one in enumerate(reasons)] if is_recording() else []
+        ends = Restarts(self._X[:, None], self._values, levels)
+        return SearchResult(ends, reasons, results, self._batch_sizes)
+
+    def _accept(self, rows: np.ndarray, X: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Takes the points that are better. Returns the gains."""
+        gains = values - self._values[rows]
+        self._X[rows[gains > 0]], self._values[rows[gains > 0]] = X[gains > 0], values[gains > 0]
+        return gains
+
+    def _move(self, rows: np.ndarray) -> None:
+        """Each point goes to its best neighbour, for as long as that is better."""
+        for _ in range(self._settings.maxiter_discrete):
+            moved, exists = self._space.grid.neighbours(self._X[rows], self._space.rng)
+            if not exists.any() or self._deadline.passed:
+                return
+            scores = np.full(exists.shape, -np.inf)
+            moved[exists] = self._space.balanced(moved[exists])
+            scores[exists] = self._space.scores(moved[exists], self._deadline)
+            self._evaluations[rows] += exists.sum(1)
+            self._batch_sizes.append(len(rows))
+            best = np.arange(len(rows)), scores.argmax(1)
+            rows = rows[self._accept(rows, moved[best], scores[best]) > self._settings.tol]
+
+    def _slide(self, rows: np.ndarray) -> None:
+        """A few iterations in the continuous features."""
+        space, levels = self._space, {i: self._space.level(self._X[i]) for i in rows.tolist()}
+        free = {i: level for i, level in levels.items() if level and len(level.region(1).free)}
+        if not free or not self._settings.maxiter_continuous or self._deadline.passed:
+            return
+        rows = np.array(list(free))
+        starts = Restarts(self._X[rows, None], self._values[rows], list(free.values()))
+        found = search(self._call, space.evaluation, starts, self._deadline)
+        X = make_feasible(self._call, found.ends)[0][:, 0]
+        self._accept(rows, X, space.scores(X, Deadline()))
+        self._batch_sizes += found.batch_sizes
+        for i, result in zip(rows, found.results):
+            self._evaluations[i] += result.evaluations
+
+    def _result(self, i: int, reason: StopReason) -> RestartResult:
+        path, values = map(np.array, zip(*self._paths[i]))
+        return RestartResult(
+            x=self._X[i, None].copy(),
+            value=float(self._values[i]),
+            iterations=len(values) - 1,
+            evaluations=int(self._evaluations[i]),
+            stop_reason=reason,
+            values=values,
+            path=path[:, None] if wants_paths() else None,
+        )

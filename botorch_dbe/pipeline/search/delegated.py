@@ -1,0 +1,68 @@
+"""The second stage, left to the caller's `gen_candidates`."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+from botorch.exceptions.warnings import OptimizationWarning
+from botorch.optim.optimize import INIT_OPTION_KEYS
+
+from botorch_dbe.engine.deadline import Deadline
+from botorch_dbe.engine.results import StopReason
+from botorch_dbe.gp.backend import as_array
+from botorch_dbe.pipeline.arguments import Arguments
+from botorch_dbe.pipeline.evaluation import Evaluation
+from botorch_dbe.pipeline.options import OWN
+from botorch_dbe.pipeline.restarts import Restarts, SearchResult
+from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
+
+Hook = TypeVar("Hook", bound=Callable[..., Any])
+
+_OUR_HOOKS: list[Callable[..., Any]] = []
+
+
+def mark_as_ours(gen_candidates: Hook) -> Hook:
+    _OUR_HOOKS.append(gen_candidates)
+    return gen_candidates
+
+
+def foreign_only(gen_candidates: Any) -> Any:
+    """None in place of our own, which then runs on all restarts at once instead of in groups."""
+    return None if any(gen_candidates is ours for ours in _OUR_HOOKS) else gen_candidates
+
+
+def delegate(
+    call: Arguments, evaluation: Evaluation, starts: Restarts, deadline: Deadline
+) -> SearchResult:
+    """Call it as BoTorch does: level by level, in groups of `batch_limit`."""
+    assert call.gen_candidates is not None and call.bounds is not None
+    size = call.options.batch_limit or (1 if call.domain.nonlinear else len(starts.X))
+    groups = [
+        rows[first : first + size]
+        for rows in map(starts.rows, dict.fromkeys(starts.levels))
+        for first in range(0, len(rows), size)
+    ]
+    lower, upper = (None if side.isinf().all() else side for side in call.bounds)
+    options = {k: v for k, v in call.options.given.items() if k not in {*INIT_OPTION_KEYS, *OWN}}
+    constraints = {name: value for name, value in call.constraints.items() if value is not None}
+    X, reasons = starts.X.copy(), []
+    for i, rows in enumerate(groups):
+        # A turn even without a GP, since the warning filters belong to the process too.
+        with gpytorch_lock(), warnings.catch_warnings(record=True) as caught:
+            timeout = deadline.remaining / (len(groups) - i)
+            warnings.simplefilter("always", OptimizationWarning)
+            candidates, _ = call.gen_candidates(
+                call.domain.tensor(X[rows]),
+                evaluation.acqf,
+                lower_bounds=lower,
+                upper_bounds=upper,
+                options=dict(options),
+                fixed_features=starts.levels[rows[0]].features,
+                timeout_sec=timeout if timeout < np.inf else None,
+                **constraints,
+            )
+        X[rows] = as_array(candidates).reshape(X[rows].shape)
+        failed = any(issubclass(one.category, OptimizationWarning) for one in caught)
+        reasons += [StopReason.SOLVER_FAILED if failed else StopReason.CONVERGED] * len(rows)
+    return SearchResult(Restarts(X, np.full(len(X), np.nan), starts.levels), reasons, [], [])

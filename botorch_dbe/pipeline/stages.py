@@ -1,0 +1,38 @@
+"""The stages of one optimization, which an entry point chooses and hands to the pipeline.
+
+A new source of starts, or a new local search, is a function with one of these signatures.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from botorch_dbe.engine.deadline import Deadline
+from botorch_dbe.pipeline.arguments import Arguments
+from botorch_dbe.pipeline.evaluation import Evaluation
+from botorch_dbe.pipeline.restarts import Candidates, Restarts, SearchResult
+
+# The last argument says that this is the second try, which needs other starts than the first.
+FindStarts = Callable[[Arguments, Evaluation, Deadline, bool], Restarts]
+LocalSearch = Callable[[Arguments, Evaluation, Restarts, Deadline], SearchResult]
+Finish = Callable[[Arguments, Evaluation, Restarts, Deadline], Candidates]
+# The third argument is the row of the best candidate.
+SelectRows = Callable[[Arguments, Candidates, int, Deadline], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Stages:
+    """What `step.py` runs, in this order.
+
+    Attributes:
+        starts: Finds the initial conditions.
+        search: Optimizes from each of them.
+        finish: Turns the search's last points into feasible candidates with their true values.
+        select: Gives the rows of the candidates that `return_best_only=False` would return.
+    """
+
+    starts: FindStarts
+    search: LocalSearch
+    finish: Finish
+    select: SelectRows

@@ -1,0 +1,1 @@
+"""The first stage: every source of initial conditions, and the choice among raw samples."""

@@ -1,0 +1,157 @@
+"""Feasible starts on the grid."""
+
+from contextlib import suppress
+
+import numpy as np
+from botorch.optim.utils import get_X_baseline
+
+from botorch_dbe.engine.deadline import Deadline
+from botorch_dbe.errors import InfeasibleError, NothingFiniteError
+from botorch_dbe.gp.backend import as_array
+from botorch_dbe.pipeline.alternating_options import AlternatingOptions
+from botorch_dbe.pipeline.arguments import Arguments
+from botorch_dbe.pipeline.evaluation import Evaluation
+from botorch_dbe.pipeline.restarts import Restarts
+from botorch_dbe.pipeline.search.continuous import search
+from botorch_dbe.pipeline.search.mixed_space import MixedSpace
+from botorch_dbe.pipeline.starts.raw_samples import RawSampler
+from botorch_dbe.pipeline.starts.sampled import sampled_starts
+from botorch_dbe.pipeline.starts.selection import select
+from botorch_dbe.runtime.warning_filters import muted
+from botorch_dbe.space.grid import Grid
+from botorch_dbe.space.projection import project
+
+_ROUNDINGS = 16  # Tried for a relaxed optimum whose nearest point on the grid is infeasible.
+_DRAWS = 4
+
+
+def find_starts_on_grid(
+    grid: Grid,
+    settings: AlternatingOptions,
+    call: Arguments,
+    evaluation: Evaluation,
+    deadline: Deadline,
+    retry: bool,
+) -> Restarts:
+    with muted():
+        return _grid_starts(MixedSpace(grid, call, evaluation), settings, deadline.share(2))
+
+
+def _grid_starts(space: MixedSpace, settings: AlternatingOptions, deadline: Deadline) -> Restarts:
+    call, wanted = space.call, space.whole.wanted
+    sizes = [len(values) for values in space.grid.ordinal.values()]
+    binary = all(size == 2 for size in sizes)
+    spaced = binary and len(sizes) > 1
+    strategy = settings.initialization_strategy or ("equally_spaced" if spaced else None)
+    if strategy == "equally_spaced" and not binary:
+        raise ValueError(
+            "`options['initialization_strategy']` is 'equally_spaced', which is for binary "
+            "`discrete_dims` only. Pass 'continuous_relaxation' or 'random'."
+        )
+    if strategy in (None, "continuous_relaxation"):
+        X = _relaxed(space, settings, deadline.share(2))
+    else:
+        X = _drawn(space, 0, deadline)
+        X = _equally_spaced(space, X) if strategy == "equally_spaced" else X
+    count = 20 * binary if settings.num_spray_points is None else settings.num_spray_points
+    X = np.concatenate([X, _sprayed(space, count, settings.std_cont_perturbation)])
+    X, scores = _topped_up(space, X, deadline)
+    chosen, _ = select(
+        scores, min(wanted, len(X)), {}, False, call.randomness, space.evaluation.dtype
+    )
+    return Restarts.of(space.whole, X[chosen, None], scores[chosen])
+
+
+def _relaxed(space: MixedSpace, settings: AlternatingOptions, deadline: Deadline) -> np.ndarray:
+    """Optima with all features continuous, moved to the grid."""
+    call, grid = space.with_options(maxiter=settings.maxiter_init), space.grid
+    with suppress(NothingFiniteError, ValueError):  # The function may exist on the grid alone.
+        starts = sampled_starts(call, space.evaluation, space.whole, deadline.share(2), False)
+        optima = search(call, space.evaluation, starts, deadline).ends.X[:, 0]
+        # Of restarts that have met, one takes the nearest values and the others those around it.
+        X, width = grid.rounded(optima, space.rng), call.domain.upper - call.domain.lower
+        first = np.unique((optima / width.clip(1e-300)).round(2), axis=0, return_index=True)[1]
+        X[first] = grid.rounded(optima[first])
+        X = space.balanced(X)
+        if len(outside := np.flatnonzero(~space.feasible(X))):
+            tries = grid.rounded(np.repeat(optima[outside], _ROUNDINGS, 0), space.rng)
+            tries = space.balanced(tries)
+            best = space.scores(tries, deadline).reshape(-1, _ROUNDINGS).argmax(1)
+            X[outside] = tries[best + _ROUNDINGS * np.arange(len(outside))]
+        return X
+    return np.empty((0, call.domain.d))
+
+
+def _drawn(space: MixedSpace, attempt: int, deadline: Deadline) -> np.ndarray:
+    call = space.call
+    assert call.bounds is not None and call.raw_samples is not None
+    sampler = RawSampler(space.evaluation.acqf, call.bounds, 1, call.options, call.randomness, None)
+    X = sampler.draw(space.whole, call.raw_samples, attempt, deadline)[:, 0]
+    return space.grid.rounded(X, space.rng if attempt else None)
+
+
+def _equally_spaced(space: MixedSpace, X: np.ndarray) -> np.ndarray:
+    """With every number of binary features at their upper value about equally often."""
+    ordinal = space.grid.ordinal
+    ranks = space.rng.random((len(ordinal), len(X))).argsort(0)
+    counts = space.rng.integers(max(len(ordinal), 1), size=len(X))
+    for rank, (j, values) in zip(ranks, ordinal.items()):
+        X[:, j] = values[(rank < counts).astype(int)]
+    return X
+
+
+def _sprayed(space: MixedSpace, count: int, spread: float) -> np.ndarray:
+    """For each point of the baseline, `count` others that are one move of each kind away."""
+    domain, grid, rng = space.call.domain, space.grid, space.rng
+    baseline = None
+    with suppress(AttributeError):  # Only an `AcquisitionFunction` has a model.
+        baseline = get_X_baseline(space.evaluation.acqf) if count else None
+    if baseline is None or baseline.shape[-1] != domain.d or not baseline.numel():
+        return np.empty((0, domain.d))
+    X = np.repeat(as_array(baseline).reshape(-1, domain.d), count, 0)
+    continuous = [j not in grid.values for j in range(domain.d)]
+    X = grid.rounded(
+        (X + spread * rng.normal(size=X.shape) * continuous).clip(domain.lower, domain.upper)
+    )
+    for kind in (Grid(grid.ordinal, {}), Grid({}, grid.categorical)):
+        if kind.values:
+            moved, exists = kind.neighbours(X, rng)
+            X = moved[np.arange(len(X)), (exists * (1 + rng.random(exists.shape))).argmax(1)]
+    return np.where(np.isnan(space.whole.fixed), X, space.whole.fixed)
+
+
+def _topped_up(
+    space: MixedSpace, X: np.ndarray, deadline: Deadline
+) -> tuple[np.ndarray, np.ndarray]:
+    """The usable ones of `X` and their values, with raw samples if these are too few."""
+    scores, wanted = space.scores(X, deadline, need_one=True), space.whole.wanted
+    for attempt in range(1, 1 + _DRAWS):
+        usable = np.count_nonzero(scores > -np.inf)
+        if usable >= wanted or (usable and deadline.passed):
+            break
+        more = _drawn(space, attempt, deadline)
+        if not usable and not space.feasible(more).any():
+            more = _moved_inside(space, more[:wanted])
+        values = space.scores(more, deadline, need_one=True)
+        best = np.argsort(-values, kind="stable")[: wanted - usable]
+        X, scores = np.concatenate([X, more[best]]), np.concatenate([scores, values[best]])
+    if (scores > -np.inf).any():
+        return X[scores > -np.inf], scores[scores > -np.inf]
+    if space.feasible(X).any():
+        raise NothingFiniteError(
+            "`acq_function` is not finite at any start: every value is NaN or infinite, or raised "
+            "a numerical error. Check the model and `bounds`."
+        )
+    raise InfeasibleError(
+        "No point was found that has values of `discrete_dims` and `cat_dims` and satisfies the "
+        "constraints. Relax them, or allow more values."
+    )
+
+
+def _moved_inside(space: MixedSpace, X: np.ndarray) -> np.ndarray:
+    """By their continuous features, where these can do it."""
+    for x in X:
+        level = space.level(x)
+        if level is not None and (inside := project(level.region(1), x[None])) is not None:
+            x[:] = inside[0]
+    return X

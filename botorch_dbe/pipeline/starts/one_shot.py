@@ -1,0 +1,68 @@
+"""Starts for a one-shot knowledge gradient, by BoTorch's recipe but with our own stages.
+
+They are raw samples, in which most fantasies' points are replaced by maxima of the current model.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.acquisition import PosteriorMean, qKnowledgeGradient, qSimpleRegret
+from botorch.utils.sampling import boltzmann_sample
+
+from botorch_dbe.engine.deadline import Deadline
+from botorch_dbe.engine.settings import whole_number
+from botorch_dbe.gp.recognition import known_kind
+from botorch_dbe.pipeline.arguments import Arguments
+from botorch_dbe.pipeline.evaluation import Evaluation
+from botorch_dbe.pipeline.options import parse_options
+from botorch_dbe.pipeline.restarts import Restarts
+from botorch_dbe.pipeline.search.continuous import search
+from botorch_dbe.pipeline.starts.sampled import sampled_starts
+from botorch_dbe.space.fixed_features import Level
+
+
+def takes_fantasy_starts(call: Arguments, acqf: Any, level: Level) -> bool:
+    hooked = call.ic_generator is not None or call.ic_gen_kwargs
+    pointwise = len(level.fixed) == 1 and not call.domain.across_points
+    return bool(not hooked and pointwise and known_kind(acqf, [qKnowledgeGradient]))
+
+
+def fantasy_starts(
+    call: Arguments, evaluation: Evaluation, level: Level, deadline: Deadline, retry: bool
+) -> Restarts:
+    acqf, given = evaluation.acqf, call.options.given
+    if not 0 < (at_random := given.get("frac_random", 0.1)) < 1:
+        raise ValueError(f"`options['frac_random']` is {at_random}. Pass a number in (0, 1).")
+    points = acqf.get_augmented_q_batch_size(call.q)
+    X = sampled_starts(replace(call, q=points), evaluation, level, deadline.share(2), retry).X
+    maxima = _maxima(call, acqf, level, deadline, retry)
+    finite = np.flatnonzero(np.isfinite(maxima.values))
+    if (count := int((1 - at_random) * (points - call.q))) and len(finite):
+        values = torch.from_numpy(maxima.values[finite]).to(evaluation.dtype)
+        with call.randomness.lent():
+            chosen = boltzmann_sample(values, len(X) * count, given.get("eta", 2.0), True)
+        X[:, -count:] = maxima.X[finite[chosen.numpy()]].reshape(len(X), count, -1)
+    return Restarts.of(level, X)
+
+
+def _maxima(call: Arguments, acqf: Any, level: Level, deadline: Deadline, retry: bool) -> Restarts:
+    given = call.options.given
+    restarts, raw = (
+        whole_number(given.get(name, default), f"options[{name!r}]", 1)
+        for name, default in (("num_inner_restarts", 20), ("raw_inner_samples", 1024))
+    )
+    value: Any = (
+        PosteriorMean(acqf.model, acqf.posterior_transform)
+        if acqf.objective is None
+        else qSimpleRegret(acqf.model, acqf.inner_sampler, acqf.objective, acqf.posterior_transform)
+    )
+    kept = {name: given[name] for name in ("seed", "evaluator") if name in given}
+    inner = replace(
+        call, q=1, raw_samples=raw, options=parse_options(kept, call.domain.constrained)
+    )
+    evaluation = Evaluation(value, inner.domain, inner.options, inner.randomness)
+    fresh = replace(level, given=None, wanted=restarts)
+    starts = sampled_starts(inner, evaluation, fresh, deadline.share(2), retry)
+    return search(inner, evaluation, starts, deadline).ends

@@ -1,0 +1,164 @@
+"""Raw samples of a level: spread over its region, and feasible."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.exceptions.errors import UnsupportedError
+from botorch.optim.initializers import sample_points_around_best
+from torch import Tensor
+from torch.quasirandom import SobolEngine
+
+from botorch_dbe.engine.deadline import Deadline
+from botorch_dbe.errors import InfeasibleError
+from botorch_dbe.gp.backend import as_array
+from botorch_dbe.pipeline.options import Options
+from botorch_dbe.pipeline.randomness import Randomness
+from botorch_dbe.pipeline.starts.hit_and_run import sample_polytope
+from botorch_dbe.pipeline.starts.observed import observed_points
+from botorch_dbe.runtime.gpytorch_lock import lock_for
+from botorch_dbe.space.fixed_features import Level
+from botorch_dbe.space.projection import project
+
+_DRAWS = 4  # Under nonlinear constraints, before infeasible samples are moved instead.
+_LEAST_TRIES = 32  # Samples moved in vain, before the constraints count as infeasible.
+
+
+@dataclass(frozen=True)
+class RawSampler:
+    """`generator` is the user's `(n, q, seed) -> n x q x d`, in place of our own samples."""
+
+    acqf: Any
+    bounds: Tensor
+    q: int
+    options: Options
+    randomness: Randomness
+    generator: Callable[[int, int, int | None], Tensor] | None
+
+    def draw(self, level: Level, n: int, attempt: int, deadline: Deadline) -> np.ndarray:
+        """About `n x q x d` samples. With a seed, each `attempt` gives others."""
+        if not level.domain.nonlinear:
+            return self._spread(level, n, attempt, deadline)
+        # Where the constraints are on single points, feasible points are far likelier than batches.
+        q = 1 if self._pointwise(level) else self.q
+        found = self._satisfying(level, n * self.q // q, q, attempt, deadline)
+        count = max(len(found) * q // self.q, level.wanted)
+        return np.resize(found, (count, self.q, level.domain.d))
+
+    def _pointwise(self, level: Level) -> bool:
+        return not level.domain.across_points and len(level.fixed) == 1
+
+    def _spread(self, level: Level, n: int, attempt: int, deadline: Deadline) -> np.ndarray:
+        """Samples that know nothing of nonlinear constraints."""
+        seed = None if self.options.seed is None else self.options.seed + attempt
+        if self.generator is not None:
+            X = self._generated(level, n, seed)
+        elif not level.region(self.q).bounded:
+            raise NotImplementedError(
+                "`bounds` and the linear constraints leave the region infinite, so no raw "
+                "samples can be drawn. Pass finite `bounds`, or `batch_initial_conditions`."
+            )
+        elif level.domain.linear:
+            q, options = 1 if self._pointwise(level) else self.q, self.options
+            rng, count = self.randomness.numpy(), n * self.q // q
+            X = sample_polytope(
+                level.region(q), count, options.n_burnin, options.n_thinning, rng, deadline
+            )
+            X = X.reshape(n, self.q, -1)
+        else:
+            region = level.region(self.q)
+            X = region.from_unit(self._sobol(n, region.base.size, seed)[:, region.free])
+        if self.options.given.get("sample_around_best"):
+            X = np.concatenate([X, self._around_best(level, n)])
+        return X
+
+    def _sobol(self, n: int, dimension: int, seed: int | None) -> np.ndarray:
+        if dimension > SobolEngine.MAXDIM:
+            return self.randomness.numpy().random((n, dimension))
+        return SobolEngine(dimension, scramble=True, seed=seed).draw(n, dtype=torch.float64).numpy()
+
+    def _generated(self, level: Level, n: int, seed: int | None) -> np.ndarray:
+        assert self.generator is not None
+        with self.randomness.lent():
+            X = as_array(self.generator(n, self.q, seed))
+        if X.shape[1:] != (self.q, level.domain.d):
+            raise ValueError(
+                f"`generator` returned shape {X.shape}. Make it return `n x q x d` samples, here "
+                f"{(n, self.q, level.domain.d)}."
+            )
+        return level.domain.admit(X, level.fixed, "The result of `generator`")
+
+    def _around_best(self, level: Level, n: int) -> np.ndarray:
+        if level.domain.equalities or self.generator is not None:
+            raise UnsupportedError(
+                "`options['sample_around_best']` does not combine with `equality_constraints` or a "
+                "`generator`. Leave it out."
+            )
+        given = self.options.given
+        with self.randomness.lent(), lock_for(self.acqf):
+            points = sample_points_around_best(
+                acq_function=self.acqf,
+                n_discrete_points=n * self.q,
+                sigma=given.get("sample_around_best_sigma", 1e-3),
+                bounds=self.bounds,
+                subset_sigma=given.get("sample_around_best_subset_sigma", 0.1),
+                prob_perturb=given.get("sample_around_best_prob_perturb"),
+            )
+        if points is None:
+            return np.empty((0, self.q, level.domain.d))
+        region = level.region(self.q)
+        X = region.points(as_array(points).reshape(n, -1)[:, region.free])
+        return X[level.domain.satisfies_linear(X)]
+
+    def _satisfying(
+        self, level: Level, n: int, q: int, attempt: int, deadline: Deadline
+    ) -> np.ndarray:
+        """Up to about `n` feasible q-batches: by rejection, and failing that by projection."""
+        needed, worst = level.wanted * self.q // q, []
+        samples: list[np.ndarray] = []
+        for draw in range(_DRAWS):
+            X = self._spread(level, n * q // self.q, _DRAWS * attempt + draw, deadline)
+            X = X.reshape(-1, q, X.shape[-1])
+            for part in np.array_split(X, -(-len(X) // 32) if deadline.end < np.inf else 1):
+                if deadline.passed and samples:
+                    break
+                samples.append(part)
+                worst.append(level.domain.nonlinear.values(part, batched=True).min(1))
+            if deadline.passed or (np.concatenate(worst) >= 0).sum() >= max(n // 4, needed):
+                break
+        X, least = np.concatenate(samples), np.concatenate(worst)
+        found, misses = list(X[least >= 0]), 0
+        for i in np.argsort(-least)[len(found) :]:
+            if len(found) >= needed or misses >= _LEAST_TRIES or (found and deadline.passed):
+                break
+            moved = project(level.region(q), X[i])
+            found += [] if moved is None else [moved]
+            misses += moved is None
+        if len(found) < needed:
+            found += list(self._like_observed(level, X[:n]))
+        if not found:
+            raise InfeasibleError(
+                "No point was found that satisfies `nonlinear_inequality_constraints`, among "
+                f"{len(X)} samples and the observed points, or from the {misses} nearest misses: "
+                "they appear infeasible. Relax them, or pass a feasible start in "
+                "`batch_initial_conditions`."
+            )
+        return np.array(found)
+
+    def _like_observed(self, level: Level, samples: np.ndarray) -> np.ndarray:
+        """Feasible observed points, and `samples` moved to the same faces of the box as they are.
+
+        Under a limit on the number of ingredients, those faces are the feasible subsets.
+        """
+        domain, (n, q, d) = level.domain, samples.shape
+        if not len(known := observed_points(self.acqf, d)):
+            return samples[:0]
+        rng, size = self.randomness.numpy(), max(n, len(known))
+        known = np.stack([np.resize(rng.permutation(known), (size, d)) for _ in range(q)], 1)
+        known = np.where(np.isnan(level.fixed), known.clip(domain.lower, domain.upper), level.fixed)
+        on_face = (known == domain.lower) | (known == domain.upper)
+        X = np.concatenate([known, np.where(on_face[:n], known[:n], samples)])
+        X = np.unique(X, axis=0)
+        return X[domain.feasibility(X, batched=True)[1]]

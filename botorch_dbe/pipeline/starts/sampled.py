@@ -1,0 +1,70 @@
+"""Starts chosen among our own raw samples."""
+
+from typing import Any
+
+import numpy as np
+from botorch.exceptions.warnings import BadInitialCandidatesWarning
+from botorch.optim import initializers
+
+from botorch_dbe.engine.deadline import Deadline
+from botorch_dbe.errors import NothingFiniteError, warn
+from botorch_dbe.evaluators.chunks import Chunked
+from botorch_dbe.pipeline.arguments import Arguments
+from botorch_dbe.pipeline.evaluation import Evaluation
+from botorch_dbe.pipeline.restarts import Restarts
+from botorch_dbe.pipeline.starts.raw_samples import RawSampler
+from botorch_dbe.pipeline.starts.selection import select
+from botorch_dbe.space.fixed_features import Level
+
+_DRAWS = 4  # Ever larger, while the values are all alike or too few are finite.
+
+
+def sampled_starts(
+    call: Arguments, evaluation: Evaluation, level: Level, deadline: Deadline, retry: bool
+) -> Restarts:
+    assert call.raw_samples is not None and call.bounds is not None
+    acqf, options, given = evaluation.acqf, call.options, call.options.given
+    if level.wanted > call.raw_samples * (2 if given.get("sample_around_best") else 1):
+        raise RuntimeError(
+            f"`num_restarts` needs {level.wanted} starts, but `raw_samples` is {call.raw_samples}. "
+            "Pass at least as many raw samples as restarts."
+        )
+    generator = call.ic_gen_kwargs.get("generator")
+    sampler = RawSampler(acqf, call.bounds, call.q, options, call.randomness, generator)
+    starts = None
+    for draw in range(_DRAWS):
+        X = sampler.draw(level, (draw + 1) * call.raw_samples, draw + retry * _DRAWS, deadline)
+        chunked = Chunked(evaluation.evaluator(X), options.init_batch_limit, deadline)
+        values, _ = chunked(X, False, need_one=True)
+        finite = np.flatnonzero(np.isfinite(values))
+        if not len(finite):
+            continue
+        nonnegative = _nonnegative(acqf, given, values[finite])
+        chosen, informed = select(
+            values[finite], level.wanted, given, nonnegative, call.randomness, evaluation.dtype
+        )
+        starts = Restarts.of(level, X[finite[chosen]], values[finite[chosen]])
+        if deadline.passed or (informed and len(finite) >= level.wanted):
+            break
+    if starts is None:
+        raise NothingFiniteError(
+            "`acq_function` is not finite at any raw sample: every value is NaN or infinite, or "
+            "raised a numerical error. Check the model and `bounds`, or pass starts at which it is "
+            "finite in `batch_initial_conditions`."
+        )
+    if not informed and not deadline.passed:
+        remedy = "Check the model and `bounds`."
+        if nonnegative or starts.values.max() >= 0:
+            remedy = "A logarithmic form, such as LogEI for EI, often does."
+        warn(
+            "`acq_function` does not tell the raw samples apart, so the starts are random. "
+            + remedy,
+            BadInitialCandidatesWarning,
+        )
+    return starts
+
+
+def _nonnegative(acqf: Any, options: dict[str, Any], values: np.ndarray) -> bool:
+    """The option picks among positive values. Optuna sets it for log functions that have none."""
+    refuted = values.min() < 0 and values.max() <= 0
+    return initializers.is_nonnegative(acqf) or (bool(options.get("nonnegative")) and not refuted)

@@ -1,0 +1,129 @@
+"""The first stage: starts for every level, from the caller, the caller's generator, or ours."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from botorch.acquisition.knowledge_gradient import qKnowledgeGradient
+from botorch.acquisition.multi_objective.hypervolume_knowledge_gradient import (
+    qHypervolumeKnowledgeGradient,
+)
+from botorch.exceptions.errors import InfeasibilityError
+from botorch.optim import initializers
+from torch import Tensor
+
+from botorch_dbe.engine.deadline import Deadline
+from botorch_dbe.errors import NothingFiniteError, ShapeError
+from botorch_dbe.gp.backend import as_array
+from botorch_dbe.pipeline.arguments import Arguments
+from botorch_dbe.pipeline.evaluation import Evaluation
+from botorch_dbe.pipeline.options import OWN
+from botorch_dbe.pipeline.restarts import Restarts
+from botorch_dbe.pipeline.starts.one_shot import fantasy_starts, takes_fantasy_starts
+from botorch_dbe.pipeline.starts.sampled import sampled_starts
+from botorch_dbe.runtime.gpytorch_lock import lock_for
+from botorch_dbe.runtime.warning_filters import muted
+from botorch_dbe.space.fixed_features import Level
+
+_GOLDEN, _LEAST_LEVELS = 0.618034, 16
+
+
+def find_starts(
+    call: Arguments, evaluation: Evaluation, deadline: Deadline, retry: bool
+) -> Restarts:
+    """Starts for every level. It aims for half of the time."""
+    parts: list[Restarts] = []
+    half, levels = deadline.share(2), call.levels
+    for i, level in enumerate(levels):
+        parts += _of_level(call, evaluation, level, half.share(len(levels) - i), retry)
+    return _joined(parts)
+
+
+def find_starts_where_possible(
+    call: Arguments, evaluation: Evaluation, deadline: Deadline, retry: bool
+) -> Restarts:
+    """For a `fixed_features_list`, whose entries are alternatives: an impossible one is left out.
+
+    So are those still waiting after four fifths of the time, unless no level has starts.
+    """
+    parts: list[Restarts] = []
+    half, last, levels = deadline.share(2), deadline.share(1.25), call.levels
+    if deadline.end < np.inf:  # So that what is left out is no corner of the list.
+        levels = [levels[i] for i in np.argsort(np.arange(len(levels)) * _GOLDEN % 1)]
+    for i, level in enumerate(levels):
+        if parts and i >= _LEAST_LEVELS and last.passed:
+            break
+        try:
+            parts += _of_level(call, evaluation, level, half.share(len(levels) - i), retry)
+        except (InfeasibilityError, NothingFiniteError) as error:
+            if not parts and level is levels[-1]:
+                message = f"No entry of `fixed_features_list` is possible. For the last: {error}"
+                raise type(error)(message) from None
+    return _joined(parts)
+
+
+def _joined(parts: list[Restarts]) -> Restarts:
+    if len({part.X.shape[1] for part in parts}) > 1:
+        raise ShapeError(
+            "`batch_initial_conditions` and the generated starts differ in their number of points. "
+            "Pass all `num_restarts` starts, or none."
+        )
+    return Restarts.joined(parts)
+
+
+def _of_level(
+    call: Arguments, evaluation: Evaluation, level: Level, deadline: Deadline, retry: bool
+) -> list[Restarts]:
+    region = level.region(call.q if level.given is None else level.given.shape[1])
+    parts = [] if level.given is None else [Restarts.of(level, level.given)]
+    if not level.wanted:
+        return parts
+    if takes_fantasy_starts(call, evaluation.acqf, level):
+        with muted():
+            return [*parts, fantasy_starts(call, evaluation, level, deadline, retry)]
+    if (generator := _foreign_generator(call, evaluation.acqf)) is not None:
+        return [*parts, Restarts.of(level, _generated(generator, call, evaluation.acqf, level))]
+    if not len(region.free):
+        return [*parts, Restarts.of(level, region.points(np.empty((level.wanted, 0))))]
+    with muted():
+        return [*parts, sampled_starts(call, evaluation, level, deadline, retry)]
+
+
+def _foreign_generator(call: Arguments, acqf: Any) -> Callable[..., Any] | None:
+    if call.ic_generator is not None:
+        return call.ic_generator
+    if isinstance(acqf, qKnowledgeGradient):
+        return initializers.gen_one_shot_kg_initial_conditions
+    if isinstance(acqf, qHypervolumeKnowledgeGradient):
+        return initializers.gen_one_shot_hvkg_initial_conditions
+    if set(call.ic_gen_kwargs) - {"generator"}:
+        return initializers.gen_batch_initial_conditions
+    return None
+
+
+def _generated(
+    generator: Callable[..., Any], call: Arguments, acqf: Any, level: Level
+) -> np.ndarray:
+    with call.randomness.lent(), lock_for(acqf):
+        starts = generator(
+            acq_function=acqf,
+            bounds=call.bounds,
+            q=call.q,
+            num_restarts=level.wanted,
+            raw_samples=call.raw_samples,
+            fixed_features=level.features or None,
+            options={key: value for key, value in call.options.given.items() if key not in OWN},
+            inequality_constraints=call.constraints["inequality_constraints"],
+            equality_constraints=call.constraints["equality_constraints"],
+            **call.ic_gen_kwargs,
+        )
+    d = call.domain.d
+    if (
+        not isinstance(starts, Tensor)
+        or starts.ndim != 3
+        or starts.shape[-1] != d
+        or not len(starts)
+    ):
+        got = f"shape {tuple(starts.shape)}" if isinstance(starts, Tensor) else repr(starts)
+        raise ShapeError(f"`ic_generator` returned {got}. Make it return a `b x q x {d}` tensor.")
+    return call.domain.admit(as_array(starts), level.fixed, "The result of `ic_generator`")

@@ -1,1 +1,0 @@
-"""The search space: options, bounds, fixed features, constraints; tensors <-> flat vectors."""

@@ -1,0 +1,59 @@
+"""A feasible point near a given one."""
+
+import numpy as np
+import torch
+from scipy.optimize import Bounds, minimize
+
+from botorch_dbe.engine.restart import Problem
+from botorch_dbe.gp.backend import as_array
+from botorch_dbe.space.region import Region
+from botorch_dbe.space.variables import make_variables
+
+
+def project(region: Region, X: np.ndarray) -> np.ndarray | None:
+    """A feasible q-batch near `X`, rounded to the candidates' dtype, or None if none is found."""
+    domain, variables = region.domain, make_variables(region, "unit")
+    # Aim a little inside the nonlinear constraints, so as to land on their feasible side. Aim again
+    # from there, with their scale at that place; last, for a region with no inside, at its edge.
+    inside = 1e-10 if domain.dtype == torch.float64 else 1e-6
+    passable = None
+    for margin in (inside, 10 * inside, 0.0) if domain.nonlinear else (0.0,):
+        problem = variables.problem(X, margin=margin)
+        z = _newton_steps(problem, max(margin / 2, 1e-14)) if len(problem.x0) else problem.x0
+        if not problem.satisfied(z, 1e-3):
+            break
+        X = as_array(domain.tensor(variables.points(z[None])))[0]
+        feasible, strictly = domain.feasibility(X[None])
+        if strictly[0]:
+            return X
+        passable = X if feasible[0] else passable
+    return passable
+
+
+class _Stuck(Exception):
+    """Carries the last point out of SLSQP, which heeds `StopIteration` only from SciPy 1.17."""
+
+
+def _newton_steps(problem: Problem, tolerance: float) -> np.ndarray:
+    """With no objective, SLSQP's first step is the projection onto the linearized constraints."""
+    misses: list[float] = []
+
+    def give_up_if_stuck(z: np.ndarray) -> None:
+        misses.append(-sum(c["fun"](z).clip(max=0.0).sum() for c in problem.constraints))
+        if len(misses) > 3 and not misses[-1] < 0.8 * misses[-4]:
+            raise _Stuck(z)
+
+    try:
+        z = minimize(
+            lambda z: (0.0, np.zeros(len(z))),
+            problem.x0,
+            jac=True,
+            method="SLSQP",
+            bounds=Bounds(problem.lower, problem.upper),
+            constraints=problem.constraints,
+            callback=give_up_if_stuck,
+            options={"ftol": tolerance, "maxiter": 100},
+        ).x
+    except _Stuck as stuck:
+        (z,) = stuck.args
+    return z if np.isfinite(z).all() else problem.x0

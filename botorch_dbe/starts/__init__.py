@@ -1,1 +1,0 @@
-"""Raw samples, and the choice of starts among them."""

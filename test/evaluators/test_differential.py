@@ -1,0 +1,60 @@
+"""Wherever BoTorch returns, we return, with no false alarm and with the function's own values.
+
+`DIFFERENTIAL_CASES=3000 pytest test/evaluators/test_differential.py` runs more set-ups.
+"""
+
+import os
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from botorch.optim import optimize_acqf
+from helpers import cube
+from set_ups import random_set_up
+
+from botorch_dbe import accelerate, optimize_acqf_decoupled, record
+
+CASES = int(os.environ.get("DIFFERENTIAL_CASES", 150))
+UNSTEADY = 167, 232  # Their functions change with the batch, and with the last digits of a point.
+OPTIONS = {"maxiter": 4, "num_inner_restarts": 2, "raw_inner_samples": 8}
+FAILURES = (RuntimeError, ValueError)
+
+
+def optimized(optimizer, set_up, seed):
+    torch.manual_seed(seed)
+    bounds = cube(set_up.d, set_up.draw.dtype)
+    return optimizer(set_up.acqf, bounds, set_up.q, 2, 16, options=OPTIONS, return_full_tree=True)
+
+
+@pytest.mark.parametrize("seed", sorted({*range(CASES), *UNSTEADY}))
+def test_against_botorch(seed):
+    with warnings.catch_warnings(record=True) as caught, record() as reports:
+        warnings.simplefilter("always")
+        try:
+            set_up = random_set_up(seed)
+        except RuntimeError as error:
+            pytest.skip(f"BoTorch cannot build this function: {error}")
+        try:
+            X, value = optimized(optimize_acqf_decoupled, set_up, seed)
+        except Exception as error:
+            with pytest.raises(AttributeError if isinstance(error, AttributeError) else FAILURES):
+                optimized(optimize_acqf, random_set_up(seed), seed)
+            return
+        acqf, points = set_up.acqf, set_up.points(24)
+        with torch.no_grad():
+            fast, true = accelerate(acqf)(points), acqf(points)
+    assert not [one.message for one in caught if "evaluator gave" in str(one.message)]
+    assert value.isfinite() and ((X >= 0) & (X <= 1)).all()
+    assert fast[true.isfinite()].isfinite().all()
+    if set_up.draw.benign:
+        assert not [one for one in reports if "evaluator" in (one.fallback_reason or "")]
+        # GPyTorch's own Matérn-1/2 is off by the root of round-off, which a value can amplify.
+        torch.testing.assert_close(fast, true, rtol=1e-5, atol=1e-7)
+        torch.testing.assert_close(
+            value, acqf(torch.stack([X, X]))[0].detach(), rtol=1e-6, atol=1e-7
+        )
+    else:
+        scale = 1.0 if getattr(acqf, "_log", False) else true.abs().nanmedian().item()
+        close = np.isclose(fast, true, rtol=0.05, atol=0.01 * scale + 1e-12 * set_up.draw.scale)
+        assert close[true.isfinite()].mean() >= 0.75

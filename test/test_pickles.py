@@ -1,0 +1,38 @@
+"""What users pickled with a released version opens, whole."""
+
+import pickle
+from pathlib import Path
+
+import pytest
+from helpers import log_ei, starts
+
+import botorch_dbe
+from botorch_dbe import Report, StopReason, accelerate
+
+
+@pytest.fixture(scope="module")
+def saved():
+    return pickle.loads((Path(__file__).parent / "data" / "pickle_0.2.pkl").read_bytes())
+
+
+def test_reports(saved):
+    fit, search = saved["reports"]
+    assert isinstance(fit, Report) and (fit.kind, search.kind) == ("fit", "search")
+    assert list(map(repr, saved["reports"])) == saved["printed"]
+    for restart in search.restarts:
+        assert restart.stop_reason is StopReason.CONVERGED
+        assert restart.path.shape == (restart.evaluations, 1, 2)
+
+
+def test_public_functions_and_classes(saved):
+    assert len(saved["public"]) == 12
+    assert all(one is getattr(botorch_dbe, name) for name, one in saved["public"].items())
+
+
+def test_errors(saved):
+    assert [error.args for error in saved["errors"]] == [("message",)] * 10
+
+
+def test_an_accelerated_function(saved):
+    acqf, X = log_ei(), starts(4, 1, 3)
+    assert saved["view"](acqf)(X).equal(accelerate(acqf)(X))
