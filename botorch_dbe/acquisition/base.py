@@ -1,4 +1,4 @@
-"""What every head provides."""
+"""`MomentFunction`, the form in which every acquisition function of this package is written."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -17,13 +17,13 @@ MomentFunctionPullback = Callable[[], tuple[list[Moments], Array | None]]
 
 @dataclass(frozen=True)
 class MomentFunction:
-    """An acquisition function as a function of moments.
+    """An acquisition function as a function of the posterior's means and covariances.
 
     Attributes:
-        outputs: Those whose moments it needs.
-        function: From their moments at X, and X, to `b` values and the pullback.
-        pending: `p x d` points that follow the q points in X.
-        width: Elements of its largest intermediate array, for one q-batch.
+        outputs: The model's outputs whose moments it needs.
+        function: From their moments at X, and X itself, to `b` values and the pullback.
+        pending: `p x d` pending points, which are appended to the q points of each q-batch.
+        width: The number of elements in its largest intermediate array, for one q-batch.
     """
 
     outputs: Sequence[Output]
@@ -33,6 +33,7 @@ class MomentFunction:
 
 
 def scalar(value: Any, name: str) -> float:
+    """`value` as a float. `name` is for the refusal, if it is a tensor of several numbers."""
     if isinstance(value, Tensor) and value.numel() != 1:
         raise Unsupported(f"`{name}` is not a single number")
     return float(value.detach() if isinstance(value, Tensor) else value)

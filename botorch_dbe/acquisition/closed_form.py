@@ -1,4 +1,8 @@
-"""A whole acquisition function: its head on each member's moments, inside its wrappers."""
+"""A whole acquisition function, from points to values and gradients, with no autograd graph.
+
+`read_function` joins the model's moments to the function's entry in the registry. It also appends
+pending points, fills in fixed features, and averages over the members of a fully Bayesian model.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -16,15 +20,17 @@ from botorch_dbe.gp.reading import read_model, require_plain_outcomes
 from botorch_dbe.gp.recognition import Unsupported, known_kind, recognise
 
 # A chunk reads the n x n root once. With fewer rows than this, that read would dominate.
-_LEAST_ROWS = 128
+_MIN_ROWS = 128
 
 
 @dataclass(frozen=True)
 class ClosedForm:
-    """
+    """An acquisition function on the backend's arrays.
+
     Attributes:
-        function: From `b x q x d` points, and whether gradients are wanted, to values and those.
-            Grad mode must be on if they are, for the parts that run under autograd.
+        function: From `b x q x d` points, and whether gradients are wanted, to `b` values and
+            `b x q x d` gradients or None. For gradients grad mode must be on, since some parts
+            may run under autograd.
         chunk: How many q-batches fit the backend's memory budget.
     """
 
@@ -40,32 +46,42 @@ def read_function(
     one_call: bool,
     round_off_shift: tuple[float, float] | None = None,
 ) -> ClosedForm:
+    """The closed form of `acqf` for `b x q x d` points. Raises `Unsupported` if it has none.
+
+    `one_call` says that the result is dropped before the user's code can change anything.
+    `round_off_shift` moves the means and the variances by these multiples of their round-off.
+    """
     if known_kind(acqf, [FixedFeatureAcquisitionFunction]):
         place, free = fixed_features(acqf, xp, d)
         inner = read_function(acqf.acq_func, xp, q, acqf.d, one_call, round_off_shift)
 
         def function(X: Array, gradient: bool) -> tuple[Array, Array | None]:
             values, by_X = inner.function(place(X), gradient)
-            return values, None if by_X is None else by_X[..., free]
+            if by_X is None:
+                return values, None
+            return values, by_X[..., free]
 
         return ClosedForm(function, inner.chunk)
     make = CLOSED_FORMS[recognise(acqf, "acquisition function", CLOSED_FORMS)]
     surrogates = [replace(one, d=d, one_call=one_call) for one in read_model(acqf.model, xp, d)]
     require_plain_outcomes(surrogates[0])
+    members = []
     with np.errstate(all="ignore"), torch.no_grad():
-        each = [
-            _on_moments(xp, make(acqf, one.with_round_off(round_off_shift), q), q)
-            for one in surrogates
-        ]
-    return each[0] if len(each) == 1 else _averaged(xp, each, acqf._log)
+        for surrogate in surrogates:
+            moment_function = make(acqf, surrogate.with_round_off(round_off_shift), q)
+            members.append(_on_moments(xp, moment_function, q))
+    if len(members) == 1:
+        return members[0]
+    return _averaged(xp, members, acqf._log)
 
 
 def fixed_features(wrapper: Any, xp: Backend, d: int) -> tuple[Callable[[Array], Array], Array]:
     """The map to the wrapped function's points, and the places of the `d` free features there."""
     if wrapper.values.ndim != 1 or d + len(wrapper.values) != wrapper.d:
         raise Unsupported("the fixed values have batch dimensions, or do not fit the points")
-    values, order = xp.from_torch(wrapper.values), wrapper._selector
-    sources, free = (xp.as_indices(xp.from_list(one)) for one in (order, np.argsort(order)[:d]))
+    values = xp.from_torch(wrapper.values)
+    sources = xp.as_indices(xp.from_list(wrapper._selector))
+    free = xp.as_indices(xp.from_list(np.argsort(wrapper._selector)[:d]))
 
     def place(X: Array) -> Array:
         fixed = xp.broadcast_to(values, (*X.shape[:2], len(values)))
@@ -74,33 +90,46 @@ def fixed_features(wrapper: Any, xp: Backend, d: int) -> tuple[Callable[[Array],
     return place, free
 
 
-def _on_moments(xp: Backend, head: MomentFunction, q: int) -> ClosedForm:
+def _on_moments(xp: Backend, moment_function: MomentFunction, q: int) -> ClosedForm:
+    """Compose the posterior's moments with `moment_function`, and their pullbacks in reverse."""
+    pending = moment_function.pending
+
     def function(X: Array, gradient: bool) -> tuple[Array, Array | None]:
-        if head.pending is not None:
-            X = xp.concatenate([X, xp.broadcast_to(head.pending, (len(X), *head.pending.shape))], 1)
-        moments, pullbacks = zip(*[output(X) for output in head.outputs])
-        values, pullback = head.function(moments, X)
+        if pending is not None:
+            X = xp.concatenate([X, xp.broadcast_to(pending, (len(X), *pending.shape))], 1)
+        moments, pullbacks = zip(*[output(X) for output in moment_function.outputs])
+        values, pullback = moment_function.function(moments, X)
         if not gradient:
             return values, None
         by_moments, by_X = pullback()
-        for back, by in zip(pullbacks, by_moments):
-            by_X = back(by) if by_X is None else by_X + back(by)
+        for to_points, by in zip(pullbacks, by_moments):
+            by_X = to_points(by) if by_X is None else by_X + to_points(by)
         assert by_X is not None
-        return values, by_X if head.pending is None else by_X[:, :q]
+        if pending is not None:
+            by_X = by_X[:, :q]
+        return values, by_X
 
-    points = q + (0 if head.pending is None else len(head.pending))
-    rows = max(xp.chunk_elements // max(output.width for output in head.outputs), _LEAST_ROWS)
-    return ClosedForm(function, max(min(rows // points, xp.chunk_elements // head.width), 1))
+    points = q if pending is None else q + len(pending)
+    row_width = max(output.width for output in moment_function.outputs)
+    rows = max(xp.chunk_elements // row_width, _MIN_ROWS)
+    chunk = min(rows // points, xp.chunk_elements // moment_function.width)
+    return ClosedForm(function, max(chunk, 1))
 
 
 def _averaged(xp: Backend, members: Sequence[ClosedForm], logarithmic: bool) -> ClosedForm:
+    """The mean of the members' values, taken outside the logarithm if they are `logarithmic`."""
+
     def function(X: Array, gradient: bool) -> tuple[Array, Array | None]:
-        each, slopes = zip(*[member.function(X, gradient) for member in members])
-        values = xp.stack(each, -1)
+        each, gradients = zip(*[member.function(X, gradient) for member in members])
+        values = xp.stack(each, -1)  # b x members
         if logarithmic:
-            mean, share = safe_math.log_mean_exp(xp, values)
+            mean, derivative = safe_math.log_mean_exp(xp, values)
         else:
-            mean, share = values.mean(-1), lambda: xp.ones_like(values) / len(members)
-        return mean, (xp.stack(slopes, -1) * share()[:, None, None]).sum(-1) if gradient else None
+            mean = values.mean(-1)
+        if not gradient:
+            return mean, None
+        # d mean / dX = Σ (d mean / d value) (d value / dX), over the members.
+        by_values = derivative() if logarithmic else xp.ones_like(values) / len(members)
+        return mean, (xp.stack(gradients, -1) * by_values[:, None, None]).sum(-1)
 
     return ClosedForm(function, members[0].chunk)

@@ -1,4 +1,8 @@
-"""Acquisition functions as functions of moments, by the function's type."""
+"""The table of the acquisition function classes that have a closed form.
+
+An entry takes the acquisition function, its model as a `Surrogate`, and q. It returns a
+`MomentFunction`, or raises `Unsupported`. Subclasses do not inherit an entry.
+"""
 
 from collections.abc import Callable
 from functools import partial

@@ -1,4 +1,7 @@
-"""Our evaluators as an `AcquisitionFunction`, for BoTorch's optimizers that take no hook."""
+"""The `AcquisitionFunction` that `accelerate` returns.
+
+It lets any of BoTorch's optimizers use the fast evaluators, by calling it like any other function.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -25,23 +28,34 @@ _CHECKED_POINTS = 8
 
 
 def unwrap(acqf: Any) -> Any:
+    """The caller's own function, if `acqf` came from `accelerate`, and otherwise `acqf`."""
     return acqf.original if isinstance(acqf, Accelerated) else acqf
 
 
 @dataclass(frozen=True)
-class _Built:
+class _CachedEvaluator:
+    """An evaluator, with the conditions under which it may be used again.
+
+    Attributes:
+        evaluator: What was chosen and checked.
+        signature: The `q x d` shape, the dtype and the device of the points that it is for.
+        fingerprint: The state of the acquisition function when it was chosen.
+    """
+
     evaluator: Evaluator
-    kind: tuple[Any, ...]  # Of the points that it is for.
+    signature: tuple[Any, ...]
     fingerprint: Fingerprint
 
 
 class Accelerated(AcquisitionFunction):
-    _built: _Built | None
+    """Computes what `original` does, and reads and sets its attributes there."""
+
+    _cached: _CachedEvaluator | None
 
     def __init__(self, original: AcquisitionFunction) -> None:
         Module.__init__(self)
         self._modules["original"] = original
-        vars(self).update(_built=None, _log=original._log)
+        vars(self).update(_cached=None, _log=original._log)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__") or "_modules" not in vars(self):
@@ -80,7 +94,8 @@ class Accelerated(AcquisitionFunction):
                     return values
                 reason = f"the {evaluator.name} evaluator is not finite where the function is"
             except Exception as error:
-                reason, values = describe_failure(evaluator.name, error), None
+                reason = describe_failure(evaluator.name, error)
+                values = None
             with gpytorch_lock():
                 true = self.original(X)
         if values is None or (true.isfinite() & ~values.isfinite()).any():
@@ -91,30 +106,40 @@ class Accelerated(AcquisitionFunction):
         if not isinstance(evaluator, Fused):
             with gpytorch_lock():
                 return evaluator.function(X)
-        points, gradient = X.reshape(-1, *X.shape[-2:]), X.requires_grad and torch.is_grad_enabled()
-        return _ClosedForm.apply(points, evaluator, self.original, gradient).view(X.shape[:-2] or 1)
+        points = X.reshape(-1, *X.shape[-2:])
+        gradient = X.requires_grad and torch.is_grad_enabled()
+        values = _ClosedForm.apply(points, evaluator, self.original, gradient)
+        return values.view(X.shape[:-2] or 1)
 
     def _evaluator(self, X: Tensor) -> Evaluator:
-        built = self._built
-        if built and built.kind == _kind(X) and built.fingerprint == Fingerprint(self.original):
-            return built.evaluator
+        """The cached evaluator, or a new one if the function or the kind of points has changed."""
+        cached = self._cached
+        if (
+            cached
+            and cached.signature == _signature(X)
+            and cached.fingerprint == Fingerprint(self.original)
+        ):
+            return cached.evaluator
         with torch.inference_mode(False):
-            return self._adopt(_checked_evaluator(self.original, X[:_CHECKED_POINTS].detach()), X)
+            evaluator = _checked_evaluator(self.original, X[:_CHECKED_POINTS].detach())
+            return self._adopt(evaluator, X)
 
     def _adopt(self, evaluator: Evaluator, X: Tensor) -> Evaluator:
+        """Report `evaluator`, and cache it for points like X."""
         compiled = runs_compiled(evaluator.name, X.device)
         publish(
             Report(evaluator=evaluator.name, fallback_reason=evaluator.reason, compiled=compiled)
         )
-        self._built = _Built(evaluator, _kind(X), Fingerprint(self.original))
+        self._cached = _CachedEvaluator(evaluator, _signature(X), Fingerprint(self.original))
         return evaluator
 
 
-def _kind(X: Tensor) -> tuple[Any, ...]:
+def _signature(X: Tensor) -> tuple[Any, ...]:
     return X.shape[-2:], X.dtype, X.device
 
 
 def _checked_evaluator(acqf: Any, X: Tensor) -> Evaluator:
+    """The fastest evaluator that applies if it agrees with `acqf` at X, and otherwise autograd."""
     real = Autograd(acqf, X.dtype, X.device)
     if working_dtype(list(acqf.modules()), X.dtype, X.device) != X.dtype:
         return replace(real, reason="the points and the model differ in dtype")
@@ -141,23 +166,26 @@ def _checked_evaluator(acqf: Any, X: Tensor) -> Evaluator:
 
 
 class _ClosedForm(torch.autograd.Function):
+    """A fused evaluator as one node of the caller's autograd graph."""
+
     @staticmethod
     def forward(ctx: Any, X: Tensor, fused: Fused, original: Any, gradient: bool) -> Tensor:
         xp = fused.xp
         chunks = X.split(fused.chunk_size(None))
-        values, slopes = zip(*(fused.on_device(xp.from_torch(one), gradient) for one in chunks))
+        values, gradients = zip(*(fused.on_device(xp.from_torch(one), gradient) for one in chunks))
         if gradient:
             ctx.original = original
-            ctx.save_for_backward(X, xp.to_torch(xp.concatenate(slopes)).to(X.dtype))
+            ctx.save_for_backward(X, xp.to_torch(xp.concatenate(gradients)).to(X.dtype))
         return xp.to_torch(xp.concatenate(values)).to(X.dtype)
 
     @staticmethod
     def backward(ctx: Any, by_values: Tensor) -> tuple[Tensor, None, None, None]:
-        X, slopes = ctx.saved_tensors
-        second = torch.is_grad_enabled()  # Only the function itself has a second derivative.
-        if not second and slopes.isfinite().all():
-            return by_values[:, None, None] * slopes, None, None, None
+        X, gradients = ctx.saved_tensors
+        # Only the function itself has a second derivative.
+        create_graph = torch.is_grad_enabled()
+        if not create_graph and gradients.isfinite().all():
+            return by_values[:, None, None] * gradients, None, None, None
         with gpytorch_lock(), torch.enable_grad():
-            X = X if second else X.detach().requires_grad_()
-            (by_X,) = torch.autograd.grad(ctx.original(X), X, by_values, create_graph=second)
+            X = X if create_graph else X.detach().requires_grad_()
+            (by_X,) = torch.autograd.grad(ctx.original(X), X, by_values, create_graph=create_graph)
         return by_X, None, None, None

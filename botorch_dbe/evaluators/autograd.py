@@ -1,4 +1,4 @@
-"""Any acquisition function, as it is."""
+"""The evaluator for any acquisition function: its own `forward`, and torch's autograd."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,6 +18,16 @@ _DEFAULT_LIMIT = 256
 
 @dataclass(frozen=True)
 class Autograd:
+    """Calls an acquisition function at NumPy points.
+
+    Attributes:
+        name: What the report calls this evaluator.
+        function: From `b x q x d` points to `b` values.
+        dtype: The dtype in which `function` gets its points.
+        device: The device on which it gets them.
+        reason: Why no faster evaluator is used, for the report.
+    """
+
     name: ClassVar[str] = "autograd"
 
     function: Callable[[Tensor], Tensor]
@@ -35,17 +45,20 @@ class Autograd:
             values = self._values(points)
             if not gradient:
                 return download(values, None)
-            slopes = None
+            gradients = None
             if values.requires_grad:
-                (slopes,) = torch.autograd.grad(values.sum(), points, allow_unused=True)
-        if slopes is None:
+                (gradients,) = torch.autograd.grad(values.sum(), points, allow_unused=True)
+        if gradients is None:
             if values.isfinite().any():
                 raise no_gradient()
-            slopes = torch.zeros_like(points)  # A function may give up on a batch with a constant.
-        return download(values, slopes)
+            gradients = torch.zeros_like(
+                points
+            )  # A function may give up on a batch with a constant.
+        return download(values, gradients)
 
     def _values(self, points: Tensor) -> Tensor:
-        values, b = self.function(points), len(points)
+        values = self.function(points)
+        b = len(points)
         if not isinstance(values, Tensor) or values.numel() != b:
             got = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else type(values)
             raise ShapeError(

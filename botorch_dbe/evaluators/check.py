@@ -1,4 +1,7 @@
-"""Whether a fast evaluator's values are those of the function itself."""
+"""The check that a fast evaluator's values are those of the acquisition function itself.
+
+It tells a real difference from one that round-off or the function's own randomness explains.
+"""
 
 from dataclasses import dataclass
 
@@ -20,7 +23,12 @@ _REPEATS = 5
 
 @dataclass(frozen=True)
 class Mismatch:
-    """`alarming` if nothing explains it, so that the user should hear of it."""
+    """A difference that rules out the fast evaluator.
+
+    Attributes:
+        reason: What differs, for the report.
+        alarming: Whether nothing explains it, so that the user should be warned.
+    """
 
     reason: str
     alarming: bool
@@ -47,9 +55,10 @@ def disagreement(
     A value can be very sensitive to its moments: far in a tail, or where a variance is all but
     cancelled. There we allow ten times the change that moving the moments by round-off brings.
     """
-    found, finite = Chunked(fast, limit).values(X), np.isfinite(true)
+    found = Chunked(fast, limit).values(X)
+    finite = np.isfinite(true)
 
-    def at(i: int) -> str:
+    def describe(i: int) -> str:
         return (
             f"the {fast.name} evaluator gave {found[i]:.9g} where the function itself gives "
             f"{true[i]:.9g}"
@@ -59,40 +68,48 @@ def disagreement(
     # It also shows a function at the limits of its own arithmetic, which is no cause for alarm.
     best = int(np.where(np.isfinite(found), found, -np.inf).argmax())
     if np.isfinite(found[best]) and not finite[best]:
-        return Mismatch(at(best), alarming=False)
+        return Mismatch(describe(best), alarming=False)
     if not finite.any():
         return None
-    if (lost := finite & ~np.isfinite(found)).any():
-        return Mismatch(at(int(lost.argmax())), alarming=False)
+    lost = finite & ~np.isfinite(found)
+    if lost.any():
+        return Mismatch(describe(int(lost.argmax())), alarming=False)
     with np.errstate(invalid="ignore"):
-        error, size = np.abs(found - true), np.abs(true)
+        error = np.abs(found - true)
+    size = np.abs(true)
     size = size + max(size[finite].min(), scale)
-    allowed = (1e-6 if real.dtype == torch.float64 else 1e-3) * size + 1e-30
+    rtol = 1e-6 if real.dtype == torch.float64 else 1e-3
+    allowed = rtol * size + 1e-30
     if (finite & (error > allowed)).any():
         allowed = np.maximum(allowed, 10 * _randomness(Chunked(real, limit), X, size) * size)
-    if not len(rows := np.flatnonzero(finite & (error > allowed))):
+    rows = np.flatnonzero(finite & (error > allowed))
+    if not len(rows):
         return None
-    shaped = f"round-off in {real.dtype} shapes the function"
+    round_off = f"round-off in {real.dtype} shapes the function"
     moved = [Chunked(fast.with_round_off(by), limit).values(X[rows]) for by in _ROUND_OFF_SHIFTS]
     spread = np.fmax.reduce(np.abs(moved - found[rows]))
-    if len(wrong := rows[error[rows] > allowed[rows] + 10 * spread]):
+    wrong = rows[error[rows] > allowed[rows] + 10 * spread]
+    if len(wrong):
         for i in wrong[:_REPEATS]:
-            if _unsteadiness(real, X[i], true[i]) > error[i] / 10:
-                return Mismatch(f"{shaped}: {at(i)}", alarming=False)
-        return Mismatch(at(wrong[0]), alarming=bool(finite.all()))
-    for i in (best, int(np.where(finite, true, -np.inf).argmax())):
+            if _sensitivity(real, X[i], true[i]) > error[i] / 10:
+                return Mismatch(f"{round_off}: {describe(i)}", alarming=False)
+        return Mismatch(describe(wrong[0]), alarming=bool(finite.all()))
+    # Round-off explains every difference. It still matters if it is large at the best point.
+    true_best = int(np.where(finite, true, -np.inf).argmax())
+    for i in (best, true_best):
         if i in rows and error[i] > _MATERIAL * size[i]:
-            return Mismatch(f"{shaped}: {at(i)}", alarming=False)
+            return Mismatch(f"{round_off}: {describe(i)}", alarming=False)
     return None
 
 
-def _unsteadiness(real: Autograd, X: np.ndarray, true: float) -> float:
+def _sensitivity(real: Autograd, X: np.ndarray, true: float) -> float:
     """How far the function's value moves when a q-batch comes alone, or with other last digits.
 
     One singular covariance makes GPyTorch take another root for every q-batch of the call.
     """
-    last = torch.finfo(real.dtype).eps * np.where(X.round() == X, 0.0, X)  # Tasks stay whole.
-    values = Chunked(real, 1).values(X - np.arange(8)[:, None, None] * last)
+    # Whole numbers may be task indices, and stay as they are.
+    last_digit = torch.finfo(real.dtype).eps * np.where(X.round() == X, 0.0, X)
+    values = Chunked(real, 1).values(X - np.arange(8)[:, None, None] * last_digit)
     return float(np.fmax.reduce(np.abs(values - true)))
 
 

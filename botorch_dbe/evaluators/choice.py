@@ -1,4 +1,4 @@
-"""The fastest evaluator that applies, and the check that it agrees with the function itself."""
+"""The choice of the fastest evaluator that applies: fused, then lean, then autograd."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -29,9 +29,14 @@ def choose(
     called: bool = False,
     kept: bool = False,
 ) -> Evaluator:
-    """For points like the `b x q x d` in `X`.
+    """An evaluator of `real.function` for points like the `b x q x d` in `X`.
 
-    `called` says that the function has just seen one, and `kept` that the result outlives the call.
+    Args:
+        real: The function itself, which is the last resort.
+        X: Points at which an evaluator may be tried.
+        preference: The value of `options["evaluator"]`.
+        called: Whether the function has just been called on such points.
+        kept: Whether the result outlives the current call of an entry point.
     """
     if preference == "autograd":
         return replace(real, reason="options['evaluator'] is 'autograd'")
@@ -46,7 +51,8 @@ def choose(
     try:
         return _attempt("lean", lambda: _lean(real, X, reason, called))
     except Unsupported as refusal:
-        return replace(real, reason="; ".join(dict.fromkeys([reason, str(refusal)])))
+        distinct_reasons = dict.fromkeys([reason, str(refusal)])
+        return replace(real, reason="; ".join(distinct_reasons))
 
 
 def _attempt(name: str, build: Callable[[], Evaluator]) -> Evaluator:
@@ -68,16 +74,19 @@ def _fused(real: Autograd, X: np.ndarray, one_call: bool) -> Fused:
 
 
 def _lean(real: Autograd, X: np.ndarray, reason: str, called: bool) -> Lean:
+    """The lean evaluator, tried once. `reason` says why the fused one does not apply."""
     posteriors = read_posteriors(real.function, real.device)
     require_sound_roots(real.function)
     if not called:  # What a function sets up in its first call, its copy must share.
         _probe(real, X)
-    lean = Lean(real.function, real.dtype, real.device, reason, real.function).on(posteriors)
-    before = lean.traces()
+    lean = Lean(real.function, real.dtype, real.device, reason, real.function).with_posteriors(
+        posteriors
+    )
+    before = lean.prediction_caches()
     _probe(lean, X)
     if not lean.served:
         raise Unsupported("it asks for no posterior that the lean one can serve")
-    if any(old is not new for old, new in zip(before, lean.traces())):
+    if any(old is not new for old, new in zip(before, lean.prediction_caches())):
         return replace(lean, reason=f"{reason}; some of its posteriors come from the model itself")
     return lean
 

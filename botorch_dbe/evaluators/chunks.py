@@ -18,10 +18,12 @@ NUMERICAL_ERRORS = (
     FloatingPointError,
 )
 # This many points that each raise, with none that works, show that no point is to blame.
-_HOPELESS = 128
+_MAX_FAILURES = 128
 
 
 class Evaluates(Protocol):
+    """What `Chunked` needs of an evaluator."""
+
     def __call__(self, X: np.ndarray, gradient: bool) -> tuple[np.ndarray, Any]: ...
 
     def chunk_size(self, limit: int | None) -> int: ...
@@ -36,14 +38,17 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 
 class Chunked:
-    """Points that raise a numerical error, or that the deadline leaves out, get NaN."""
+    """Evaluates any number of q-batches, a chunk at a time.
+
+    Points that raise a numerical error, or that the deadline leaves out, get NaN.
+    """
 
     def __init__(self, evaluator: Evaluates, limit: int | None, deadline: Deadline = NEVER) -> None:
         self._evaluator = evaluator
         self._size = evaluator.chunk_size(limit)
         self._deadline = deadline
         self._seconds_per_point = 0.1  # A cautious guess, until a chunk has been timed.
-        self._failures: float = 0
+        self._failures: float = 0  # Single points that raised; -inf once any call has worked.
 
     def values(self, X: np.ndarray) -> np.ndarray:
         return self(X, False)[0]
@@ -54,24 +59,28 @@ class Chunked:
         """With `need_one`, go on past the deadline until some value is finite."""
         timed = self._deadline.end < math.inf
         if not timed and len(X) <= self._size:
-            return self._guarded(X, gradient)
-        values, slopes = np.full(len(X), np.nan), np.full(X.shape, np.nan) if gradient else None
+            return self._bisecting(X, gradient)
+        values = np.full(len(X), np.nan)
+        gradients = np.full(X.shape, np.nan) if gradient else None
         done = 0
         while done < len(X):
             size = self._size
             if timed:
                 if self._deadline.passed and (not need_one or np.isfinite(values).any()):
                     break
-                size = int(min(size, max(self._deadline.remaining / self._seconds_per_point, 2)))
-            began, part = perf_counter(), slice(done, done + size)
-            values[part], part_slopes = self._guarded(X[part], gradient)
-            if slopes is not None:
-                slopes[part] = part_slopes
+                affordable = self._deadline.remaining / self._seconds_per_point
+                size = int(min(size, max(affordable, 2)))
+            began = perf_counter()
+            part = slice(done, done + size)
+            values[part], part_gradients = self._bisecting(X[part], gradient)
+            if gradients is not None:
+                gradients[part] = part_gradients
             done += size
             self._seconds_per_point = (perf_counter() - began + 1e-9) / len(values[part])
-        return values, slopes
+        return values, gradients
 
-    def _guarded(self, X: np.ndarray, gradient: bool) -> tuple[np.ndarray, Any]:
+    def _bisecting(self, X: np.ndarray, gradient: bool) -> tuple[np.ndarray, Any]:
+        """Evaluate X, in halves if it is too large or if some point of it raises."""
         if len(X) <= self._size:
             try:
                 answer = self._evaluator(X, gradient)
@@ -79,7 +88,7 @@ class Chunked:
                 return answer
             except NUMERICAL_ERRORS:
                 self._failures += len(X) == 1
-                if self._failures >= _HOPELESS:
+                if self._failures >= _MAX_FAILURES:
                     raise
                 if len(X) == 1:
                     return np.full(1, np.nan), np.full(X.shape, np.nan) if gradient else None
@@ -88,5 +97,5 @@ class Chunked:
                     raise
                 self._size = (len(X) + 1) // 2
         # Outside the handlers, whose traceback holds on to the failed attempt's memory.
-        values, slopes = zip(*(self._guarded(half, gradient) for half in np.array_split(X, 2)))
-        return np.concatenate(values), np.concatenate(slopes) if gradient else None
+        values, gradients = zip(*(self._bisecting(half, gradient) for half in np.array_split(X, 2)))
+        return np.concatenate(values), np.concatenate(gradients) if gradient else None

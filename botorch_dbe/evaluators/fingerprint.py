@@ -1,4 +1,7 @@
-"""Whether a module, or anything in it, has changed."""
+"""A snapshot of a module's state, to tell whether the module or anything in it has changed.
+
+`accelerate` reuses its evaluator only for as long as the fingerprint stays the same.
+"""
 
 from typing import Any
 
@@ -16,6 +19,8 @@ _SETTINGS = (gpytorch.settings.min_variance, gpytorch.settings.cholesky_jitter)
 
 
 class Fingerprint:
+    """Equal to another if the module's attributes and GPyTorch's settings are the same."""
+
     def __init__(self, module: Module) -> None:
         self._marks: list[Any] = [unusual_setting()]
         self._marks += [s.value(dtype) for s in _SETTINGS for dtype in (torch.float, torch.double)]
@@ -35,9 +40,10 @@ class Fingerprint:
             return
         self._alive[id(value)] = value
         if isinstance(value, Tensor):
-            marks.append(_mark(value))
+            marks.append(_tensor_mark(value))
         elif isinstance(value, Module | dict):
-            for item in (vars(value) if isinstance(value, Module) else value).values():
+            attributes = vars(value) if isinstance(value, Module) else value
+            for item in attributes.values():
                 if item is not None and not (isinstance(item, dict | set) and not item):
                     self._add(item)
         elif isinstance(value, list | tuple):
@@ -45,7 +51,8 @@ class Fingerprint:
                 self._add(item)
 
 
-def _mark(tensor: Tensor) -> Any:
+def _tensor_mark(tensor: Tensor) -> Any:
     if tensor.is_cpu and tensor.numel() <= _SMALL and tensor.dtype is not torch.bfloat16:
         return tensor.numpy(force=True).tobytes()
-    return tensor.data_ptr(), tensor.shape, None if tensor.is_inference() else tensor._version
+    version = None if tensor.is_inference() else tensor._version
+    return tensor.data_ptr(), tensor.shape, version

@@ -1,4 +1,4 @@
-"""Moments and head in closed form, with no graph."""
+"""The fastest evaluator: the posterior and the acquisition function both in closed form."""
 
 from typing import Any, ClassVar
 
@@ -11,6 +11,8 @@ from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 
 
 class Fused:
+    """Evaluates `acqf` with hand-written gradients. The arguments are `read_function`'s."""
+
     name: ClassVar[str] = "fused"
     reason: ClassVar[None] = None
 
@@ -23,22 +25,25 @@ class Fused:
         one_call: bool,
         round_off_shift: tuple[float, float] | None = None,
     ) -> None:
-        self.xp, self._source = xp, (acqf, xp, q, d, one_call)
-        self._closed = read_function(acqf, xp, q, d, one_call, round_off_shift)
-        self._function = np.errstate(all="ignore")(self._closed.function)
+        self.xp = xp
+        self._arguments = (acqf, xp, q, d, one_call)
+        self._closed_form = read_function(acqf, xp, q, d, one_call, round_off_shift)
+        self._function = np.errstate(all="ignore")(self._closed_form.function)
 
     def chunk_size(self, limit: int | None) -> int:
         """By its own memory budget: `limit` is for the caller's acquisition function."""
-        return self._closed.chunk
+        return self._closed_form.chunk
 
     def with_round_off(self, multiples: tuple[float, float]) -> "Fused":
+        """A copy whose means and variances are moved by `multiples` of their round-off."""
         with gpytorch_lock():
-            return Fused(*self._source, multiples)
+            return Fused(*self._arguments, multiples)
 
     def __call__(self, X: np.ndarray, gradient: bool) -> tuple[np.ndarray, Any]:
         return self.xp.to_numpy(*self.on_device(self.xp.from_numpy(X), gradient))
 
     def on_device(self, X: Array, gradient: bool) -> tuple[Array, Array | None]:
+        """Like a call, but from and to the backend's own arrays."""
         if torch.is_grad_enabled() == gradient:  # As in every round of a search.
             return self._function(X, gradient)
         with torch.set_grad_enabled(gradient):

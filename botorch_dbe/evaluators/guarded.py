@@ -21,7 +21,9 @@ class Guarded:
     """Once the function has answered where `fast` did not, `failure` says so, and it takes over."""
 
     def __init__(self, fast: Fused | Lean, real: Autograd, limit: int | None) -> None:
-        self.fast, self._real, self._limit = fast, real, limit
+        self.fast = fast
+        self._real = real
+        self._limit = limit
         self._slow = Chunked(real, limit)
         self.failure: str | None = None
         self._scale: float | None = None  # Known once `fast` has answered.
@@ -33,7 +35,7 @@ class Guarded:
         if self.failure is not None:
             return self._slow(X, gradient)
         try:
-            values, slopes = self.fast(X, gradient)
+            values, gradients = self.fast(X, gradient)
         except Exception as error:
             if is_out_of_memory(error):
                 raise
@@ -43,24 +45,27 @@ class Guarded:
                 raise
             self.failure = failure
             return answer
-        total = sum(values.tolist()) + (np.vdot(slopes, slopes) if gradient else 0.0)
-        if not math.isfinite(total) and not self._same_faults(X, values, slopes):
+        # One number that is finite only if all values and gradients are: the cheapest test.
+        total = sum(values.tolist()) + (np.vdot(gradients, gradients) if gradient else 0.0)
+        if not math.isfinite(total) and not self._fails_alike(X, values, gradients):
             self.failure = f"the {self.fast.name} evaluator is not finite where the function is"
             return self._slow(X, gradient)
         if self._scale is None:
             self._scale = scale_of(self._real.function, values)
-        return values, slopes
+        return values, gradients
 
-    def _same_faults(self, X: np.ndarray, values: np.ndarray, slopes: Any) -> bool:
-        if (
-            len(doubted := X[~np.isfinite(values)])
-            and np.isfinite(self._slow.values(doubted)).any()
-        ):
+    def _fails_alike(self, X: np.ndarray, values: np.ndarray, gradients: Any) -> bool:
+        """Whether the function itself is not finite wherever these results are not."""
+        doubted = X[~np.isfinite(values)]
+        if len(doubted) and np.isfinite(self._slow.values(doubted)).any():
             return False
-        if slopes is None:
+        if gradients is None:
             return True
-        doubted = X[np.isfinite(values) & ~np.isfinite(slopes).all((1, 2))]
-        return not (len(doubted) and np.isfinite(self._slow(doubted, True)[1]).all((1, 2)).any())
+        doubted = X[np.isfinite(values) & ~np.isfinite(gradients).all((1, 2))]
+        if not len(doubted):
+            return True
+        _, true_gradients = self._slow(doubted, True)
+        return not np.isfinite(true_gradients).all((1, 2)).any()
 
     def mismatch(self, X: np.ndarray, true: np.ndarray) -> Mismatch | None:
         """Why what `fast` has answered cannot be trusted, given the `true` values at `X`."""

@@ -1,6 +1,7 @@
-"""An unknown acquisition function's own `forward`, on our moments.
+"""The lean evaluator: an acquisition function's own `forward`, on a closed-form posterior.
 
-It runs on a shallow copy of the function, in which a stand-in takes each supported model's place.
+It serves functions that have no closed form. It runs a shallow copy of the function, in which a
+`LeanModel` takes the place of each supported model.
 """
 
 from collections.abc import Callable
@@ -17,23 +18,33 @@ from botorch_dbe.gp.recognition import Unsupported
 from botorch_dbe.runtime.gpytorch_lock import modules_of
 
 
-def _substituted(module: Any, stand_in: Callable[[Model], Any], twins: dict[int, Any]) -> Any:
-    """A copy of whatever holds a model. `twins` keeps what was shared, shared."""
+def _substituted(module: Any, substitute: Callable[[Model], Any], copies: dict[int, Any]) -> Any:
+    """`module` with `substitute(model)` for each model. Only modules that hold one are copied.
+
+    `copies` maps ids to the copies made so far, so that what was shared stays shared.
+    """
     if isinstance(module, Model):
-        return stand_in(module)
-    if id(module) in twins or not any(isinstance(one, Model) for one in modules_of(module)):
-        return twins.get(id(module), module)
-    twin = twins[id(module)] = object.__new__(type(module))
-    vars(twin).update(vars(module))
+        return substitute(module)
+    if id(module) in copies or not any(isinstance(one, Model) for one in modules_of(module)):
+        return copies.get(id(module), module)
+    copied = copies[id(module)] = object.__new__(type(module))
+    vars(copied).update(vars(module))
     for store in ("_modules", "_buffers", "_parameters"):
-        vars(twin)[store] = dict(vars(module)[store])
+        vars(copied)[store] = dict(vars(module)[store])
     for name, child in module._modules.items():
-        twin._modules[name] = _substituted(child, stand_in, twins)
-    return twin
+        copied._modules[name] = _substituted(child, substitute, copies)
+    return copied
 
 
 @dataclass(frozen=True)
 class Lean(Autograd):
+    """`Autograd` whose `function` is a copy of the acquisition function with lean models.
+
+    Attributes:
+        original: The caller's acquisition function, which is left as it is.
+        posteriors: The closed-form `posterior` of each supported model.
+    """
+
     name: ClassVar[str] = "lean"
 
     original: Any = None
@@ -41,21 +52,24 @@ class Lean(Autograd):
 
     @property
     def served(self) -> bool:
+        """Whether any posterior has come from a closed form so far."""
         return any(posterior.served for posterior in self.posteriors)
 
-    def traces(self) -> list[Any]:
+    def prediction_caches(self) -> list[Any]:
         """What GPyTorch leaves behind, anew each time that a model itself predicts."""
         gps = [one for one in modules_of(self.original) if isinstance(one, ExactGP)]
         return [getattr(gp.prediction_strategy, "_last_test_train_covar", None) for gp in gps]
 
     def with_round_off(self, multiples: tuple[float, float]) -> "Lean":
-        return self.on(tuple(replace(one, multiples=multiples) for one in self.posteriors))
+        return self.with_posteriors(
+            tuple(replace(one, multiples=multiples) for one in self.posteriors)
+        )
 
-    def on(self, posteriors: tuple[LeanPosterior, ...]) -> "Lean":
+    def with_posteriors(self, posteriors: tuple[LeanPosterior, ...]) -> "Lean":
         """With a fresh copy of the function, as it is now."""
-        stand_ins = {id(posterior.model): LeanModel(posterior) for posterior in posteriors}
-        twin = _substituted(self.original, lambda model: stand_ins.get(id(model), model), {})
-        return replace(self, function=twin, posteriors=posteriors)
+        lean_models = {id(posterior.model): LeanModel(posterior) for posterior in posteriors}
+        copied = _substituted(self.original, lambda model: lean_models.get(id(model), model), {})
+        return replace(self, function=copied, posteriors=posteriors)
 
 
 def read_posteriors(acqf: Any, device: torch.device) -> tuple[LeanPosterior, ...]:

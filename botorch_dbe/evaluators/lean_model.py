@@ -1,4 +1,4 @@
-"""A model whose `posterior` runs on our moments."""
+"""A proxy for a BoTorch model, whose `posterior` comes from the closed form and not GPyTorch."""
 
 import copy
 from collections.abc import Callable
@@ -23,7 +23,14 @@ from botorch_dbe.gp.recognition import Unsupported, known_kind, unusual_setting
 
 @dataclass
 class LeanPosterior:
-    """A model's `posterior`. Whatever it cannot serve goes to the model itself."""
+    """A model's `posterior`. Whatever it cannot serve goes to the model itself.
+
+    Attributes:
+        model: The caller's model.
+        device: The device of the points.
+        multiples: The multiples of their round-off by which to move means and variances, if any.
+        served: Whether any call has been answered by the closed form.
+    """
 
     model: Any
     device: torch.device
@@ -32,35 +39,36 @@ class LeanPosterior:
 
     def __post_init__(self) -> None:
         self._xp = backend_for(self.device)
-        self._readings = {self._features(): self._read(self._xp, None)}
+        self._surrogates_by_key = {(self._num_features(), False): self._read(self._xp, None)}
         self._strategies = self.strategies()
 
     def strategies(self) -> list[Any]:
         """GPyTorch replaces these when a model changes."""
         return [gp.prediction_strategy for gp in members(self.model)]
 
-    def _features(self) -> tuple[int, bool]:
+    def _num_features(self) -> int:
         gp = members(self.model)[0]
         given = getattr(gp, "_original_train_inputs", None)
         inputs = getattr(gp, "train_inputs", None) if given is None else [given]
-        return inputs[0].shape[-1] if inputs else 0, False
+        return inputs[0].shape[-1] if inputs else 0
 
     def _read(self, xp: Backend, d: int | None, noisy: bool = False) -> list[Surrogate]:
         surrogates = [one.with_round_off(self.multiples) for one in read_model(self.model, xp, d)]
         return [one.observed() for one in surrogates] if noisy else surrogates
 
     def _surrogates(self, d: int, noisy: bool) -> list[Surrogate]:
-        if (d, noisy) not in self._readings:
-            self._readings[d, noisy] = (
-                [one.observed() for one in self._surrogates(d, False)]
-                if noisy
-                else self._read(self._xp, d)
-            )
-        return self._readings[d, noisy]
+        """The model as read for d features, with observation noise if `noisy`."""
+        if (d, noisy) not in self._surrogates_by_key:
+            if noisy:
+                surrogates = [one.observed() for one in self._surrogates(d, False)]
+            else:
+                surrogates = self._read(self._xp, d)
+            self._surrogates_by_key[d, noisy] = surrogates
+        return self._surrogates_by_key[d, noisy]
 
     def __call__(self, X: Tensor, *args: Any, **kwargs: Any) -> Any:
         try:
-            posterior = None if args else self._ours(X, **kwargs)
+            posterior = None if args else self._closed_form(X, **kwargs)
         except (Unsupported, FeatureCountError):
             posterior = None
         if posterior is None:
@@ -68,7 +76,7 @@ class LeanPosterior:
         self.served = True
         return posterior
 
-    def _ours(
+    def _closed_form(
         self,
         X: Tensor,
         output_indices: Any = None,
@@ -76,48 +84,60 @@ class LeanPosterior:
         posterior_transform: Any = None,
         **others: Any,
     ) -> Any:
+        """The posterior at X, or None if only the model itself can give it."""
         plain = output_indices is None and isinstance(observation_noise, bool) and not others
         changed = unusual_setting() or self.strategies() != self._strategies
         if not plain or X.ndim < 2 or not X.numel() or changed:
             return None
         surrogates = self._surrogates(X.shape[-1], observation_noise)
         surrogates[0].require_joint(X.shape[-2])
-        left = surrogates[0].outcome_transform
-        folded = left is None and known_kind(posterior_transform, [ScalarizedPosteriorTransform])
+        outcome_transform = surrogates[0].outcome_transform
+        # A weighted sum of the outputs is folded into the moments, unless a transform comes first.
+        folded = outcome_transform is None and known_kind(
+            posterior_transform, [ScalarizedPosteriorTransform]
+        )
         on_torch = partial(self._read, TorchBackend(self.device), X.shape[-1], observation_noise)
         posterior = _posterior(surrogates, on_torch, X, posterior_transform if folded else None)
-        tasks = any(isinstance(gp, MultiTaskGP) for gp in members(self.model))
-        if tasks and posterior.mean.isnan().any():  # An unknown task: the model has the error.
+        multitask = any(isinstance(gp, MultiTaskGP) for gp in members(self.model))
+        # NaN marks an unknown task, for which the model itself raises the error.
+        if multitask and posterior.mean.isnan().any():
             return None
-        if left is None and (folded or posterior_transform is None):
+        if outcome_transform is None and (folded or posterior_transform is None):
             return posterior
         if surrogates[0].member.count is not None:
             return None
-        seen = X if tasks else self.model.transform_inputs(X)
-        if left is not None:
-            posterior = left.untransform_posterior(posterior, X=seen)
+        transformed_X = X if multitask else self.model.transform_inputs(X)
+        if outcome_transform is not None:
+            posterior = outcome_transform.untransform_posterior(posterior, X=transformed_X)
         if posterior_transform is None:
             return posterior
-        return posterior_transform(posterior=posterior, X=seen)
+        return posterior_transform(posterior=posterior, X=transformed_X)
 
 
 def _posterior(
     surrogates: list[Surrogate], on_torch: Callable[[], list[Surrogate]], X: Tensor, transform: Any
 ) -> Any:
+    """A BoTorch posterior at X. `on_torch` reads the model anew, for second derivatives."""
+
     def listed(each: list[Surrogate]) -> list[Output]:
         return [output for one in each for output in one.outputs(transform)]
 
-    first, outputs = surrogates[0], listed(surrogates)
-    gradient, points = X.requires_grad and torch.is_grad_enabled(), X.reshape(-1, *X.shape[-2:])
+    first = surrogates[0]
+    outputs = listed(surrogates)
+    gradient = X.requires_grad and torch.is_grad_enabled()
+    points = X.reshape(-1, *X.shape[-2:])
     moments = _Moments.apply(points, first.xp, outputs, lambda: listed(on_torch()), gradient)
-    ensemble, step = first.member.count is not None, 2 * len(outputs) // len(surrogates)
+    ensemble = first.member.count is not None
+    # `moments` lists, for each member in turn, a mean and a covariance for each output.
+    step = 2 * len(outputs) // len(surrogates)
 
     def joined(start: int) -> Tensor:
         together = torch.stack(moments[start::step], 1) if ensemble else moments[start]
         return together.reshape(*X.shape[:-2], *together.shape[1:]).to(first.dtype)
 
-    means, blocks = ([joined(i) for i in range(start, step, 2)] for start in (0, 1))
-    return as_posterior(means, blocks, outputs[0].count, ensemble)
+    means = [joined(i) for i in range(0, step, 2)]
+    covariances = [joined(i) for i in range(1, step, 2)]
+    return as_posterior(means, covariances, outputs[0].count, ensemble)
 
 
 class _Moments(torch.autograd.Function):
@@ -135,14 +155,15 @@ class _Moments(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *by: Tensor) -> tuple[Tensor | None, ...]:
-        (X,), xp = ctx.saved_tensors, ctx.xp
+        (X,) = ctx.saved_tensors
+        xp = ctx.xp
         if torch.is_grad_enabled():  # A second derivative needs the closed form as a graph.
             moments = [part for output in ctx.on_torch() for part in output(X.double())[0][:2]]
             (by_X,) = torch.autograd.grad(moments, X, by, create_graph=True)
             return by_X, None, None, None, None
-        pairs = zip(ctx.pullbacks, map(xp.from_torch, by[::2]), map(xp.from_torch, by[1::2]))
+        by_moments = map(Moments, map(xp.from_torch, by[::2]), map(xp.from_torch, by[1::2]))
         with np.errstate(all="ignore"):
-            total = sum(back(Moments(mean, covariance)) for back, mean, covariance in pairs)
+            total = sum(pullback(one) for pullback, one in zip(ctx.pullbacks, by_moments))
         return xp.to_torch(total).to(X.dtype), None, None, None, None
 
 

@@ -33,4 +33,5 @@ def working_dtype(modules: list[Module], dtype: torch.dtype, device: torch.devic
 
 
 def in_working_dtype(X: Tensor, acqf: Any) -> Tensor:
+    """X in the dtype in which `acqf` computes."""
     return X.to(working_dtype(modules_of(acqf), X.dtype, X.device))

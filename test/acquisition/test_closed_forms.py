@@ -1,4 +1,4 @@
-"""Fused and lean values and gradients against BoTorch and autograd, over models and heads."""
+"""Fused and lean values and gradients against BoTorch and autograd, over models and functions."""
 
 import numpy as np
 import pytest
@@ -102,13 +102,13 @@ ANALYTIC = {
 }
 
 
-@pytest.mark.parametrize("head", ANALYTIC)
+@pytest.mark.parametrize("kind", ANALYTIC)
 @given(seed=seeds, m=st.integers(1, 3), maximize=st.booleans())
-def test_analytic(backend, head, seed, m, maximize):
+def test_analytic(backend, kind, seed, m, maximize):
     rng = np.random.default_rng(seed)
     transform = ScalarizedPosteriorTransform(weights(rng, m, backend), 0.2) if m > 1 else None
     model = random_model(rng, m, backend)
-    acqf = ANALYTIC[head](model, posterior_transform=transform, maximize=maximize)
+    acqf = ANALYTIC[kind](model, posterior_transform=transform, maximize=maximize)
     assert_matches_autograd(acqf, points(rng, backend, 5, 1))
 
 
@@ -148,9 +148,9 @@ def random_scalarization(rng, m, device):
     ][rng.integers(5 if m == 1 else 4)]
 
 
-@pytest.mark.parametrize("head", ["qLogEI", "qLogNEI", "qUCB", "qLogPoF"])
+@pytest.mark.parametrize("kind", ["qLogEI", "qLogNEI", "qUCB", "qLogPoF"])
 @given(seed=seeds, m=st.integers(1, 3), q=st.integers(1, 3), pending=st.integers(0, 2))
-def test_monte_carlo(backend, head, seed, m, q, pending):
+def test_monte_carlo(backend, kind, seed, m, q, pending):
     rng = np.random.default_rng(seed)
     torch.manual_seed(seed)
     model = random_model(rng, m, backend)
@@ -160,15 +160,15 @@ def test_monte_carlo(backend, head, seed, m, q, pending):
     }
     scalar = random_scalarization(rng, m, backend)
     smooth = random_smoothing(rng) | random_constraints(rng)
-    if head == "qLogEI":
+    if kind == "qLogEI":
         acqf = logei.qLogExpectedImprovement(model, 0.3, **shared, **scalar, **smooth)
-    elif head == "qLogNEI":
+    elif kind == "qLogNEI":
         flags = {"prune_baseline": bool(rng.integers(2)), "incremental": bool(rng.integers(2))}
         baseline = points(rng, backend, 5)
         acqf = logei.qLogNoisyExpectedImprovement(
             model, baseline, **shared, **scalar, **smooth, **flags
         )
-    elif head == "qUCB":
+    elif kind == "qUCB":
         acqf = monte_carlo.qUpperConfidenceBound(model, 1.3, **shared, **scalar)
     else:
         constraints = [lambda Y: Y[..., -1] + 0.5]
@@ -211,21 +211,21 @@ def test_hypervolume(backend, noisy, seed, m, q, pending):
     assert_matches_autograd(acqf, points(rng, backend, 3, q), tolerance=1e-6)
 
 
-@pytest.mark.parametrize("head", ["sigma", "qEI", "qNEI", "uncached", "qSR"])
+@pytest.mark.parametrize("kind", ["sigma", "qEI", "qNEI", "uncached", "qSR"])
 @given(seed=seeds, m=st.integers(1, 3), q=st.integers(1, 3))
-def test_fused_and_lean(device, head, seed, m, q):
+def test_fused_and_lean(device, kind, seed, m, q):
     rng = np.random.default_rng(seed)
     torch.manual_seed(seed)
     model, baseline = random_model(rng, m, device), points(rng, device, 4)
     shared = {"sampler": sampler(16), **random_scalarization(rng, m, device)}
-    if head == "sigma":
+    if kind == "sigma":
         transform = ScalarizedPosteriorTransform(weights(rng, m, device))
         acqf, q = analytic.PosteriorStandardDeviation(model, transform), 1
-    elif head == "qEI":
+    elif kind == "qEI":
         acqf = monte_carlo.qExpectedImprovement(model, -0.5, **shared)
-    elif head == "qNEI":
+    elif kind == "qNEI":
         acqf = monte_carlo.qNoisyExpectedImprovement(model, baseline, **shared)
-    elif head == "uncached":
+    elif kind == "uncached":
         acqf = logei.qLogNoisyExpectedImprovement(model, baseline, cache_root=False, **shared)
     else:
         acqf = monte_carlo.qSimpleRegret(model, **shared)
@@ -242,38 +242,38 @@ def test_a_list_with_a_multi_output_member(q, evaluator):
     assert_matches_autograd(acqf, points(np.random.default_rng(0), "cpu", 4, q), evaluator)
 
 
-@pytest.mark.parametrize("head", ["LogEI", "LogPI"])
+@pytest.mark.parametrize("kind", ["LogEI", "LogPI"])
 @given(exponent=st.floats(0, 7), sign=st.sampled_from([-1, 1]))
-def test_far_in_the_tails(backend, head, exponent, sign):
-    acqf = ANALYTIC[head](gp(*data(device=backend)))
+def test_far_in_the_tails(backend, kind, exponent, sign):
+    acqf = ANALYTIC[kind](gp(*data(device=backend)))
     acqf.best_f = tensor(sign * 10**exponent, device=backend)
     X = points(np.random.default_rng(0), backend, 6, 1)
     # Beyond this, autograd's own gradient loses digits to cancellation.
     assert_matches_autograd(acqf, X, tolerance=1e-7 if exponent < 3 or sign < 0 else 1e-2)
 
 
-def test_log_ei_slope_in_the_far_tail_is_the_asymptote():
+def test_log_ei_derivative_in_the_far_tail_is_the_asymptote():
     u = -np.logspace(2, 12, 11)
-    _, slope, _ = log_ei(NUMPY, u, np.ones_like(u))
-    np.testing.assert_allclose(slope, -u - 2 / u, rtol=1e-7)
+    _, derivative, _ = log_ei(NUMPY, u, np.ones_like(u))
+    np.testing.assert_allclose(derivative, -u - 2 / u, rtol=1e-7)
 
 
-@pytest.mark.parametrize("head", ANALYTIC)
+@pytest.mark.parametrize("kind", ANALYTIC)
 @given(seed=seeds, nu=st.sampled_from([None, 1.5, 2.5]), noise=st.sampled_from([1e-2, 1e-6]))
-def test_at_duplicated_training_points(backend, head, seed, nu, noise):
+def test_at_duplicated_training_points(backend, kind, seed, nu, noise):
     X, Y = (torch.cat([part, part[:3]]) for part in data(8, seed=seed, device=backend))
     kernel = {} if nu is None else {"covar_module": MaternKernel(nu)}
     model = gp(X, Y, train_Yvar=torch.full_like(Y, noise), outcome_transform=None, **kernel)
     at = torch.cat([X[:5], X[:5] + 1e-5])[:, None]
-    assert_matches_autograd(ANALYTIC[head](model), at, tolerance=1e-7 if noise > 1e-3 else 1e-4)
+    assert_matches_autograd(ANALYTIC[kind](model), at, tolerance=1e-7 if noise > 1e-3 else 1e-4)
 
 
-@pytest.mark.parametrize("head", ["LogEI", "qLogEI", "qLogNEI", "qLogNEHVI", "qNEI"])
+@pytest.mark.parametrize("kind", ["LogEI", "qLogEI", "qLogNEI", "qLogNEHVI", "qNEI"])
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 @given(seed=seeds, gap=st.sampled_from([0, 1e-9, 1e-6, 1e-3]), nu=st.sampled_from([0.5, 2.5]))
-def test_nearly_singular_covariances_agree_to_round_off(backend, head, dtype, seed, gap, nu):
+def test_nearly_singular_covariances_agree_to_round_off(backend, kind, dtype, seed, gap, nu):
     """Candidates on the baseline and on each other: the jitter that BoTorch adds is a toss-up."""
-    X, Y = data(8, m=2 if head == "qLogNEHVI" else 1, seed=seed, dtype=dtype, device=backend)
+    X, Y = data(8, m=2 if kind == "qLogNEHVI" else 1, seed=seed, dtype=dtype, device=backend)
     model = gp(X, Y, train_Yvar=torch.full_like(Y, 1e-4), covar_module=MaternKernel(nu))
     acqf = {
         "LogEI": lambda: analytic.LogExpectedImprovement(model, Y.max()),
@@ -283,13 +283,13 @@ def test_nearly_singular_covariances_agree_to_round_off(backend, head, dtype, se
         "qLogNEHVI": lambda: multi.qLogNoisyExpectedHypervolumeImprovement(
             model, [-3.0, -3.0], X, sampler(8)
         ),
-    }[head]()
+    }[kind]()
     first = torch.cat([X, X.flip(1)])
-    at = torch.stack([first + gap, first], 1)[:, : 1 if head == "LogEI" else 2]
+    at = torch.stack([first + gap, first], 1)[:, : 1 if kind == "LogEI" else 2]
     at = at.double().numpy(force=True)
     real = Autograd(acqf, dtype, backend)
     fast = choice.choose(real, at)
-    assert fast.name == ("lean" if head == "qNEI" else "fused")
+    assert fast.name == ("lean" if kind == "qNEI" else "fused")
     mismatch = disagreement(fast, real, at, real(at, False)[0], None)
     assert mismatch is None or not mismatch.alarming
     assert np.isfinite(fast(at, True)[1]).all()

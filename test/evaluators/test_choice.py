@@ -126,11 +126,11 @@ def fantasy_mean(model, X):
     return fantasy.posterior(X).mean + copy.deepcopy(model).posterior(X).variance
 
 
-def mean_slope(model, X):
+def mean_gradient(model, X):
     with torch.enable_grad():
         X = X if X.requires_grad else X.clone().requires_grad_()
-        (slope,) = torch.autograd.grad(model.posterior(X).mean.sum(), X, create_graph=True)
-    return slope.square().sum(-1)
+        (derivative,) = torch.autograd.grad(model.posterior(X).mean.sum(), X, create_graph=True)
+    return derivative.square().sum(-1)
 
 
 SET_UPS = {
@@ -144,7 +144,7 @@ SET_UPS = {
     "plain module": (lambda: Wrapper(log_ei()), "lean", "Wrapper"),
     "partly hidden": (partly_hidden, "lean", "the model itself"),
     "fantasies": (lambda: own(fantasy_mean), "lean", "OnPosterior"),
-    "second derivative": (lambda: own(mean_slope), "lean", "OnPosterior"),
+    "second derivative": (lambda: own(mean_gradient), "lean", "OnPosterior"),
     "observation noise": (lambda: noisy(gp(*data())), "lean", "OnPosterior"),
     "unknown noise": (
         lambda: noisy(gp(*data(), likelihood=OwnLikelihood())),

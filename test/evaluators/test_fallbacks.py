@@ -77,8 +77,8 @@ class Sensitivity(AnalyticAcquisitionFunction):
         with torch.enable_grad():
             mean = self.model.posterior(X).mean.reshape(len(X))
             raw = self.model.mean_module.raw_constant
-            (slope,) = torch.autograd.grad(mean.mean(), raw, retain_graph=True)
-        return mean * slope
+            (derivative,) = torch.autograd.grad(mean.mean(), raw, retain_graph=True)
+        return mean * derivative
 
 
 def test_a_forward_that_differentiates_by_a_hyperparameter():
@@ -98,14 +98,14 @@ def test_the_function_takes_over_from_a_failing_evaluator(monkeypatch, fault, fr
     on_device, calls = Fused.on_device, iter(range(10**6))
 
     def faulty(self, X, gradient):
-        values, slopes = on_device(self, X, gradient)
+        values, gradients = on_device(self, X, gradient)
         if next(calls) < from_call:
-            return values, slopes
+            return values, gradients
         if fault == "error":
             raise KeyError("a fault")
         if fault == "value":
-            return np.where(values < values.max(), values, np.nan), slopes
-        return values, slopes * np.nan if gradient else None
+            return np.where(values < values.max(), values, np.nan), gradients
+        return values, gradients * np.nan if gradient else None
 
     monkeypatch.setattr(Fused, "on_device", faulty)
     _, value, report = reported(log_ei(), cube(3), options={"seed": 0})

@@ -15,13 +15,14 @@ from botorch_dbe.native import loops
 
 
 def partition_space(partitioning: Any, by_botorch: Callable[[Any], None]) -> None:
-    """In place of `_partition_space`."""
+    """Replaces `_partition_space`, and leaves to `by_botorch` what the loops cannot do."""
     front = partitioning._neg_pareto_Y
     plain = type(partitioning) is FastNondominatedPartitioning and front.ndim == 2
     readable = all(map(_is_readable, (front, partitioning._neg_ref_point)))
     if loops is None or not plain or not readable:
         return by_botorch(partitioning)
-    points, reference = (one.double().numpy() for one in (front, partitioning._neg_ref_point))
+    points = front.double().numpy()
+    reference = partitioning._neg_ref_point.double().numpy()
     # The upper bounds of the negated front are the corners of the region that it leaves. Those of
     # the corners, in turn, give that region's cells.
     corners = _upper_bounds(points, np.full_like(reference, -np.inf), reference)
@@ -29,15 +30,18 @@ def partition_space(partitioning: Any, by_botorch: Callable[[Any], None]) -> Non
     m = len(reference)
     lower = np.where(np.arange(m)[:, None] < np.arange(m), tops[:, :m], -np.inf).max(1)
     cells = np.stack([lower, tops[:, m]])
-    cells[0, :, 0], cells[1, :, 0] = tops[:, 0, 0], np.inf
+    cells[0, :, 0] = tops[:, 0, 0]
+    cells[1, :, 0] = np.inf
 
     def tensor(array: np.ndarray) -> torch.Tensor:
         return torch.from_numpy(array.copy()).to(front.dtype)
 
     partitioning.register_buffer("_U", tensor(corners[:, m]))
-    partitioning._Z, partitioning._Z2 = tensor(corners[:, :m]), tensor(tops[:, :m])
+    partitioning._Z = tensor(corners[:, :m])
+    partitioning._Z2 = tensor(tops[:, :m])
     partitioning._U2 = tensor(tops[:, m])
-    partitioning.hypercell_bounds = tensor(cells[:, (cells[1] > cells[0]).all(-1)])
+    has_volume = (cells[1] > cells[0]).all(-1)
+    partitioning.hypercell_bounds = tensor(cells[:, has_volume])
 
 
 def _is_readable(points: torch.Tensor) -> bool:
@@ -56,6 +60,7 @@ def _upper_bounds(points: np.ndarray, floor: np.ndarray, ceiling: np.ndarray) ->
 
 
 def _partitioning(ref_point: torch.Tensor, Y: torch.Tensor) -> FastNondominatedPartitioning:
+    """A `FastNondominatedPartitioning` whose constructor has used `partition_space`."""
     made = FastNondominatedPartitioning.__new__(FastNondominatedPartitioning)
     by_botorch = FastNondominatedPartitioning._partition_space
     vars(made)["_partition_space"] = lambda: partition_space(made, by_botorch)

@@ -17,7 +17,7 @@ from numpy import ascontiguousarray as packed
 
 from botorch_dbe.acquisition import safe_math
 from botorch_dbe.acquisition.monte_carlo.compiled_improvement import (
-    Results,
+    UtilityResult,
     feasibility_weight,
     run_loop,
 )
@@ -26,29 +26,42 @@ from botorch_dbe.gp.backend import Array, Backend
 
 @dataclass(frozen=True)
 class LogImprovement:
-    """Arrays over C cells and S samples end in `C x S`, or in `C x 1` if samples share cells.
+    """The utility of qLogEHVI and qLogNEHVI, with smooth ramps and minima.
 
-    Lengths are in units of `tau_relu`, so that a gain is scaled before it is spread over cells.
+    Lengths are in units of `tau_relu`, so that a gain is scaled before it is spread over the C
+    cells. Where the samples share their cells, the last axis has length 1 in place of S.
+
+    Attributes:
+        xp: The array backend.
+        lower: `m x C x S` lower ends of the cells.
+        log_sides: `m x C x S` log side lengths; 0 in the empty cells that pad a sample's list.
+        log_unit: `C x S`: the logarithm of the unit of volume, or -inf in those empty cells.
+        steps: -1 / η for each outcome constraint.
+        tau_relu: The temperature of the smooth ramp.
+        tau_max: The temperature of the smooth minimum.
+        fat: Whether the smooth functions have fat tails.
+        log_previous: The log improvement that cached pending points have already made.
     """
 
     xp: Backend
-    lower: Array  # objectives x C x S
-    log_sides: Array  # objectives x C x S; 0 in the empty cells that pad a sample's list
-    log_unit: Array  # C x S: of volume, or -inf for those empty cells
-    steps: list[float]  # -1 / η for each constraint
+    lower: Array
+    log_sides: Array
+    log_unit: Array
+    steps: list[float]
     tau_relu: float
     tau_max: float
     fat: bool
-    log_earlier: float = -math.inf  # Improvement that cached pending points have already made.
+    log_previous: float = -math.inf
 
-    def __call__(self, results: Sequence[Array]) -> tuple[Array, Callable[[], list[Array]]]:
-        xp, m, (b, q, S) = self.xp, len(self.lower), results[0].shape
-        gains, gain_slopes = zip(
-            *(
-                safe_math.log_ramp(xp, y[:, :, None] / self.tau_relu - lower, self.fat)
-                for y, lower in zip(results, self.lower)
-            )
-        )
+    def __call__(self, results: Sequence[Array]) -> UtilityResult:
+        xp = self.xp
+        m = len(self.lower)
+        b, q, S = results[0].shape
+        ramps = [
+            safe_math.log_ramp(xp, y[:, :, None] / self.tau_relu - lower, self.fat)
+            for y, lower in zip(results, self.lower)
+        ]
+        gains, gain_derivatives = zip(*ramps)  # Logarithms, b x q x C x S for each objective.
         feasible = [
             safe_math.log_step(xp, c * by, self.fat) for c, by in zip(results[m:], self.steps)
         ]
@@ -56,75 +69,102 @@ class LogImprovement:
         singles = [self._log_volume(gains, log_feasible, [i]) for i in range(q)]
         # No subset has more volume than the best single point.
         top = xp.amax(xp.stack([xp.amax(log.reshape(b, -1), 1) for log, _ in singles]), 0)
-        top = xp.at_least(top, max(self.log_earlier, -1e308))
-        total, by_feasible = S * xp.exp(self.log_earlier - top), xp.zeros_like(results[0])
+        top = xp.at_least(top, max(self.log_previous, -1e308))
+        total = S * xp.exp(self.log_previous - top)
+        by_feasible = xp.zeros_like(results[0])
         by_gains = [xp.zeros_like(gain) for gain in gains if torch.is_grad_enabled()]
         for subset in _subsets(q):
-            single = singles[subset[0]] if len(subset) == 1 else None
-            log, slopes = single or self._log_volume(gains, log_feasible, subset)
+            if len(subset) == 1:
+                log, derivatives = singles[subset[0]]
+            else:
+                log, derivatives = self._log_volume(gains, log_feasible, subset)
             volume = xp.exp(log - top[:, None, None])
             volume = volume if len(subset) % 2 else -volume
             total = total + volume.reshape(b, -1).sum(1)
-            # The derivatives are summed at once, so that no subset's arrays are kept.
-            for by_gain, slope in zip(by_gains, slopes() if by_gains else ()):
+            if not by_gains:
+                continue
+            # d total = Σ volume d log volume. Summing now keeps no arrays for each subset.
+            for by_gain, derivative in zip(by_gains, derivatives()):
                 for place, i in enumerate(subset):
-                    by_gain[:, i] += volume * slope[:, place]
-            for i in subset if feasible and by_gains else ():
-                by_feasible[:, i] += volume.sum(1)
+                    by_gain[:, i] += volume * derivative[:, place]
+            if feasible:
+                for i in subset:
+                    by_feasible[:, i] += volume.sum(1)
 
         def pullback() -> list[Array]:
-            share = 1.0 / total[:, None, None]
-            return [
-                *(
-                    (by * slope()).sum(2) * (share / self.tau_relu)
-                    for by, slope in zip(by_gains, gain_slopes)
-                ),
-                *(
-                    by * share * by_feasible * slope()
-                    for (_, slope), by in zip(feasible, self.steps)
-                ),
+            # d log total = d total / total; then back through the log ramps and the log steps.
+            by_total = 1.0 / total[:, None, None]
+            by_objectives = [
+                (by_gain * derivative()).sum(2) * (by_total / self.tau_relu)
+                for by_gain, derivative in zip(by_gains, gain_derivatives)
             ]
+            by_constraints = [
+                step * by_total * by_feasible * derivative()
+                for (_, derivative), step in zip(feasible, self.steps)
+            ]
+            return by_objectives + by_constraints
 
         return top + xp.log(total / S), pullback
 
     def _log_volume(
         self, gains: Sequence[Array], log_feasible: Array | None, subset: Sequence[int]
     ) -> tuple[Array, Callable[[], list[Array]]]:
-        """`b x C x S`, and its slopes by the subset's log gains in each objective."""
+        """A subset's `b x C x S` log volumes, and their derivatives by its log gains."""
         xp = self.xp
         log, parts = self.log_unit, []
         for gain, log_side in zip(gains, self.log_sides):
-            least, least_slope = gain[:, subset[0]], None
+            least, least_derivative = gain[:, subset[0]], None
             if len(subset) > 1:
                 members = -xp.stack([gain[:, i] for i in subset], 1)
-                negated, least_slope = safe_math.maximum(xp, members, self.tau_max, self.fat)
+                negated, least_derivative = safe_math.maximum(xp, members, self.tau_max, self.fat)
                 least = -negated
-            side, side_slope = safe_math.minimum_with(xp, least, log_side, self.tau_max, self.fat)
+            side, side_derivative = safe_math.minimum_with(
+                xp, least, log_side, self.tau_max, self.fat
+            )
             log = log + side
-            parts.append((side_slope, least_slope))
+            parts.append((side_derivative, least_derivative))
         if log_feasible is not None:
             log += sum(log_feasible[:, i, None] for i in subset)
-        return log, lambda: [
-            outer()[:, None] if inner is None else outer()[:, None] * inner()
-            for outer, inner in parts
-        ]
+
+        def derivatives() -> list[Array]:
+            # For each objective: (d side / d least) (d least / d gain).
+            by_gains = []
+            for outer, inner in parts:
+                by_least = outer()[:, None]
+                by_gains.append(by_least if inner is None else by_least * inner())
+            return by_gains
+
+        return log, derivatives
 
 
 @dataclass(frozen=True)
 class Improvement:
-    """The same without logarithms or smoothing, in the objectives' own units."""
+    """The utility of qEHVI and qNEHVI, with exact ramps and minima.
+
+    Attributes:
+        xp: The array backend.
+        lower: `m x C x S` lower ends of the C cells, or `m x C x 1` if the samples share them.
+        upper: Their upper ends, in the same shape.
+        steps: -1 / η for each outcome constraint.
+        fat: Whether the constraints' smooth steps have fat tails.
+        previous: The improvement that cached pending points have already made.
+    """
 
     xp: Backend
-    lower: Array  # objectives x C x S
+    lower: Array
     upper: Array
     steps: list[float]
     fat: bool
-    earlier: float = 0.0
+    previous: float = 0.0
 
-    def __call__(self, results: Sequence[Array]) -> tuple[Array, Callable[[], list[Array]]]:
-        xp, m, (_, q, S) = self.xp, len(self.lower), results[0].shape
+    def __call__(self, results: Sequence[Array]) -> UtilityResult:
+        xp = self.xp
+        m = len(self.lower)
+        _, q, S = results[0].shape
         weight, to_constraints = safe_math.feasibility(xp, results[m:], self.steps, self.fat)
-        total, by_results = 0.0, [xp.zeros_like(results[0]) for _ in range(m + 1)]
+        total = 0.0
+        # The derivatives by each objective, and last by the feasibility weight.
+        by_results = [xp.zeros_like(results[0]) for _ in range(m + 1)]
         for subset in _subsets(q):
             least = [reduce(xp.minimum, [y[:, i] for i in subset]) for y in results[:m]]
             sides = [
@@ -132,12 +172,15 @@ class Improvement:
                 for y, low, high in zip(least, self.lower, self.upper)
             ]
             weights = [weight[:, i] for i in subset] if self.steps else []
-            sign, volume = (1.0 if len(subset) % 2 else -1.0) / S, reduce(mul, sides).sum(1)
+            sign = (1.0 if len(subset) % 2 else -1.0) / S
+            volume = reduce(mul, sides).sum(1)
             share = reduce(mul, weights, sign)
             total = total + (share * volume).sum(-1)
             if not torch.is_grad_enabled():
                 continue
             # The derivatives are summed at once, so that no subset's arrays are kept.
+            # d volume / d least = Π other sides, in the cells where this side is not clamped.
+            # It goes to the first point that attains the minimum.
             for j, (y, side, high) in enumerate(zip(least, sides, self.upper)):
                 moves = (side > 0.0) & (y[:, None] < high)
                 by = share * reduce(mul, sides[:j] + sides[j + 1 :], moves).sum(1)
@@ -145,10 +188,13 @@ class Improvement:
                     is_least = results[j][:, i] == y
                     by_results[j][:, i] += by * is_least
                     by = by * ~is_least
-            for place, i in enumerate(subset if self.steps else ()):
+            if not self.steps:
+                continue
+            # d total / d weight = sign volume Π other weights.
+            for place, i in enumerate(subset):
                 others = weights[:place] + weights[place + 1 :]
                 by_results[m][:, i] += reduce(mul, others, sign * volume)
-        return total + self.earlier, lambda: [*by_results[:m], *to_constraints(by_results[m])]
+        return total + self.previous, lambda: [*by_results[:m], *to_constraints(by_results[m])]
 
 
 def _subsets(q: int) -> list[tuple[int, ...]]:
@@ -157,29 +203,47 @@ def _subsets(q: int) -> list[tuple[int, ...]]:
 
 @dataclass(frozen=True)
 class CompiledHypervolume:
-    """Likewise. `lower` and `sides` are `m x C x S`, and the sides are in units of `tau_relu`."""
+    """`LogImprovement` with fat tails, or `Improvement`, through the compiled loop.
+
+    Attributes:
+        xp: A backend with compiled loops.
+        lower: `m x C x S` lower ends of the C cells.
+        sides: `m x C x S` side lengths, in units of `tau_relu`.
+        steps: -1 / η for each outcome constraint.
+        fat: Whether the constraints' smooth steps have fat tails.
+        previous: The improvement that cached pending points have already made.
+        tau_relu: The temperature of the smooth ramp.
+        tau_max: The temperature of the smooth minimum. 0 selects `Improvement`.
+    """
 
     xp: Backend
     lower: Array
     sides: Array
     steps: Sequence[float]
     fat: bool
-    earlier: float
+    previous: float
     tau_relu: float = 1.0
     tau_max: float = 0.0
 
-    def __call__(self, results: Sequence[Array]) -> Results:
-        (m, _, S), tau = self.lower.shape, self.tau_relu
+    def __call__(self, results: Sequence[Array]) -> UtilityResult:
+        m, _, S = self.lower.shape
+        tau = self.tau_relu
         weight, to_constraints = feasibility_weight(self.xp, results[m:], self.steps, self.fat)
-        y, cells = packed(np.stack(results[:m], 1)), (self.lower, self.sides)
-        sums, by_y, by_weight = run_loop(
+        y = packed(np.stack(results[:m], 1))  # b x m x q x S
+        cells = self.lower, self.sides
+        sums, by_y, by_log_weight = run_loop(
             self.xp.loops.hypervolume, y, cells, weight, (tau, self.tau_max)
         )
-        values = sums * (tau**m / S) + self.earlier
+        values = sums * (tau**m / S) + self.previous
 
         def pullback() -> list[Array]:
-            by_sums = (tau**m / S / (values if self.tau_max else np.ones(1)))[:, None, None]
-            by_constraints = to_constraints(by_weight * by_sums) if self.steps else []
-            return [*(by_y[:, j] * (by_sums / tau) for j in range(m)), *by_constraints]
+            # d values / d sums = τᵐ / S, and d log values = d values / values.
+            divisor = values if self.tau_max else np.ones(1)
+            by_sums = (tau**m / S / divisor)[:, None, None]
+            by_constraints = to_constraints(by_log_weight * by_sums) if self.steps else []
+            by_objectives = [by_y[:, j] * (by_sums / tau) for j in range(m)]
+            return by_objectives + by_constraints
 
-        return np.log(values) if self.tau_max else values, pullback
+        if self.tau_max:
+            return np.log(values), pullback
+        return values, pullback

@@ -22,39 +22,49 @@ from botorch_dbe.gp.recognition import Unsupported
 def knowledge_gradient(acqf: Any, surrogate: Surrogate, points: int) -> MomentFunction:
     """Of the `points`, the last `num_fantasies` are the fantasies'."""
     _require_plain(acqf, surrogate)
-    xp, count, jitters = surrogate.xp, acqf.num_fantasies, jitters_for(surrogate.dtype)
-    if points <= count:
+    xp = surrogate.xp
+    num_fantasies = acqf.num_fantasies
+    jitters = jitters_for(surrogate.dtype)
+    if points <= num_fantasies:
         raise Unsupported("there is no point besides those of the fantasies")
     pending = read_points(acqf.X_pending, "X_pending", xp)
-    total, own = points + (0 if pending is None else len(pending)), slice(points - count, points)
+    total = points if pending is None else points + len(pending)
+    fantasies = slice(points - num_fantasies, points)
+    # The rows of `observed` select the points to be observed: the candidates and the pending ones.
     identity = xp.eye(total)
-    observed = xp.concatenate([identity[: own.start], identity[points:]])
+    observed = xp.concatenate([identity[: fantasies.start], identity[points:]])
     outputs = surrogate.observed().outputs()
     bases = [base.T for base in read_base_samples(acqf, surrogate, outputs, len(observed))]
     weights, offset = [1.0], 0.0
     if acqf.posterior_transform is not None:
         weights, offset = surrogate.scalarization(acqf.posterior_transform)
-    offset -= 0.0 if acqf.current_value is None else scalar(acqf.current_value, "current_value")
+    if acqf.current_value is not None:
+        offset -= scalar(acqf.current_value, "current_value")
 
     def function(moments: Sequence[Moments], X: Array) -> tuple[Array, MomentFunctionPullback]:
         values, saved = offset, []
         for (mean, covariance, _), z, weight in zip(moments, bases, weights):
             with_observed = covariance @ observed.T
             root = root_of(xp, observed @ with_observed, jitters)
-            inverse, cross = xp.invert_lower(root), with_observed[:, own]
+            inverse = xp.invert_lower(root)
+            cross = with_observed[:, fantasies]  # cov(x', X)
             w = z @ inverse
-            values = values + weight * (mean[:, own] + (cross * w).sum(-1)).mean(-1)
-            saved.append((weight / count, root, inverse, cross, w))
+            values = values + weight * (mean[:, fantasies] + (cross * w).sum(-1)).mean(-1)
+            saved.append((weight / num_fantasies, root, inverse, cross, w))
 
         def pullback() -> tuple[list[Moments], None]:
             results = []
             for share, root, inverse, cross, w in saved:
-                # From dw = -w dL L⁻¹ follows by_L = -wᵀ by_w L⁻ᵀ.
+                # value = share Σ (mean + cross w), with w = z L⁻¹. So:
+                #   by_mean = share
+                #   by_cross = share w
+                #   by_w = share cross
+                #   by_L = -wᵀ by_w L⁻ᵀ, since dw = -w dL L⁻¹
                 by_root = -share * w.mT @ cross @ inverse.mT
                 by_columns = observed.T @ through_root(xp, root, by_root)
-                by_columns[:, own] += share * w
+                by_columns[:, fantasies] += share * w
                 by_mean = xp.zeros_like(moments[0].mean)
-                by_mean[:, own] = share
+                by_mean[:, fantasies] = share
                 results.append(Moments(by_mean, by_columns @ observed))
             return results, None
 

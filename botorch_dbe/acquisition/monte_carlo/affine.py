@@ -1,6 +1,6 @@
 """Objectives and outcome constraints of the user's that are weighted sums of the outputs.
 
-No number of trial values could show that, since a kink may lie anywhere. So we watch the callables
+No number of trial values could show that, since a kink may lie anywhere. So we trace the callables
 at work, and accept them only if each operation on the samples is itself affine.
 """
 
@@ -18,49 +18,56 @@ from botorch_dbe.gp.posterior.surrogate import Surrogate
 _IN_ALL = {"add", "sub", "rsub", "neg", "sum", "mean", "stack", "cat", "squeeze", "unsqueeze"}
 _IN_ONE = {"mul", "rmul", "matmul", "einsum"}
 _IN_FIRST = {"getitem", "div", "truediv", "index_select", "select", "unbind", "clone"}
-_QUESTIONS = {"shape", "ndim", "dim", "size", "dtype", "device"}
-_FAR = 2.0**80  # A sample so large that an offset is lost beside it, and float32 still holds it.
+_METADATA = {"shape", "ndim", "dim", "size", "dtype", "device"}
+_HUGE = 2.0**80  # A sample so large that an offset is lost beside it, and float32 still holds it.
 
 # From `S x b x q x m` samples and `b x q x d` points to results of shape `S x b x q`.
 Callables = Callable[[Tensor, Tensor], Iterable[Tensor]]
 
 
 class Combination(NamedTuple):
-    terms: list[tuple[int, float]]  # Pairs of output and weight.
+    """An affine function of the model's outputs.
+
+    Attributes:
+        terms: Pairs of an output's index and its weight.
+        offset: The constant that is added to the weighted sum.
+    """
+
+    terms: list[tuple[int, float]]
     offset: float = 0.0
 
 
 class _NotAffine(BaseException):
-    """Ends the user's callable at once, also from inside its own `except Exception`."""
+    """Ends the user's callable evaluate once, also from inside its own `except Exception`."""
 
 
-class _Watch(TorchFunctionMode):
+class _AffineOnly(TorchFunctionMode):
+    """Raises `_NotAffine` at any torch operation that is not affine in Y, or that reads X."""
+
     def __init__(self, Y: Tensor, X: Tensor) -> None:
         super().__init__()
-        self._X, self._derived = X, {id(Y): Y, id(X): X}
+        self._X = X
+        self._derived = {id(Y): Y, id(X): X}  # These, and all that is computed from them.
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, name = (
-            kwargs or {},
-            (func.__self__ if func.__name__ == "__get__" else func).__name__,
-        )
+        kwargs = kwargs or {}
+        is_property = func.__name__ == "__get__"
+        name = func.__self__.__name__ if is_property else func.__name__
         name = name[2:-2] if name.startswith("__") else name
-        if name in _QUESTIONS:
+        if name in _METADATA:
             return func(*args, **kwargs)
         tensors = list(_tensors([args, list(kwargs.values())]))
-        moving = [one for one in tensors if id(one) in self._derived]
+        variables = [one for one in tensors if id(one) in self._derived]
         # Any other tensor with a gradient may have come from the samples unseen, by TorchScript.
         if any(one.requires_grad for one in tensors if id(one) not in self._derived):
             raise _NotAffine
-        if not moving:
+        if not variables:
             return func(*args, **kwargs)
-        alone = name in _IN_ONE or (name in _IN_FIRST and args and args[0] is moving[0])
-        affine = name in _IN_ALL or (alone and len(moving) == 1)
-        if (
-            not affine
-            or set(kwargs) - {"dim", "keepdim", "index"}
-            or id(self._X) in map(id, moving)
-        ):
+        alone = name in _IN_ONE or (name in _IN_FIRST and args and args[0] is variables[0])
+        affine = name in _IN_ALL or (alone and len(variables) == 1)
+        unknown_keywords = set(kwargs) - {"dim", "keepdim", "index"}
+        reads_X = any(one is self._X for one in variables)
+        if not affine or unknown_keywords or reads_X:
             raise _NotAffine
         result = func(*args, **kwargs)
         self._derived |= {id(one): one for one in _tensors(result)}
@@ -78,30 +85,34 @@ def _tensors(nested: Any) -> Iterator[Tensor]:
 def read_affine(
     callables: Callables, surrogate: Surrogate, S: int, q: int, m: int
 ) -> list[Combination] | None:
-    """One for each result, or None unless each is the same weighted sum for every sample."""
+    """A `Combination` for each result, or None unless each is the same for every sample."""
     xp, dtype = surrogate.xp, surrogate.dtype
 
-    def at(samples: np.ndarray) -> np.ndarray:
+    def evaluate(samples: np.ndarray) -> np.ndarray:
         Y = xp.to_torch(xp.from_numpy(samples)).to(dtype, copy=True).requires_grad_()
         X = Y.new_zeros((*Y.shape[1:3], surrogate.d), requires_grad=True)
-        with torch.enable_grad(), _Watch(Y, X):
+        with torch.enable_grad(), _AffineOnly(Y, X):
             results = [one.clone() for one in callables(Y, X)]
         if any(one.shape != Y.shape[:3] or one.dtype != dtype for one in results):
             raise _NotAffine
         return torch.stack(results, -1).numpy(force=True).astype(np.float64)
 
     # What is affine may still mix samples or points, or differ between them or between calls.
-    scattered = np.random.default_rng(0).random((S, 2, q, m)) * [[[1.0]], [[_FAR]]]
+    scattered = np.random.default_rng(0).random((S, 2, q, m)) * [[[1.0]], [[_HUGE]]]
     try:
-        found = at(np.tile(_FAR * np.eye(m + 1, m, -1)[:, None], (S, 1, q, 1)))[0, :, 0]
-        true = at(scattered)
+        # The first row is 0, and gives the offsets. Each other row moves one output.
+        probes = _HUGE * np.eye(m + 1, m, -1)
+        found = evaluate(np.tile(probes[:, None], (S, 1, q, 1)))[0, :, 0]
+        true = evaluate(scattered)
     except (Exception, _NotAffine):  # A real error comes again when the callables do their work.
         return None
     if not np.isfinite(found).all():
         return None
-    offsets, weights = found[0], (found[1:] - found[0]) / _FAR
+    offsets = found[0]
+    weights = (found[1:] - offsets) / _HUGE
     allowed = 16 * torch.finfo(dtype).eps * (scattered @ abs(weights) + abs(offsets))
-    if not (weights.any(0) & (abs(scattered @ weights + offsets - true) <= allowed)).all():
+    error = abs(scattered @ weights + offsets - true)
+    if not (weights.any(0) & (error <= allowed)).all():
         return None
     return [
         Combination([(j, weight) for j, weight in enumerate(column) if weight], offset)

@@ -1,8 +1,12 @@
-"""The sampling and the utilities of this package, through the compiled loops."""
+"""Posterior samples, feasibility weights and the Monte Carlo improvement, by the compiled loops.
+
+These functions lay out the arrays that `botorch_dbe.native` reads and fills. The same mathematics
+is written with array operations in `sampling`, `logei` and `utilities`.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import ascontiguousarray as packed
@@ -13,13 +17,29 @@ from botorch_dbe.acquisition.base import MomentFunctionPullback
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.posterior.moments import Moments
 
-Results = tuple[Array, Callable[[], list[Array]]]
+# A utility's `b` values, and a function for the derivatives by each of its arrays of samples.
+UtilityResult = tuple[Array, Callable[[], list[Array]]]
+
+
+class LoopResult(NamedTuple):
+    """What a utility's compiled loop computes. The derivatives are None outside grad mode.
+
+    Attributes:
+        values: `b` values.
+        by_y: Their derivatives by the objectives' samples, in the shape of those.
+        by_log_weight: `b x q x S`, by the log feasibility weight. None without constraints.
+    """
+
+    values: Array
+    by_y: Array
+    by_log_weight: Array
 
 
 def factors_of(
     loops: Any, moments: Moments, jitters: Array
 ) -> tuple[Array, Callable[..., Moments]]:
-    factors = _known_factors(moments)
+    """The `b x q x (1 + p + q)` factors [mean, loadings, root] of `Sampler`, and the pullback."""
+    factors = _stack_factors(moments)
     loops.root(packed(moments.covariance), jitters, factors)
 
     def pullback(by: Array) -> Moments:
@@ -30,14 +50,15 @@ def factors_of(
     return factors, pullback
 
 
-def _known_factors(moments: Moments) -> Array:
-    """With room for the root."""
+def _stack_factors(moments: Moments) -> Array:
+    """[mean, loadings, covariance]. The loop overwrites the last block with the root."""
     mean, covariance, loadings = moments
     known = (mean[..., None],) if loadings is None else (mean[..., None], loadings)
     return packed(np.concatenate((*known, covariance), -1))
 
 
 def _by_moments(by_factors: Array, by_covariance: Array) -> Moments:
+    """Split the derivatives by the factors into those by the mean and by the loadings."""
     by_loadings = by_factors[..., 1 : -by_covariance.shape[1]]
     return Moments(by_factors[..., 0], by_covariance, by_loadings if by_loadings.size else None)
 
@@ -45,58 +66,87 @@ def _by_moments(by_factors: Array, by_covariance: Array) -> Moments:
 def feasibility_weight(
     xp: Backend, constraints: Sequence[Array], steps: Sequence[float], fat: bool
 ) -> tuple[Array | None, Callable[[Array], list[Array]]]:
-    """The weight, and the pullback from its logarithm."""
+    """`b x q x S` weights, or None without constraints, and the pullback from their logarithm.
+
+    With s = -1 / η, a constraint's entry of `steps`:
+        log weight = Σ log step(s c)
+        d log weight / dc = s (log step)'(s c)
+    """
     if not steps:
         return None, lambda by: []
     if not fat:
         terms = [safe_math.log_step(xp, c * step, fat) for c, step in zip(constraints, steps)]
         weight = packed(np.exp(sum(value for value, _ in terms)))
-        return weight, lambda by: [step * by * slope() for (_, slope), step in zip(terms, steps)]
-    weight, slopes = np.ones(constraints[0].shape), [np.empty(c.shape) for c in constraints]
-    for constraint, step, slope in zip(constraints, steps, slopes):
-        xp.loops.step(packed(constraint), step, weight, slope)
-    return weight, lambda by: [by * slope for slope in slopes]
+
+        def pullback(by: Array) -> list[Array]:
+            return [step * by * derivative() for (_, derivative), step in zip(terms, steps)]
+
+        return weight, pullback
+    weight = np.ones(constraints[0].shape)
+    derivatives = [np.empty(c.shape) for c in constraints]
+    for constraint, step, derivative in zip(constraints, steps, derivatives):
+        xp.loops.step(packed(constraint), step, weight, derivative)
+    return weight, lambda by: [by * derivative for derivative in derivatives]
 
 
 def run_loop(
     loop: Any, y: Array, constants: Any, weight: Array | None, taus: tuple[float, float]
-) -> tuple[Array, Array, Array]:
-    """The values and, in grad mode, their derivatives by y and by the weight's logarithm."""
-    values, by_y = np.empty(len(y)), np.empty_like(y) if is_grad_enabled() else None
-    by_weight = None if by_y is None or weight is None else np.empty_like(weight)
-    loop(y, *constants, weight, *taus, values, by_y, by_weight, get_num_threads())
-    return values, by_y, by_weight
+) -> LoopResult:
+    """Run a utility's `loop` on the objectives' samples `y`. `taus` are tau_relu and tau_max."""
+    values = np.empty(len(y))
+    by_y = by_log_weight = None
+    if is_grad_enabled():
+        by_y = np.empty_like(y)
+        if weight is not None:
+            by_log_weight = np.empty_like(weight)
+    loop(y, *constants, weight, *taus, values, by_y, by_log_weight, get_num_threads())
+    return LoopResult(values, by_y, by_log_weight)
 
 
 @dataclass(frozen=True)
 class CompiledImprovement:
-    """With fat tails, in log space. A `tau_max` of 0 makes it the plain improvement."""
+    """The utility of qLogEI and qLogNEI with fat tails, or that of qEI and qNEI.
+
+    Attributes:
+        xp: A backend with compiled loops.
+        best: `S` values to improve on, one for each sample.
+        steps: -1 / η for each outcome constraint.
+        fat: Whether the constraints' smooth steps have fat tails.
+        tau_relu: The temperature of the smooth ramp.
+        tau_max: The temperature of the smooth maximum over q. 0 selects the plain improvement,
+            with no smoothing and no logarithm.
+    """
 
     xp: Backend
-    best: Array  # S
+    best: Array
     steps: Sequence[float]
     fat: bool
     tau_relu: float = 1.0
     tau_max: float = 0.0
 
-    def __call__(self, results: Sequence[Array]) -> Results:
+    def __call__(self, results: Sequence[Array]) -> UtilityResult:
         weight, to_constraints = feasibility_weight(self.xp, results[1:], self.steps, self.fat)
-        loop, taus = self.xp.loops.improvement, (self.tau_relu, self.tau_max)
-        values, by_y, by_weight = run_loop(loop, packed(results[0]), [self.best], weight, taus)
-        return values, lambda: [by_y, *to_constraints(by_weight)]
+        loop = self.xp.loops.improvement
+        taus = (self.tau_relu, self.tau_max)
+        values, by_y, by_log_weight = run_loop(loop, packed(results[0]), [self.best], weight, taus)
+        return values, lambda: [by_y, *to_constraints(by_log_weight)]
 
     def of_moments(self, base: Array, jitters: Sequence[float]) -> Callable[..., Any]:
-        """The whole head in one loop, where the only output is the objective."""
-        loops, constants = self.xp.loops, (self.best, self.tau_relu, self.tau_max)
+        """Sampling and utility in one loop, for a model whose only output is the objective."""
+        loops = self.xp.loops
+        constants = self.best, self.tau_relu, self.tau_max
         sampler = np.array(jitters), loops.pack(packed(base))
 
         def function(moments: Sequence[Moments], X: Array) -> tuple[Array, MomentFunctionPullback]:
-            factors, covariance = _known_factors(moments[0]), packed(moments[0].covariance)
-            by = np.empty(factors.shape) if is_grad_enabled() else None
-            results = values, _, by_covariance = np.empty(len(X)), by, np.empty(covariance.shape)
+            factors = _stack_factors(moments[0])
+            covariance = packed(moments[0].covariance)
+            values = np.empty(len(X))
+            by_factors = np.empty(factors.shape) if is_grad_enabled() else None
+            by_covariance = np.empty(covariance.shape)
+            results = values, by_factors, by_covariance
             loops.sampled_improvement(
                 covariance, *sampler, factors, *constants, *results, get_num_threads()
             )
-            return values, lambda: ([_by_moments(by, by_covariance)], None)
+            return values, lambda: ([_by_moments(by_factors, by_covariance)], None)
 
         return function

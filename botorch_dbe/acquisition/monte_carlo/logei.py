@@ -1,4 +1,4 @@
-"""Monte Carlo heads in log space: qLogEI, qLogNEI and feasibility."""
+"""The Monte Carlo functions in log space: qLogEI, qLogNEI and qLogProbabilityOfFeasibility."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -22,14 +22,19 @@ from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.posterior.surrogate import Surrogate
 from botorch_dbe.gp.recognition import Unsupported
 
-_MAXIMA = {fatmax: True, smooth_amax: False}
+_IS_FAT_MAXIMUM = {fatmax: True, smooth_amax: False}
 
 
 def _log_improvement(acqf: Any, xp: Backend, best: Array | None) -> Utility:
-    """log mean over samples of max over q of ramp(objective - best) Π step(-constraint / η)."""
+    """log mean over samples of max over q of ramp(objective - best) Π step(-constraint / η).
+
+    `best` has a value for each sample. If it is None there is no ramp, and only feasibility counts.
+    z lists the factors' arguments, the ramp's first. Each is a sample times its entry of `scales`.
+    """
     check_reduction(acqf._sample_reduction, [logmeanexp], {"dim"})
-    check_reduction(acqf._q_reduction, _MAXIMA, {"dim", "tau"})
-    fat, fat_max = acqf._fat, _MAXIMA[acqf._q_reduction.func]
+    check_reduction(acqf._q_reduction, _IS_FAT_MAXIMUM, {"dim", "tau"})
+    fat = acqf._fat
+    fat_max = _IS_FAT_MAXIMUM[acqf._q_reduction.func]
     tau_max = scalar(acqf._q_reduction.keywords["tau"], "tau_max")
     tau = 1.0 if best is None else scalar(acqf.tau_relu, "tau_relu")
     ramps = 0 if best is None else 1
@@ -44,10 +49,11 @@ def _log_improvement(acqf: Any, xp: Backend, best: Array | None) -> Utility:
         total = reduce(mul, (value for value, _ in factors)).sum(-1)
 
         def pullback() -> list[Array]:
+            # d log total / d sample = scale f'(z) (Π other factors) / total, for each factor f.
             results = []
-            for (_, slope), scale in zip(factors, scales):
-                others = (value for value, other in factors if other is not slope)
-                results.append(reduce(imul, [*others, scale / total[..., None]], slope()))
+            for (_, derivative), scale in zip(factors, scales):
+                others = (value for value, other in factors if other is not derivative)
+                results.append(reduce(imul, [*others, scale / total[..., None]], derivative()))
             return results
 
         return xp.log(total[:, 0] * (tau / z[0].shape[-1])), pullback
@@ -59,12 +65,17 @@ def _log_improvement(acqf: Any, xp: Backend, best: Array | None) -> Utility:
             return as_product(z)
         terms = [safe_math.log_ramp(xp, one, fat) for one in z[:ramps]]
         terms += [safe_math.log_step(xp, one, fat) for one in z[ramps:]]
-        top, top_slope = safe_math.maximum(xp, reduce(add, (v for v, _ in terms)), tau_max, fat_max)
-        values, mean_slope = safe_math.log_mean_exp(xp, top)
+        log_utility = reduce(add, (value for value, _ in terms))  # b x q x S
+        top, max_derivative = safe_math.maximum(xp, log_utility, tau_max, fat_max)
+        values, mean_derivative = safe_math.log_mean_exp(xp, top)
 
         def pullback() -> list[Array]:
-            by_sum = top_slope() * mean_slope()[:, None]
-            return [scale * by_sum * slope() for (_, slope), scale in zip(terms, scales)]
+            # Back through the mean over samples and the maximum over q, then through each term.
+            by_log_utility = max_derivative() * mean_derivative()[:, None]
+            return [
+                scale * by_log_utility * derivative()
+                for (_, derivative), scale in zip(terms, scales)
+            ]
 
         return values + math.log(tau), pullback
 
@@ -72,6 +83,7 @@ def _log_improvement(acqf: Any, xp: Backend, best: Array | None) -> Utility:
 
 
 def improvement(noisy: bool, acqf: Any, surrogate: Surrogate, q: int) -> MomentFunction:
+    """qLogNEI if `noisy`, and otherwise qLogEI."""
     sampling = sampling_of(acqf, surrogate, q, noisy)
     utility = _log_improvement(acqf, surrogate.xp, threshold(acqf, sampling, noisy))
     return sample_average(sampling, acqf.objective, acqf._constraints, utility)

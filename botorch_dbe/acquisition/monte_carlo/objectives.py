@@ -23,8 +23,10 @@ from botorch_dbe.gp.posterior.surrogate import Surrogate
 from botorch_dbe.gp.recognition import Unsupported, known_kind
 
 _LINEAR = (
-    *(IdentityMCObjective, LinearMCObjective),
-    *(IdentityMCMultiOutputObjective, WeightedMCMultiOutputObjective),
+    IdentityMCObjective,
+    LinearMCObjective,
+    IdentityMCMultiOutputObjective,
+    WeightedMCMultiOutputObjective,
 )
 # Derivatives by the objectives and constraints -> by the outputs' samples, and by X.
 OutcomePullback = Callable[[Sequence[Array]], tuple[list[Array], Array | None]]
@@ -34,7 +36,12 @@ OutcomePullback = Callable[[Sequence[Array]], tuple[list[Array], Array | None]]
 class Outcomes:
     """Maps `b x q x S` samples, one array per output, to the objectives' and then the constraints'.
 
-    The first results are `combinations` of outputs. `objective` and `constraints` give the rest.
+    Attributes:
+        xp: The array backend.
+        dtype: The dtype in which the user's callables get their samples.
+        combinations: The first results, which are affine in the outputs.
+        objective: The user's objective, or None if there is none or `combinations` hold it.
+        constraints: The user's outcome constraints, unless `combinations` hold them.
     """
 
     xp: Backend
@@ -45,6 +52,7 @@ class Outcomes:
 
     @property
     def is_first_output(self) -> bool:
+        """Whether the only result is the first output, unchanged."""
         return self.combinations == [Combination([(0, 1.0)])] and not self.constraints
 
     def __call__(self, samples: Sequence[Array], X: Array) -> tuple[list[Array], OutcomePullback]:
@@ -54,10 +62,11 @@ class Outcomes:
             _combine([(samples[j], weight) for j, weight in terms], offset)
             for terms, offset in self.combinations
         ]
-        called, through_callables = self._call(samples, X)
+        called, through_callables = self._by_autograd(samples, X)
 
         def pullback(by: Sequence[Array]) -> tuple[list[Array], Array | None]:
             by_samples, by_X = through_callables(by[len(linear) :])
+            # result = offset + Σ weight sample, so each sample gets weight by_result.
             for by_result, (terms, _) in zip(by, self.combinations):
                 for j, weight in terms:
                     term = _combine([(by_result, weight)])
@@ -66,42 +75,45 @@ class Outcomes:
 
         return linear + called, pullback
 
-    def called(self, Y: Tensor, X: Tensor) -> Iterator[Tensor]:
+    def run_callables(self, Y: Tensor, X: Tensor) -> Iterator[Tensor]:
+        """The `S x b x q` results of the callables, for `S x b x q x m` samples Y."""
         if self.objective is not None:
             values = self.objective(Y, X=X)
             yield from values.unbind(-1) if values.ndim == 4 else [values]
         for constraint in self.constraints:
             yield constraint(Y)
 
-    def _call(self, samples: Sequence[Array], X: Array) -> tuple[list[Array], OutcomePullback]:
+    def _by_autograd(
+        self, samples: Sequence[Array], X: Array
+    ) -> tuple[list[Array], OutcomePullback]:
+        """The callables' results. Their pullback gives None for samples that they do not use."""
         xp = self.xp
         if self.objective is None and not self.constraints:
             return [], lambda by: ([None] * len(samples), None)
         b, q, S = samples[0].shape
-        leaves = [
-            xp.to_torch(one).detach().requires_grad_(torch.is_grad_enabled())
-            for one in (xp.stack([xp.permuted(one, (2, 0, 1)) for one in samples], -1), X)
-        ]
+        stacked = xp.stack([xp.permuted(one, (2, 0, 1)) for one in samples], -1)  # S x b x q x m
+        gradient = torch.is_grad_enabled()
+        leaves = [xp.to_torch(one).detach().requires_grad_(gradient) for one in (stacked, X)]
         # Copies, and each result copied at once: a callable may write into what it is given.
         Y = leaves[0].to(self.dtype, copy=True, memory_format=torch.contiguous_format)
         points = leaves[1] if self.objective is None else leaves[1].to(self.dtype, copy=True)
 
-        def kept(result: Tensor) -> Tensor:
+        def checked_copy(result: Tensor) -> Tensor:
             if result.shape != (S, b, q):
                 raise Unsupported("an objective or constraint changes the shape of the samples")
             return result.to(torch.float64, copy=True)
 
-        results = [kept(result) for result in self.called(Y, points)]
+        results = [checked_copy(result) for result in self.run_callables(Y, points)]
 
         def pullback(by: Sequence[Array]) -> tuple[list[Array], Array | None]:
-            live = [i for i, result in enumerate(results) if result.requires_grad]
-            if not live and not self.combinations:
+            differentiable = [i for i, result in enumerate(results) if result.requires_grad]
+            if not differentiable and not self.combinations:
                 raise no_gradient()
             by_Y = by_X = None
-            if live:
-                seeds = [xp.to_torch(xp.permuted(by[i], (2, 0, 1))) for i in live]
-                roots = [results[i] for i in live]
-                by_Y, by_X = torch.autograd.grad(roots, leaves, seeds, allow_unused=True)
+            if differentiable:
+                grad_outputs = [xp.to_torch(xp.permuted(by[i], (2, 0, 1))) for i in differentiable]
+                outputs = [results[i] for i in differentiable]
+                by_Y, by_X = torch.autograd.grad(outputs, leaves, grad_outputs, allow_unused=True)
             by_samples: list[Array] = [None] * len(samples)
             if by_Y is not None:
                 by_samples = list(xp.permuted(xp.from_torch(by_Y), (3, 1, 2, 0)))
@@ -111,6 +123,7 @@ class Outcomes:
 
 
 def _combine(terms: Sequence[tuple[Array, float]], offset: float = 0.0) -> Array:
+    """offset + Σ weight array, with no arithmetic for a weight of 1 or an offset of 0."""
     first, *others = (array if weight == 1.0 else weight * array for array, weight in terms)
     return sum(others, first + offset if offset else first)
 
@@ -118,18 +131,22 @@ def _combine(terms: Sequence[tuple[Array, float]], offset: float = 0.0) -> Array
 def read_outcomes(
     objective: Any, constraints: Any, surrogate: Surrogate, S: int, q: int, m: int
 ) -> Outcomes:
-    """For S samples of q points and m outputs. `objective` is None for a head that has none."""
+    """For S samples of q points and m outputs. `objective` is None if the function has none."""
     known = [] if objective is None else _as_combinations(objective, m)
     called = objective if known is None else None
     outcomes = Outcomes(surrogate.xp, surrogate.dtype, known or [], called, constraints or [])
     # A callable's numbers may change unseen, as in a closure: they hold only for a single call.
     readable = surrogate.one_call and (called is not None or constraints)
-    if readable and (found := read_affine(outcomes.called, surrogate, S, q, m)):
-        return replace(outcomes, combinations=(known or []) + found, objective=None, constraints=[])
-    return outcomes
+    if not readable:
+        return outcomes
+    found = read_affine(outcomes.run_callables, surrogate, S, q, m)
+    if not found:
+        return outcomes
+    return replace(outcomes, combinations=(known or []) + found, objective=None, constraints=[])
 
 
 def _as_combinations(objective: Any, m: int) -> list[Combination] | None:
+    """One of BoTorch's linear objectives as combinations of the m outputs, or else None."""
     kind = known_kind(objective, _LINEAR)
     if kind is IdentityMCObjective and m == 1:
         return [Combination([(0, 1.0)])]
@@ -137,9 +154,9 @@ def _as_combinations(objective: Any, m: int) -> list[Combination] | None:
         return [Combination(list(enumerate(objective.weights.tolist())))]
     if kind in (IdentityMCMultiOutputObjective, WeightedMCMultiOutputObjective):
         chosen = objective.outcomes.tolist() if hasattr(objective, "outcomes") else range(m)
-        weights = (
-            objective.weights.tolist() if hasattr(objective, "weights") else [1.0] * len(chosen)
-        )
+        weights = [1.0] * len(chosen)
+        if hasattr(objective, "weights"):
+            weights = objective.weights.tolist()
         if len(weights) == len(chosen):
             return [Combination([pair]) for pair in zip(chosen, weights)]
     return None

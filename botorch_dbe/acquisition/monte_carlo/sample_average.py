@@ -1,4 +1,8 @@
-"""What all Monte Carlo heads share: moments -> samples -> outcomes -> utility."""
+"""The chain that every Monte Carlo acquisition function shares.
+
+The posterior's moments give samples of the outputs, those give samples of the objectives and the
+constraints, and a utility reduces these to one value for each q-batch.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -18,9 +22,11 @@ Utility = Callable[[Sequence[Array]], tuple[Array, Callable[[], Sequence[Array]]
 def sample_average(
     sampling: Sampling, objective: Any, constraints: Any, utility: Utility, width: int = 1
 ) -> MomentFunction:
-    """`width` is the utility's elements for each sample of a point."""
-    surrogate, samplers, q = sampling.surrogate, sampling.samplers, sampling.q
-    count = sampling.outputs[0].count
+    """Join the steps. `width` counts the elements that `utility` needs per sample and point."""
+    surrogate = sampling.surrogate
+    samplers = sampling.samplers
+    q = sampling.q
+    count = sampling.outputs[0].count  # Above 1 where correlated outputs are sampled jointly.
     outcomes = read_outcomes(
         objective, constraints, surrogate, sampling.count, q, count * len(samplers)
     )

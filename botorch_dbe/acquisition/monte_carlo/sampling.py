@@ -24,38 +24,52 @@ _SAMPLERS = (SobolQMCNormalSampler, IIDNormalSampler)
 class Sampler:
     """One output's `b x q x S` samples: [mean, loadings, root] @ base.
 
-    `base` stacks a row of ones, the baseline's p base samples and those of the q points. `root` is
-    the Cholesky root of the covariance that the loadings leave unexplained.
+    `root` is the Cholesky root of covariance - loadings loadingsᵀ: the part of the covariance that
+    the samples at a baseline's p points leave unexplained.
+
+    Attributes:
+        xp: The array backend.
+        base: `(1 + p + q) x S`: a row of ones, the baseline's base samples, and the q points'.
+        jitters: What to add to the diagonal, one after another, until the root exists.
     """
 
     xp: Backend
-    base: Array  # (1 + p + q) x S
+    base: Array
     jitters: Sequence[float]
 
     def __call__(self, moments: Moments) -> tuple[Array, Callable[[Array], Moments]]:
-        xp, (b, q) = self.xp, moments.mean.shape
+        xp = self.xp
+        b, q = moments.mean.shape
         factors, to_moments = self._factors(moments)
         samples = xp.product(factors.reshape(b * q, -1), self.base).reshape(b, q, -1)
-        return samples, lambda by: to_moments(
-            xp.product(by.reshape(b * q, -1), self.base.T).reshape(b, q, -1)
-        )
+
+        def pullback(by_samples: Array) -> Moments:
+            # by_factors = by_samples baseᵀ
+            by_factors = xp.product(by_samples.reshape(b * q, -1), self.base.T)
+            return to_moments(by_factors.reshape(b, q, -1))
+
+        return samples, pullback
 
     @cached_property
     def _jitter_array(self) -> Array:
         return self.xp.from_list(self.jitters)
 
     def _factors(self, moments: Moments) -> tuple[Array, Callable[[Array], Moments]]:
-        xp, (mean, covariance, loadings), q = self.xp, moments, moments.mean.shape[1]
+        """[mean, loadings, root], of shape `b x q x (1 + p + q)`, and the pullback."""
+        xp = self.xp
+        mean, covariance, loadings = moments
+        q = mean.shape[1]
         if xp.loops:
             return compiled_improvement.factors_of(xp.loops, moments, self._jitter_array)
         known = [mean[..., None]] if loadings is None else [mean[..., None], loadings]
-        rest = covariance if loadings is None else covariance - loadings @ loadings.mT
-        root = root_of(xp, rest, self.jitters)
+        unexplained = covariance if loadings is None else covariance - loadings @ loadings.mT
+        root = root_of(xp, unexplained, self.jitters)
 
         def pullback(by: Array) -> Moments:
             by_covariance = through_root(xp, root, by[..., -q:])
             if loadings is None:
                 return Moments(by[..., 0], by_covariance)
+            # The loadings also enter the root, by covariance - loadings loadingsᵀ.
             by_loadings = by[..., 1:-q] - (by_covariance + by_covariance.mT) @ loadings
             return Moments(by[..., 0], by_covariance, by_loadings)
 
@@ -64,9 +78,14 @@ class Sampler:
 
 @dataclass(frozen=True)
 class Sampling:
-    """How a function samples its q points, and the pending ones after them.
+    """How an acquisition function samples its candidates, and the pending points after them.
 
     Attributes:
+        surrogate: The model.
+        q: The number of points in a q-batch, pending ones included.
+        pending: The pending points, with d columns, or None.
+        outputs: The outputs that are sampled.
+        samplers: One for each of `outputs`.
         baseline_samples: `S x p x m`, if the function caches no root and so keeps none itself.
     """
 
@@ -91,16 +110,20 @@ def read_sampling(
     posterior_transform: Any = None,
     noisy: bool = False,
 ) -> Sampling:
-    """`noisy` functions sample jointly with `acqf.X_baseline`."""
-    xp, outputs = surrogate.xp, surrogate.outputs(posterior_transform)
-    waiting = read_points(pending, "X_pending", xp)
+    """Read the function's base samples. A `noisy` one samples jointly with `acqf.X_baseline`."""
+    xp = surrogate.xp
+    outputs = surrogate.outputs(posterior_transform)
+    pending_points = read_points(pending, "X_pending", xp)
     baseline: Array = read_points(acqf.X_baseline, "X_baseline", xp) if noisy else None
-    q, p = q + (0 if waiting is None else len(waiting)), 0 if baseline is None else len(baseline)
+    if pending_points is not None:
+        q += len(pending_points)
+    p = 0 if baseline is None else len(baseline)
     surrogate.require_joint(p + q)
     if p and surrogate.joint is not None:
         raise Unsupported("the baseline's samples of correlated outputs depend on the candidates")
     bases = read_base_samples(acqf, surrogate, outputs, q, p)
-    jitters, samples = [jitters_for(surrogate.dtype)] * len(outputs), None
+    jitters = [jitters_for(surrogate.dtype)] * len(outputs)
+    samples = None
     if p and acqf._cache_root:
         roots = xp.from_torch(surrogate.own(acqf._baseline_L, 0)).reshape(len(outputs), p, p)
     elif p:
@@ -118,7 +141,7 @@ def read_sampling(
         Sampler(xp, xp.concatenate([xp.ones_like(base[:1]), base]), own)
         for base, own in zip(bases, jitters)
     ]
-    return Sampling(surrogate, q, waiting, outputs, samplers, samples)
+    return Sampling(surrogate, q, pending_points, outputs, samplers, samples)
 
 
 def read_base_samples(
@@ -130,7 +153,8 @@ def read_base_samples(
         recognise(acqf.sampler, "sampler", _SAMPLERS)
     if not surrogate.member.index:
         _draw_base_samples(acqf, surrogate, m, q, p)
-    base, shape = acqf.sampler.base_samples, acqf.sampler.sample_shape
+    base = acqf.sampler.base_samples
+    shape = acqf.sampler.sample_shape
     if base is None or len(shape) != 1 or base.numel() != shape[0] * (p + q) * m:
         raise Unsupported("the base samples have an unusual shape")
     base = base.reshape(shape[0], p + q, m).permute(2, 1, 0).reshape(len(outputs), -1, shape[0])
@@ -151,6 +175,7 @@ def _draw_base_samples(acqf: Any, surrogate: Surrogate, m: int, q: int, p: int) 
 
 
 def read_points(points: Tensor | None, name: str, xp: Backend) -> Array | None:
+    """`n x d` points as an array, or None if there are none. `name` is for the refusal."""
     if points is None or not points.numel():
         return None
     if points.ndim != 2:

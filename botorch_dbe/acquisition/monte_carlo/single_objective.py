@@ -1,4 +1,4 @@
-"""What Monte Carlo heads with one objective share: their samples, threshold and reductions."""
+"""What single-objective Monte Carlo functions share: samples, `best_f` and reductions."""
 
 from functools import partial
 from typing import Any
@@ -18,11 +18,11 @@ def sampling_of(acqf: Any, surrogate: Surrogate, q: int, noisy: bool = False) ->
 
 def threshold(acqf: Any, sampling: Sampling, noisy: bool) -> Array:
     """For each sample `best_f`, or else the baseline's best feasible objective."""
-    surrogate, samples = sampling.surrogate, sampling.baseline_samples
+    surrogate = sampling.surrogate
+    samples = sampling.baseline_samples
     if not noisy:
-        return surrogate.xp.zeros(sampling.count) + scalar(
-            acqf.best_f.to(surrogate.dtype), "best_f"
-        )
+        best_f = scalar(acqf.best_f.to(surrogate.dtype), "best_f")
+        return surrogate.xp.zeros(sampling.count) + best_f
     if samples is None:
         best = surrogate.own(acqf._baseline_best_f, -1)
     else:
@@ -33,6 +33,7 @@ def threshold(acqf: Any, sampling: Sampling, noisy: bool) -> Array:
 
 
 def check_reduction(reduction: Any, functions: Any, keywords: set[str]) -> None:
+    """Refuse a `reduction` unless it is a partial of one of `functions` with just `keywords`."""
     known = isinstance(reduction, partial) and reduction.func in functions
     if not known or set(reduction.keywords) != keywords:
         raise Unsupported("the reduction over q or over samples is not the class's own")

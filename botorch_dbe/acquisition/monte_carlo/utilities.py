@@ -1,4 +1,4 @@
-"""Monte Carlo heads that are a mean over samples of a maximum over q: qEI, qPI, qUCB and others."""
+"""Monte Carlo functions that are a mean over samples of a maximum over q: qEI, qPI, qUCB, qSR."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -24,13 +24,17 @@ from botorch_dbe.gp.recognition import Unsupported
 Pointwise = Callable[[Array], tuple[Array, Callable[[Array], Array]]]
 
 
-def _head(
+def _mean_of_maximum(
     acqf: Any, sampling: Sampling, pointwise: Pointwise, best: Array = None
 ) -> MomentFunction:
-    """`best` says that the utility is the improvement over it, which has a compiled loop."""
+    """The mean over samples of the maximum over q of `pointwise` times the feasibility weight.
+
+    Pass `best` if `pointwise` is the improvement over it, which has a compiled loop.
+    """
     check_reduction(acqf._sample_reduction, [torch.mean], {"dim"})
     check_reduction(acqf._q_reduction, [torch.amax], {"dim"})
-    xp, fat = sampling.surrogate.xp, acqf._fat
+    xp = sampling.surrogate.xp
+    fat = acqf._fat
     steps = read_steps(acqf._eta, fat, acqf._constraints)
     if xp.loops and best is not None:
         loop = CompiledImprovement(xp, best, steps, fat)
@@ -40,10 +44,11 @@ def _head(
         value, to_objective = pointwise(results[0])
         if steps:
             weight, to_constraints = safe_math.feasibility(xp, results[1:], steps, fat)
-        top, share = _maximum(xp, value * weight if steps else value)
+        top, max_derivative = _maximum(xp, value * weight if steps else value)
 
         def pullback() -> list[Array]:
-            by = share() / top.shape[-1]
+            # Back through the mean and the maximum, then the product rule for value * weight.
+            by = max_derivative() / top.shape[-1]
             if not steps:
                 return [to_objective(by)]
             return [to_objective(by * weight), *to_constraints(by * value)]
@@ -54,39 +59,49 @@ def _head(
 
 
 def _maximum(xp: Backend, x: Array) -> safe_math.Smooth:
-    """Over the q points. Ties share the slope."""
+    """Over the q points. Ties max_derivative the derivative."""
     if x.shape[1] == 1:
         return x[:, 0], lambda: xp.ones_like(x)
     top = xp.amax(x, 1)
 
-    def share() -> Array:
+    def max_derivative() -> Array:
         is_top = (x == top[:, None]) * xp.ones_like(x[..., :1])
         return is_top / is_top.sum(1)[:, None]
 
-    return top, share
+    return top, max_derivative
 
 
 def improvement(noisy: bool, acqf: Any, surrogate: Surrogate, q: int) -> MomentFunction:
+    """qNEI if `noisy`, and otherwise qEI."""
     sampling = sampling_of(acqf, surrogate, q, noisy)
-    best, xp = threshold(acqf, sampling, noisy), surrogate.xp
-    return _head(
-        acqf, sampling, lambda y: (xp.at_least(y - best, 0.0), lambda by: by * (y >= best)), best
-    )
+    best = threshold(acqf, sampling, noisy)
+    xp = surrogate.xp
+
+    def ramp(y: Array) -> tuple[Array, Callable[[Array], Array]]:
+        # max(y - best, 0) has the derivative 1 where y ≥ best, and 0 elsewhere.
+        return xp.at_least(y - best, 0.0), lambda by: by * (y >= best)
+
+    return _mean_of_maximum(acqf, sampling, ramp, best)
 
 
 def probability_of_improvement(acqf: Any, surrogate: Surrogate, q: int) -> MomentFunction:
     sampling = sampling_of(acqf, surrogate, q)
-    best, tau = threshold(acqf, sampling, False), scalar(acqf.tau, "tau")
+    best = threshold(acqf, sampling, noisy=False)
+    tau = scalar(acqf.tau, "tau")
 
     def step(y: Array) -> tuple[Array, Callable[[Array], Array]]:
+        # s = sigmoid((y - best) / τ) has the derivative s (1 - s) / τ.
         value = surrogate.xp.expit((y - best) / tau)
         return value, lambda by: by * value * (1.0 - value) / tau
 
-    return _head(acqf, sampling, step)
+    return _mean_of_maximum(acqf, sampling, step)
 
 
 def simple_regret(acqf: Any, surrogate: Surrogate, q: int) -> MomentFunction:
-    return _head(acqf, _unconstrained(acqf, surrogate, q), lambda y: (y, lambda by: by))
+    def identity(y: Array) -> tuple[Array, Callable[[Array], Array]]:
+        return y, lambda by: by
+
+    return _mean_of_maximum(acqf, _unconstrained(acqf, surrogate, q), identity)
 
 
 def upper_confidence_bound(acqf: Any, surrogate: Surrogate, q: int) -> MomentFunction:
@@ -97,12 +112,13 @@ def upper_confidence_bound(acqf: Any, surrogate: Surrogate, q: int) -> MomentFun
         mean = y.mean(-1)[..., None]
 
         def pullback(by: Array) -> Array:
+            # Directly: β' sign(y - ȳ). Through ȳ, which all samples share: 1 - β' sign(y - ȳ).
             direct = beta * by * surrogate.xp.sign(y - mean)
             return direct + (by - direct).mean(-1)[..., None]
 
         return mean + beta * abs(y - mean), pullback
 
-    return _head(acqf, _unconstrained(acqf, surrogate, q), bound)
+    return _mean_of_maximum(acqf, _unconstrained(acqf, surrogate, q), bound)
 
 
 def _unconstrained(acqf: Any, surrogate: Surrogate, q: int) -> Sampling:
