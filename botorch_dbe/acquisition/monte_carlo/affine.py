@@ -38,7 +38,7 @@ class Combination(NamedTuple):
 
 
 class _NotAffine(BaseException):
-    """Ends the user's callable evaluate once, also from inside its own `except Exception`."""
+    """Ends the user's callable at once, also from inside its own `except Exception`."""
 
 
 class _AffineOnly(TorchFunctionMode):
