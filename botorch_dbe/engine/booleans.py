@@ -1,4 +1,7 @@
-"""A constraint that returns a truth value holds everywhere, since False counts as 0."""
+"""Detects and rejects a constraint that returns a boolean.
+
+A constraint holds where it is ≥ 0. False counts as 0, so such a constraint would hold everywhere.
+"""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""A moment by which to be done."""
+"""The deadline that `timeout_sec` sets, and its division among the steps of a call."""
 
 import math
 from dataclasses import dataclass
@@ -7,6 +7,12 @@ from time import monotonic
 
 @dataclass(frozen=True)
 class Deadline:
+    """The time at which a call, or a step of it, is to stop.
+
+    Attributes:
+        end: Seconds on the clock of `time.monotonic`; infinite for no limit.
+    """
+
     end: float = math.inf
 
     @staticmethod

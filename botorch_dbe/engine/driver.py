@@ -1,4 +1,9 @@
-"""The rounds: every restart is an asyncio task, and those still active share one evaluation."""
+"""The loop that runs all restarts in rounds.
+
+Each restart is an asyncio task, which runs its solver until that needs a value and a gradient. When
+all tasks wait, their points are evaluated in one batch and the tasks resume. A restart that has
+ended asks for nothing more, so the batch shrinks.
+"""
 
 import asyncio
 import math
@@ -29,9 +34,8 @@ def run(
 ) -> tuple[list[RestartResult], list[int]]:
     """Minimize from every start. Returns the results and the batch size of each round."""
     direct = settings.method == LBFGSB and direct_lbfgsb_works()
-    return _run(
-        lbfgsb.solve if direct else scipy_minimize.solve, evaluate, problems, settings, deadline
-    )
+    solver = lbfgsb.solve if direct else scipy_minimize.solve
+    return _run(solver, evaluate, problems, settings, deadline)
 
 
 def _run(
@@ -50,11 +54,11 @@ def _run(
     try:
         for index, problem in enumerate(problems):
             restart = Restart(index, problem, round_, settings.max_evaluations)
-            tasks.append(asyncio.Task(_work(solver, restart, settings, errors), loop=loop))
+            tasks.append(asyncio.Task(_run_restart(solver, restart, settings, errors), loop=loop))
         loop.run_ready()
         while round_.requests and not errors:
             batch_sizes.append(len(round_.requests))
-            _answer(round_, evaluate, width, deadline)
+            _evaluate_round(round_, evaluate, width, deadline)
             loop.run_ready()
         if errors:
             raise errors[0]
@@ -66,9 +70,10 @@ def _run(
         loop.run_ready()
 
 
-async def _work(
+async def _run_restart(
     solver: Solver, restart: Restart, settings: SolverSettings, errors: list[Exception]
 ) -> RestartResult:
+    """One restart's task. An error is also put in `errors`, which ends the rounds at once."""
     x: np.ndarray | None
     try:
         if len(restart.problem.x0):
@@ -85,7 +90,8 @@ async def _work(
     return restart.result(x, reason, prefer_best=settings.guarded)
 
 
-def _answer(round_: Round, evaluate: Evaluate, width: int, deadline: Deadline) -> None:
+def _evaluate_round(round_: Round, evaluate: Evaluate, width: int, deadline: Deadline) -> None:
+    """Evaluate the waiting points, padded to `width` variables, and give each task its row."""
     indices, points, futures = zip(*round_.requests)
     round_.requests.clear()
     joined = bytearray().join([point.ljust(8 * width, b"\0") for point in points])

@@ -21,6 +21,7 @@ _EPSILON = float(np.finfo(float).eps)
 
 
 async def solve(restart: Restart, settings: SolverSettings) -> tuple[np.ndarray, StopReason]:
+    """Run L-BFGS-B for one restart. Returns its last point and why it stopped."""
     setulb = scipy.optimize._lbfgsb.setulb
     problem, options = restart.problem, settings.options
     n, m = len(problem.x0), options["maxcor"]
@@ -31,14 +32,22 @@ async def solve(restart: Restart, settings: SolverSettings) -> tuple[np.ndarray,
     has_lower, has_upper = np.isfinite(problem.lower), np.isfinite(problem.upper)
     lower, upper = np.where(has_lower, problem.lower, 0.0), np.where(has_upper, problem.upper, 0.0)
     codes = _BOUND_CODES[has_lower + 2 * has_upper]
-    x, value, gradient = np.array(problem.x0, dtype=np.float64), 0.0, np.zeros(n)
-    work, saved_floats = np.zeros((2 * m + 5) * n + (11 * m + 8) * m), np.zeros(29)
-    indices, task, flags, saved_ints, search = (np.zeros(k, _INTEGER) for k in (3 * n, 2, 4, 44, 2))
+    x = np.array(problem.x0, dtype=np.float64)
+    value = 0.0
+    gradient = np.zeros(n)
+    # The routine's workspace, and the state that it keeps between calls.
+    work = np.zeros((2 * m + 5) * n + (11 * m + 8) * m)
+    indices = np.zeros(3 * n, _INTEGER)
+    task = np.zeros(2, _INTEGER)
+    flags = np.zeros(4, _INTEGER)
+    saved_ints = np.zeros(44, _INTEGER)
+    saved_floats = np.zeros(29)
+    line_search_task = np.zeros(2, _INTEGER)
 
     while True:
         setulb(
             m, x, lower, upper, codes, value, gradient, factr, pgtol,
-            work, indices, task, flags, saved_ints, saved_floats, maxls, search,
+            work, indices, task, flags, saved_ints, saved_floats, maxls, line_search_task,
         )  # fmt: skip
         state = task.item(0)
         if state == _EVALUATE:

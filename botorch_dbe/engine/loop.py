@@ -1,4 +1,7 @@
-"""An event loop that is stepped by hand, so that it can run inside another one."""
+"""The event loop of the restarts' tasks.
+
+The driver steps it by hand, so it also works where `asyncio.run` cannot: inside a running loop.
+"""
 
 import asyncio
 from collections import deque

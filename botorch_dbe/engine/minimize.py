@@ -1,4 +1,4 @@
-"""The engine's public face, for plain arrays."""
+"""`minimize_batched`: multi-start minimization of a NumPy function, with batched evaluations."""
 
 from collections.abc import Callable, Mapping, Sequence
 from time import perf_counter
@@ -48,16 +48,27 @@ def minimize_batched(
         timeout_sec: After this time no new round starts.
 
     Returns:
-        One result per start, in their order.
+        A list of `b` `RestartResult`s in the order of the starts, each with an `x` of shape `n`.
+
+    Example:
+        >>> import numpy as np
+        >>> from botorch_dbe import minimize_batched
+        >>> def fun(x):  # k x n points -> k values, k x n gradients
+        ...     return (x**2).sum(axis=1), 2 * x
+        >>> x0 = np.array([[3.0, 2.0], [2.0, 4.0]])
+        >>> results = minimize_batched(fun, x0, bounds=[(1, 5), (1, 5)])
+        >>> min(results, key=lambda result: result.value).x.tolist()
+        [1.0, 1.0]
     """
-    began, deadline = perf_counter(), Deadline.after(timeout_sec)
+    began = perf_counter()
+    deadline = Deadline.after(timeout_sec)
     starts = np.array(x0, dtype=np.float64)
     if starts.ndim != 2 or not starts.size or not np.isfinite(starts).all():
         raise ValueError(
             f"`x0` must be a finite `b x n` array with one start in each row. Got shape "
             f"{starts.shape}; for one start pass `x0[None]`."
         )
-    lower, upper = _box(bounds, starts.shape[1])
+    lower, upper = _parse_bounds(bounds, starts.shape[1])
     starts = starts.clip(lower, upper)
     listed = _checked_constraints(constraints, starts[0])
     settings = parse_solver(method, options or {}, constrained=bool(listed))
@@ -74,7 +85,7 @@ def minimize_batched(
     return results
 
 
-def _box(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
+def _parse_bounds(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
     if bounds is None:
         bounds = Bounds()
     try:
@@ -94,6 +105,7 @@ def _box(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _checked_constraints(constraints: Any, x: np.ndarray) -> list[dict[str, Any]]:
+    """The constraints as a list, after a trial of each at the start `x`."""
     listed = list(constraints) if isinstance(constraints, Sequence) else [constraints]
     if not all(
         isinstance(c, dict) and c.get("type") in ("eq", "ineq") and "fun" in c for c in listed

@@ -22,7 +22,12 @@ class Stuck(Exception):
 
 
 class PlateauGuard:
-    """`blocked` tells whether a step from the current iterate has been refused."""
+    """Follows one solver's iterates, and judges the steps that it tries from them.
+
+    Attributes:
+        iterate: `n`, the solver's latest accepted point.
+        blocked: Whether a step from that point has been refused.
+    """
 
     def __init__(self, problem: Problem) -> None:
         assert problem.nonlinear is not None
@@ -30,7 +35,8 @@ class PlateauGuard:
         self._fun, self._jac = problem.nonlinear["fun"], problem.nonlinear["jac"]
         self.iterate, self._values = problem.x0, self._fun(problem.x0)
         self._longest = 0.0
-        self._was_inside, self._idle = False, 0
+        self._was_inside = False
+        self._stalled_iterations = 0
         self.blocked = False
 
     def moved_to(self, x: np.ndarray) -> None:
@@ -39,7 +45,10 @@ class PlateauGuard:
             self.blocked = False
 
     def for_slsqp(self, ftol: float) -> Problem:
-        """SLSQP's callback gets trial points. Its iterates are where it asks for the Jacobian."""
+        """The problem, with a constraint Jacobian that tells this guard of SLSQP's iterates.
+
+        SLSQP's callback gets trial points. Its iterates are where it asks for the Jacobian.
+        """
 
         def jac(x: np.ndarray) -> np.ndarray:
             if self.blocked and self.refuses(x):  # After ten trials it accepts any point.
@@ -50,8 +59,10 @@ class PlateauGuard:
             return self._jac(x)
 
         problem = self._problem
-        watched = [c | {"jac": jac} if c is problem.nonlinear else c for c in problem.constraints]
-        return replace(problem, constraints=watched)
+        constraints = [
+            c | {"jac": jac} if c is problem.nonlinear else c for c in problem.constraints
+        ]
+        return replace(problem, constraints=constraints)
 
     @property
     def _violation(self) -> float:
@@ -63,8 +74,10 @@ class PlateauGuard:
         That happens beyond a jump, and at an edge too steep for the candidates' dtype.
         """
         self._was_inside = self._was_inside or before <= SOLVER_SLACK
-        self._idle = self._idle + 1 if self._violation == before > ftol else 0
-        if self._was_inside and self._idle >= _PATIENCE:
+        self._stalled_iterations = (
+            self._stalled_iterations + 1 if self._violation == before > ftol else 0
+        )
+        if self._was_inside and self._stalled_iterations >= _PATIENCE:
             raise Stuck
 
     def refuses(self, x: np.ndarray) -> bool:
@@ -76,11 +89,12 @@ class PlateauGuard:
         worse = added > SOLVER_SLACK
         if not worse.any():
             return False
-        slopes = np.linalg.norm(self._jac(x)[worse], axis=1)
+        gradient_norms = np.linalg.norm(self._jac(x)[worse], axis=1)
         length = float(np.linalg.norm(x - self.iterate))
-        if (slopes * length >= _LEAST_SHARE * added[worse]).all():
+        if (gradient_norms * length >= _LEAST_SHARE * added[worse]).all():
             return False
         if length < _JUMP * self._longest:
             raise Stuck
-        self._longest, self.blocked = max(self._longest, length), True
+        self._longest = max(self._longest, length)
+        self.blocked = True
         return True

@@ -14,7 +14,9 @@ _COLUMNS = ("restart", "value", "iterations", "evaluations", "stop reason")
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Report:
-    """One optimization or fit. It prints as a table, in a terminal and in a notebook.
+    """What happened in one optimization or fit, as collected by `record`.
+
+    It prints as a table, in a terminal and in a notebook.
 
     Attributes:
         kind: "search" or "fit".
@@ -22,9 +24,19 @@ class Report:
         fallback_reason: Why no faster evaluator was used, or None.
         compiled: Whether a fast evaluator had the compiled loops; if not, it ran as array code.
         batch_sizes: The number of active restarts in each round.
-        timings: Seconds per stage: "starts", "search" and "check", where they took place; or
-            "fit".
-        restarts: One result per restart.
+        timings: Seconds per stage: "starts", "search" and "check", where they took place; or "fit".
+        restarts: One `RestartResult` per restart.
+
+    Example:
+        >>> import numpy as np
+        >>> from botorch_dbe import minimize_batched, record
+        >>> def fun(x):  # k x n points -> k values, k x n gradients
+        ...     return (x**2).sum(axis=1), 2 * x
+        >>> with record() as reports:
+        ...     results = minimize_batched(fun, np.eye(3))
+        >>> report = reports[0]
+        >>> report.evaluator, len(report.restarts), report.batch_sizes[0]
+        ('function', 3, 3)
     """
 
     kind: str = "search"
@@ -37,7 +49,8 @@ class Report:
 
     def _summary(self) -> list[str]:
         why = f" ({self.fallback_reason})" if self.fallback_reason else ""
-        lines = [f"{'fit' if self.kind == 'fit' else 'evaluator'}: {self.evaluator}{why}"]
+        label = "fit" if self.kind == "fit" else "evaluator"
+        lines = [f"{label}: {self.evaluator}{why}"]
         if self.batch_sizes:
             lines.append(f"rounds: {len(self.batch_sizes)}, evaluations: {sum(self.batch_sizes)}")
         if self.timings:
@@ -70,6 +83,14 @@ class Report:
 
 
 class _Recorder(NamedTuple):
+    """One open `record` block.
+
+    Attributes:
+        reports: The list that it yielded.
+        paths: Whether it asked for the restarts' points.
+        ax_fits: Whether it asked for the fits of our Ax step.
+    """
+
     reports: list[Report]
     paths: bool
     ax_fits: bool
@@ -87,7 +108,17 @@ def record(*, paths: bool = False, ax_fits: bool = False) -> Iterator[list[Repor
         ax_fits: Also report the fits that our Ax step makes by itself.
 
     Yields:
-        The list that the reports are appended to.
+        The list that the reports are appended to, as each call ends.
+
+    Example:
+        >>> import numpy as np
+        >>> from botorch_dbe import minimize_batched, record
+        >>> def fun(x):  # k x n points -> k values, k x n gradients
+        ...     return (x**2).sum(axis=1), 2 * x
+        >>> with record(paths=True) as reports:
+        ...     results = minimize_batched(fun, np.array([[3.0, 2.0]]))
+        >>> reports[0].restarts[0].path[0].tolist()  # The path begins at the start.
+        [3.0, 2.0]
     """
     reports: list[Report] = []
     token = _recorders.set((*_recorders.get(), _Recorder(reports, paths, ax_fits)))
@@ -106,13 +137,17 @@ def wants_paths() -> bool:
 
 
 def publish(report: Report) -> None:
+    """Append `report` to the list of every open `record` block."""
     for recorder in _recorders.get():
         recorder.reports.append(report)
 
 
 @contextmanager
 def fitting_for_ax() -> Iterator[None]:
-    """Programs count on one report for each of Ax's searches, so these fits are told on request."""
+    """Hide the block's fits from every `record` that has not asked for `ax_fits`.
+
+    Programs count on one report for each of Ax's searches.
+    """
     token = _recorders.set(tuple(one for one in _recorders.get() if one.ax_fits))
     try:
         yield

@@ -1,4 +1,8 @@
-"""One restart's side of the rounds, common to all solvers: asking, counting, keeping the best."""
+"""The state of one restart, whatever its solver.
+
+A solver gets values and gradients through `Restart.ask`, which waits for the next batched
+evaluation. The restart counts them, replaces those that are not finite, and keeps the best point.
+"""
 
 import asyncio
 import math
@@ -17,15 +21,22 @@ SOLVER_SLACK, _STRICT_SLACK = 1e-5, 1e-9
 _STEEPEST_EDGE = 1e4  # A larger slope may be a finite difference across a jump.
 PROHIBITIVE = 1e20  # A rise in value that makes a constrained solver shorten its step.
 
-# A point travels as its bytes: a copy that is cheap to make, to compare and to join into a batch.
+# A point, its value and its gradient. The point is held as bytes, which are cheap to copy, to
+# compare and to join into a batch. One is made for every evaluation, so it is a plain tuple.
 Evaluation = tuple[bytes, float, np.ndarray]
 
 
 @dataclass(frozen=True)
 class Problem:
-    """A restart's start, box and constraints (SciPy's dictionaries), and its callback.
+    """What one restart is to solve, in n variables.
 
-    `nonlinear` is the inequality among `constraints` that may saturate, if there is one.
+    Attributes:
+        x0: `n`, the start.
+        lower: `n` lower bounds, which may be infinite.
+        upper: `n` upper bounds, which may be infinite.
+        constraints: SciPy's constraint dictionaries.
+        callback: Called with the point and its value after each iteration.
+        nonlinear: The inequality among `constraints` that may saturate, if there is one.
     """
 
     x0: np.ndarray
@@ -36,10 +47,11 @@ class Problem:
     nonlinear: dict[str, Any] | None = None
 
     def satisfied(self, x: np.ndarray, slack: float) -> bool:
+        """Whether `x` violates no constraint by more than `slack`."""
         for constraint in self.constraints:
             value = np.asarray(constraint["fun"](x, *constraint.get("args", ())))
-            miss = np.abs(value) if constraint["type"] == "eq" else -value
-            if not (miss <= slack).all():
+            violation = np.abs(value) if constraint["type"] == "eq" else -value
+            if not (violation <= slack).all():
                 return False
         return True
 
@@ -50,15 +62,22 @@ class Problem:
         """
         if self.nonlinear is None:
             return False
-        slopes = np.linalg.norm(self.nonlinear["jac"](x), axis=1).clip(1.0, _STEEPEST_EDGE)
-        near = (self.nonlinear["fun"](x) >= -SOLVER_SLACK * slopes).all()
+        gradient_norms = np.linalg.norm(self.nonlinear["jac"](x), axis=1).clip(1.0, _STEEPEST_EDGE)
+        near = (self.nonlinear["fun"](x) >= -SOLVER_SLACK * gradient_norms).all()
         others = replace(self, constraints=[c for c in self.constraints if c is not self.nonlinear])
         return bool(near) and others.satisfied(x, SOLVER_SLACK)
 
 
 @dataclass
 class Round:
-    """The requests that wait for the next batched evaluation."""
+    """What the restarts share with the driver.
+
+    Attributes:
+        loop: The event loop of their tasks.
+        requests: For each waiting restart: its index, its point as bytes, and the future that gets
+            the value, the gradient, and whether both are finite.
+        out_of_time: Whether the deadline had passed at the end of the latest evaluation.
+    """
 
     loop: asyncio.AbstractEventLoop
     requests: list[tuple[int, bytes, asyncio.Future]] = field(default_factory=list)
@@ -73,6 +92,14 @@ class Stopped(Exception):
 
 
 class Restart:
+    """The link between one solver and the rounds.
+
+    Attributes:
+        problem: What it solves.
+        iterations: The solver's iterations so far.
+        evaluations: The points evaluated so far.
+    """
+
     def __init__(self, index: int, problem: Problem, round_: Round, max_evaluations: float) -> None:
         self.problem = problem
         self.iterations = 0
@@ -100,19 +127,19 @@ class Restart:
         value, gradient, finite = await future
         if round_.out_of_time and math.isnan(value):  # The round was cut short before this point.
             raise Stopped(StopReason.TIMEOUT)
-        self._note(x, point, value)
+        self._record_evaluation(x, point, value)
         if round_.out_of_time:
             raise Stopped(StopReason.TIMEOUT)
         if len(gradient) != len(x):
             gradient = gradient[: len(x)]
         if not finite:
-            value, gradient = self._wall(x)
+            value, gradient = self._backtracking_values(x)
         self._latest, self._latest_is_finite = (point, value, gradient), finite
         if self.evaluations == 1:
             self._iterate = self._latest
         return value, gradient
 
-    def _note(self, x: np.ndarray, point: bytes, value: float) -> None:
+    def _record_evaluation(self, x: np.ndarray, point: bytes, value: float) -> None:
         self.evaluations += 1
         if self._values is not None:
             self._values.append(value)
@@ -123,8 +150,8 @@ class Restart:
         ):
             self._best_point, self._best_value = point, value
 
-    def _wall(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        """Stand-ins for a value or gradient that is not finite, which make a line search back off.
+    def _backtracking_values(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """A value and gradient to replace ones that are not finite, so a line search backs off.
 
         From the iterate (t = 0) to `x` (t = 1) they describe f + s t - 2 s t², s < 0 being the
         slope at the iterate. Its minimum is at a quarter of the step. Constrained solvers trade
@@ -134,7 +161,9 @@ class Restart:
             raise Stopped(StopReason.NOT_FINITE)
         self._met_non_finite = True
         point, value, gradient = self._iterate
-        rise = abs(float(gradient @ (x - np.frombuffer(point)))) or 1.0 + abs(value)
+        # At t = 1 the value is f - s, and the slope is -3 s.
+        slope = float(gradient @ (x - np.frombuffer(point)))
+        rise = abs(slope) or 1.0 + abs(value)
         if self.problem.constraints:
             rise += PROHIBITIVE
         return math.nextafter(value + rise, math.inf), -3.0 * gradient
@@ -154,6 +183,7 @@ class Restart:
             raise Stopped(StopReason.MAX_EVALUATIONS)
 
     def _value_at(self, point: bytes) -> float:
+        """The value at the latest, the current or the best point, and NaN at any other."""
         if point == self._latest[0] and self._latest_is_finite:
             return self._latest[1]
         if point == self._iterate[0]:

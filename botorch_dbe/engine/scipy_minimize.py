@@ -21,7 +21,7 @@ from botorch_dbe.engine.settings import GRADIENT_FREE, LBFGSB, SLSQP, UNBOUNDED,
 
 _LIMIT, _EVALUATIONS = StopReason.MAX_ITERATIONS, StopReason.MAX_EVALUATIONS
 _LINE_SEARCH = StopReason.LINE_SEARCH_FAILED
-_FAILURES: dict[str, dict[int, StopReason]] = {
+_REASON_BY_STATUS: dict[str, dict[int, StopReason]] = {
     LBFGSB: {1: _LIMIT, 2: _LINE_SEARCH},
     SLSQP: {8: _LINE_SEARCH, 9: _LIMIT},
     "bfgs": {1: _LIMIT, 2: _LINE_SEARCH},
@@ -35,23 +35,27 @@ _FAILURES: dict[str, dict[int, StopReason]] = {
 }
 # SLSQP starts from a unit Hessian. With a gradient far above this its subproblem loses the
 # constraints to round-off, and it stops where it started.
-_STEEPEST = 100.0
-_NEED_SLOPES = (SLSQP, "trust-constr")  # The methods that follow the constraints' gradients.
+_MAX_GRADIENT = 100.0
+_USE_JACOBIANS = (SLSQP, "trust-constr")  # The methods that follow the constraints' gradients.
 
 
 async def solve(restart: Restart, settings: SolverSettings) -> tuple[np.ndarray, StopReason]:
-    options, factor = dict(settings.options), 1.0
+    """Run any SciPy method for one restart. Returns its last point and why it stopped."""
+    options = dict(settings.options)
+    factor = 1.0  # The solver sees the objective times this.
     guarded_slsqp = settings.guarded and settings.method == SLSQP
     if guarded_slsqp:
         _, gradient = await restart.ask(restart.problem.x0)
-        factor = _STEEPEST / max(float(np.abs(gradient).max()), _STEEPEST)
+        factor = _MAX_GRADIENT / max(float(np.abs(gradient).max()), _MAX_GRADIENT)
         options["ftol"] *= factor  # It is absolute, and so stays as tight as the caller set it.
     if settings.method == LBFGSB:
         options["maxfun"] = settings.max_evaluations
-    problem, guard = restart.problem, None
-    if settings.guarded and problem.nonlinear is not None and settings.method in _NEED_SLOPES:
+    problem = restart.problem
+    guard = None
+    if settings.guarded and problem.nonlinear is not None and settings.method in _USE_JACOBIANS:
         guard = PlateauGuard(problem)
-        problem = guard.for_slsqp(options["ftol"]) if guarded_slsqp else problem
+        if guarded_slsqp:
+            problem = guard.for_slsqp(options["ftol"])
 
     def iterated(x: np.ndarray, *_: Any) -> None:
         if guard is not None and not guarded_slsqp:
@@ -61,10 +65,10 @@ async def solve(restart: Restart, settings: SolverSettings) -> tuple[np.ndarray,
     solver = greenlet(_minimize)
     solver.gr_context = copy_context()
     enter = _OwnFilters().enter if settings.method in UNBOUNDED else call
+    method = settings.custom or settings.method
     try:
-        message = enter(
-            solver.switch, problem, settings.custom or settings.method, options, iterated
-        )
+        # The greenlet sends a point to evaluate while it lives, and SciPy's result when it ends.
+        message = enter(solver.switch, problem, method, options, iterated)
         while not solver.dead:
             value, gradient = await restart.ask(message)
             if guard is not None and guard.refuses(message):
@@ -81,7 +85,8 @@ async def solve(restart: Restart, settings: SolverSettings) -> tuple[np.ndarray,
         return message.x, _LINE_SEARCH  # The last step was tiny because it was cut short.
     if message.success:
         return message.x, StopReason.CONVERGED
-    reason = _FAILURES.get(settings.method, {}).get(message.get("status"), StopReason.SOLVER_FAILED)
+    reasons = _REASON_BY_STATUS.get(settings.method, {})
+    reason = reasons.get(message.get("status"), StopReason.SOLVER_FAILED)
     if guarded_slsqp and reason is _LINE_SEARCH and options["ftol"] < _round_off(message):
         reason = StopReason.CONVERGED  # No descent is left, and `ftol` is too fine to be met.
     return message.x, reason
@@ -90,7 +95,7 @@ async def solve(restart: Restart, settings: SolverSettings) -> tuple[np.ndarray,
 class _OwnFilters:
     """Keeps a solver's warning filters to itself.
 
-    SciPy's Wolfe line search evaluates inside `catch_warnings`. Solvers that take turns would leave
+    SciPy's Wolfe line search evaluates inside `catch_warnings`. Interleaved solvers would leave
     those blocks out of order, and each put back another's filters.
     """
 
@@ -117,6 +122,7 @@ def _round_off(result: OptimizeResult) -> float:
 def _minimize(
     problem: Problem, method: Any, options: dict[str, Any], iterated: Callable[..., None]
 ) -> OptimizeResult:
+    """The greenlet's body: SciPy's `minimize`, with an objective that switches to the task."""
     task = getcurrent().parent
     assert task is not None
     uses_gradient = method not in GRADIENT_FREE

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 LBFGSB, SLSQP = "l-bfgs-b", "slsqp"
-# COBYQA is left out: SciPy runs it under a lock, so two of them cannot take turns.
+# COBYQA is left out: SciPy runs it under a lock, so two of them cannot be interleaved.
 GRADIENT_FREE = ("nelder-mead", "powell", "cobyla")
 UNBOUNDED = ("bfgs", "cg", "newton-cg")
 CONSTRAINED = (SLSQP, "trust-constr", "cobyla")
@@ -41,7 +41,8 @@ class UnconstrainedMethodError(ValueError, RuntimeWarning):
 
 @dataclass(frozen=True)
 class SolverSettings:
-    """
+    """The solver that every restart of a run uses.
+
     Attributes:
         method: A method of `scipy.optimize.minimize`, in lower case.
         options: Its options, in SciPy's spelling.
@@ -92,12 +93,15 @@ def parse_solver(
     constrained: bool,
     other_names: Collection[str] = (),
 ) -> SolverSettings:
-    """`other_names` are options of the caller's, to suggest in place of a misspelt one."""
+    """Check `method` and `options`, and fill in SciPy's defaults for L-BFGS-B and SLSQP.
+
+    `other_names` are options of the caller's, to suggest in place of a misspelt one.
+    """
     given = {key: value for key, value in options.items() if value is not None}
     if callable(method):
         return SolverSettings("custom", given, custom=method)
     name = _method_name(method, constrained)
-    _check_ranges(given, name)
+    given = _checked_numbers(given, name)
     if name not in _DEFAULTS:  # SciPy knows this method's options, and warns of others.
         return SolverSettings(name, given)
     for key in [key for key in given if key not in _KNOWN]:
@@ -125,17 +129,20 @@ def _method_name(method: str | None, constrained: bool) -> str:
     return name
 
 
-def _check_ranges(given: dict[str, Any], method: str) -> None:
+def _checked_numbers(given: dict[str, Any], method: str) -> dict[str, Any]:
+    """The options, with limits, counts and tolerances checked and made plain numbers."""
+    checked = dict(given)
     for key, value in given.items():
         name = f"options[{key!r}]"
         if key in _LIMITS:
             # SciPy stops on reaching `maxiter`, which SLSQP truncates, or on exceeding `maxfun`.
             truncated = key == "maxfun" or method == SLSQP
-            given[key] = count_limit(value, name, math.floor if truncated else math.ceil)
+            checked[key] = count_limit(value, name, math.floor if truncated else math.ceil)
         elif key in _LEAST_COUNTS:
-            given[key] = whole_number(value, name, _LEAST_COUNTS[key])
+            checked[key] = whole_number(value, name, _LEAST_COUNTS[key])
         elif key in _TOLERANCES:
-            given[key] = non_negative(value, name)
+            checked[key] = non_negative(value, name)
+    return checked
 
 
 def _in_scipy_spelling(given: dict[str, Any], method: str) -> dict[str, Any]:
@@ -144,10 +151,10 @@ def _in_scipy_spelling(given: dict[str, Any], method: str) -> dict[str, Any]:
     result = dict(given)
     aliases = (("factr", "ftol", _EPSILON), ("pgtol", "gtol", 1), ("max_cor", "maxcor", 1))
     for alias, name, factor in aliases:
-        if (
-            alias in given
-            and result.setdefault(name, given[alias] * factor) != given[alias] * factor
-        ):
+        if alias not in given:
+            continue
+        value = given[alias] * factor
+        if result.setdefault(name, value) != value:
             raise ValueError(f"`options` sets {name!r} twice, also as {alias!r}. Keep one of them.")
     if "tol" in given:  # As in BoTorch, it is the gradient tolerance and outranks `pgtol`.
         result["gtol"] = given["tol"]

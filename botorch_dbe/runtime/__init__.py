@@ -1,1 +1,1 @@
-"""What belongs to the process or the thread: thread limits, turns, warnings and grad mode."""
+"""State of the process or thread: thread limits, the lock on GPyTorch, warnings and grad mode."""

@@ -1,7 +1,7 @@
-"""One thread at a time in GPyTorch.
+"""A lock that lets one thread at a time compute with GPyTorch.
 
-Its settings belong to the process, and a posterior sets and resets several. Two posteriors that
-overlap compute under each other's settings, and can leave them changed for good.
+GPyTorch's settings belong to the process, and a posterior sets and resets several. Two posteriors
+that overlap compute under each other's settings, and can leave them changed for good.
 """
 
 import os
@@ -13,12 +13,18 @@ from typing import Any
 import gpytorch
 from torch.nn import Module
 
-# Seconds. After them the next turn begins regardless: the user's code may be waiting for it.
+# Seconds for which a thread waits on the holder. Then it goes ahead regardless, because the user's
+# code in the holder may be waiting for this very thread.
 _PATIENCE = 2.0
 
 
 class _Ticket:
-    """Two signals for the next in line. They are locks, which cost far less than events."""
+    """A thread's place in the queue. Its signals are locks, which cost far less than events.
+
+    Attributes:
+        begun: Released when the thread stops waiting.
+        ended: Released when it leaves the block.
+    """
 
     def __init__(self) -> None:
         self.begun, self.ended = threading.Lock(), threading.Lock()
@@ -26,8 +32,8 @@ class _Ticket:
         self.ended.acquire()
 
 
-class _Line:
-    """First come, first served: a plain lock would let one call starve another of its time."""
+class _FairLock:
+    """A reentrant lock, granted in order of arrival so that no call starves another of its time."""
 
     def __init__(self) -> None:
         self._clear()
@@ -40,7 +46,7 @@ class _Line:
         self._last: _Ticket | None = None
 
     @contextmanager
-    def gpytorch_lock(self) -> Iterator[None]:
+    def hold(self) -> Iterator[None]:
         if getattr(self._thread, "inside", False):
             yield
             return
@@ -61,19 +67,16 @@ class _Line:
             mine.ended.release()
 
 
-gpytorch_lock = _Line().gpytorch_lock
+gpytorch_lock = _FairLock().hold
 
 
 def modules_of(function: Any) -> list[Module]:
-    """A plain callable has none."""
+    """The torch modules in `function`, itself included. A plain callable has none."""
     return list(function.modules()) if isinstance(function, Module) else []
 
 
 def lock_for(function: Any) -> AbstractContextManager[None]:
-    """A turn if `function` holds a GP. Others may well run side by side."""
-    modules = modules_of(function)
-    return (
-        gpytorch_lock()
-        if any(isinstance(one, gpytorch.Module) for one in modules)
-        else nullcontext()
-    )
+    """The lock if `function` holds a GPyTorch module. Other functions may run side by side."""
+    if any(isinstance(module, gpytorch.Module) for module in modules_of(function)):
+        return gpytorch_lock()
+    return nullcontext()

@@ -1,4 +1,4 @@
-"""The grad mode and BLAS threads that a call runs with."""
+"""Runs a call with autograd on, even under the caller's `no_grad` or `inference_mode`."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -16,8 +16,10 @@ class _OrdinaryTensors(TorchFunctionMode):
     """Lets autograd use tensors that were made under `torch.inference_mode()`, by cloning them."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
-        writes = name in ("__setitem__", "__set__") or (name.endswith("_") and name[-2:] != "__")
+        name = getattr(func, "__name__", "")
+        kwargs = kwargs or {}
+        in_place = name.endswith("_") and not name.endswith("__")
+        writes = in_place or name in ("__setitem__", "__set__")
         if writes and args and isinstance(args[0], torch.Tensor) and args[0].is_inference():
             with torch.inference_mode():
                 return func(*args, **kwargs)

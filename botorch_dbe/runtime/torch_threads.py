@@ -14,5 +14,6 @@ def _openmp() -> ThreadpoolController:
 
 
 def one_torch_thread() -> AbstractContextManager[object]:
-    # The question also makes torch set up a new thread now, before we note the limit to restore.
+    """Limit torch to one thread, for the calling thread only, until the block ends."""
+    # Asking for the count also makes torch set up a new thread now, before its limit is saved.
     return _openmp().limit(limits=1) if torch.get_num_threads() > 1 else nullcontext()

@@ -1,4 +1,4 @@
-"""Silence for the warnings of one thread, although the filters belong to the process."""
+"""Silences the warnings of one thread, although Python's warning filters belong to the process."""
 
 import warnings
 from collections.abc import Iterator
@@ -26,7 +26,10 @@ _FILTER = ("ignore", None, _Muted, None, 0)
 
 @contextmanager
 def muted() -> Iterator[None]:
-    """Unlike `catch_warnings` it puts back no saved state, so that threads may overlap."""
+    """Ignore this thread's warnings in the block, except SciPy's `OptimizeWarning`.
+
+    Unlike `catch_warnings` it puts back no saved state, so that threads may overlap.
+    """
     filters: Any = warnings.filters
     token = _muted.set(True)
     try:
@@ -40,6 +43,7 @@ def muted() -> Iterator[None]:
 
 @contextmanager
 def audible() -> Iterator[None]:
+    """Let warnings through again, inside a `muted` block."""
     token = _muted.set(False)
     try:
         yield

@@ -1,11 +1,13 @@
-"""One nonlinear constraint of the user's, at one argument or at many at once.
+"""Evaluates one of the user's nonlinear constraints, at one argument or at many at once.
 
-The function is written for a single argument. Many go through `torch.vmap`, or, as a GP's posterior
-needs, straight in as a batch. Either way counts only once it has given the single calls' answers.
+The user writes the function for a single argument. To evaluate many, we try `torch.vmap`, and then
+passing the batch straight in, which a GP's posterior needs. A batched form is trusted only after it
+has reproduced the answers of single calls.
 """
 
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,27 +16,40 @@ from torch import Tensor
 from botorch_dbe.engine.booleans import boolean_error, is_boolean
 from botorch_dbe.space.boolean_casts import ends_in_cast
 
-Answer = tuple[np.ndarray, np.ndarray | None]
-
-LEAST_BATCH = 3  # For fewer arguments single calls are as fast.
+MIN_BATCH_SIZE = 3  # For fewer arguments single calls are as fast.
 _CHUNK = 256  # A GP may well take a batch as one joint posterior.
-_PROBES = 3
+_PROBES = 3  # The number of arguments at which a batched form is compared with single calls.
+
+
+class ConstraintValues(NamedTuple):
+    """A constraint with c outputs, at b arguments of `size` numbers each.
+
+    Attributes:
+        values: `b x c`.
+        jacobians: `b x c x size`, or None if not asked for or if autograd cannot give them.
+    """
+
+    values: np.ndarray
+    jacobians: np.ndarray | None
 
 
 class Constraint:
-    """Its methods take `b` arguments, and give `b x c` values and `b x c x size` slopes."""
+    """The user's function. Its methods take b arguments, as `b x d` or `b x q x d`."""
 
     def __init__(self, function: Callable[[Tensor], Any], name: str) -> None:
         self._function, self._name = function, name
         self._may_be_cast = True
-        self._ways = [torch.vmap(function), function]
-        self._proven: dict[bool, int] = {}  # The number of values, by whether slopes were compared.
+        self._batched_forms = [torch.vmap(function), function]
+        # The number of outputs of the verified form, by whether Jacobians were compared too.
+        self._verified: dict[bool, int] = {}
 
     @property
     def batches(self) -> bool:
-        return bool(self._ways)
+        """Whether a batched form is left that has not failed."""
+        return bool(self._batched_forms)
 
     def values(self, X: Tensor) -> np.ndarray:
+        """The `b x c` values, from one call for each argument."""
         with torch.no_grad():
             terms = [self._function(x) for x in X.clone()]
         values = np.array(
@@ -52,8 +67,8 @@ class Constraint:
             return self._may_be_cast
         return False
 
-    def slopes(self, X: Tensor) -> np.ndarray | None:
-        """None if autograd cannot follow the function."""
+    def jacobians(self, X: Tensor) -> np.ndarray | None:
+        """`b x c x size` from single calls, or None if autograd cannot follow the function."""
         each = []
         for x in X:
             x = x.clone().requires_grad_()
@@ -63,48 +78,61 @@ class Constraint:
                 return None
             if not isinstance(term, Tensor) or not term.requires_grad:
                 return None
-            each.append(_slopes(term.reshape(1, -1), x)[0])
+            each.append(_jacobians(term.reshape(1, -1), x)[0])
         return np.array(each)
 
-    def together(self, X: Tensor, slopes: bool) -> Answer | None:
-        """None if the function takes no batches, or, with `slopes`, has none for them."""
-        while self._ways and len(X) >= LEAST_BATCH:
+    def evaluate_batch(self, X: Tensor, with_jacobians: bool) -> ConstraintValues | None:
+        """Evaluate all arguments at once. None if they are too few, or no batched form works."""
+        while self._batched_forms and len(X) >= MIN_BATCH_SIZE:
             try:
-                answer = _in_chunks(self._ways[0], X, slopes)
-                if answer[0].shape[1] == self._proven.get(slopes) or self._agrees(X, *answer):
-                    self._proven[slopes] = answer[0].shape[1]
+                answer = _in_chunks(self._batched_forms[0], X, with_jacobians)
+                outputs = answer.values.shape[1]
+                if outputs == self._verified.get(with_jacobians) or self._agrees(X, *answer):
+                    self._verified[with_jacobians] = outputs
                     return answer
             except Exception:  # A fault of the function itself comes again in the single calls.
                 pass
-            self._ways, self._proven = self._ways[1:], {}
+            self._batched_forms = self._batched_forms[1:]
+            self._verified = {}
         return None
 
-    def _agrees(self, X: Tensor, values: np.ndarray, slopes: np.ndarray | None) -> bool:
+    def _agrees(self, X: Tensor, values: np.ndarray, jacobians: np.ndarray | None) -> bool:
+        """Whether a batched answer matches single calls at a few of the arguments."""
         rows = np.linspace(0, len(X) - 1, _PROBES).astype(int).tolist()
         tolerance = torch.finfo(X.dtype).eps ** 0.6
         pairs = [(values[rows], self.values(X[rows]))]
-        if slopes is not None and (true := self.slopes(X[rows])) is not None:
-            pairs.append((slopes[rows], true))
-        return all(
-            found.shape == true.shape
-            and np.allclose(found, true, 0, tolerance * np.nanmax(np.abs(true)), equal_nan=True)
-            for found, true in pairs
-        )
+        expected_jacobians = None if jacobians is None else self.jacobians(X[rows])
+        if jacobians is not None and expected_jacobians is not None:
+            pairs.append((jacobians[rows], expected_jacobians))
+        return all(_close(found, expected, tolerance) for found, expected in pairs)
 
 
-def _in_chunks(way: Callable[[Tensor], Any], X: Tensor, wanted: bool) -> Answer:
-    values, slopes = [], []
-    for part in X.tensor_split(-(-len(X) // _CHUNK)):
-        with torch.set_grad_enabled(wanted):
-            part = part.clone().requires_grad_(wanted)
-            terms = way(part).reshape(len(part), -1)
+def _close(found: np.ndarray, expected: np.ndarray, tolerance: float) -> bool:
+    """Whether they agree within `tolerance` times the largest expected magnitude."""
+    if found.shape != expected.shape:
+        return False
+    atol = tolerance * np.nanmax(np.abs(expected))
+    return np.allclose(found, expected, rtol=0, atol=atol, equal_nan=True)
+
+
+def _in_chunks(
+    function: Callable[[Tensor], Any], X: Tensor, with_jacobians: bool
+) -> ConstraintValues:
+    values, jacobians = [], []
+    for part in X.tensor_split(math.ceil(len(X) / _CHUNK)):
+        with torch.set_grad_enabled(with_jacobians):
+            part = part.clone().requires_grad_(with_jacobians)
+            terms = function(part).reshape(len(part), -1)
             values.append(terms.numpy(force=True).astype(np.float64))
-            slopes += [_slopes(terms, part)] if terms.requires_grad else []
-    return np.concatenate(values), np.concatenate(slopes) if slopes else None
+            if terms.requires_grad:
+                jacobians.append(_jacobians(terms, part))
+    return ConstraintValues(
+        np.concatenate(values), np.concatenate(jacobians) if jacobians else None
+    )
 
 
-def _slopes(terms: Tensor, X: Tensor) -> np.ndarray:
-    """Each row of the `b x c` terms depends on its own argument alone."""
+def _jacobians(terms: Tensor, X: Tensor) -> np.ndarray:
+    """`b x c x size`. Row i of `terms` depends on `X[i]` alone, so a column needs one pass."""
     columns = [
         torch.autograd.grad(column.sum(), X, retain_graph=True, materialize_grads=True)[0]
         for column in terms.unbind(1)

@@ -1,6 +1,7 @@
-"""Telling a comparison that was cast to a number, such as `(x[0] >= 0.8).float()`.
+"""Detects a constraint that casts a comparison to a number, as `(x[0] >= 0.8).float()` does.
 
-Its values cannot tell: a sound constraint on a count may also be 0 or 1 at every point tried.
+Such a constraint is never negative, and so holds everywhere. Its values do not give it away, since
+a sound constraint on a count may also be 0 or 1 at every point tried. So we watch torch's calls.
 """
 
 from collections.abc import Callable
@@ -28,6 +29,7 @@ class _LastCast(TorchFunctionMode):
 
 
 def ends_in_cast(function: Callable[[Tensor], Any], x: Tensor) -> bool:
+    """Whether the last operation of `function(x)` casts booleans to the numbers it returns."""
     with torch.no_grad(), _LastCast() as last:
         term = function(x)
     return isinstance(term, Tensor) and term is last.result

@@ -1,27 +1,48 @@
-"""Bounds and constraints, checked: what the caller calls feasible."""
+"""The caller's bounds and constraints, checked, and the test of whether points satisfy them."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from botorch_dbe.errors import StartOutsideError
-from botorch_dbe.space.linear import Rows, Term, as_rows, base_tolerance, parse_terms
+from botorch_dbe.space.linear import LinearConstraint, Rows, as_rows, base_tolerance, parse_linear
 from botorch_dbe.space.nonlinear import Nonlinear, parse_nonlinear
+
+
+class Feasibility(NamedTuple):
+    """Which of b q-batches satisfy the constraints.
+
+    Attributes:
+        feasible: `b` booleans: all constraints hold within their tolerances.
+        strictly: `b` booleans: in addition, no nonlinear constraint is below 0.
+    """
+
+    feasible: np.ndarray
+    strictly: np.ndarray
 
 
 @dataclass(frozen=True)
 class Domain:
-    """`lower` and `upper` are `1 x d` or `q x d`. `dtype` and `device` are the candidates'.
+    """The feasible set of one call, before any feature is fixed.
 
-    `interiors` holds those found so far, so that levels with the same region share that work.
+    Attributes:
+        lower: The lower bounds, `1 x d` or `q x d`.
+        upper: The upper bounds, of the same shape.
+        inequalities: The linear inequality constraints.
+        equalities: The linear equality constraints.
+        nonlinear: The nonlinear inequality constraints.
+        dtype: The candidates' dtype.
+        device: The candidates' device.
+        interiors: The interiors found so far, by `Region.cache_key`. Sets of fixed features that
+            leave the same region share them.
     """
 
     lower: np.ndarray
     upper: np.ndarray
-    inequalities: list[Term]
-    equalities: list[Term]
+    inequalities: list[LinearConstraint]
+    equalities: list[LinearConstraint]
     nonlinear: Nonlinear
     dtype: torch.dtype
     device: torch.device
@@ -34,6 +55,7 @@ class Domain:
 
     @property
     def linear(self) -> bool:
+        """Whether there are linear constraints."""
         return bool(self.inequalities or self.equalities)
 
     @property
@@ -42,10 +64,12 @@ class Domain:
 
     @property
     def across_points(self) -> bool:
-        linear = any(term.points is not None for term in self.inequalities + self.equalities)
-        return linear or not all(single for _, single in self.nonlinear.constraints)
+        """Whether any constraint is inter-point, that is, couples the points of a q-batch."""
+        linear = any(one.points is not None for one in self.inequalities + self.equalities)
+        return linear or not all(intra_point for _, intra_point in self.nonlinear.constraints)
 
     def rows(self, q: int) -> tuple[Rows, Rows]:
+        """The inequalities and the equalities, as matrices on a flattened `q x d` batch."""
         if q not in self._rows:
             self._rows[q] = (
                 as_rows(self.inequalities, q, self.d),
@@ -54,6 +78,7 @@ class Domain:
         return self._rows[q]
 
     def tensor(self, X: np.ndarray) -> torch.Tensor:
+        """A copy of `X` with the candidates' dtype and device."""
         return torch.from_numpy(X).to(self.device, self.dtype, copy=True)
 
     def satisfies_linear(self, X: np.ndarray) -> np.ndarray:
@@ -61,23 +86,25 @@ class Domain:
         if not self.linear:
             return np.ones(len(X), bool)
         inequalities, equalities = self.rows(X.shape[1])
-        rows, flat = inequalities + equalities + -equalities, X.reshape(len(X), -1)
+        rows = inequalities + equalities + -equalities
+        flat = X.reshape(len(X), -1)
         widths = np.broadcast_to(np.minimum(self.upper - self.lower, 1e30), X.shape[1:]).ravel()
         return np.all(rows.slack(flat) >= -rows.tolerance(flat, widths, self.dtype), axis=1)
 
-    def feasibility(self, X: np.ndarray, batched: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """Which q-batches are feasible, and which are so with no nonlinear constraint below 0.
+    def feasibility(self, X: np.ndarray, batched: bool = False) -> Feasibility:
+        """Test `b x q x d` points against the constraints, though not against the bounds.
 
-        `batched` is for a search. An answer is judged as the caller would: point by point.
+        A search may pass `batched`. An answer is judged as the caller would: point by point.
         """
         linear = self.satisfies_linear(X)
         if not self.nonlinear:
-            return linear, linear
+            return Feasibility(linear, linear)
         least = self.nonlinear.values(X, batched).min(1)
-        return linear & (least >= -base_tolerance(self.dtype)), linear & (least >= 0)
+        feasible = linear & (least >= -base_tolerance(self.dtype))
+        return Feasibility(feasible, strictly=linear & (least >= 0))
 
     def admit(self, X: np.ndarray, fixed: np.ndarray, name: str) -> np.ndarray:
-        """Starts, with the fixed values put in and round-off beyond the bounds taken off."""
+        """Check the starts `X`, clip round-off beyond the bounds, and put in the fixed values."""
         free = np.isnan(fixed)
         inside = X.clip(self.lower, self.upper)
         slack = 1e-5 * np.abs(inside) + 1e-6 * np.minimum(self.upper - self.lower, 1.0) + 1e-30
@@ -109,7 +136,7 @@ def parse_domain(
             "lower bounds that are at most the upper ones, and no NaN."
         )
     inequalities, equalities = (
-        parse_terms(constraints[kind], kind, q, lower.shape[-1])
+        parse_linear(constraints[kind], kind, q, lower.shape[-1])
         for kind in ("inequality_constraints", "equality_constraints")
     )
     nonlinear = parse_nonlinear(

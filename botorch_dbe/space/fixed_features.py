@@ -1,4 +1,8 @@
-"""Fixed features. A level is one set of fixed values, with the restarts that share it."""
+"""BoTorch's `fixed_features`, checked, and the grouping of restarts by their fixed values.
+
+A level is one set of fixed values, with the restarts that share it. `optimize_acqf_mixed` has a
+level for each entry of `fixed_features_list`; a plain `optimize_acqf` usually has just one.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -15,10 +19,12 @@ from botorch_dbe.space.region import Region, build_region
 
 @dataclass(eq=False)
 class Level:
-    """
+    """One set of fixed values, and the starts that it has or needs.
+
     Attributes:
+        domain: The bounds and constraints of the call.
         fixed: `1 x d` or `q x d`, with NaN where a feature is free.
-        given: The caller's starts, `k x q x d`.
+        given: The caller's starts, `k x q x d`, or None.
         wanted: How many more starts to find.
     """
 
@@ -29,6 +35,7 @@ class Level:
     _regions: dict[int, Region] = field(default_factory=dict)
 
     def region(self, q: int) -> Region:
+        """What the fixed values leave of the domain, for batches of `q` points."""
         if q not in self._regions:
             self._regions[q] = build_region(self.domain, self.fixed, q)
         return self._regions[q]
@@ -36,23 +43,29 @@ class Level:
     @property
     def features(self) -> dict[int, Any]:
         """The fixed values in BoTorch's form."""
-        return {
-            j: float(column[0]) if len(column) == 1 else self.domain.tensor(column[None].copy())
-            for j, column in enumerate(self.fixed.T)
-            if not np.isnan(column[0])
-        }
+        features: dict[int, Any] = {}
+        for j, column in enumerate(self.fixed.T):
+            if np.isnan(column[0]):
+                continue
+            if len(column) == 1:
+                features[j] = float(column[0])
+            else:
+                features[j] = self.domain.tensor(column[None].copy())
+        return features
 
 
 def parse_fixed(features: Any, name: str, b: int, q: int, d: int) -> np.ndarray:
-    """`(1 or b) x (1 or q) x d`, with NaN where a feature is free."""
+    """The dictionary `features` as `(1 or b) x (1 or q) x d`, with NaN where a feature is free."""
     if not isinstance(features, Mapping | None):
         raise ValueError(f"`{name}` is {features!r}. Pass a dictionary from index to value.")
     columns: dict[int, np.ndarray] = {}
     for key, value in (features or {}).items():
         column = _column(value, f"`{name}[{key}]`", b, q)
-        if not np.array_equal(columns.setdefault(_index(key, name, d), column), column):
+        earlier = columns.setdefault(_index(key, name, d), column)
+        if not np.array_equal(earlier, column):
             raise ValueError(f"`{name}` gives feature {key} two values. Keep one of them.")
-    fixed = np.full((*np.broadcast_shapes((1, 1), *(c.shape for c in columns.values())), d), np.nan)
+    shape = np.broadcast_shapes((1, 1), *(column.shape for column in columns.values()))
+    fixed = np.full((*shape, d), np.nan)
     for j, column in columns.items():
         fixed[..., j] = column
     return fixed
@@ -71,6 +84,7 @@ def _index(key: Any, name: str, d: int) -> int:
 
 
 def _column(value: Any, name: str, b: int, q: int) -> np.ndarray:
+    """One feature's fixed values, as `(1 or b) x (1 or q)`."""
     try:
         column = as_array(value)
     except (TypeError, ValueError):
@@ -92,12 +106,10 @@ def make_levels(
         given = domain.admit(given, fixed[:known], name)
     if len(fixed) == 1:
         return [Level(domain, fixed[0], given, total - known)]
-    return [
-        Level(
-            domain,
-            one,
-            given[i : i + 1] if given is not None and i < known else None,
-            int(i >= known),
-        )
-        for i, one in enumerate(fixed)
-    ]
+    levels = []  # Each restart has fixed values of its own, and so is a level.
+    for i, values in enumerate(fixed):
+        if given is not None and i < known:
+            levels.append(Level(domain, values, given[i : i + 1], wanted=0))
+        else:
+            levels.append(Level(domain, values, given=None, wanted=1))
+    return levels

@@ -1,4 +1,7 @@
-"""The values that discrete features may take, and the moves between them."""
+"""The discrete features of a mixed space: their values, rounding to them, and their neighbours.
+
+They come from `discrete_dims` and `cat_dims` of `optimize_acqf_mixed_alternating`.
+"""
 
 from collections.abc import Mapping, Sized
 from dataclasses import dataclass
@@ -11,12 +14,17 @@ import torch
 from botorch_dbe.errors import IndexOutOfRangeError
 from botorch_dbe.gp.backend import as_array
 
-_MOST_CATEGORIES = 20  # Of one feature, in one neighbourhood.
+_MAX_CATEGORIES = 20  # Of one feature, in one neighbourhood.
 
 
 @dataclass(frozen=True)
 class Grid:
-    """Sorted values by feature index. An ordinal feature moves by one, a categorical one freely."""
+    """The sorted values of each discrete feature, by feature index.
+
+    Attributes:
+        ordinal: Features whose neighbours are the next value up and down.
+        categorical: Features whose neighbours are all their other values.
+    """
 
     ordinal: dict[int, np.ndarray]
     categorical: dict[int, np.ndarray]
@@ -26,30 +34,34 @@ class Grid:
         return self.ordinal | self.categorical
 
     def without(self, features: Any) -> "Grid":
-        kinds = self.ordinal, self.categorical
-        return Grid(*({j: v for j, v in kind.items() if j not in features} for kind in kinds))
+        """The grid of the features whose indices are not in `features`."""
+        ordinal = {j: values for j, values in self.ordinal.items() if j not in features}
+        categorical = {j: values for j, values in self.categorical.items() if j not in features}
+        return Grid(ordinal, categorical)
 
     def rounded(self, X: np.ndarray, rng: np.random.Generator | None = None) -> np.ndarray:
-        """To the nearest values; with `rng` at random to either side, unless already on one."""
+        """Round `... x d` points to the nearest values, or with `rng` to either side at random."""
         X = X.copy()
         for j, values in self.values.items():
-            place = np.interp(X[..., j], values, np.arange(len(values)))
+            position = np.interp(X[..., j], values, np.arange(len(values)))
             if rng is not None:
-                near = np.abs(place - place.round()) < 1e-6
-                place = np.where(near, place, np.floor(place) + rng.integers(2, size=place.shape))
-            X[..., j] = values[np.ceil(place - 0.5).astype(int)]
+                near = np.abs(position - position.round()) < 1e-6
+                position = np.where(
+                    near, position, np.floor(position) + rng.integers(2, size=position.shape)
+                )
+            X[..., j] = values[np.ceil(position - 0.5).astype(int)]
         return X
 
     def neighbours(self, X: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """`b x d` -> `b x k x d` points that differ in one feature, and which of them exist."""
+        """`b x d` -> `b x k x d` points moved in one feature, and `b x k`: which really moved."""
         moves = []
         for j, values in self.ordinal.items():
-            place = np.abs(X[:, j, None] - values).argmin(1)
-            moves += [(j, values.take(place + step, mode="clip")) for step in (-1, 1)]
+            position = np.abs(X[:, j, None] - values).argmin(1)
+            moves += [(j, values.take(position + step, mode="clip")) for step in (-1, 1)]
         for j, values in self.categorical.items():
             options = np.broadcast_to(values, (len(X), len(values)))
-            if len(values) > _MOST_CATEGORIES:
-                options = rng.permuted(options, axis=1)[:, :_MOST_CATEGORIES]
+            if len(values) > _MAX_CATEGORIES:
+                options = rng.permuted(options, axis=1)[:, :_MAX_CATEGORIES]
             moves += [(j, column) for column in options.T]
         moved = np.repeat(X[:, None], len(moves), 1)
         for k, (j, column) in enumerate(moves):
@@ -58,16 +70,18 @@ class Grid:
 
 
 def parse_grid(discrete_dims: Any, cat_dims: Any, bounds: Any) -> Grid:
-    """Its values are rounded to the dtype of `bounds`, which is that of the candidates."""
+    """Check both arguments, and round their values to the candidates' dtype, that of `bounds`."""
     grid = Grid(
         _parse(discrete_dims, "discrete_dims", bounds), _parse(cat_dims, "cat_dims", bounds)
     )
-    if shared := grid.ordinal.keys() & grid.categorical.keys():
+    shared = grid.ordinal.keys() & grid.categorical.keys()
+    if shared:
         raise ValueError(
             f"`discrete_dims` and `cat_dims` both have feature {min(shared)}. Keep it in one."
         )
     for j, values in grid.ordinal.items():
-        if (ends := bounds[:, j].tolist()) != [values[0], values[-1]]:
+        ends = bounds[:, j].tolist()
+        if ends != [values[0], values[-1]]:
             raise ValueError(
                 f"`discrete_dims[{j}]` runs from {values[0]} to {values[-1]}, but `bounds` has "
                 f"{ends} there. Make the bounds its least and greatest value."
@@ -80,7 +94,8 @@ def _parse(given: Any, name: str, bounds: Any) -> dict[int, np.ndarray]:
         return {}
     if not isinstance(given, Mapping):
         raise ValueError(f"`{name}` is {given!r}. Pass a dictionary from feature index to values.")
-    result, d = {}, bounds.shape[1]
+    d = bounds.shape[1]
+    result = {}
     for j, listed in given.items():
         if not isinstance(j, Integral) or not 0 <= int(j) < d:
             raise IndexOutOfRangeError(

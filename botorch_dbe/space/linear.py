@@ -1,4 +1,7 @@
-"""Linear constraints: from BoTorch's triples to matrices, and what counts as satisfying them."""
+"""Linear constraints: from BoTorch's `(indices, coefficients, rhs)` triples to dense matrices.
+
+The tolerance within which a point counts as satisfying them is also defined here.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,13 +15,20 @@ from botorch_dbe.gp.backend import as_array
 
 
 def base_tolerance(dtype: torch.dtype) -> float:
-    """BoTorch's, for a constraint of size 1."""
+    """BoTorch's feasibility tolerance, which suits a constraint whose terms are of size 1."""
     return 1e-8 if dtype == torch.float64 else 1e-6
 
 
 @dataclass(frozen=True)
-class Term:
-    """Σ coefficients · X[points, columns] against `rhs`. Without `points`, for each point."""
+class LinearConstraint:
+    """One of BoTorch's triples: Σ coefficients · X[points, columns] ≥ rhs, or = rhs.
+
+    Attributes:
+        points: `k` indices into the q-batch, or None if the constraint is on each point alone.
+        columns: `k` feature indices.
+        coefficients: `k` numbers.
+        rhs: The right-hand side.
+    """
 
     points: np.ndarray | None
     columns: np.ndarray
@@ -28,7 +38,14 @@ class Term:
 
 @dataclass(frozen=True)
 class Rows:
-    """`matrix @ x` against `rhs`, for flat x."""
+    """m linear constraints on n variables: matrix @ x ≥ rhs, or = rhs.
+
+    `a + b` stacks two sets of rows, and `-a` reverses the inequalities.
+
+    Attributes:
+        matrix: `m x n`. Each row is the normal of one constraint.
+        rhs: `m`.
+    """
 
     matrix: np.ndarray
     rhs: np.ndarray
@@ -46,6 +63,7 @@ class Rows:
         return Rows(-self.matrix, -self.rhs)
 
     def slack(self, x: np.ndarray) -> np.ndarray:
+        """`... x n` -> `... x m`, positive where an inequality holds with room to spare."""
         return x @ self.matrix.T - self.rhs
 
     def substitute(self, origin: np.ndarray, columns: Any, scale: Any = 1.0) -> "Rows":
@@ -59,7 +77,7 @@ class Rows:
         return Rows(self.matrix[kept] / norms[kept, None], self.rhs[kept] / norms[kept])
 
     def tolerance(self, x: np.ndarray, widths: np.ndarray, dtype: torch.dtype) -> np.ndarray:
-        """The miss to allow at each point.
+        """The `b x m` violations to allow at `b x n` points, in a box with the given `widths`.
 
         It is BoTorch's, but less for a row that spans less than 1 over the box, and never less than
         the rounding of the row's terms.
@@ -77,11 +95,12 @@ def box_rows(lower: np.ndarray, upper: np.ndarray) -> Rows:
     return rows[np.isfinite(rows.rhs)]
 
 
-def parse_terms(constraints: Any, name: str, q: int, d: int) -> list[Term]:
+def parse_linear(constraints: Any, name: str, q: int, d: int) -> list[LinearConstraint]:
+    """Check the triples of the argument called `name`, and make negative indices positive."""
     return [_parse(one, f"`{name}[{i}]`", q, d) for i, one in enumerate(constraints or ())]
 
 
-def _parse(constraint: Any, name: str, q: int, d: int) -> Term:
+def _parse(constraint: Any, name: str, q: int, d: int) -> LinearConstraint:
     try:
         indices, coefficients, rhs = map(as_array, constraint)
         valid = indices.ndim == 1 or (indices.ndim == 2 and indices.shape[1] == 2)
@@ -103,17 +122,19 @@ def _parse(constraint: Any, name: str, q: int, d: int) -> Term:
                 f"{name} has the {what} indices {found.tolist()}, but there are {size} {what}s. "
                 f"Use indices from 0 to {size - 1}."
             )
-    return Term(None if points is None else points % q, columns % d, coefficients, rhs.item())
+    return LinearConstraint(
+        None if points is None else points % q, columns % d, coefficients, rhs.item()
+    )
 
 
-def as_rows(terms: Sequence[Term], q: int, d: int) -> Rows:
-    """For q points, flattened."""
+def as_rows(constraints: Sequence[LinearConstraint], q: int, d: int) -> Rows:
+    """The constraints on a flattened `q x d` batch. An intra-point one gives q rows."""
     matrix, rhs = [], []
-    for term in terms:
-        each: Any = range(q) if term.points is None else [term.points]
+    for constraint in constraints:
+        each: Any = range(q) if constraint.points is None else [constraint.points]
         for points in each:
             row = np.zeros((q, d))
-            np.add.at(row, (points, term.columns), term.coefficients)
+            np.add.at(row, (points, constraint.columns), constraint.coefficients)
             matrix.append(row)
-            rhs.append(term.rhs)
+            rhs.append(constraint.rhs)
     return Rows(np.reshape(matrix, (len(rhs), q * d)), np.array(rhs))

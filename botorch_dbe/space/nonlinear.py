@@ -1,4 +1,8 @@
-"""The user's nonlinear inequality constraints, as functions of q-batches."""
+"""The user's `nonlinear_inequality_constraints`, as one vector function of a q-batch.
+
+As in BoTorch, a constraint holds where it is ≥ 0. An intra-point constraint takes each of the q
+points in turn, and an inter-point one takes the whole q-batch.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,12 +12,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_dbe.space.batched_constraint import LEAST_BATCH, Constraint
+from botorch_dbe.space.batched_constraint import MIN_BATCH_SIZE, Constraint, ConstraintValues
 
 
 @dataclass(frozen=True)
 class Nonlinear:
-    """Pairs of a constraint that is ≥ 0 where feasible, and whether it takes a single point."""
+    """All the nonlinear constraints, with c values in total for each q-batch.
+
+    Attributes:
+        constraints: Each constraint, with True if it is intra-point.
+        dtype: The dtype of the tensors that the constraints are given.
+        device: Their device.
+    """
 
     constraints: Sequence[tuple[Constraint, bool]]
     dtype: torch.dtype
@@ -23,45 +33,54 @@ class Nonlinear:
         return bool(self.constraints)
 
     def _arguments(self, X: np.ndarray) -> list[tuple[Constraint, Tensor]]:
+        """Each constraint with its arguments: `bq x d` if it is intra-point, else `b x q x d`."""
         points = torch.from_numpy(X).to(self.device, self.dtype)
         return [
-            (one, points.flatten(0, 1) if single else points) for one, single in self.constraints
+            (one, points.flatten(0, 1) if intra_point else points)
+            for one, intra_point in self.constraints
         ]
 
     def values(self, X: np.ndarray, batched: bool = False) -> np.ndarray:
-        """`b x q x d` -> `b x c`."""
+        """`b x q x d` -> `b x c`. With `batched`, in one call wherever a constraint allows it."""
         parts = []
         for constraint, arguments in self._arguments(X):
-            answer = constraint.together(arguments, False) if batched else None
-            parts.append(constraint.values(arguments) if answer is None else answer[0])
+            answer = constraint.evaluate_batch(arguments, with_jacobians=False) if batched else None
+            parts.append(constraint.values(arguments) if answer is None else answer.values)
         return np.concatenate([part.reshape(len(X), -1) for part in parts], 1)
 
     def jacobian(self, X: np.ndarray) -> np.ndarray | None:
         """`q x d` -> `c x qd`, or None if autograd cannot follow some constraint."""
-        parts = [one.slopes(arguments) for one, arguments in self._arguments(X[None])]
-        return None if any(part is None for part in parts) else _joined(parts, 1)[0]
+        parts = [one.jacobians(arguments) for one, arguments in self._arguments(X[None])]
+        return None if any(part is None for part in parts) else _full_jacobians(parts, 1)[0]
 
     def linearized(self, X: np.ndarray) -> list[tuple[np.ndarray, np.ndarray | None]]:
         """Each q-batch's values and Jacobian; nothing, unless some constraint takes batches."""
-        if len(X) < LEAST_BATCH or not any(one.batches for one, _ in self.constraints):
+        if len(X) < MIN_BATCH_SIZE or not any(one.batches for one, _ in self.constraints):
             return []
-        values, slopes = zip(
-            *(
-                one.together(arguments, True) or (one.values(arguments), one.slopes(arguments))
-                for one, arguments in self._arguments(X)
-            )
-        )
+        answers = []
+        for constraint, arguments in self._arguments(X):
+            answer = constraint.evaluate_batch(arguments, with_jacobians=True)
+            if answer is None:
+                answer = ConstraintValues(
+                    constraint.values(arguments), constraint.jacobians(arguments)
+                )
+            answers.append(answer)
+        values, jacobians = zip(*answers)
         joined = np.concatenate([part.reshape(len(X), -1) for part in values], 1)
-        if any(part is None for part in slopes):
+        if any(part is None for part in jacobians):
             return [(row, None) for row in joined]
-        return list(zip(joined, _joined(slopes, len(X))))
+        return list(zip(joined, _full_jacobians(jacobians, len(X))))
 
 
-def _joined(parts: Sequence[Any], b: int) -> np.ndarray:
-    """`b x c x qd`. A constraint on single points has a block on the diagonal for each of them."""
+def _full_jacobians(parts: Sequence[Any], b: int) -> np.ndarray:
+    """The constraints' Jacobians by their own arguments -> `b x c x qd`.
+
+    An intra-point constraint has k = q arguments for each q-batch, and gives a block diagonal.
+    """
     blocks = []
     for part in parts:
-        k, (c, size) = len(part) // b, part.shape[1:]
+        k = len(part) // b
+        c, size = part.shape[1:]
         block = np.zeros((b, k, c, k, size))
         for j in range(k):
             block[:, j, :, j] = part[j::k]
@@ -70,13 +89,18 @@ def _joined(parts: Sequence[Any], b: int) -> np.ndarray:
 
 
 class RoundOfConstraints:
-    """Solvers ask for the constraints one by one, at the points of the round just ended."""
+    """The constraints' values and Jacobians at the points of one round, computed in a batch.
+
+    Each solver asks for the constraints at its own `q x d` point, after the round has evaluated the
+    objective there. A point that was not prepared is evaluated alone.
+    """
 
     def __init__(self, nonlinear: Nonlinear) -> None:
         self._nonlinear = nonlinear
         self._known: dict[bytes, tuple[np.ndarray, np.ndarray | None]] = {}
 
     def prepare(self, X: np.ndarray) -> None:
+        """Evaluate at the `b x q x d` points of a new round, and forget the previous one."""
         self._known = dict(zip((batch.tobytes() for batch in X), self._nonlinear.linearized(X)))
 
     def values(self, X: np.ndarray) -> np.ndarray:
@@ -89,6 +113,7 @@ class RoundOfConstraints:
 
 
 def parse_nonlinear(constraints: Any, dtype: torch.dtype, device: torch.device) -> Nonlinear:
+    """Check BoTorch's list of pairs `(callable, is_intrapoint)`."""
     listed = list(constraints or ())
     names = [f"nonlinear_inequality_constraints[{i}]" for i in range(len(listed))]
     for name, one in zip(names, listed):
@@ -97,5 +122,7 @@ def parse_nonlinear(constraints: Any, dtype: torch.dtype, device: torch.device) 
                 f"`{name}` is malformed. Pass a pair: a function "
                 "that is ≥ 0 where feasible, and True if it takes one point or False if all q."
             )
-    parsed = [(Constraint(one, name), single) for name, (one, single) in zip(names, listed)]
+    parsed = [
+        (Constraint(one, name), intra_point) for name, (one, intra_point) in zip(names, listed)
+    ]
     return Nonlinear(parsed, dtype, device)

@@ -1,4 +1,4 @@
-"""A feasible point near a given one."""
+"""Projects a q-batch onto the feasible set, for starts and answers that violate a constraint."""
 
 import numpy as np
 import torch
@@ -12,12 +12,14 @@ from botorch_dbe.space.variables import make_variables
 
 def project(region: Region, X: np.ndarray) -> np.ndarray | None:
     """A feasible q-batch near `X`, rounded to the candidates' dtype, or None if none is found."""
-    domain, variables = region.domain, make_variables(region, "unit")
+    domain = region.domain
+    variables = make_variables(region, "unit")
     # Aim a little inside the nonlinear constraints, so as to land on their feasible side. Aim again
     # from there, with their scale at that place; last, for a region with no inside, at its edge.
     inside = 1e-10 if domain.dtype == torch.float64 else 1e-6
-    passable = None
-    for margin in (inside, 10 * inside, 0.0) if domain.nonlinear else (0.0,):
+    within_tolerance = None
+    margins = (inside, 10 * inside, 0.0) if domain.nonlinear else (0.0,)
+    for margin in margins:
         problem = variables.problem(X, margin=margin)
         z = _newton_steps(problem, max(margin / 2, 1e-14)) if len(problem.x0) else problem.x0
         if not problem.satisfied(z, 1e-3):
@@ -26,8 +28,9 @@ def project(region: Region, X: np.ndarray) -> np.ndarray | None:
         feasible, strictly = domain.feasibility(X[None])
         if strictly[0]:
             return X
-        passable = X if feasible[0] else passable
-    return passable
+        if feasible[0]:
+            within_tolerance = X
+    return within_tolerance
 
 
 class _Stuck(Exception):
@@ -36,11 +39,11 @@ class _Stuck(Exception):
 
 def _newton_steps(problem: Problem, tolerance: float) -> np.ndarray:
     """With no objective, SLSQP's first step is the projection onto the linearized constraints."""
-    misses: list[float] = []
+    violations: list[float] = []
 
     def give_up_if_stuck(z: np.ndarray) -> None:
-        misses.append(-sum(c["fun"](z).clip(max=0.0).sum() for c in problem.constraints))
-        if len(misses) > 3 and not misses[-1] < 0.8 * misses[-4]:
+        violations.append(-sum(c["fun"](z).clip(max=0.0).sum() for c in problem.constraints))
+        if len(violations) > 3 and not violations[-1] < 0.8 * violations[-4]:
             raise _Stuck(z)
 
     try:

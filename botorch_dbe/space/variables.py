@@ -1,4 +1,8 @@
-"""The solver's variables z, and the problem in them."""
+"""The change of variables between candidates X and the flat vector z that a SciPy solver moves.
+
+A solver sees only the free variables of a region, shifted and scaled. This module maps points,
+gradients, bounds and constraints from one side to the other.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,7 +23,13 @@ _UNDEFINED = -1e6
 
 @dataclass(frozen=True, eq=False)
 class Variables:
-    """The region's free variables are `origin + scale * z`."""
+    """The region's n free variables are `origin + scale * z`.
+
+    Attributes:
+        region: Which entries of a q-batch are free, and their bounds and constraints.
+        origin: `n`, the free variables at z = 0.
+        scale: `n`, their change for a unit step in z.
+    """
 
     region: Region
     origin: np.ndarray
@@ -27,6 +37,7 @@ class Variables:
 
     @cached_property
     def box(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper bounds of z."""
         region = self.region
         return (region.lower - self.origin) / self.scale, (region.upper - self.origin) / self.scale
 
@@ -39,7 +50,7 @@ class Variables:
         return self.region.points(z if self.is_identity else self.origin + self.scale * z)
 
     def steps(self, z: np.ndarray, dtype: torch.dtype, eps: float | None = None) -> np.ndarray:
-        """For forward differences of a function computed in `dtype`. They stay in the box.
+        """`n` signed steps within the box, for finite differences of a function in `dtype`.
 
         `eps` is the caller's step, in the caller's units. It holds unless rounding would lose it.
         """
@@ -50,12 +61,12 @@ class Variables:
             lost = eps < torch.finfo(dtype).eps * np.abs(self.origin + self.scale * z)
             size = np.where(lost, size, eps / self.scale)
         below, above = z - self.box[0], self.box[1] - z
-        return np.where(
-            above >= np.minimum(size, below), np.minimum(size, above), -np.minimum(size, below)
-        )
+        forward = np.minimum(size, above)
+        backward = np.minimum(size, below)
+        return np.where(above >= backward, forward, -backward)
 
     def start(self, X: np.ndarray) -> np.ndarray:
-        """`q x d` -> `n`."""
+        """The z of a `q x d` start, clipped to the box."""
         z = (X.ravel()[self.region.free] - self.origin) / self.scale
         return np.minimum(np.maximum(z, self.box[0]), self.box[1])
 
@@ -66,8 +77,9 @@ class Variables:
         margin: float = 0.0,
         round_: RoundOfConstraints | None = None,
     ) -> Problem:
-        """From the `q x d` start `X`. Nonlinear constraints are to hold by `margin`, in z."""
-        z, constraints = self.start(X), self._linear
+        """The problem from the `q x d` start. Nonlinear constraints must hold by `margin`."""
+        z = self.start(X)
+        constraints = self._linear_constraints
         nonlinear = None
         if self.region.domain.nonlinear and len(z):
             round_ = round_ or RoundOfConstraints(self.region.domain.nonlinear)
@@ -76,17 +88,17 @@ class Variables:
             constraints = [*constraints, nonlinear]
         if callback is None:
             return Problem(z, *self.box, constraints, nonlinear=nonlinear)
-        return Problem(
-            z,
-            *self.box,
-            constraints,
-            lambda z, value: callback(self.origin + self.scale * z, value),
-            nonlinear,
-        )
+
+        def unscaled_callback(z: np.ndarray, value: float) -> object:
+            return callback(self.origin + self.scale * z, value)
+
+        return Problem(z, *self.box, constraints, unscaled_callback, nonlinear)
 
     @cached_property
-    def _linear(self) -> list[dict[str, Any]]:
-        region, constraints = self.region, []
+    def _linear_constraints(self) -> list[dict[str, Any]]:
+        """The region's linear constraints in z, as SciPy's dictionaries."""
+        region = self.region
+        constraints = []
         for kind, rows in (("eq", region.equalities), ("ineq", region.inequalities)):
             if len(rows):
                 shift = (self.origin - region.origin) / region.width
@@ -98,52 +110,63 @@ class Variables:
 
 
 class _ScaledNonlinear:
-    """The nonlinear constraints in z, each divided by its size or slope at the start."""
+    """The nonlinear constraints in z, each divided by its size or gradient norm at the start."""
 
     def __init__(
         self, variables: Variables, z: np.ndarray, margin: float, round_: RoundOfConstraints
     ) -> None:
-        self._variables, self._margin, self._round = variables, margin, round_
-        self._point, self._X, self._values = b"", np.empty(0), np.empty(0)
-        self._slopes: np.ndarray | None = None
+        self._variables = variables
+        self._margin = margin
+        self._round = round_
+        # The latest z as bytes, its q-batch, and the unscaled values and Jacobian there.
+        self._point = b""
+        self._X = np.empty(0)
+        self._values = np.empty(0)
+        self._jacobian: np.ndarray | None = None
         self._sizes = np.ones(1)
-        sizes = np.fmax(np.linalg.norm(self.jac(z), axis=1), np.abs(self._raw(z)))
+        sizes = np.fmax(np.linalg.norm(self.jac(z), axis=1), np.abs(self._unscaled_values(z)))
         self._sizes = np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1.0)
 
-    def _raw(self, z: np.ndarray) -> np.ndarray:
+    def _unscaled_values(self, z: np.ndarray) -> np.ndarray:
         if (point := z.tobytes()) != self._point:
             self._X = self._variables.points(z[None])[0]
             self._point, self._values = point, self._round.values(self._X)
-            self._slopes = None
+            self._jacobian = None
         return self._values
 
     def fun(self, z: np.ndarray) -> np.ndarray:
-        return np.fmin(np.fmax(self._raw(z) / self._sizes - self._margin, _UNDEFINED), -_UNDEFINED)
+        values = self._unscaled_values(z) / self._sizes - self._margin
+        return np.fmin(np.fmax(values, _UNDEFINED), -_UNDEFINED)
 
     def jac(self, z: np.ndarray) -> np.ndarray:
-        values = self._raw(z)
-        if self._slopes is None:
-            self._slopes = self._raw_slopes(z, values)
-        return self._slopes / self._sizes[:, None]
+        values = self._unscaled_values(z)
+        if self._jacobian is None:
+            self._jacobian = self._unscaled_jacobian(z, values)
+        return self._jacobian / self._sizes[:, None]
 
-    def _raw_slopes(self, z: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def _unscaled_jacobian(self, z: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """`c x n`, by autograd where that gives finite numbers, else by finite differences."""
         variables = self._variables
-        slopes = self._round.jacobian(self._X)
-        if slopes is not None:
-            slopes = slopes[:, variables.region.free] * variables.scale
-        if slopes is None or not np.isfinite(slopes).all():
+        jacobian = self._round.jacobian(self._X)
+        if jacobian is not None:
+            # ∂c/∂z = ∂c/∂X[free] · scale
+            jacobian = jacobian[:, variables.region.free] * variables.scale
+        if jacobian is None or not np.isfinite(jacobian).all():
             nonlinear = variables.region.domain.nonlinear
             steps = variables.steps(z, nonlinear.dtype)
             moved = nonlinear.values(variables.points(z + np.diag(steps)))
             with np.errstate(invalid="ignore"):
-                slopes = np.nan_to_num((moved - values).T / steps, posinf=0.0, neginf=0.0)
-        return slopes
+                jacobian = np.nan_to_num((moved - values).T / steps, posinf=0.0, neginf=0.0)
+        return jacobian
 
 
 def make_variables(
     region: Region, scaling: str, lengthscales: np.ndarray | None = None
 ) -> Variables:
-    """`lengthscales` has one for each feature, in the caller's units."""
+    """The caller's units if `scaling` is "none"; else the unit cube, or units of `lengthscales`.
+
+    `lengthscales` has one entry for each of the d features, in the caller's units.
+    """
     if scaling == "none":
         return Variables(region, np.zeros(len(region.free)), np.ones(len(region.free)))
     if lengthscales is None:
@@ -154,40 +177,52 @@ def make_variables(
 
 
 class StackedVariables:
-    """Many restarts' variables, for a round's points at once. Short rows of z are padded."""
+    """The variables of many restarts, to map all the points of a round at once.
+
+    Restarts may have different regions. Rows of z are then padded to the longest, of length n.
+    """
 
     def __init__(self, each: Sequence[Variables]) -> None:
-        self._only = each[0] if all(variables is each[0] for variables in each) else None
-        if self._only is not None:
+        self._shared = each[0] if all(variables is each[0] for variables in each) else None
+        if self._shared is not None:
             return
         self._shape = each[0].region.base.shape
-        size, width = each[0].region.base.size, max(len(variables.scale) for variables in each)
+        size = each[0].region.base.size
+        width = max(len(variables.scale) for variables in each)
         # Padding goes to one extra column, which is cut off.
         self._bases = np.array([np.append(variables.region.base, 0.0) for variables in each])
         self._columns = np.full((len(each), width), size)
-        self._numbers = np.zeros((4, len(each), width))
+        self._parameters = np.zeros((4, len(each), width))  # Origin, scale, lower and upper.
         for i, variables in enumerate(each):
             region, n = variables.region, len(variables.scale)
             self._columns[i, :n] = region.free
-            self._numbers[:, i, :n] = variables.origin, variables.scale, region.lower, region.upper
+            self._parameters[:, i, :n] = (
+                variables.origin,
+                variables.scale,
+                region.lower,
+                region.upper,
+            )
 
     def points(self, restarts: Sequence[int], z: np.ndarray) -> np.ndarray:
-        if self._only is not None:
-            return self._only.points(z)
+        """The `k x n` points of the k given restarts -> `k x q x d`."""
+        if self._shared is not None:
+            return self._shared.points(z)
         rows = np.array(restarts)
-        origin, scale, lower, upper = self._numbers[:, rows]
+        origin, scale, lower, upper = self._parameters[:, rows]
         flat = self._bases[rows]
         values = np.minimum(np.maximum(origin + scale * z, lower), upper)
         flat[np.arange(len(rows))[:, None], self._columns[rows]] = values
         return flat[:, :-1].reshape(len(rows), *self._shape)
 
     def slopes(self, restarts: Sequence[int], gradients: np.ndarray) -> np.ndarray:
-        """Gradients by X -> by z."""
+        """`k x q x d` gradients by X -> `k x n` by z: ∂f/∂z = ∂f/∂X[free] · scale."""
         flat = gradients.reshape(len(gradients), -1)
-        if self._only is not None:
-            free = self._only.region.free
+        if self._shared is not None:
+            free = self._shared.region.free
             flat = flat if len(free) == flat.shape[1] else flat[:, free]
-            return flat if self._only.is_identity else flat * self._only.scale
+            return flat if self._shared.is_identity else flat * self._shared.scale
         rows = np.array(restarts)
         padded = np.column_stack([flat, np.zeros(len(rows))])
-        return padded[np.arange(len(rows))[:, None], self._columns[rows]] * self._numbers[1, rows]
+        by_free = padded[np.arange(len(rows))[:, None], self._columns[rows]]
+        scale = self._parameters[1, rows]
+        return by_free * scale
