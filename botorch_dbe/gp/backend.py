@@ -22,6 +22,8 @@ Array = Any  # An ndarray or a Tensor, as the backend has it.
 
 
 class NumpyBackend:
+    """NumPy arrays on the CPU, with the compiled loops if `loops` is given."""
+
     # Elements per intermediate array: a chain of elementwise steps then stays in the CPU's cache.
     chunk_elements = 2**15
 
@@ -59,29 +61,33 @@ class NumpyBackend:
         return array.astype(np.intp)
 
     def may_have(self, mask: Array) -> bool:
+        """False only if no entry of `mask` is set, so that work on those entries can be skipped."""
         return bool(np.count_nonzero(mask))
 
     def product(self, rows: Array, matrix: Array) -> Array:
-        """A large one goes to torch: its BLAS keeps its threads, and is quicker on few rows."""
+        """`rows @ matrix`. A large one goes to torch, whose BLAS is quicker on few rows."""
         if matrix.size < 200**2:
             return rows @ matrix
         return (torch.from_numpy(rows) @ torch.from_numpy(matrix)).numpy()
 
     def softplus(self, z: Array, square: Array) -> tuple[Array, Callable[[], Array]]:
-        """log(1 + exp(z)) to within 1e-17, and its slope. Few z are near 0, where it bends."""
+        """log(1 + exp(z)) to within 1e-17, and a function for its derivative, the sigmoid.
+
+        `square` is z². Only the few entries with |z| < 40 differ from max(z, 0).
+        """
         value = np.maximum(z, 0.0)
         (near,) = (square < 1600.0).ravel().nonzero()
         if not len(near):
             return value, lambda: (z > 0.0).astype(np.float64)
-        bending = z.take(near)
-        value.put(near, np.logaddexp(bending, 0.0))
+        near_zero = z.take(near)
+        value.put(near, np.logaddexp(near_zero, 0.0))
 
-        def slope() -> Array:
+        def derivative() -> Array:
             result = (z > 0.0).astype(np.float64)
-            result.put(near, self.expit(bending))
+            result.put(near, self.expit(near_zero))
             return result
 
-        return value, slope
+        return value, derivative
 
     def cholesky(self, matrices: Array) -> Array:
         """Roots of `b x q x q` matrices; NaN for those that are not positive definite."""
@@ -95,6 +101,8 @@ class NumpyBackend:
 
 
 class TorchBackend:
+    """Tensors on `device`, with the same methods as `NumpyBackend`."""
+
     chunk_elements = 2**23
     loops: Any = None
 
@@ -162,7 +170,8 @@ class TorchBackend:
 
 
 Backend = NumpyBackend | TorchBackend
-NUMPY, COMPILED = NumpyBackend(), NumpyBackend(compiled_loops)
+NUMPY = NumpyBackend()
+COMPILED = NumpyBackend(compiled_loops)
 
 
 def backend_for(device: torch.device) -> Backend:
@@ -170,11 +179,12 @@ def backend_for(device: torch.device) -> Backend:
 
 
 def runs_compiled(evaluator: str, device: torch.device) -> bool:
+    """Whether the evaluator of this name uses the compiled loops on `device`."""
     return evaluator != "autograd" and device.type == "cpu" and COMPILED.loops is not None
 
 
 def jitters_for(dtype: torch.dtype) -> Sequence[float]:
-    """What is added to the diagonal in each try."""
+    """What GPyTorch adds to the diagonal in each attempt at a Cholesky factorization."""
     first = settings.cholesky_jitter.value(dtype)
     return [0.0, *(first * 10**i for i in range(settings.cholesky_max_tries.value()))]
 

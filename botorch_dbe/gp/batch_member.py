@@ -1,4 +1,4 @@
-"""One GP of a batched model: its share of the hyperparameters, and of the modules' results."""
+"""Selects one GP from a batched model, whose tensors and modules serve the whole batch."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,7 +16,11 @@ from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 class BatchMember:
     """One GP of a model's batch: an output, or a member of an ensemble.
 
-    `count` is None if there is no batch. `dtype` is the model's own.
+    Attributes:
+        xp: The backend that its arrays live on.
+        dtype: The model's own dtype. The arrays are float64 whatever it is.
+        index: Its position in the batch.
+        count: The size of the batch, or None if the model has no batch.
     """
 
     xp: Backend
@@ -45,7 +49,10 @@ class BatchMember:
         return own
 
     def by_autograd(self, function: Callable[[Tensor], Tensor]) -> Differentiable:
-        """A part with no closed form. Grad mode tells whether its pullback will be called."""
+        """A torch function with no closed form, given a pullback that calls autograd.
+
+        The graph is recorded only if grad mode is on.
+        """
         xp = self.xp
 
         def part(X: Array) -> tuple[Array, Pullback]:
@@ -58,8 +65,10 @@ class BatchMember:
             def pullback(by: Array) -> Array | None:
                 if not result.requires_grad:
                     return None
-                seed = xp.to_torch(by)
-                (by_X,) = torch.autograd.grad(result, leaf, seed, True, allow_unused=True)
+                by_result = xp.to_torch(by)
+                (by_X,) = torch.autograd.grad(
+                    result, leaf, by_result, retain_graph=True, allow_unused=True
+                )
                 return None if by_X is None else xp.from_torch(by_X)
 
             return xp.from_torch(result), pullback

@@ -1,11 +1,17 @@
-"""What the parts of a GP share: one member of its batch, tables by task, and autograd."""
+"""The convention for hand-written gradients: reverse-mode differentiation without a tape.
+
+A `Differentiable` returns its result and a pullback (a vector-Jacobian product). The pullback takes
+the gradient of the final value with respect to that result, and returns the gradient with respect
+to the argument. Throughout the package `by_x` names the gradient with respect to `x`, and `by`
+alone is the one that a pullback is given.
+"""
 
 from collections.abc import Callable
 from typing import Any
 
 from botorch_dbe.gp.backend import Array
 
-# From the derivatives by a step's result to those by its `b x q x d` points, or None for zeros.
+# From the gradient by a step's result to that by its `b x q x d` points, or None for zeros.
 Pullback = Callable[[Array], Array | None]
 Differentiable = Callable[[Array], tuple[Array, Pullback]]
 
@@ -16,4 +22,8 @@ def zero_pullback(by: Array) -> None:
 
 def added(first: Any, second: Any) -> Any:
     """A sum in which None stands for zeros."""
-    return second if first is None else first if second is None else first + second
+    if first is None:
+        return second
+    if second is None:
+        return first
+    return first + second

@@ -1,8 +1,12 @@
-"""A model's constants, read once per call."""
+"""Reads a BoTorch model into the arrays from which its posterior is computed.
+
+`read_model` is the way in. It collects the hyperparameters, transforms and GPyTorch's cached
+solves, or raises `Unsupported` if the model has no closed form.
+"""
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from botorch.models import ModelListGP, MultiTaskGP, SingleTaskGP
@@ -35,11 +39,15 @@ GPS = (SingleTaskGP, MultiTaskGP, *_ENSEMBLES)
 
 
 def members(model: Any) -> list[Any]:
+    """The models of a `ModelListGP`, or else the model alone."""
     return list(model.models) if isinstance(model, ModelListGP) else [model]
 
 
 def read_model(model: Any, xp: Backend, d: int | None = None) -> list[Surrogate]:
-    """One for each member of an ensemble, or just one. `d` is the points' number of features."""
+    """One surrogate for each member of an ensemble, or just one for any other model.
+
+    `d` is the number of features of the points to come; by default, that of the training inputs.
+    """
     if model is None:
         raise Unsupported("the acquisition function has no model")
     is_list = recognise(model, "model", [*GPS, ModelListGP]) is ModelListGP
@@ -49,23 +57,24 @@ def read_model(model: Any, xp: Backend, d: int | None = None) -> list[Surrogate]
         read = [_read_gp(gp, xp, d) for gp in members(model)]
     if not is_list:
         return read[0]
-    if len({each[0].member.count for each in read}) > 1:
+    if len({surrogates[0].member.count for surrogates in read}) > 1:
         raise Unsupported("the list's models are ensembles of different sizes")
     return [_joined(together) for together in zip(*read)]
 
 
 def _joined(parts: tuple[Surrogate, ...]) -> Surrogate:
-    """A list treats all outputs as independent, even those of one multi-task model."""
+    """One surrogate for a model list, which treats all outputs as independent."""
     for part in parts:
         require_plain_outcomes(part)
     sizes = tuple(len(part.processes) for part in parts if len(part.processes) > 1)
-    return Surrogate(
-        parts[0].member, [one for part in parts for one in part.processes], None, sizes
-    )
+    processes = [process for part in parts for process in part.processes]
+    return Surrogate(parts[0].member, processes, groups=sizes)
 
 
 def require_plain_outcomes(surrogate: Surrogate) -> None:
-    if (transform := surrogate.outcome_transform) is not None:
+    """Refuses an outcome transform that is more than an offset and a scale."""
+    transform = surrogate.outcome_transform
+    if transform is not None:
         raise Unsupported(f"no closed form for this outcome transform, {type(transform).__name__}")
 
 
@@ -89,59 +98,64 @@ class _Reader:
         self._gp, self.unbatched = gp, unbatched
         self._multi_task = isinstance(gp, MultiTaskGP)
         self._transforms = input_transforms.applied(getattr(gp, "input_transform", None))
-        self._n, self._mapped = gp.train_inputs[0].shape[-2:]
+        self._n, self._transformed_d = gp.train_inputs[0].shape[-2:]
         given = gp._original_train_inputs if gp._has_transformed_inputs else gp.train_inputs[0]
         d = d or given.shape[-1]
         self._adds_task = self._multi_task and d != gp.num_non_task_features + 1
         self._d = d + self._adds_task
-        if self._d != self._mapped and all(map(input_transforms.keeps_features, self._transforms)):
+        keeps_features = map(input_transforms.keeps_features, self._transforms)
+        if self._d != self._transformed_d and all(keeps_features):
             raise FeatureCountError(
-                f"The model has {self._mapped} features, but `bounds` or the starts have {d}. Pass "
-                "one column for each feature."
+                f"The model has {self._transformed_d} features, but `bounds` or the starts have "
+                f"{d}. Pass one column for each feature."
             )
-        self._node = parse_kernel(gp.covar_module, tuple(range(self._mapped)))
-        self._weights, self._root = read_caches(gp)
+        self._node = parse_kernel(gp.covar_module, tuple(range(self._transformed_d)))
+        self._mean_cache, self._covar_cache = read_caches(gp)
 
     def surrogate(self, member: BatchMember) -> Surrogate:
         gp, xp = self._gp, member.xp
         m = 1 if self._multi_task else gp.num_outputs
-        offsets, scales, left = _read_outcome_transform(gp, member, m)
+        outcomes = _read_outcome_transform(gp, member, m)
         steps = input_transforms.read_transforms(self._transforms, member, self._d)
-        each = [member] if m == 1 else [replace(member, index=j, count=m) for j in range(m)]
+        per_output = [member] if m == 1 else [replace(member, index=j, count=m) for j in range(m)]
         if self._multi_task:
             check = [numbered_tasks(gp, xp, check_only=True)] if steps else []
             steps = [*check, *steps, numbered_tasks(gp, xp)]
         processes = [
             self._process(one, input_transforms.chained(steps), offset, scale)
-            for one, offset, scale in zip(each, offsets, scales)
+            for one, offset, scale in zip(per_output, outcomes.offsets, outcomes.scales)
         ]
         if not self._adds_task:
-            return Surrogate(member, processes, outcome_transform=left)
+            return Surrogate(member, processes, outcome_transform=outcomes.remaining)
 
-        def at(tasks: list[int]) -> GaussianProcess:
+        def for_tasks(tasks: list[int]) -> GaussianProcess:
             first = with_tasks(xp, gp._task_feature, tasks)
             return replace(processes[0], input_map=input_transforms.chained([first, *steps]))
 
-        joint = at(gp._output_tasks) if len(gp._output_tasks) > 1 else None
-        return Surrogate(member, [at([task]) for task in gp._output_tasks], joint, (), left)
+        joint = for_tasks(gp._output_tasks) if len(gp._output_tasks) > 1 else None
+        by_task = [for_tasks([task]) for task in gp._output_tasks]
+        return Surrogate(member, by_task, joint, outcome_transform=outcomes.remaining)
 
     def _process(
-        self, member: BatchMember, mapped: Differentiable, offset: float, scale: float
+        self, member: BatchMember, input_map: Differentiable, offset: float, scale: float
     ) -> GaussianProcess:
-        gp, xp, node, outputscale = self._gp, member.xp, self._node, 1.0
+        gp, xp = self._gp, member.xp
+        # The outermost `ScaleKernel`s are folded into the constants.
+        node, outputscale = self._node, 1.0
         while node.form == "scale":
-            node, outputscale = node.children[0], outputscale * member.of(node.module.outputscale)
-        inputs = member.of(gp.train_inputs[0], self._n, self._mapped)
+            outputscale = outputscale * member.of(node.module.outputscale)
+            node = node.children[0]
+        inputs = member.of(gp.train_inputs[0], self._n, self._transformed_d)
         if self._multi_task:
             inputs = numbered_tasks(gp, xp)(inputs)[0]
-        weights, root = member.of(self._weights, self._n), self._root
+        weights, root = member.of(self._mean_cache, self._n), self._covar_cache
         matrix = xp.concatenate([weights[:, None], member.of(root, *root.shape[-2:])], 1)
         matrix *= scale * float(outputscale)
         constant, prior_mean = read_mean(gp, member)
         return GaussianProcess(
             xp=xp,
-            input_map=mapped,
-            kernel=read_kernel(node, member, self._mapped),
+            input_map=input_map,
+            kernel=read_kernel(node, member, self._transformed_d),
             inputs=inputs,
             matrix=matrix,
             offset=offset + scale * constant,
@@ -152,11 +166,18 @@ class _Reader:
         )
 
 
-def _read_outcome_transform(gp: Any, member: BatchMember, m: int) -> tuple[Any, Any, Any]:
-    """Offsets and scales of `m` outputs, and the transform itself if they do not describe it."""
+class _Outcomes(NamedTuple):
+    """An outcome transform, undone as y = offset + scale f as far as that is possible."""
+
+    offsets: list[float]  # One for each output.
+    scales: list[float]  # One for each output.
+    remaining: Any  # The transform itself if these do not describe it, or else None.
+
+
+def _read_outcome_transform(gp: Any, member: BatchMember, m: int) -> _Outcomes:
     transform: Any = getattr(gp, "outcome_transform", None)
     plain = transform is not None and known_kind(transform, [Standardize])
     if plain and transform._outputs is None and transform._is_trained:
         offsets, scales = (member.of(one, 1, m)[0] for one in (transform.means, transform.stdvs))
-        return offsets.tolist(), scales.tolist(), None
-    return [0.0] * m, [1.0] * m, transform
+        return _Outcomes(offsets.tolist(), scales.tolist(), remaining=None)
+    return _Outcomes([0.0] * m, [1.0] * m, remaining=transform)

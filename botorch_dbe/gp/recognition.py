@@ -1,4 +1,9 @@
-"""What a fast evaluator may stand in for: known types, unaltered, under ordinary settings."""
+"""Decides whether a closed form computes the same as one of the caller's objects.
+
+It does if the object behaves as a class that we know, has no hooks or replaced methods, and runs
+under GPyTorch's ordinary settings. Otherwise `Unsupported` gives the reason, which ends up in the
+report, and a more general evaluator takes over.
+"""
 
 from collections.abc import Collection
 from inspect import getattr_static
@@ -34,6 +39,7 @@ class Unsupported(Exception):
 
 
 def describe_failure(name: str, error: Exception) -> str:
+    """The report's words for an unexpected error in the evaluator called `name`."""
     if "inference tensor" in str(error).lower():
         raise error  # No fault of the evaluator's: the entry point mends it and calls again.
     return f"the {name} evaluator failed ({type(error).__name__}: {str(error)[:200]})"
@@ -65,8 +71,11 @@ def _behaves_as(kind: type, parent: type) -> bool:
 
 
 def _parent_among(kind: type, kinds: Collection[type]) -> type | None:
+    """The nearest class of `kinds` that `kind` is, or derives from and behaves as."""
     parent = next((one for one in kind.__mro__ if one in kinds), None)
-    return parent if parent is kind or (parent and _behaves_as(kind, parent)) else None
+    if parent is None or parent is kind:
+        return parent
+    return parent if _behaves_as(kind, parent) else None
 
 
 def known_kind(module: Any, kinds: Collection[type]) -> type | None:
@@ -76,7 +85,9 @@ def known_kind(module: Any, kinds: Collection[type]) -> type | None:
 
 
 def recognise(module: Any, role: str, kinds: Collection[type]) -> type:
-    if (kind := _parent_among(type(module), kinds)) is None:
+    """As `known_kind`, but raises `Unsupported`. `role` names the object in the message."""
+    kind = _parent_among(type(module), kinds)
+    if kind is None:
         raise Unsupported(f"no closed form for the {role} {type(module).__name__}")
     if reason := alteration(module):
         raise Unsupported(reason)

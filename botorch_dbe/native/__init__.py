@@ -1,6 +1,10 @@
-"""Compiled loops on plain arrays, if they were built. Each has a twin in array code.
+"""The C++ loops that speed up the closed forms on the CPU. They work on plain float64 arrays.
 
-`BOTORCH_DBE_LOOPS=off` leaves them unused, and `baseline` keeps them to the oldest instructions.
+The extension is optional: each loop has an equivalent in NumPy, which runs if `loops` is None.
+`STATUS` says which is in use. `BOTORCH_DBE_LOOPS=off` leaves the loops unused, and
+`BOTORCH_DBE_LOOPS=baseline` runs them without AVX2.
+
+As in `gp/pullbacks.py`, `by_x` is the gradient of the final value with respect to `x`.
 """
 
 import os

@@ -1,11 +1,14 @@
-// The logarithm of the expected improvement. `heads/analytic.py` has the same as array code.
+// Analytic LogEI and its gradient. `acquisition/analytic.py` has the same as array code.
 #pragma once
 #include "vectors.h"
 
 struct LogEI {
   double value, by_gain, by_sigma;
 
-  // With u = gain / σ and M = Φ / φ: EI = σ φ t, where t = 1 + u M.
+  // `gain` is the mean less the best value. With u = gain / σ and the Mills ratio M = Φ(u) / φ(u):
+  //   EI = σ φ(u) t, where t = 1 + u M
+  //   d log EI / d gain = M / (σ t)
+  //   d log EI / dσ = 1 / (σ t)
   LogEI(double gain, double sigma) {
     double u = gain / sigma, capped = at_most(u, 25.0), square = capped * capped, t = 0.0, mills;
     if (u < -15.0) {  // There 1 + u M cancels, and its asymptotic series is exact.

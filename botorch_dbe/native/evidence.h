@@ -1,5 +1,5 @@
-// The fit's algebra for a kernel matrix that stays in the cache, where it is faster than LAPACK's.
-// `gp/evidence.py` has the same through LAPACK.
+// The Gaussian log marginal likelihood and its gradient, for a kernel matrix small enough to stay
+// in the CPU's cache. `gp/likelihood/evidence.py` has the same through LAPACK, for larger ones.
 #pragma once
 #include "panels.h"
 

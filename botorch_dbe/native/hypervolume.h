@@ -1,10 +1,13 @@
-// The hypervolume that a q-batch's samples add. `heads/volumes.py` has the same as array code.
+// The hypervolume improvement of a q-batch's samples, by inclusion and exclusion, and its gradient.
+// `acquisition/hypervolume/volumes.py` has the same as array code.
 //
 // A term is a subset of the points in one cell of one sample. Without smoothing its volume is a
 // bound on itself and on every superset's, so terms far below the largest are never visited.
 #pragma once
 #include "utilities.h"
 
+// The arguments of one call: b q-batches, m objectives, C cells and S samples. `y` has the samples,
+// and `weight` their feasibility. `values`, `by_y` and `by_log_weight` receive the results.
 struct Hypervolume {
   const double *y, *weight;     // b x m x q x S, and b x q x S or null
   const double *lower, *sides;  // m x C x S. Sides are in units of `tau_relu`.
@@ -15,6 +18,8 @@ struct Hypervolume {
   void operator()(Size first, Size last) const;
 };
 
+// The working memory for one q-batch at a time. A gain is the height of a point above the lower
+// corner of a cell, in one objective.
 class Batch {
  public:
   explicit Batch(const Hypervolume& given)
@@ -102,11 +107,12 @@ class Batch {
       while (kept[k] >= start + S) start += S;
       Size term = kept[k], s = term - start;
       if (by_log_weight) by_log_weight[i * S + s] += volume[k];
-      for (Size j = 0; j < m; ++j) pull(i, j, term, s, volume[k] * gathered[j * count + k]);
+      for (Size j = 0; j < m; ++j) add_gradient(i, j, term, s, volume[k] * gathered[j * count + k]);
     }
   }
 
-  void pull(Size i, Size j, Size term, Size s, double by_log_gain) {
+  // by_y += by_log_gain (d gain / dy) / gain
+  void add_gradient(Size i, Size j, Size term, Size s, double by_log_gain) {
     by_y[(j * q + i) * S + s] += by_log_gain * slopes[at(i, j) + term] / gains[at(i, j) + term];
   }
 
@@ -166,7 +172,9 @@ class Batch {
     Size s = term % S;
     for (Size i : subset) {
       if (by_log_weight) by_log_weight[i * S + s] += volume;
-      for (Size j = 0; j < m; ++j) pull(i, j, term, s, volume * shares[j] * falls[i * m + j]);
+      for (Size j = 0; j < m; ++j) {
+        add_gradient(i, j, term, s, volume * shares[j] * falls[i * m + j]);
+      }
     }
   }
 

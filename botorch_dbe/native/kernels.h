@@ -1,17 +1,17 @@
-// Stationary kernels and their pullback. `gp/profiles.py` has the same as array code.
+// Stationary kernels and their pullback. `gp/prior/stationary.py` has the same as array code.
 #pragma once
 #include "panels.h"
 
-enum Profile { kRBF, kMatern12, kMatern32, kMatern52 };
+enum RadialFunction { kRBF, kMatern12, kMatern32, kMatern52 };
 
 // From r² in `k` to the kernel, and to its slope g = -2 dk/d(r²).
-inline void apply_profile(Size profile, double* k, double* g, Size n) {
-  if (profile == kRBF) {
+inline void apply_radial(Size radial, double* k, double* g, Size n) {
+  if (radial == kRBF) {
     SIMD()
     for (Size i = 0; i < n; ++i) k[i] = g[i] = exponential(-0.5 * k[i]);
     return;
   }
-  double twice_nu = 2.0 * profile - 1.0;
+  double twice_nu = 2.0 * radial - 1.0;
   SIMD()
   for (Size i = 0; i < n; ++i) {
     k[i] = std::sqrt(at_least(twice_nu * k[i], 1e-30));
@@ -24,9 +24,9 @@ inline void apply_profile(Size profile, double* k, double* g, Size n) {
       k[i] = value, g[i] = slope;
     }
   };
-  if (profile == kMatern12) {
+  if (radial == kMatern12) {
     each([](double s, double e) { return std::pair(e, e / s * (s > 1e-7 ? 1.0 : 0.0)); });
-  } else if (profile == kMatern32) {
+  } else if (radial == kMatern32) {
     each([](double s, double e) { return std::pair((1.0 + s) * e, 3.0 * e); });
   } else {
     each([](double s, double e) {
@@ -44,23 +44,26 @@ inline void mirror(double* matrix, Size n) {
   }
 }
 
-// The rows of b x q points: with n anchors and, if `width` is n + q, with their own q-batch.
-struct Rows {
-  const double *points, *anchors, *scale;
+// The kernel of b x q points with n training inputs and, if `width` is n + q, with their own
+// q-batch. `scale` has the d inverse lengthscales.
+struct KernelRows {
+  const double *points, *inputs, *scale;
   Size q, d, n, width;
-  bool symmetric = false;  // The points are the anchors, and the lower triangle is enough.
+  bool symmetric = false;  // The points are the inputs, and the lower triangle is enough.
 
-  static constexpr Size kBlock = 16;  // Anchors at a time: enough sums to fill the pipeline.
+  static constexpr Size kBlock = 16;  // Inputs at a time: enough sums to fill the pipeline.
   Size padded() const { return (n + kBlock - 1) / kBlock * kBlock; }
 
-  Rows from(Size item) const { return {points + item * q * d, anchors, scale, q, d, n, width}; }
+  KernelRows from(Size item) const {
+    return {points + item * q * d, inputs, scale, q, d, n, width};
+  }
 
-  // The scaled anchors, as blocks of d x kBlock.
+  // The scaled inputs, as blocks of d x kBlock.
   Doubles blocks() const {
     Doubles result(padded() * d);
     for (Size i = 0; i < n; ++i) {
       double* place = &result[i / kBlock * kBlock * d + i % kBlock];
-      for (Size j = 0; j < d; ++j) place[j * kBlock] = anchors[i * d + j] * scale[j];
+      for (Size j = 0; j < d; ++j) place[j * kBlock] = inputs[i * d + j] * scale[j];
     }
     return result;
   }
@@ -69,7 +72,7 @@ struct Rows {
     return (points[other * d + j] - points[row * d + j]) * scale[j];
   }
 
-  // r² from two scaled points to the first `count` anchors. The two share each load of an anchor.
+  // r² from two scaled points to the first `count` inputs. The two share each load of an input.
   void distances(const double* block, const double* z, Size count, double* one, double* two) const {
     for (Size start = 0; start < count; start += kBlock) {
       double r2[2][kBlock] = {};
@@ -86,7 +89,7 @@ struct Rows {
     }
   }
 
-  void forward(Size profile, double* K, double* G, Size first, Size last) const {
+  void forward(Size radial, double* K, double* G, Size first, Size last) const {
     Doubles scaled = blocks(), z(2 * d), k(padded() + q), next(k.size()), g(k.size());
     for (Size row = first * q; row < last * q; ++row, k.swap(next)) {
       if ((row - first * q) % 2 == 0) {
@@ -100,7 +103,7 @@ struct Rows {
         for (Size j = 0; j < d; ++j) k[n + i] += std::pow(gap(row, row - row % q + i, j), 2);
       }
       Size count = symmetric ? row + 1 : width;
-      apply_profile(profile, k.data(), g.data(), count);
+      apply_radial(radial, k.data(), g.data(), count);
       std::copy_n(k.data(), count, K + row * width);
       if (G) std::copy_n(g.data(), count, G + row * width);
     }
@@ -108,7 +111,7 @@ struct Rows {
 
   static constexpr Size kGroup = 5, kLanes = 4;  // Rows and features at a time, in the pullback.
 
-  // For each row of a group, Σ pull (anchor - z) over the anchors, in kLanes features. A product
+  // For each row of a group, Σ pull (input - z) over the inputs, in kLanes features. A product
   // less z Σ pull would cancel, and at a tiny lengthscale its round-off would swamp the gradient.
   void pulled(const double* pull, const double* lanes, const double* z, Size step,
               double* to) const {
@@ -126,11 +129,12 @@ struct Rows {
     }
   }
 
-  // Each entry adds by g (anchor - z) to by_z. One within a q-batch moves both of its points.
+  // dk(z, x)/dz = g (x - z) scale², so by_z = Σ by g (x - z) scale² over the entries of a row.
+  // An entry within a q-batch moves both of its points.
   void pullback(const double* G, const double* by, double* by_points, Size first, Size last) const {
     Size step = (d + kLanes - 1) / kLanes * kLanes;
     Doubles filled(n * step), pull(kGroup * n), z(kGroup * step), sums(z.size());
-    for (Size i = 0; i < n; ++i) std::copy_n(anchors + i * d, d, &filled[i * step]);
+    for (Size i = 0; i < n; ++i) std::copy_n(inputs + i * d, d, &filled[i * step]);
     for (Size start = first * q; start < last * q; start += kGroup) {
       Size count = std::min(kGroup, last * q - start);
       for (Size k = 0; k < count; ++k) {

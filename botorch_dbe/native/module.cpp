@@ -1,4 +1,4 @@
-// The loops' Python face. Each reads its arguments, checks them, and runs without the GIL.
+// The Python bindings of the loops. Each reads and checks its arguments, then runs without the GIL.
 #include <memory>
 
 #include "analytic.h"
@@ -27,30 +27,30 @@ PyObject* run(const Arguments& a, const Work& work) {
   return Py_NewRef(Py_None);
 }
 
-Rows read_rows(Arguments& a) {
-  const double *points = a.input("points", "bqd"), *anchors = a.input("anchors", "nd");
+KernelRows read_rows(Arguments& a) {
+  const double *points = a.input("points", "bqd"), *inputs = a.input("anchors", "nd");
   const double* scale = a.input("scale", "d");
-  return {points, anchors, scale, a['q'], a['d'], a['n'], 0};
+  return {points, inputs, scale, a['q'], a['d'], a['n'], 0};
 }
 
-Size read_profile(Arguments& a) {
-  Size profile = a.integer();
-  a.require(kRBF <= profile && profile <= kMatern52, "`profile` is unknown");
-  return profile;
+Size read_radial(Arguments& a) {
+  Size radial = a.integer();
+  a.require(kRBF <= radial && radial <= kMatern52, "`profile` is unknown");
+  return radial;
 }
 
-void set_width(Arguments& a, Rows& rows) {
+void set_width(Arguments& a, KernelRows& rows) {
   rows.width = a['w'];
   a.require(rows.width == rows.n || rows.width == rows.n + rows.q, "a row must be n or n + q long");
 }
 
 PyObject* kernel(Arguments& a) {
-  Rows rows = read_rows(a);
+  KernelRows rows = read_rows(a);
   double *K = a.output("K", "bqw"), *G = a.output_or_none("G", "bqw");
-  Size profile = read_profile(a), threads = a.integer(), b = a['b'];
+  Size radial = read_radial(a), threads = a.integer(), b = a['b'];
   set_width(a, rows);
-  rows.symmetric = rows.points == rows.anchors && rows.q == 1 && rows.width == b && rows.n == b;
-  auto loop = [&](Size first, Size last) { rows.forward(profile, K, G, first, last); };
+  rows.symmetric = rows.points == rows.inputs && rows.q == 1 && rows.width == b && rows.n == b;
+  auto loop = [&](Size first, Size last) { rows.forward(radial, K, G, first, last); };
   return run(a, [&] {
     for_items(loop, b, rows.q * rows.n * (2.0 + 0.1 * rows.d), threads);
     if (rows.symmetric) mirror(K, b);
@@ -59,7 +59,7 @@ PyObject* kernel(Arguments& a) {
 }
 
 PyObject* kernel_pullback(Arguments& a) {
-  Rows rows = read_rows(a);
+  KernelRows rows = read_rows(a);
   const double *G = a.input("G", "bqw"), *by = a.input("by", "bqw");
   double* by_points = a.output("by_points", "bqd");
   Size threads = a.integer(), b = a['b'];
@@ -81,15 +81,15 @@ PyObject* pack(Arguments& a) {
 
 // The arguments that both directions begin with. `G` and `projected` follow them.
 Posterior read_posterior(Arguments& a) {
-  Rows rows = read_rows(a);
+  KernelRows rows = read_rows(a);
   auto matrix = static_cast<const BothWays*>(a.capsule(kPacked));
-  double prior = a.number();
+  double prior_variance = a.number();
   Size p = a.integer();
   a.require(matrix->plain.rows == rows.n, "the matrix must have a row for each anchor");
   a.require(0 <= p && p < matrix->plain.columns, "`p` must leave room for the mean");
   rows.width = rows.n + rows.q;
   a.bind('w', rows.width), a.bind('r', matrix->plain.columns);
-  return {rows, matrix, prior, p};
+  return {rows, matrix, prior_variance, p};
 }
 
 double work_of(const Posterior& gp) { return gp.rows.q * gp.rows.n * (2.0 + 0.025 * gp.width()); }
@@ -98,9 +98,9 @@ PyObject* moments(Arguments& a) {
   Posterior gp = read_posterior(a);
   double *G = a.output("G", "bqw"), *projected = a.output("projected", "bqr");
   double* covariance = a.output("covariance", "bqq");
-  Size profile = read_profile(a), threads = a.integer();
+  Size radial = read_radial(a), threads = a.integer();
   auto loop = [&](Size first, Size last) {
-    gp.forward(profile, G, projected, covariance, first, last);
+    gp.forward(radial, G, projected, covariance, first, last);
   };
   return run(a, [&] { for_items(loop, a['b'], work_of(gp), threads); });
 }

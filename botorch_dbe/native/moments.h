@@ -1,36 +1,37 @@
-// From a q-batch to its moments, and from these to the factors of its samples.
-// `gp/moments.py` and `heads/sampling.py` have the same as array code.
+// The posterior mean and covariance of a q-batch, and the Cholesky factors that give its samples.
+// `gp/posterior/moments.py` and `acquisition/monte_carlo/sampling.py` have the same as array code.
 #pragma once
 #include "kernels.h"
 #include "panels.h"
 
 // A GP with a stationary kernel. A point's row times the matrix is [μ, v, p loadings].
 struct Posterior {
-  Rows rows;
+  KernelRows rows;
   const BothWays* matrix;
-  double prior;
+  double prior_variance;
   Size p;
 
   Size width() const { return matrix->plain.columns; }
 
-  void forward(Size profile, double* G, double* projected, double* covariance, Size first,
+  void forward(Size radial, double* G, double* projected, double* covariance, Size first,
                Size last) const {
     Size q = rows.q, count = (last - first) * q;
     Doubles K(count * rows.width);
     projected += first * q * width(), covariance += first * q * q;
-    rows.from(first).forward(profile, K.data(), G + first * q * rows.width, 0, last - first);
+    rows.from(first).forward(radial, K.data(), G + first * q * rows.width, 0, last - first);
     matrix->plain.multiply(K.data(), rows.width, count, projected, width());
     for (Size row = 0; row < count; ++row) {
       for (Size i = 0, other = row - row % q; i < q; ++i, ++other) {
         double explained =
             dot(projected + row * width() + 1, projected + other * width() + 1, width() - 1 - p);
-        covariance[row * q + i] = prior * K[row * rows.width + rows.n + i] - explained;
+        covariance[row * q + i] = prior_variance * K[row * rows.width + rows.n + i] - explained;
       }
     }
   }
 
-  // `by` has the derivatives by μ and the loadings, and gets by_v = -(by_covariance + its
-  // transpose) v.
+  // `by` arrives with the gradients by μ and the loadings. The rest follows:
+  //   by_v = -(by_covariance + by_covarianceᵀ) v
+  //   by_K = [by matrixᵀ, prior_variance by_covariance]
   void pullback(const double* G, const double* projected, const double* by_covariance, double* by,
                 double* by_points, Size first, Size last) const {
     Size q = rows.q, count = (last - first) * q;
@@ -43,7 +44,7 @@ struct Posterior {
         const double* v = projected + other * width() + 1;
         double both = by_covariance[row * q + i] + by_covariance[other * q + row % q];
         for (Size k = 0, rank = width() - 1 - p; k < rank; ++k) by_v[k] -= both * v[k];
-        by_K[row * rows.width + rows.n + i] = prior * by_covariance[row * q + i];
+        by_K[row * rows.width + rows.n + i] = prior_variance * by_covariance[row * q + i];
       }
     }
     matrix->transposed.multiply(by, width(), count, by_K.data(), rows.width);

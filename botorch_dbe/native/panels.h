@@ -91,6 +91,7 @@ class Panels {
   std::vector<Panel> panels_;
 };
 
+// A matrix and its transpose, for a product and its pullback.
 struct BothWays {
   Panels plain, transposed;
   BothWays(const double* matrix, Size n, Size m)

@@ -1,5 +1,6 @@
 // BoTorch's fat-tailed smoothing, and the utility of qLogEI and qLogNEI, in products rather than
-// logarithms. `heads/smooth.py` and `heads/log_utilities.py` have the same as array code.
+// logarithms. `acquisition/safe_math.py` and `acquisition/monte_carlo/logei.py` have the same as
+// array code.
 #pragma once
 #include "vectors.h"
 
@@ -102,11 +103,11 @@ struct Improvement {
       for (Size s = 0; s < S; ++s) slopes[i + s] = (x[i + s] == top[s] ? 1.0 : 0.0) / ties[s];
     }
     if (!tau_max) return sum(top, S);
-    double steep = 1.0 / tau_max;
+    double inverse_tau = 1.0 / tau_max;
     for (Size i = 0; i < q * S; i += S) {
       SIMD()
       for (Size s = 0; s < S; ++s) {
-        Bell bell(logarithm(top[s] / x[i + s]) * steep);
+        Bell bell(logarithm(top[s] / x[i + s]) * inverse_tau);
         total[s] += bell.weight, falls[s] += bell.fall, slopes[i + s] = bell.fall;
       }
     }

@@ -1,4 +1,4 @@
-"""Every kind of model under every head, against BoTorch and autograd: values and gradients."""
+"""Every model under every acquisition function, against BoTorch's values and gradients."""
 
 import os
 import zlib

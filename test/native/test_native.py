@@ -27,7 +27,7 @@ from botorch_dbe.acquisition.monte_carlo import compiled_improvement, logei
 from botorch_dbe.acquisition.monte_carlo.compiled_improvement import CompiledImprovement
 from botorch_dbe.acquisition.monte_carlo.sampling import Sampler
 from botorch_dbe.gp.backend import COMPILED, NUMPY, jitters_for
-from botorch_dbe.gp.posterior import compiled_moments as gp_compiled
+from botorch_dbe.gp.posterior import compiled_moments
 from botorch_dbe.gp.posterior.moments import Moments
 from botorch_dbe.gp.prior import stationary
 from botorch_dbe.native import loops
@@ -69,34 +69,34 @@ def assert_twins(found, expected, fault=None, rtol=1e-9):
 @given(
     seeds, st.sampled_from(stationary.COMPILED), sizes, st.integers(1, 70), st.floats(-1, 2), faults
 )
-def test_kernels(seed, profile, q, n, exponent, fault):
+def test_kernels(seed, radial, q, n, exponent, fault):
     rng = np.random.default_rng(seed)
     d = rng.integers(1, 9)
-    scale, anchors = 10**exponent * rng.random(d), rng.random((n, d))
+    scale, inputs = 10**exponent * rng.random(d), rng.random((n, d))
     Z, by = spoiled(rng, rng.random((3, q, d)), fault), rng.normal(size=(3, q, n + q))
-    each = [stationary.stationary(xp, profile, scale, anchors)(Z) for xp in (COMPILED, NUMPY)]
+    each = [stationary.stationary(xp, radial, scale, inputs)(Z) for xp in (COMPILED, NUMPY)]
     assert_twins(*([K, 1.0 + pullback(by)] for K, pullback in each), fault, 1e-6)
 
 
 @many
 @given(seeds, st.sampled_from(stationary.COMPILED), st.integers(1, 70), st.floats(-1, 1), faults)
-def test_the_kernel_of_the_training_points(seed, profile, n, exponent, fault):
+def test_the_kernel_of_the_training_points(seed, radial, n, exponent, fault):
     rng = np.random.default_rng(seed)
     z = spoiled(rng, 10**exponent * rng.normal(size=(2, n, rng.integers(2, 12))), fault)
     by = rng.normal(size=(2, n, n))
-    each = [stationary.stationary_gram(xp, profile, z) for xp in (COMPILED, NUMPY)]
+    each = [stationary.stationary_gram(xp, radial, z) for xp in (COMPILED, NUMPY)]
     assert_twins(*([K, 1.0 + pullback(by + by.mT)] for K, pullback in each), fault, 1e-6)
 
 
-@pytest.mark.parametrize("profile", stationary.COMPILED)
-def test_a_tiny_lengthscale_leaves_the_pullback_exact(profile):
+@pytest.mark.parametrize("radial", stationary.COMPILED)
+def test_a_tiny_lengthscale_leaves_the_pullback_exact(radial):
     """A fit's line search visits such ones. Points with the same value there stay correlated."""
     rng = np.random.default_rng(0)
     z, by = rng.normal(size=(1, 13, 3)), rng.normal(size=(1, 13, 13))
     z[..., 0] = 1e17 * rng.random(3)[np.arange(13) % 3]
-    by_z = stationary.stationary_gram(COMPILED, profile, z)[1](by + by.mT)
+    by_z = stationary.stationary_gram(COMPILED, radial, z)[1](by + by.mT)
     assert not by_z[..., 0].any()
-    alike = stationary.stationary_gram(NUMPY, profile, z[:, ::3, 1:])[1]((by + by.mT)[:, ::3, ::3])
+    alike = stationary.stationary_gram(NUMPY, radial, z[:, ::3, 1:])[1]((by + by.mT)[:, ::3, ::3])
     np.testing.assert_allclose(by_z[:, ::3, 1:], alike, atol=1e-9)
 
 
@@ -169,7 +169,7 @@ def evaluated(utility, results):
 @given(seeds, sizes, st.integers(0, 2), st.floats(-7, 6), st.floats(-8, 3), faults)
 def test_the_logarithmic_improvement(seed, q, count, exponent, shift, fault):
     rng, scale = np.random.default_rng(seed), 10**exponent
-    acqf = log_utilities_function(count)
+    acqf = log_improvement_function(count)
     best = scale * (rng.normal(size=37) - shift)
     results = [scale * rng.normal(size=(3, q, 37)) for _ in range(1 + count)]
     results[0][0, -1] = results[0][0, 0]  # A tie.
@@ -179,7 +179,7 @@ def test_the_logarithmic_improvement(seed, q, count, exponent, shift, fault):
     assert_twins(*(evaluated(one, results) for one in each), fault)
 
 
-def log_utilities_function(count):
+def log_improvement_function(count):
     constraints = [lambda Y: Y[..., 0]] * count or None
     return qLogExpectedImprovement(gp(*data()), 0.0, constraints=constraints)
 
@@ -214,9 +214,11 @@ def test_the_result_does_not_depend_on_the_threads(monkeypatch):
     utility = volumes(COMPILED, rng, 4, 0, True, 1.0)
     results, Z = list(rng.normal(size=(4, 3001, 2, 11))), rng.random((9001, 1, 3))
     matrix, each = np.triu(rng.normal(size=(200, 201))), []
-    project = gp_compiled.projection(loops, 3, np.ones(3), rng.random((200, 3)), matrix, 1.0, 0)
+    project = compiled_moments.projection(
+        loops, 3, np.ones(3), rng.random((200, 3)), matrix, 1.0, 0
+    )
     for threads in (1, 2, 3):
-        for module in (compiled_improvement, gp_compiled):
+        for module in (compiled_improvement, compiled_moments):
             monkeypatch.setattr(module, "get_num_threads", lambda threads=threads: threads)
         rows, covariance, pullback = project(Z)
         each.append(

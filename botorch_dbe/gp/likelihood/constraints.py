@@ -1,7 +1,7 @@
-"""From raw parameters to hyperparameters: offset + factor * link(raw)."""
+"""GPyTorch's parameter constraints in closed form: value = offset + factor * link(raw)."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from botorch.utils.constraints import LogTransformedInterval, NonTransformedInterval
@@ -10,7 +10,15 @@ from gpytorch.constraints import GreaterThan, Interval, Positive
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.recognition import known_kind, learns
 
-Link = Callable[[Backend, Array], tuple[Array, Array]]  # The value and its slope.
+Link = Callable[[Backend, Array], tuple[Array, Array]]  # The value and its derivative.
+
+
+class Constraint(NamedTuple):
+    """The map from a raw parameter to its value. Tensors broadcast against the parameter."""
+
+    link: Link | None  # None for the identity.
+    offset: Any = 0.0
+    factor: Any = 1.0
 
 
 def _softplus(xp: Backend, raw: Array) -> tuple[Array, Array]:
@@ -34,15 +42,24 @@ def _link(function: Any) -> Link | None:
     return known.get(function)
 
 
-def read_constraint(constraint: Any) -> tuple[Link | None, Any, Any] | None:
-    """The link, or None for the identity, with the offset and factor. None if it is unknown."""
+def read_constraint(constraint: Any) -> Constraint | None:
+    """The closed form of a GPyTorch constraint, or None if it has none."""
+    if constraint is None:
+        return Constraint(link=None)
     kinds = (Interval, GreaterThan, Positive, LogTransformedInterval, NonTransformedInterval)
-    kind = None if constraint is None else known_kind(constraint, kinds)
-    if constraint is None or (kind is not None and not constraint.enforced):
-        return None, 0.0, 1.0
-    if kind is None or learns(constraint) or (link := _link(constraint._transform)) is None:
+    kind = known_kind(constraint, kinds)
+    if kind is None:
+        return None
+    if not constraint.enforced:
+        return Constraint(link=None)
+    if learns(constraint):
+        return None
+    link = _link(constraint._transform)
+    if link is None:
         return None
     lower, upper = constraint
     if kind is Interval:
-        return link, lower, upper - lower
-    return link, lower if kind is GreaterThan else 0.0, 1.0
+        return Constraint(link, offset=lower, factor=upper - lower)
+    if kind is GreaterThan:
+        return Constraint(link, offset=lower)
+    return Constraint(link)

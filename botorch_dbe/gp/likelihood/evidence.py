@@ -1,13 +1,14 @@
-"""The Gaussian density of residuals under `k x n x n` kernel matrices, plus noise.
+"""The linear algebra of the log marginal likelihood (the evidence), for k GPs at a time.
 
-Both forms return rᵀ α + log det, α = K⁻¹ r, W = K⁻¹ - α αᵀ, and the most jitter that was needed.
-A matrix that no jitter mends gives NaN, and makes that inf unless it held NaN itself.
+`on_the_cpu` and `by_torch` take `k x n x n` kernel matrices, `k x 1` or `k x n` noise variances and
+`k x n` residuals r. Below, K is the kernel matrix with the noise on its diagonal. A matrix that no
+jitter makes positive definite gives NaN.
 """
 
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,24 +18,37 @@ from torch import Tensor
 _MOST_COMPILED = 400  # Observations. Beyond them LAPACK's blocks are faster.
 
 
+class Evidence(NamedTuple):
+    """The data's part of the loss, and what its gradient is made from."""
+
+    total: Any  # k: rᵀ α + log det K.
+    weights: Any  # k x n: α = K⁻¹ r. The total's gradient by r is 2 α.
+    W: Any  # k x n x n: K⁻¹ - α αᵀ, the total's gradient by K.
+    jitter: float  # The most that was needed; inf if none sufficed for a matrix without NaN.
+
+
 def on_the_cpu(
     loops: Any, K: np.ndarray, noise: np.ndarray, residuals: np.ndarray, jitters: Sequence[float]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    total, weights, W, most = np.empty(len(K)), np.empty(residuals.shape), np.empty(K.shape), 0.0
+) -> Evidence:
+    total, weights, W = np.empty(len(K)), np.empty(residuals.shape), np.empty(K.shape)
+    largest_jitter = 0.0
     small = loops and K.shape[1] <= _MOST_COMPILED
     solve = loops.evidence if small else partial(_by_lapack, loops)
     for i, matrix in enumerate(W):
-        diagonal, own = matrix.reshape(-1)[:: len(matrix) + 1], np.ascontiguousarray(residuals[i])
+        diagonal = matrix.reshape(-1)[:: len(matrix) + 1]
+        residual = np.ascontiguousarray(residuals[i])
         for jitter in jitters:
             matrix[:] = K[i]
             diagonal += noise[i] + jitter if jitter else noise[i]
-            if (found := solve(matrix, own, weights[i])) is not None:
+            found = solve(matrix, residual, weights[i])
+            if found is not None:
                 break
         else:
             jitter = 0.0 if np.isnan(K[i]).any() else math.inf
             found = weights[i] = matrix[:] = np.nan
-        total[i], most = found, max(most, jitter)
-    return total, weights, W, most
+        total[i] = found
+        largest_jitter = max(largest_jitter, jitter)
+    return Evidence(total, weights, W, largest_jitter)
 
 
 def _by_lapack(loops: Any, matrix: np.ndarray, residuals: np.ndarray, alpha: np.ndarray) -> Any:
@@ -56,7 +70,8 @@ def _by_lapack(loops: Any, matrix: np.ndarray, residuals: np.ndarray, alpha: np.
 
 def _invert_root(root: np.ndarray) -> np.ndarray:
     """In place, for a lower triangle in Fortran order. By halves, it runs at a product's speed."""
-    if (half := len(root) // 2) < 48:
+    half = len(root) // 2
+    if half < 48:
         return lapack.dtrtri(root, lower=True, overwrite_c=True)[0]
     first, last = slice(half), slice(half, None)
     root[first, first] = top = _invert_root(root[first, first].copy("F"))
@@ -66,18 +81,21 @@ def _invert_root(root: np.ndarray) -> np.ndarray:
     return root
 
 
-def by_torch(
-    K: Tensor, noise: Tensor, residuals: Tensor, jitters: Sequence[float]
-) -> tuple[Tensor, Tensor, Tensor, float]:
+def by_torch(K: Tensor, noise: Tensor, residuals: Tensor, jitters: Sequence[float]) -> Evidence:
     noisy = K.clone()
     noisy.diagonal(0, -2, -1).add_(noise)
-    (root, failed), most = torch.linalg.cholesky_ex(noisy), 0.0
+    root, info = torch.linalg.cholesky_ex(noisy)
+    largest_jitter = 0.0
     for jitter in [*jitters[1:], math.inf]:
-        if not (failed := (failed != 0) & ~root.diagonal(0, -2, -1).isnan().any(-1)).any():
+        failed = (info != 0) & ~root.diagonal(0, -2, -1).isnan().any(-1)
+        if not failed.any():
             break
-        noisy.diagonal(0, -2, -1).add_(torch.where(failed[:, None], jitter - most, 0.0 * noise))
-        (root, failed), most = torch.linalg.cholesky_ex(noisy), jitter
+        noisy.diagonal(0, -2, -1).add_(
+            torch.where(failed[:, None], jitter - largest_jitter, 0.0 * noise)
+        )
+        root, info = torch.linalg.cholesky_ex(noisy)
+        largest_jitter = jitter
     weights = torch.cholesky_solve(residuals[..., None], root)
     total = (weights[..., 0] * residuals + 2 * root.diagonal(0, -2, -1).log()).sum(-1)
     W = torch.cholesky_inverse(root).baddbmm_(weights, weights.mT, alpha=-1.0)
-    return total, weights[..., 0], W, most
+    return Evidence(total, weights[..., 0], W, largest_jitter)

@@ -1,7 +1,8 @@
-"""The kernel at the training inputs, as a function of the hyperparameters.
+"""The kernel matrix of the training inputs, as a function of the hyperparameters.
 
-A pullback takes symmetric `k x n x n` derivatives by the matrix. It hands those by the
-hyperparameters, and by the inputs if these are learnt, to their sources.
+Each kernel becomes a `Source` (see `hyperparameters.py`) of `k x n x n` matrices. Its pullback
+takes the symmetric gradient by the matrix, and passes on the gradients by the hyperparameters, and
+by the inputs if a transform of these is learnt.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,7 +21,13 @@ from botorch_dbe.gp.pullbacks import zero_pullback
 
 @dataclass(frozen=True)
 class Inputs:
-    """The mapped training inputs: at the start as `B x n x d`, at a point, and as the model's."""
+    """The transformed training inputs, which vary during a fit if the transform is learnt.
+
+    Attributes:
+        start: `B x n x d`, their values when the fit starts.
+        source: Gives their `k x n x d` values in an evaluation.
+        tensor: Gives them as the model computes them, for the parts that run under autograd.
+    """
 
     start: Array
     source: Source
@@ -29,7 +36,7 @@ class Inputs:
 
 def read_gram(node: KernelNode, hyper: Hyperparameters, inputs: Inputs) -> Source:
     if not node.children:
-        return _FACTORS[node.form](node, hyper, inputs)
+        return _BASE_KERNELS[node.form](node, hyper, inputs)
     children: Sequence[Any] = [read_gram(child, hyper, inputs) for child in node.children]
     if node.form != "scale":
         combined: Any = product_of(children) if node.form == "product" else sum_of(children)
@@ -37,9 +44,12 @@ def read_gram(node: KernelNode, hyper: Hyperparameters, inputs: Inputs) -> Sourc
     outputscale = hyper.source(node.module, "outputscale", 0)
 
     def scaled(point: Point) -> tuple[Array, Callable[[Array], None]]:
-        (K, add_to_child), (factor, add) = children[0](point), outputscale(point)
+        K, add_to_child = children[0](point)
+        factor, add = outputscale(point)
 
         def pullback(by: Array) -> None:
+            # by_outputscale = Σ by ∘ K
+            # by_K = outputscale by
             add((by.reshape(len(K), 1, -1) @ K.reshape(len(K), -1, 1))[:, 0])
             add_to_child(by * factor[..., None])
 
@@ -49,6 +59,7 @@ def read_gram(node: KernelNode, hyper: Hyperparameters, inputs: Inputs) -> Sourc
 
 
 def _columns(node: KernelNode, hyper: Hyperparameters, inputs: Inputs) -> Source:
+    """The features of the inputs that this kernel sees."""
     d = inputs.start.shape[-1]
     if node.columns == tuple(range(d)):
         return inputs.source
@@ -56,9 +67,13 @@ def _columns(node: KernelNode, hyper: Hyperparameters, inputs: Inputs) -> Source
 
     def chosen(point: Point) -> tuple[Array, Callable[[Array], None]]:
         Z, add = inputs.source(point)
-        return Z @ selection.T, zero_pullback if add is zero_pullback else lambda by: add(
-            by @ selection
-        )
+        if add is zero_pullback:
+            return Z @ selection.T, zero_pullback
+
+        def pullback(by: Array) -> None:
+            add(by @ selection)
+
+        return Z @ selection.T, pullback
 
     return chosen
 
@@ -69,11 +84,14 @@ def _stationary(node: KernelNode, hyper: Hyperparameters, inputs: Inputs) -> Sou
     centre = inputs.start[..., list(node.columns)].mean(1)[:, None]
 
     def gram(point: Point) -> tuple[Array, Callable[[Array], None]]:
-        (Z, add_to_inputs), (lengthscale, add) = columns(point), lengthscales(point)
+        Z, add_to_inputs = columns(point)
+        lengthscale, add = lengthscales(point)
         z = (Z - centre[point.rows]) / lengthscale[:, None]
         K, to_z = stationary_gram(xp, node.radial, z)
 
         def pullback(by: Array) -> None:
+            # by_lengthscale = -Σ by_z z / lengthscale, over the points
+            # by_Z = by_z / lengthscale
             by_z = to_z(by)
             add((by_z * z).sum(1) / -lengthscale)
             if add_to_inputs is not zero_pullback:
@@ -88,12 +106,16 @@ def _linear(node: KernelNode, hyper: Hyperparameters, inputs: Inputs) -> Source:
     columns, variances = _columns(node, hyper, inputs), hyper.source(node.module, "variance", 2)
 
     def gram(point: Point) -> tuple[Array, Callable[[Array], None]]:
-        (Z, add_to_inputs), (variance, add) = columns(point), variances(point)
+        Z, add_to_inputs = columns(point)
+        variance, add = variances(point)
 
         def pullback(by: Array) -> None:
-            pulled = by @ Z
-            add((pulled * Z).sum(1))
-            add_to_inputs(2.0 * pulled * variance[:, None])
+            # K = Z diag(variance) Zᵀ
+            # by_variance = diag(Zᵀ by Z)
+            # by_Z = 2 by Z diag(variance)
+            product = by @ Z
+            add((product * Z).sum(1))
+            add_to_inputs(2.0 * product * variance[:, None])
 
         return (Z * variance[:, None]) @ Z.mT, pullback
 
@@ -110,12 +132,18 @@ def _categorical(node: KernelNode, hyper: Hyperparameters, inputs: Inputs) -> So
     lacks, ones = 1.0 - has, xp.zeros(count) + 1.0
 
     def gram(point: Point) -> tuple[Array, Callable[[Array], None]]:
-        (lengthscale, add), left, right = lengthscales(point), has[point.rows], lacks[point.rows]
+        lengthscale, add = lengthscales(point)
+        left, right = has[point.rows], lacks[point.rows]
         weights = ones / (-count * lengthscale)
         K = xp.exp((left * (weights @ owner.T)[:, None]) @ right.mT)
-        return K, lambda by: add(
-            (((by * K) @ right) * left).sum(1) @ owner * weights / -lengthscale
-        )
+
+        def pullback(by: Array) -> None:
+            # by_weightⱼ = Σ by ∘ K, over the pairs of points that differ in feature j
+            # by_lengthscale = -by_weights weights / lengthscale
+            by_weights = (((by * K) @ right) * left).sum(1) @ owner
+            add(by_weights * weights / -lengthscale)
+
+        return K, pullback
 
     return gram
 
@@ -127,12 +155,17 @@ def task_covariance(kernel: Any, hyper: Hyperparameters) -> Source:
     target = kernel.target_task_index if getattr(kernel, "unit_scale_for_target", False) else None
 
     def table(point: Point) -> tuple[Array, Callable[[Array], None]]:
-        (F, add_to_factor), (variance, add_to_variance) = factors(point), variances(point)
+        F, add_to_factor = factors(point)
+        variance, add_to_variance = variances(point)
         F = F.reshape(len(F), len(identity), -1)
         whole = F @ F.mT + identity * variance[:, None]
         unit = 1.0 if target is None else whole[:, target, target, None, None]
 
         def pullback(by: Array) -> None:
+            # The table is C / u, where C = F Fᵀ + diag(var) and u is C's target entry, or 1.
+            # by_C = by / u, less Σ by ∘ C / u² at the target entry
+            # by_F = (by_C + by_Cᵀ) F
+            # by_var = diag(by_C)
             by = by / unit
             if target is not None:
                 by[:, target, target] -= (by * whole / unit).sum((-1, -2))
@@ -147,9 +180,8 @@ def task_covariance(kernel: Any, hyper: Hyperparameters) -> Source:
 def one_hot(hyper: Hyperparameters, tasks: Array, count: int) -> Array:
     """`B x n` -> `B x n x count`. A task beyond `count` has a row of zeros."""
     xp = hyper.xp
-    return xp.where(
-        xp.trunc(tasks)[..., None] == xp.from_list(range(count)), xp.zeros(()) + 1.0, 0.0
-    )
+    matches = xp.trunc(tasks)[..., None] == xp.from_list(range(count))
+    return xp.where(matches, xp.zeros(()) + 1.0, 0.0)
 
 
 def _index(node: KernelNode, hyper: Hyperparameters, inputs: Inputs) -> Source:
@@ -157,13 +189,19 @@ def _index(node: KernelNode, hyper: Hyperparameters, inputs: Inputs) -> Source:
     tasks = one_hot(hyper, inputs.start[..., node.columns[0]], node.module.raw_var.shape[-1])
 
     def gram(point: Point) -> tuple[Array, Callable[[Array], None]]:
-        (table, add), chosen = covariance(point), tasks[point.rows]
-        return chosen @ table @ chosen.mT, lambda by: add(chosen.mT @ by @ chosen)
+        table, add = covariance(point)
+        chosen = tasks[point.rows]
+
+        def pullback(by: Array) -> None:
+            # With the one-hot tasks E: K = E table Eᵀ, so by_table = Eᵀ by E.
+            add(chosen.mT @ by @ chosen)
+
+        return chosen @ table @ chosen.mT, pullback
 
     return gram
 
 
-def _module(node: KernelNode, hyper: Hyperparameters, inputs: Inputs) -> Source:
+def _by_autograd(node: KernelNode, hyper: Hyperparameters, inputs: Inputs) -> Source:
     def gram() -> Tensor:
         Z = inputs.tensor()
         Z = Z if node.columns == tuple(range(Z.shape[-1])) else Z[..., list(node.columns)]
@@ -172,10 +210,10 @@ def _module(node: KernelNode, hyper: Hyperparameters, inputs: Inputs) -> Source:
     return hyper.traced(gram, 2)
 
 
-_FACTORS = {
+_BASE_KERNELS = {
     "stationary": _stationary,
     "linear": _linear,
     "categorical": _categorical,
     "index": _index,
-    "module": _module,
+    "module": _by_autograd,
 }

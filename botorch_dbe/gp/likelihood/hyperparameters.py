@@ -1,6 +1,10 @@
-"""A model's trainable parameters as one vector for each GP of its batch, and what is read from it.
+"""A model's trainable parameters as one flat vector for each GP of its batch.
 
-Of the B GPs, k are evaluated at a time. Every array has them along its first axis.
+The optimizer moves the raw vectors. `Hyperparameters.at` applies the constraints and gives a
+`Point`. Each quantity in the loss is a `Source`: called with the point, it returns its value and a
+function that adds the loss's gradient by that value to the point's total.
+
+Of the B GPs in the batch, k are evaluated at a time. Every array has them along its first axis.
 """
 
 from collections.abc import Callable, Sequence
@@ -34,12 +38,25 @@ _CONSTRAINED = (
 
 
 class Hyperparameters:
+    """The layout of the parameters in a `B x size` array, and their constraints.
+
+    Attributes:
+        parameters: The trainable parameters, in the order of their columns.
+        batch: The model's batch shape.
+        count: The number B of GPs in the batch.
+        size: The number of entries for each GP.
+        under_autograd: Whether any source calls the model's own modules. If so, each evaluation
+            writes its raw values into the model.
+    """
+
     def __init__(self, parameters: Sequence[Parameter], batch: torch.Size, xp: Backend) -> None:
-        self.parameters, self.batch, self.count, self.xp = parameters, batch, batch.numel(), xp
+        self.parameters, self.xp = parameters, xp
+        self.batch, self.count = batch, batch.numel()
         if self.count > 1 and any(one.shape[: len(batch)] != batch for one in parameters):
             raise Unsupported("the outputs of a batched model share a parameter")
         ends = np.cumsum([0, *(one.numel() // self.count for one in parameters)]).tolist()
-        self.size, self._places = ends[-1], list(map(slice, ends, ends[1:]))
+        self.size = ends[-1]
+        self._places = list(map(slice, ends, ends[1:]))
         self._place = {id(one): place for one, place in zip(parameters, self._places)}
         self._constraints: dict[int, Any] = {}
         self._links: dict[Link, Array] = {}  # With the mask of the entries that it applies to.
@@ -50,13 +67,14 @@ class Hyperparameters:
         return self.xp.zeros((self.count, self.size))
 
     def read(self) -> np.ndarray:
-        """`B x size`."""
+        """The model's present raw values, as `B x size`."""
         return self.joined(self.parameters).cpu().double().numpy()
 
     def joined(self, tensors: Sequence[Tensor]) -> Tensor:
         return torch.cat([one.detach().reshape(self.count, -1) for one in tensors], 1)
 
     def write(self, raw: np.ndarray) -> None:
+        """Copies `B x size` raw values into the model's parameters."""
         whole = torch.from_numpy(raw).to(self.parameters[0].device)
         with torch.no_grad():
             for parameter, place in zip(self.parameters, self._places):
@@ -71,7 +89,10 @@ class Hyperparameters:
         return self.xp.from_torch(value.expand(parameter.shape).reshape(self.count, -1))
 
     def place(self, module: Any, name: str) -> tuple[slice, Parameter] | None:
-        """Where the attribute is among a point's `values`, if it has a closed form."""
+        """The columns of a module's attribute in a point's `values`, and its raw parameter.
+
+        This also registers its constraint. None if the attribute has no closed form.
+        """
         parameter, constraint = module._parameters.get(name), None
         if any(getattr_static(type(module), name, None) is one for one in _CONSTRAINED):
             parameter = module._parameters.get(f"raw_{name}")
@@ -91,7 +112,8 @@ class Hyperparameters:
 
     def source(self, module: Any, name: str, ndim: int) -> Source:
         """An attribute with `ndim` axes besides the batch's, as `k x size`."""
-        if (found := self.place(module, name)) is None:
+        found = self.place(module, name)
+        if found is None:
             return self.traced(lambda: getattr(module, name)[..., None].flatten(-ndim - 1), 1)
         place = found[0]
 
@@ -112,7 +134,8 @@ class Hyperparameters:
             shape = tensor.shape[tensor.ndim - ndim :]
             return tensor.expand(self.batch + shape).reshape(self.count, *shape).double()
 
-        if not (first := each()).requires_grad:
+        first = each()
+        if not first.requires_grad:
             fixed = self.xp.from_torch(first)
             return lambda point: (fixed[point.rows], zero_pullback)
         self.under_autograd = True
@@ -120,11 +143,16 @@ class Hyperparameters:
         def by_autograd(point: Point) -> tuple[Array, Callable[[Array], None]]:
             with gpytorch_lock():
                 tensor = each()[point.rows]
-            return self.xp.from_torch(tensor), lambda by: point.seeds.append((tensor, by))
+
+            def add(by: Array) -> None:
+                point.grad_outputs.append((tensor, by))
+
+            return self.xp.from_torch(tensor), add
 
         return by_autograd
 
     def at(self, rows: Sequence[int], raw: np.ndarray) -> "Point":
+        """Starts an evaluation of the GPs in `rows`, at their `k x size` raw values."""
         xp = self.xp
         chosen: Any = slice(None) if list(rows) == list(range(self.count)) else list(rows)
         if self.under_autograd:
@@ -132,28 +160,43 @@ class Hyperparameters:
             whole[chosen] = raw
             self.write(whole)
         values = given = xp.from_numpy(raw)
-        slopes: Array = 1.0
+        derivatives: Array = 1.0
         for link, mask in self._links.items():
-            value, slope = link(xp, given)
+            value, derivative = link(xp, given)
             values = xp.where(mask, self._offset[chosen] + self._factor[chosen] * value, values)
-            slopes = xp.where(mask, self._factor[chosen] * slope, slopes)
-        return Point(self, chosen, values, slopes)
+            derivatives = xp.where(mask, self._factor[chosen] * derivative, derivatives)
+        return Point(self, chosen, values, derivatives)
 
 
 class Point:
-    """One evaluation: the constrained `values`, and the derivatives that are being gathered."""
+    """One evaluation of the loss, which gathers the gradient as the sources report to it.
 
-    def __init__(self, owner: Hyperparameters, rows: Any, values: Array, slopes: Array) -> None:
-        self._owner, self._slopes, self.rows, self.values = owner, slopes, rows, values
+    Attributes:
+        rows: The k GPs that are evaluated, as an index into the batch.
+        values: `k x size`, the parameters after their constraints.
+        by_values: `k x size`, the gradient by `values` so far.
+        grad_outputs: Each tensor that was computed under autograd, with the gradient by it.
+    """
+
+    def __init__(
+        self, owner: Hyperparameters, rows: Any, values: Array, derivatives: Array
+    ) -> None:
+        self._owner = owner
+        self._derivatives = derivatives
+        self.rows = rows
+        self.values = values
         self.by_values = owner.xp.zeros(values.shape)
-        self.seeds: list[tuple[Tensor, Array]] = []
+        self.grad_outputs: list[tuple[Tensor, Array]] = []
 
     def gradient(self) -> Array:
-        """By the raw parameters."""
-        owner, gradient = self._owner, self.by_values * self._slopes
-        if not self.seeds:
+        """`k x size`: by_raw = by_values d(values)/d(raw), plus what autograd finds."""
+        owner = self._owner
+        gradient = self.by_values * self._derivatives
+        if not self.grad_outputs:
             return gradient
-        tensors = [tensor for tensor, _ in self.seeds]
-        seeds = [owner.xp.to_torch(by).sum_to_size(tensor.shape) for tensor, by in self.seeds]
-        by = torch.autograd.grad(tensors, owner.parameters, seeds, materialize_grads=True)
+        tensors = [tensor for tensor, _ in self.grad_outputs]
+        grad_outputs = [
+            owner.xp.to_torch(by).sum_to_size(tensor.shape) for tensor, by in self.grad_outputs
+        ]
+        by = torch.autograd.grad(tensors, owner.parameters, grad_outputs, materialize_grads=True)
         return gradient + owner.xp.from_torch(owner.joined(by))[self.rows]

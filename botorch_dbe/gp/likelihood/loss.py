@@ -1,7 +1,10 @@
-"""GPyTorch's loss: the negative log of the marginal likelihood and priors, per observation.
+"""The loss of `fit_gpytorch_mll` and its gradient, in closed form.
 
-With the residuals r, α = K⁻¹ r and W = K⁻¹ - α αᵀ, twice the total has the differential
-Σ W ∘ dK - 2 αᵀ d(mean) - 2 d(log prior).
+The loss is the negative log of the marginal likelihood and the priors, per observation. With the
+noisy kernel matrix K, the residuals r = y - mean, α = K⁻¹ r and W = K⁻¹ - α αᵀ:
+    total = rᵀ α + log det K - 2 log prior
+    loss = total / (2 n) + log(2 π) / 2
+    d total = Σ W ∘ dK - 2 αᵀ d(mean) - 2 d(log prior)
 """
 
 import math
@@ -36,9 +39,10 @@ LOSSES = (ExactMarginalLogLikelihood, LeaveOneOutPseudoLikelihood)
 
 
 class Loss:
-    """Of a model in training mode, as a function of `parameters`.
+    """The loss of a model in training mode, as a function of its raw `parameters`.
 
     Attributes:
+        hyper: The layout of the parameters in a vector.
         jitter: The most that any evaluation had to add to the diagonal; inf if none was enough.
     """
 
@@ -51,15 +55,19 @@ class Loss:
         self._targets = xp.from_torch(gp.train_targets).reshape(hyper.count, -1)
         inputs = _read_inputs(gp, hyper)
         columns = tuple(range(inputs.start.shape[-1]))
-        self._kernel, self._inputs = parse_kernel(gp.covar_module, columns), inputs
+        self._inputs = inputs
+        self._kernel = parse_kernel(gp.covar_module, columns)
         self._gram = read_gram(self._kernel, hyper, inputs)
-        self._mean, self._priors = _read_mean(gp, hyper, inputs), read_priors(gp, hyper)
+        self._mean = _read_mean(gp, hyper, inputs)
+        self._priors = read_priors(gp, hyper)
         self._noises = _read_noises(gp, likelihood, hyper)
 
     def __call__(self, rows: Sequence[int], raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The `k` losses and `k x size` gradients of the GPs in `rows`."""
-        xp, point, n = self.hyper.xp, self.hyper.at(rows, raw), self._targets.shape[1]
-        (K, add_to_kernel), (mean, add_to_mean) = self._gram(point), self._mean(point)
+        xp, n = self.hyper.xp, self._targets.shape[1]
+        point = self.hyper.at(rows, raw)
+        K, add_to_kernel = self._gram(point)
+        mean, add_to_mean = self._mean(point)
         noises = [source(point) for source in self._noises]
         residuals = self._targets[point.rows] - mean
         noise = sum((one for one, _ in noises[1:]), noises[0][0])
@@ -75,9 +83,8 @@ class Loss:
             density, add = prior(point)
             total = total - 2.0 * density
             add(xp.zeros(len(raw)) - 2.0)
-        return xp.to_numpy(
-            total / (2 * n) + 0.5 * math.log(2 * math.pi), point.gradient() / (2 * n)
-        )
+        losses = total / (2 * n) + 0.5 * math.log(2 * math.pi)
+        return xp.to_numpy(losses, point.gradient() / (2 * n))
 
     def input_spread(self) -> float:
         """How many lengthscales the farthest input lies from the inputs' mean, as the model is."""
@@ -95,18 +102,21 @@ def _spread(node: KernelNode, Z: Tensor) -> float:
 
 def _leave_one_out(xp: Backend, weights: Array, W: Array) -> tuple[Array, Array, Array]:
     """The total, and what takes the places of α and W, for each point predicted from the others."""
-    # With A = K⁻¹, its diagonal a and the errors u = α / a, the total is Σ α u - log a. From
-    # dA = -A dK A follow A u for α, and A diag(1 / a + u²) A - A u αᵀ - α uᵀ A for W.
+    # With A = K⁻¹, its diagonal a, the errors u = α / a, and dA = -A dK A:
+    #   total = Σ (α u - log a)
+    #   in place of α: A u
+    #   in place of W: A diag(1 / a + u²) A - A u αᵀ - α uᵀ A
     inverse = W + weights[..., None] * weights[:, None]
     own = inverse.diagonal(0, -2, -1)
     errors = weights / own
-    pulled = inverse @ errors[..., None]
-    outer = pulled * weights[:, None]
+    solved_errors = inverse @ errors[..., None]
+    outer = solved_errors * weights[:, None]
     by_K = (inverse * (1.0 / own + errors * errors)[:, None]) @ inverse - outer - outer.mT
-    return (weights * errors - xp.log(own)).sum(-1), pulled[..., 0], by_K
+    return (weights * errors - xp.log(own)).sum(-1), solved_errors[..., 0], by_K
 
 
 def _require_plain(gp: Any, likelihood: Any) -> None:
+    """Refuses a model or a setting under which GPyTorch's loss is not the one above."""
     recognise(gp, "model", [SingleTaskGP, MultiTaskGP, EnsembleMapSaasSingleTaskGP])
     if likelihood_kind(likelihood) is None or likelihood is not gp.likelihood:
         raise Unsupported(f"no closed form for the likelihood {type(likelihood).__name__}")
@@ -139,10 +149,13 @@ def _by_task(sources: Sequence[Source], tasks: Array, xp: Backend) -> Source:
     """`sources` give one value for each task, in turn. `tasks` is `B x n x T`."""
 
     def each(point: Point) -> tuple[Array, Callable[[Array], None]]:
-        (values, adders), chosen = zip(*[one(point) for one in sources]), tasks[point.rows]
+        values, adders = zip(*[one(point) for one in sources])
+        chosen = tasks[point.rows]
 
         def pullback(by: Array) -> None:
-            by_task, width = (by[:, None] @ chosen)[:, 0], values[0].shape[1]
+            # A task's gradient is the sum of `by` over its observations.
+            by_task = (by[:, None] @ chosen)[:, 0]
+            width = values[0].shape[1]
             for i, add in enumerate(adders):
                 add(by_task[:, i * width : (i + 1) * width])
 
@@ -158,17 +171,16 @@ def _read_mean(gp: Any, hyper: Hyperparameters, inputs: Inputs) -> Source:
     sources = [hyper.source(one, "constant", 0) for one in means]
     if len(sources) == 1:
         return sources[0]
-    return _by_task(
-        sources, one_hot(hyper, inputs.start[..., gp._task_feature], len(means)), hyper.xp
-    )
+    tasks = one_hot(hyper, inputs.start[..., gp._task_feature], len(means))
+    return _by_task(sources, tasks, hyper.xp)
 
 
 def _read_noises(gp: Any, likelihood: Any, hyper: Hyperparameters) -> list[Source]:
     """Terms of the noise's variance, each `k x 1` or `k x n`."""
-    kind, first = likelihood_kind(likelihood), hyper.source(likelihood.noise_covar, "noise", 1)
-    if (
-        kind is NOISE_BY_TASK
-    ):  # GPyTorch takes the tasks as they are, not as the model numbers them.
+    kind = likelihood_kind(likelihood)
+    first = hyper.source(likelihood.noise_covar, "noise", 1)
+    if kind is NOISE_BY_TASK:
+        # GPyTorch takes the tasks as they are, not as the model numbers them.
         Z = gp.transform_inputs(gp.train_inputs[0])[..., likelihood.task_feature_index]
         tasks = hyper.xp.from_torch(Z).reshape(hyper.count, -1)
         return [_by_task([first], one_hot(hyper, tasks, likelihood.num_tasks), hyper.xp)]

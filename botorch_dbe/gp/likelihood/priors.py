@@ -1,4 +1,9 @@
-"""The log density of a model's priors."""
+"""The log density of a model's hyperparameter priors, and its gradient.
+
+Gamma, log-normal and normal log densities are all polynomials in a value v and in log v, so one
+table of coefficients serves them together. A Beta prior on task correlations has its own closed
+form. Any other prior runs under autograd.
+"""
 
 import math
 from collections.abc import Callable
@@ -16,23 +21,23 @@ from botorch_dbe.gp.likelihood.hyperparameters import Hyperparameters, Point, So
 from botorch_dbe.gp.recognition import alteration, known_kind, learns
 
 
-class _Name:
-    """In a module's place, it shows which attribute a closure returns as it is."""
+class _AttributeProbe:
+    """Given to a prior's closure in place of a module, to see which attribute it returns."""
 
     def __init__(self, name: str | None = None) -> None:
         self.__name = name
 
-    def __getattr__(self, name: str) -> "_Name":
+    def __getattr__(self, name: str) -> "_AttributeProbe":
         if self.__name is not None or name.startswith("__"):
             raise AttributeError(name)
-        return _Name(name)
+        return _AttributeProbe(name)
 
     @staticmethod
     def returned_by(closure: Callable[[Any], Any]) -> str | None:
         if getattr(closure, "__func__", None) is ConstantMean._constant_param:
             return "constant"
         try:
-            return closure(_Name()).__name
+            return closure(_AttributeProbe()).__name
         except Exception:
             return None
 
@@ -43,7 +48,7 @@ def _is_fixed(prior: Any) -> bool:
 
 
 def _coefficients(prior: Any) -> tuple[Any, ...] | None:
-    """Those of 1, log v, (log v)², v and v² in the log density."""
+    """The coefficients of 1, log v, (log v)², v and v² in the log density, if it has that form."""
     kind = known_kind(prior, [GammaPrior, LogNormalPrior, NormalPrior])
     if kind is None or not _is_fixed(prior):
         return None
@@ -59,11 +64,12 @@ def _coefficients(prior: Any) -> tuple[Any, ...] | None:
 
 def read_priors(model: Any, hyper: Hyperparameters) -> list[Source]:
     """Terms of shape `k`, which add up to the log density."""
-    table, terms, others = hyper.xp.zeros((5, hyper.count, hyper.size)), [], []
+    table = hyper.xp.zeros((5, hyper.count, hyper.size))
+    terms, others = [], []
     for _, module, prior, closure, _ in model.named_priors():
-        name, coefficients = _Name.returned_by(closure), _coefficients(prior)
+        name, coefficients = _AttributeProbe.returned_by(closure), _coefficients(prior)
         found = hyper.place(module, name) if name and coefficients else None
-        if coefficients and found and _fits(prior, found[1]):
+        if coefficients and found and _broadcasts_to(prior, found[1]):
             for row, value in zip(table, coefficients):
                 row[:, found[0]] += hyper.spread(value, found[1])
         elif name == "_lower_triangle_corr" and _is_beta_on_tasks(prior, module):
@@ -80,12 +86,14 @@ def read_priors(model: Any, hyper: Hyperparameters) -> list[Source]:
     return [*terms, hyper.traced(by_their_own_code, 0)] if others else terms
 
 
-def _fits(prior: Any, parameter: Tensor) -> bool:
+def _broadcasts_to(prior: Any, parameter: Tensor) -> bool:
+    """Whether the prior's batch shape broadcasts to the parameter's shape without enlarging it."""
     shape = prior.batch_shape
     return not shape or torch.broadcast_shapes(shape, parameter.shape) == parameter.shape
 
 
 def _polynomial(table: Array, hyper: Hyperparameters) -> Source:
+    """The summed log densities, from the `5 x B x size` table of their coefficients."""
     xp, constants = hyper.xp, table[0].sum(-1)
     takes_log = (table[1:3] != 0.0).any(0).any(0)
 
@@ -100,6 +108,8 @@ def _polynomial(table: Array, hyper: Hyperparameters) -> Source:
         of_log, of_v = a + in_log, c + in_v
 
         def add(by: Array) -> None:
+            # log p = constant + (a + b log v) log v + (c + d v) v
+            # d log p / dv = (a + 2 b log v) / v + c + 2 d v
             point.by_values += by[:, None] * ((of_log + in_log) / positive + of_v + in_v)
 
         return constants[point.rows] + (of_log * log + of_v * v).sum(-1), add
@@ -115,13 +125,17 @@ def _is_beta_on_tasks(prior: Any, module: Any) -> bool:
 
 
 def _beta_on_correlations(prior: Any, module: Any, hyper: Hyperparameters) -> Source:
+    """A Beta(a, b) density on each correlation r between two tasks, whose covariance is T."""
     xp, tasks, covariance = hyper.xp, module.num_tasks, task_covariance(module, hyper)
-    a, b, identity = prior.concentration1.item(), prior.concentration0.item(), xp.eye(tasks)
+    a, b = prior.concentration1.item(), prior.concentration0.item()
+    identity = xp.eye(tasks)
     constant = math.lgamma(a + b) - math.lgamma(a) - math.lgamma(b)
     pairs = 0.5 * (1.0 - identity)  # Each one stands on both sides of the diagonal.
 
     def density(point: Point) -> tuple[Array, Callable[[Array], None]]:
-        # r = T / √(Tᵢᵢ Tⱼⱼ) has dr = dT / √(Tᵢᵢ Tⱼⱼ) - r (dTᵢᵢ / Tᵢᵢ + dTⱼⱼ / Tⱼⱼ) / 2.
+        # r = T / √(Tᵢᵢ Tⱼⱼ)
+        # dr = dT / √(Tᵢᵢ Tⱼⱼ) - r (dTᵢᵢ / Tᵢᵢ + dTⱼⱼ / Tⱼⱼ) / 2
+        # d log p / dr = (a - 1) / r - (b - 1) / (1 - r)
         table, add_to_table = covariance(point)
         own = table.diagonal(0, -2, -1)
         norms = xp.sqrt(own[:, None] * own[..., None])

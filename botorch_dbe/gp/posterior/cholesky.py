@@ -1,4 +1,4 @@
-"""Cholesky roots of small covariance matrices, with BoTorch's jitter."""
+"""Cholesky factors of small posterior covariances, with GPyTorch's jitter, and their gradient."""
 
 from collections.abc import Sequence
 
@@ -7,7 +7,7 @@ from botorch_dbe.gp.recognition import Unsupported
 
 
 def root_of(xp: Backend, covariance: Array, jitters: Sequence[float]) -> Array:
-    """Of `b x q x q` matrices, each with the first of `jitters` that gives it one; or NaN."""
+    """The lower factors of `b x q x q` matrices, each with the first jitter that works, or NaN."""
     q = covariance.shape[-1]
     factorize = xp.sqrt if q == 1 else xp.cholesky
     root = factorize(covariance + jitters[0] * xp.eye(q) if jitters[0] else covariance)
@@ -28,10 +28,16 @@ def least_jitter(xp: Backend, covariance: Array, jitters: Sequence[float]) -> Se
 
 
 def through_root(xp: Backend, root: Array, by_root: Array) -> Array:
-    # From dΣ = dL Lᵀ + L dLᵀ follows dL = L Φ(L⁻¹ dΣ L⁻ᵀ), where Φ keeps the lower triangle and
-    # halves the diagonal. Its adjoint is by_Σ = L⁻ᵀ Φ(Lᵀ by_L) L⁻¹.
+    """The gradient by the covariance Σ = L Lᵀ, from that by its `b x q x q` factor L.
+
+    Let Φ keep a matrix's lower triangle and halve its diagonal. Then
+        dΣ = dL Lᵀ + L dLᵀ
+        dL = L Φ(L⁻¹ dΣ L⁻ᵀ)
+        by_Σ = L⁻ᵀ Φ(Lᵀ by_L) L⁻¹
+    """
     q = root.shape[-1]
     if q == 1:
         return by_root / (root + root)
     inverse = xp.invert_lower(root)
-    return inverse.mT @ (xp.tril(root.mT @ by_root) * (1.0 - 0.5 * xp.eye(q))) @ inverse
+    lower = xp.tril(root.mT @ by_root) * (1.0 - 0.5 * xp.eye(q))
+    return inverse.mT @ lower @ inverse

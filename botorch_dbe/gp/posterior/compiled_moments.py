@@ -1,9 +1,9 @@
-"""The kernels and moments of this package, through the compiled loops."""
+"""The posterior moments of a GP with one stationary kernel, through `native/moments.h`."""
 
 from collections.abc import Callable
 from typing import Any
 
-from numpy import ascontiguousarray as packed
+from numpy import ascontiguousarray as contiguous
 from numpy import empty
 from torch import get_num_threads
 
@@ -19,13 +19,21 @@ def projection(
     prior_variance: float,
     p: int,
 ) -> Callable[[Array], tuple[Array, Array, Callable[[Any], Array]]]:
-    """`Process._projection` for a stationary kernel, in one loop each way."""
-    gp = (packed(inputs), packed(scale), loops.pack(packed(matrix)), prior_variance, p)
+    """`GaussianProcess._projection`, in one compiled loop each way. The formulas are there.
+
+    `radial` is the kernel's index in `stationary.COMPILED`, `scale` its `d` inverse lengthscales,
+    and `p` the number of baseline points.
+    """
+    gp = (contiguous(inputs), contiguous(scale), loops.pack(contiguous(matrix)), prior_variance, p)
     n, width = matrix.shape
 
     def project(Z: Array) -> tuple[Array, Array, Callable[[Any], Array]]:
-        Z, (b, q, _), threads = packed(Z), Z.shape, get_num_threads()
-        G, projected, covariance = empty((b, q, n + q)), empty((b, q, width)), empty((b, q, q))
+        Z = contiguous(Z)
+        b, q, _ = Z.shape
+        threads = get_num_threads()
+        G = empty((b, q, n + q))  # -2 dk/d(r²), kept for the pullback.
+        projected = empty((b, q, width))
+        covariance = empty((b, q, q))
         loops.moments(Z, *gp, G, projected, covariance, radial, threads)
 
         def pullback(by: Any) -> Array:
@@ -33,7 +41,7 @@ def projection(
             by_projected[..., 0] = by.mean
             if p:
                 by_projected[..., width - p :] = by.loadings
-            by_covariance = packed(by.covariance)
+            by_covariance = contiguous(by.covariance)
             loops.moments_pullback(Z, *gp, G, projected, by_covariance, by_projected, by_Z, threads)
             return by_Z
 

@@ -1,4 +1,4 @@
-"""Moments as one of BoTorch's posteriors."""
+"""Wraps means and covariances in a `GPyTorchPosterior`, for BoTorch's own code to use."""
 
 from collections.abc import Sequence
 
@@ -19,7 +19,8 @@ def as_posterior(
     """
     kind = GaussianMixturePosterior if ensemble else GPyTorchPosterior
     if count > 1:
-        mean, joint = means[0].unflatten(-1, (count, -1)).mT, DenseLinearOperator(blocks[0])
+        mean = means[0].unflatten(-1, (count, -1)).mT
+        joint = DenseLinearOperator(blocks[0])
     elif len(means) > 1:
         mean = torch.stack([*means], -1)
         joint = BlockDiagLinearOperator(DenseLinearOperator(torch.stack([*blocks], -3)))

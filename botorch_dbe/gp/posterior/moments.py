@@ -1,7 +1,6 @@
-"""A GP's posterior mean and covariance in closed form, and their pullback.
+"""A GP's posterior mean and covariance at new points in closed form, with their gradient.
 
-A pullback takes the derivatives of the acquisition value with respect to a step's results, and
-returns those with respect to its inputs.
+This is what takes the place of `model.posterior(X)` and of autograd's pass back through it.
 """
 
 from collections.abc import Callable
@@ -17,11 +16,17 @@ from botorch_dbe.gp.pullbacks import Differentiable, added
 
 
 class Moments(NamedTuple):
-    """One output at `b x q` points, or the derivatives with respect to it."""
+    """The posterior of one output at `b x q` points, or the gradients with respect to it.
 
-    mean: Array  # b x q
-    covariance: Array  # b x q x q
-    # b x q x p: the covariance with the p standard normal variables behind a baseline's samples.
+    Attributes:
+        mean: `b x q`.
+        covariance: `b x q x q`.
+        loadings: `b x q x p`, the covariance with the p standard normal variables behind the
+            samples at a baseline's points. None without a baseline.
+    """
+
+    mean: Array
+    covariance: Array
     loadings: Array | None = None
 
 
@@ -30,11 +35,17 @@ MomentsPullback = Callable[[Moments], Array]
 
 # From mapped points to the rows [μ, v, loadings], the covariance, and the pullback to those points.
 Projection = Callable[[Array], tuple[Array, Array, Callable[[Moments], Array | None]]]
-_MOST_COMPILED = 640  # Anchors. Products with more stay with BLAS.
+_MOST_COMPILED = 640  # Training inputs. Products with more stay with BLAS.
 
 
 class RoundOff(NamedTuple):
-    """Multiples of their round-off at precision `epsilon`, by which to move the moments."""
+    """A deliberate shift of the moments, to see how much round-off can move an acquisition value.
+
+    Attributes:
+        epsilon: The machine precision of the model's dtype.
+        mean: The shift of the means, in multiples of their estimated round-off.
+        variance: The shift of the variances, likewise.
+    """
 
     epsilon: float
     mean: float
@@ -43,26 +54,46 @@ class RoundOff(NamedTuple):
 
 @dataclass(frozen=True)
 class GaussianProcess:
-    """An exact GP, with its outcome transform folded into its constants.
+    """The posterior of one output of an exact GP, in the units of the original outcomes.
 
-    With z = inputs(x) and the row k = kernel(z, anchors), let [μ, v, loadings] = k matrix. Then
-        mean = offset + gain trend(z) + μ,  covariance = prior kernel(z, z') - v v'ᵀ.
+    For a point x, let z = input_map(x) and [μ, v, loadings] = kernel(z, inputs) @ matrix. Then
+        mean(x) = offset + outcome_scale prior_mean(z) + μ
+        covariance(x, x') = prior_variance kernel(z, z') - v v'ᵀ
+
+    There are n training points, with d features after the input transforms, and p baseline points.
+
+    Attributes:
+        xp: The backend that the arrays live on.
+        input_map: The model's input transforms and its handling of the task feature.
+        kernel: The kernel, without the outputscale of any outermost `ScaleKernel`.
+        inputs: `(n + p) x d`, the transformed training inputs, then the baseline's points.
+        matrix: `(n + p) x (1 + r + p)`. With K the noisy training covariance, the first column is
+            K⁻¹ (y - prior mean) and the next r are a root of K⁻¹, both times the outputscale and
+            `outcome_scale`. The last p columns come from `with_baseline`.
+        offset: The constant part of the mean: `Standardize`'s mean, plus `outcome_scale` times the
+            constant of a `ConstantMean`.
+        prior_variance: The outputscale times `outcome_scale` squared.
+        outcome_scale: `Standardize`'s standard deviation, or 1; `times` multiplies it.
+        prior_mean: The mean function, from z to `b x q` values; None if it is all in `offset`.
+        noise: Reads the likelihood on demand. It returns a function from z to `b x q` noise
+            variances, before `outcome_scale` is applied, or None if there is no closed form.
+        baseline: The number p of baseline points, such as qNEI's `X_baseline`.
+        observed: What `noise` returned, if observation noise is to be added to the covariance.
+        round_off_shift: A shift to add to the moments, if one is wanted.
     """
 
     xp: Backend
     input_map: Differentiable
     kernel: Kernel
-    inputs: Array  # (n + p) x d: the mapped training inputs, and a baseline's p points
-    matrix: Array  # (n + p) x (1 + r + p)
+    inputs: Array
+    matrix: Array
     offset: float
     prior_variance: float
     outcome_scale: float
     prior_mean: Differentiable | None
-    noise: Callable[
-        [], Differentiable | None
-    ]  # Read on demand. Its variance is `gain²` times this.
+    noise: Callable[[], Differentiable | None]
     baseline: int = 0
-    observed: Differentiable | None = None  # The noise, if it is added.
+    observed: Differentiable | None = None
     round_off_shift: RoundOff | None = None
 
     @cached_property
@@ -70,6 +101,7 @@ class GaussianProcess:
         return self.kernel.against(self.inputs)
 
     def times(self, factor: float) -> "GaussianProcess":
+        """The GP of this output multiplied by `factor`."""
         return replace(
             self,
             offset=factor * self.offset,
@@ -80,7 +112,9 @@ class GaussianProcess:
 
     def with_baseline(self, points: Array, inverse_root: Array) -> "GaussianProcess":
         """Also give loadings = cov(x, points) L⁻ᵀ, for `p x d` points and `inverse_root` L⁻¹."""
-        xp, root, (n, width), p = self.xp, self.matrix[:, 1:], self.matrix.shape, len(points)
+        xp, p = self.xp, len(points)
+        n, width = self.matrix.shape
+        root = self.matrix[:, 1:]
         Z = self.input_map(points[None])[0]
         explained = root @ (self._rows(Z)[0][0, :, :n] @ root).T
         matrix = xp.zeros((n + p, width + p))
@@ -96,33 +130,41 @@ class GaussianProcess:
 
     @cached_property
     def _projection(self) -> Projection:
-        xp, kernel, (n, width), p = self.xp, self.kernel, self.matrix.shape, self.baseline
+        """The costly part of the posterior, compiled where the kernel and the size allow it."""
+        xp, kernel, p = self.xp, self.kernel, self.baseline
+        n, width = self.matrix.shape
         if xp.loops and kernel.radial in COMPILED and n <= _MOST_COMPILED:
             constants = kernel.inverse_lengthscale, self.inputs, self.matrix, self.prior_variance, p
             return compiled_moments.projection(xp.loops, COMPILED.index(kernel.radial), *constants)
         rows, matrix, prior_variance = self._rows, self.matrix, self.prior_variance
 
         def project(Z: Array) -> tuple[Array, Array, Callable[[Moments], Array | None]]:
-            (b, q, _), (K, to_Z) = Z.shape, rows(Z)
+            b, q, _ = Z.shape
+            K, to_Z = rows(Z)
             projected = xp.product(K.reshape(b * q, -1)[:, :n], matrix).reshape(b, q, width)
             v = projected[..., 1 : width - p]
 
             def pullback(by: Moments) -> Array | None:
-                # With S = by.covariance + its transpose: by_v = -S v.
-                both = by.covariance + by.covariance.mT
-                columns = [by.mean[..., None], -both * v if q == 1 else -both @ v]
-                by_projected = xp.concatenate([*columns, by.loadings] if p else columns, -1)
+                # by_v = -(by_covariance + by_covarianceᵀ) v
+                # by_K = [by_projected matrixᵀ, prior_variance by_covariance]
+                symmetric = by.covariance + by.covariance.mT
+                by_v = -symmetric * v if q == 1 else -symmetric @ v
+                columns = [by.mean[..., None], by_v]
+                if p:
+                    columns.append(by.loadings)
+                by_projected = xp.concatenate(columns, -1)
                 by_rows = xp.product(by_projected.reshape(b * q, width), matrix.T)
-                return to_Z(
-                    xp.concatenate([by_rows.reshape(b, q, n), prior_variance * by.covariance], -1)
-                )
+                by_within = prior_variance * by.covariance
+                return to_Z(xp.concatenate([by_rows.reshape(b, q, n), by_within], -1))
 
             return projected, prior_variance * K[..., n:] - v @ v.mT, pullback
 
         return project
 
     def __call__(self, X: Array) -> tuple[Moments, MomentsPullback]:
-        xp, p, (Z, to_X) = self.xp, self.baseline, self.input_map(X)
+        """The moments at `b x q x d` points, and their pullback to those points."""
+        xp, p = self.xp, self.baseline
+        Z, to_X = self.input_map(X)
         projected, covariance, to_Z = self._projection(Z)
         mean = projected[..., 0] + self.offset
         if self.prior_mean is not None:
@@ -131,12 +173,11 @@ class GaussianProcess:
         if self.observed is not None:
             noise = self.outcome_scale**2 * self.observed(Z)[0]
             covariance = covariance + noise[..., None] * xp.eye(Z.shape[1])
-        if self.round_off_shift is not None:
-            in_mean, in_variance = self._round_off(self.round_off_shift.epsilon, self._rows(Z)[0])
-            mean = mean + self.round_off_shift.mean * in_mean
-            covariance = covariance + self.round_off_shift.variance * in_variance * xp.eye(
-                Z.shape[1]
-            )
+        shift = self.round_off_shift
+        if shift is not None:
+            in_mean, in_variance = self._round_off(shift.epsilon, self._rows(Z)[0])
+            mean = mean + shift.mean * in_mean
+            covariance = covariance + shift.variance * in_variance * xp.eye(Z.shape[1])
 
         def pullback(by: Moments) -> Array:
             by_Z = to_Z(by)
@@ -158,7 +199,6 @@ class GaussianProcess:
             size * float(self.xp.linalg.norm(self.matrix[:, part]))
             for part in (slice(1), slice(1, split), slice(split, None))
         )
-        in_variance = size * self.prior_variance + (size * self.prior_variance) ** 0.5 * (
-            root + loadings
-        )
+        variance = size * self.prior_variance
+        in_variance = variance + variance**0.5 * (root + loadings)
         return in_kernel * (abs(self.offset) + weights + loadings), in_kernel * in_variance

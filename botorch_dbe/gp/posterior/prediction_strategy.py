@@ -1,4 +1,4 @@
-"""GPyTorch's solves with the training data."""
+"""Takes the solves with the training covariance K from GPyTorch's prediction strategy."""
 
 from typing import Any
 
@@ -22,16 +22,19 @@ def read_caches(gp: Any) -> tuple[Tensor, Tensor]:
     with gpt_posterior_settings(), cg_tolerance, torch.inference_mode(False), torch.no_grad():
         strategy = gp.prediction_strategy
         if strategy is None:
-            strategy = gp.prediction_strategy = strategies.prediction_strategy(*_training(gp))
+            strategy = gp.prediction_strategy = strategies.prediction_strategy(
+                *_strategy_arguments(gp)
+            )
             _share_factorization(strategy)
         if type(strategy).__name__ == "LinearPredictionStrategy":  # The same, in other terms.
-            strategy = strategies.DefaultPredictionStrategy(*_training(gp))
+            strategy = strategies.DefaultPredictionStrategy(*_strategy_arguments(gp))
         if type(strategy) is not strategies.DefaultPredictionStrategy:
             raise Unsupported(f"no closed form for {type(strategy).__name__}")
         return strategy.mean_cache, strategy.covar_cache
 
 
-def _training(gp: Any) -> tuple[Any, ...]:
+def _strategy_arguments(gp: Any) -> tuple[Any, ...]:
+    """The arguments from which GPyTorch builds a prediction strategy."""
     inputs = list(gp.train_inputs)
     return inputs, gp.forward(*inputs), gp.train_targets, gp.likelihood
 

@@ -1,4 +1,8 @@
-"""A model's outputs, as the heads and the lean posterior ask for them."""
+"""A whole BoTorch model in closed form: its GPs, and the outputs that are made from them.
+
+A `Surrogate` has one `GaussianProcess` for each of the model's outputs. An acquisition function
+asks it for the `Output`s that remain after a posterior transform, and calls these for moments.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -16,10 +20,13 @@ from botorch_dbe.gp.recognition import Unsupported, recognise
 
 @dataclass(frozen=True)
 class Output:
-    """One output of a posterior: a process, or a sum of independent ones.
+    """One output of a posterior, after any posterior transform. Call it for its `Moments`.
 
-    If `count` is above 1, it is as many correlated outputs. Their moments are then those of
-    `count * q` points, one output after the other.
+    Attributes:
+        parts: The independent GPs whose sum it is. There are several only where a
+            `ScalarizedPosteriorTransform` adds up outputs; its weights are folded into them.
+        count: Usually 1. Above 1, it stands for that many correlated outputs of a multi-task model.
+            The moments are then those of `count * q` points, one output after the other.
     """
 
     parts: Sequence[GaussianProcess]
@@ -31,6 +38,7 @@ class Output:
         return max(len(part.inputs) for part in self.parts)
 
     def with_baseline(self, points: Array, inverse_root: Array) -> "Output":
+        """See `GaussianProcess.with_baseline`."""
         return Output([part.with_baseline(points, inverse_root) for part in self.parts])
 
     def __call__(self, X: Array) -> tuple[Moments, MomentsPullback]:
@@ -38,36 +46,54 @@ class Output:
             return self.parts[0](X)
         moments, pullbacks = zip(*(part(X) for part in self.parts))
         total = Moments(*(None if terms[0] is None else sum(terms) for terms in zip(*moments)))
-        return total, lambda by: sum(pullback(by) for pullback in pullbacks)
+
+        def pullback(by: Moments) -> Array:
+            return sum(back(by) for back in pullbacks)
+
+        return total, pullback
 
 
 @dataclass(frozen=True)
 class _Scalarized(Output):
-    """The weighted sum of correlated outputs."""
+    """The weighted sum of the m correlated outputs of one GP.
+
+    Attributes:
+        weights: `m`, one for each output.
+        offset: The constant that is added to the sum.
+    """
 
     weights: Array = None
     offset: float = 0.0
 
     def __call__(self, X: Array) -> tuple[Moments, MomentsPullback]:
-        (process,), q = self.parts, X.shape[1]
-        (mean, covariance, _), back = process(X)
-        mix = (self.weights[:, None, None] * process.xp.eye(q)).reshape(-1, q)
-        return Moments(mean @ mix + self.offset, mix.T @ covariance @ mix), lambda by: back(
-            Moments(by.mean @ mix.T, mix @ by.covariance @ mix.T)
-        )
+        (process,) = self.parts
+        q = X.shape[1]
+        joint, to_X = process(X)
+        # With the `(m q) x q` matrix A = weights ⊗ I: mean = μ A + offset, covariance = Aᵀ Σ A.
+        A = (self.weights[:, None, None] * process.xp.eye(q)).reshape(-1, q)
+
+        def pullback(by: Moments) -> Array:
+            # by_μ = by_mean Aᵀ
+            # by_Σ = A by_covariance Aᵀ
+            return to_X(Moments(by.mean @ A.T, A @ by.covariance @ A.T))
+
+        return Moments(joint.mean @ A + self.offset, A.T @ joint.covariance @ A), pullback
 
 
 @dataclass(frozen=True)
 class Surrogate:
-    """A model, or one member of an ensemble, as one process per output.
+    """A BoTorch model, or one member of an ensemble, as `read_model` has read it.
 
     Attributes:
-        member: Its place in the ensemble.
-        joint: All outputs in one process, if they are correlated.
-        groups: The numbers of outputs of a list's members, where these have several.
-        outcome_transform: One that is not folded into the processes, and is still to be undone.
-        d: The points' number of features.
-        one_call: Whether it is read for a single optimization, during which nothing changes.
+        member: Its position in the ensemble, if any, with the backend and the model's dtype.
+        processes: One GP for each of the model's outputs, in their order.
+        joint: For a multi-task model with several output tasks, one GP that gives all of them with
+            their correlations, as `m * q` points. None if the outputs are independent.
+        groups: For a `ModelListGP`, the number of outputs of each model that has several.
+        outcome_transform: The model's outcome transform, if it is not folded into `processes` and
+            is still to be undone. None if there is none, or for a plain `Standardize`.
+        d: The number of features of the points to come. `read_model` leaves it at 0.
+        one_call: Whether it serves a single optimization, during which nothing changes.
     """
 
     member: BatchMember
@@ -91,16 +117,18 @@ class Surrogate:
         return tensor if self.member.count is None else tensor.select(axis, self.member.index)
 
     def with_round_off(self, multiples: tuple[float, float] | None) -> "Surrogate":
+        """With its means and variances shifted by these multiples of their round-off."""
         if multiples is None:
             return self
         round_off_shift = RoundOff(torch.finfo(self.dtype).eps, *multiples)
         return self._each(lambda process: replace(process, round_off_shift=round_off_shift))
 
     def observed(self) -> "Surrogate":
-        """With observation noise."""
+        """With the likelihood's noise added, as by `observation_noise=True`."""
 
         def noisy(process: GaussianProcess) -> GaussianProcess:
-            if (noise := process.noise()) is None:
+            noise = process.noise()
+            if noise is None:
                 raise Unsupported("no closed form for the likelihood's noise")
             return replace(process, observed=noise)
 
@@ -120,11 +148,12 @@ class Surrogate:
 
     def marginals(self, posterior_transform: Any = None) -> list[Output]:
         """One for each output, without the correlation between them."""
-        return (self if posterior_transform else replace(self, joint=None)).outputs(
-            posterior_transform
-        )
+        if posterior_transform:
+            return self.outputs(posterior_transform)
+        return replace(self, joint=None).outputs(posterior_transform)
 
     def outputs(self, posterior_transform: Any = None) -> list[Output]:
+        """The posterior's mutually independent `Output`s; just one after a posterior transform."""
         if posterior_transform is None:
             if self.joint is not None:
                 return [Output([self.joint], len(self.processes))]
@@ -137,6 +166,7 @@ class Surrogate:
         return [Output([replace(first, offset=first.offset + offset), *others])]
 
     def scalarization(self, posterior_transform: Any) -> tuple[list[float], float]:
+        """The weights and the offset of a `ScalarizedPosteriorTransform`."""
         recognise(posterior_transform, "posterior transform", [ScalarizedPosteriorTransform])
         weights = posterior_transform.weights.tolist()
         if len(weights) != len(self.processes):

@@ -1,9 +1,13 @@
-"""Stationary kernels through the compiled loops. `stationary.py` has their twins in array code."""
+"""Stationary kernels through the loops of `native/kernels.h`.
+
+`stationary.py` has the same functions in array code, with their shapes and formulas. Here `radial`
+is an index into its `COMPILED`, and G holds -2 dk/d(r²), which for the RBF kernel (0) is K itself.
+"""
 
 from typing import Any
 
 import numpy as np
-from numpy import ascontiguousarray as packed
+from numpy import ascontiguousarray as contiguous
 from numpy import empty
 from torch import get_num_threads
 
@@ -12,17 +16,18 @@ from botorch_dbe.gp.pullbacks import Differentiable, Pullback
 
 
 def stationary(loops: Any, radial: int, scale: Array, inputs: Array) -> Differentiable:
-    scale, inputs = packed(scale), packed(inputs)
+    scale, inputs = contiguous(scale), contiguous(inputs)
 
     def rows(Z: Array) -> tuple[Array, Pullback]:
-        Z, (b, q, _) = packed(Z), Z.shape
+        Z = contiguous(Z)
+        b, q, _ = Z.shape
         K = empty((b, q, len(inputs) + q))
-        G = np.empty_like(K) if radial else K  # RBF's is K.
+        G = np.empty_like(K) if radial else K
         loops.kernel(Z, inputs, scale, K, G if radial else None, radial, get_num_threads())
 
         def pullback(by: Array) -> Array:
             by_Z = np.empty_like(Z)
-            loops.kernel_pullback(Z, inputs, scale, G, packed(by), by_Z, get_num_threads())
+            loops.kernel_pullback(Z, inputs, scale, G, contiguous(by), by_Z, get_num_threads())
             return by_Z
 
         return K, pullback
@@ -31,14 +36,17 @@ def stationary(loops: Any, radial: int, scale: Array, inputs: Array) -> Differen
 
 
 def stationary_gram(loops: Any, radial: int, z: Array) -> tuple[Array, Pullback]:
-    z, (k, n, d), threads = packed(z), z.shape, get_num_threads()
-    K, ones = empty((k, n, 1, n)), np.array([1.0] * d)
+    z = contiguous(z)
+    k, n, d = z.shape
+    threads = get_num_threads()
+    K = empty((k, n, 1, n))
+    ones = np.array([1.0] * d)
     G = np.empty_like(K) if radial else K
     for i in range(k):
         loops.kernel(z[i, :, None], z[i], ones, K[i], G[i] if radial else None, radial, threads)
 
     def pullback(by: Array) -> Array:
-        by, by_z = packed(by).reshape(K.shape), empty((k, n, 1, d))
+        by, by_z = contiguous(by).reshape(K.shape), empty((k, n, 1, d))
         for i in range(k):
             loops.kernel_pullback(z[i, :, None], z[i], ones, G[i], by[i], by_z[i], threads)
         return 2.0 * by_z[:, :, 0]

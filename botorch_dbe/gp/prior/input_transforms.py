@@ -1,4 +1,7 @@
-"""A model's input map: its transforms, and a multi-task model's handling of the task column."""
+"""BoTorch's input transforms as functions of `b x q x d` arrays, with their gradients.
+
+Affine transforms, `Log10` and `Warp` have closed forms. Any other runs under autograd.
+"""
 
 import math
 from collections.abc import Sequence
@@ -18,6 +21,7 @@ _KNOWN = (*_AFFINE, transforms.Log10, transforms.Warp, transforms.ChainedInputTr
 
 
 def chained(steps: Sequence[Differentiable]) -> Differentiable:
+    """The composition of `steps`, the first of which is applied first."""
     if len(steps) == 1:
         return steps[0]
 
@@ -48,16 +52,20 @@ def applied(transform: Any) -> list[Any]:
 
 
 def keeps_features(transform: Any) -> bool:
+    """Whether the transform is known to return as many features as it is given."""
     return known_kind(transform, _KNOWN) is not None
 
 
 def read_transforms(listed: Sequence[Any], member: BatchMember, d: int) -> list[Differentiable]:
-    """For points with `d` features. After one that may change that, all run as modules."""
+    """The steps that do the work of the `listed` transforms on points with `d` features.
+
+    After a transform that may change the number of features, all run under autograd.
+    """
     steps: list[Differentiable] = []
     for i, transform in enumerate(listed):
         kind = known_kind(transform, _KNOWN) if all(map(keeps_features, listed[:i])) else None
         if kind is None or transform.reverse:
-            steps.append(_module(transform, member))
+            steps.append(_by_autograd(transform, member))
         elif kind in _AFFINE:
             steps.append(_affine(transform, member, d))
         elif kind is transforms.Log10:
@@ -66,7 +74,7 @@ def read_transforms(listed: Sequence[Any], member: BatchMember, d: int) -> list[
             steps += read_transforms(applied(transform._normalize), member, d)
             steps.append(_kumaraswamy(transform, member, d))
         else:  # The warp is so steep at its ends that the model's own rounding shows.
-            steps.append(_module(transform, member))
+            steps.append(_by_autograd(transform, member))
     return steps
 
 
@@ -89,45 +97,62 @@ def _spread(values: Tensor, transform: Any, member: BatchMember, d: int, default
 def _affine(transform: Any, member: BatchMember, d: int) -> Differentiable:
     offset = _spread(transform.offset, transform, member, d, 0.0)
     width = _spread(transform.coefficient, transform, member, d, 1.0)
-    # BoTorch's own operations: a categorical kernel asks whether results are equal.
-    return lambda X: ((X - offset) / width, lambda by: by / width)
+
+    def pullback(by: Array) -> Array:
+        return by / width
+
+    def step(X: Array) -> tuple[Array, Pullback]:
+        # BoTorch's own operations: a categorical kernel asks whether results are equal.
+        return (X - offset) / width, pullback
+
+    return step
 
 
 def _log10(xp: Backend, mask: Array) -> Differentiable:
     def step(X: Array) -> tuple[Array, Pullback]:
+        # The filler gives the other features a derivative of 1.
         chosen = xp.where(mask, X, 1 / math.log(10))
-        return xp.where(mask, xp.log10(chosen), X), lambda by: by / (math.log(10) * chosen)
+
+        def pullback(by: Array) -> Array:
+            # d log₁₀(x) / dx = 1 / (x log 10)
+            return by / (math.log(10) * chosen)
+
+        return xp.where(mask, xp.log10(chosen), X), pullback
 
     return step
 
 
 def _kumaraswamy(warp: Any, member: BatchMember, d: int) -> Differentiable:
-    xp, eps, mask = member.xp, warp._eps, _mask(warp, member.xp, d)
-    outer, inner = (
-        _spread(one, warp, member, d, 1.0) for one in (warp.concentration0, warp.concentration1)
-    )
+    xp, eps = member.xp, warp._eps
+    mask = _mask(warp, xp, d)
+    b = _spread(warp.concentration0, warp, member, d, 1.0)
+    a = _spread(warp.concentration1, warp, member, d, 1.0)
 
     def step(X: Array) -> tuple[Array, Pullback]:
-        # w = 1 - (1 - uᵃ)ᵇ has the slope a b uᵃ (1 - uᵃ)ᵇ / (u (1 - uᵃ)).
-        free = X * (1 - 2 * eps) + eps
-        u = xp.at_most(xp.at_least(free, eps), 1.0 - eps)
-        power = u**inner
-        rest = (1.0 - power) ** outer
+        # w = 1 - (1 - uᵃ)ᵇ
+        # dw/du = a b uᵃ (1 - uᵃ)ᵇ / (u (1 - uᵃ))
+        # du/dx = 1 - 2 eps, or 0 where u is clamped
+        unclamped = X * (1 - 2 * eps) + eps
+        u = xp.at_most(xp.at_least(unclamped, eps), 1.0 - eps)
+        power = u**a
+        rest = (1.0 - power) ** b
 
         def pullback(by: Array) -> Array:
-            slope = (1 - 2 * eps) * inner * outer * power * rest / (u * (1.0 - power))
-            return by * xp.where(mask, slope * (u == free), 1.0)
+            derivative = (1 - 2 * eps) * a * b * power * rest / (u * (1.0 - power))
+            return by * xp.where(mask, derivative * (u == unclamped), 1.0)
 
         return xp.where(mask, 1.0 - rest, X), pullback
 
     return step
 
 
-def _module(transform: Any, member: BatchMember) -> Differentiable:
+def _by_autograd(transform: Any, member: BatchMember) -> Differentiable:
+    """Calls the transform itself, under autograd."""
     called = member.called(transform)
 
     def step(X: Tensor) -> Tensor:
-        if (Z := called(X)).shape[:-1] != X.shape[:-1]:
+        Z = called(X)
+        if Z.shape[:-1] != X.shape[:-1]:
             raise Unsupported(
                 f"the transform {type(transform).__name__} changes the points' number"
             )

@@ -1,4 +1,7 @@
-"""A GPyTorch kernel as sums and products of factors. The moments and the fit both start here."""
+"""Parses a GPyTorch kernel into a tree of sums, products and scalings of base kernels.
+
+The posterior (`kernels.py`) and the fit (`likelihood/gram.py`) both build on this tree.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -27,10 +30,14 @@ _FORMS = {
 
 @dataclass(frozen=True)
 class KernelNode:
-    """
+    """One kernel in the tree.
+
     Attributes:
-        form: One of `_FORMS`, or "module" for a kernel with no closed form.
-        columns: The inputs that its `forward` sees.
+        form: A value of `_FORMS`, or "module" for a kernel with no closed form.
+        module: The GPyTorch kernel, which holds the hyperparameters.
+        columns: The features that its `forward` sees, after all `active_dims` are applied.
+        children: The terms of a sum, the factors of a product, or the base of a `ScaleKernel`.
+        radial: For a stationary kernel, its value as a function of the squared distance.
     """
 
     form: str
@@ -41,7 +48,11 @@ class KernelNode:
 
 
 def parse_kernel(kernel: Any, columns: tuple[int, ...], selects: bool = True) -> KernelNode:
-    """`ScaleKernel` calls its child's `forward`, so that child's `active_dims` select nothing."""
+    """The tree of a kernel that is given the features in `columns`.
+
+    `selects` says whether its `active_dims` apply. They do not for the base of a `ScaleKernel`,
+    whose `forward` is called directly.
+    """
     if type(kernel).__call__ is not kernels.Kernel.__call__:
         raise Unsupported(f"the kernel {type(kernel).__name__} has a `__call__` of its own")
     if selects and kernel.active_dims is not None:
@@ -49,13 +60,13 @@ def parse_kernel(kernel: Any, columns: tuple[int, ...], selects: bool = True) ->
     kind = known_kind(kernel, _FORMS)
     form = "module" if kind is None else _FORMS[kind]
     if form == "scale":
-        return KernelNode(
-            form, kernel, columns, (parse_kernel(kernel.base_kernel, columns, False),)
-        )
+        base = parse_kernel(kernel.base_kernel, columns, selects=False)
+        return KernelNode(form, kernel, columns, (base,))
     if form in ("sum", "product"):
-        return KernelNode(
-            form, kernel, columns, tuple(parse_kernel(k, columns) for k in kernel.kernels)
-        )
+        children = tuple(parse_kernel(child, columns) for child in kernel.kernels)
+        return KernelNode(form, kernel, columns, children)
     if kind in _RADIAL_FUNCTIONS:
         return KernelNode(form, kernel, columns, radial=_RADIAL_FUNCTIONS[kind](kernel))
-    return KernelNode("module" if form == "index" and len(columns) != 1 else form, kernel, columns)
+    if form == "index" and len(columns) != 1:
+        form = "module"
+    return KernelNode(form, kernel, columns)

@@ -1,7 +1,7 @@
-"""Kernels at new points, with their pullbacks.
+"""Kernels with fixed hyperparameters, evaluated at new points, with their gradients.
 
-`against(anchors)` gives a part from `b x q x d` points to `b x q x (n + q)` values: those with the
-n anchors, and then those within each q-batch.
+Stationary, linear, categorical and index kernels have closed forms, as have their sums and
+products. Any other kernel runs under autograd, for its own part only.
 """
 
 from collections.abc import Callable, Sequence
@@ -25,11 +25,18 @@ from botorch_dbe.gp.recognition import Unsupported
 
 @dataclass(frozen=True)
 class Kernel:
-    """
+    """A kernel with fixed hyperparameters, on transformed inputs with d features.
+
     Attributes:
-        steepness: For each input, the inverse of its shortest lengthscale; 0 if it has none.
-        cusp: Whether it may be linear in the distance, which is the root of a rounded square.
-        profile: If it is one stationary kernel, of the inputs times `inverse_lengthscale`.
+        against: Takes `n x d` training inputs, and returns a function from `b x q x d` points to `b
+            x q x (n + q)` kernel values and their pullback. A point's row has its values with the n
+            inputs, and then those with the q points of its own q-batch.
+        inverse_lengthscale: `d`, the inverse of each feature's shortest lengthscale; 0 for a
+            feature that has none.
+        cusp: Whether it may be linear in the distance near 0, as Matérn-1/2 is. The distance is the
+            root of a rounded square, so such a kernel has far more round-off.
+        radial: If it is a single stationary kernel, its value as a function of the squared distance
+            between points times `inverse_lengthscale`. Otherwise None.
     """
 
     against: Callable[[Array], Differentiable]
@@ -40,7 +47,7 @@ class Kernel:
 
 def read_kernel(node: KernelNode, member: BatchMember, d: int) -> Kernel:
     if not node.children:
-        return _FACTORS[node.form](node, member, d)
+        return _BASE_KERNELS[node.form](node, member, d)
     children = [read_kernel(child, member, d) for child in node.children]
     factor = float(member.of(node.module.outputscale)) if node.form == "scale" else 1.0
 
@@ -48,13 +55,14 @@ def read_kernel(node: KernelNode, member: BatchMember, d: int) -> Kernel:
         parts = [child.against(inputs) for child in children]
         return product_of(parts) if node.form == "product" else sum_of(parts, factor)
 
-    inverse_lengthscale = reduce(
-        member.xp.maximum, (child.inverse_lengthscale for child in children)
-    )
+    of_children = (child.inverse_lengthscale for child in children)
+    inverse_lengthscale = reduce(member.xp.maximum, of_children)
     return Kernel(against, inverse_lengthscale, any(child.cusp for child in children))
 
 
 def sum_of(parts: Sequence[Differentiable], factor: float = 1.0) -> Differentiable:
+    """`factor` times the sum of `parts`, which take the same argument."""
+
     def rows(Z: Array) -> tuple[Array, Pullback]:
         values, pullbacks = zip(*[part(Z) for part in parts])
 
@@ -68,13 +76,19 @@ def sum_of(parts: Sequence[Differentiable], factor: float = 1.0) -> Differentiab
 
 
 def product_of(parts: Sequence[Differentiable]) -> Differentiable:
+    """The elementwise product of `parts`, which take the same argument."""
+
     def rows(Z: Array) -> tuple[Array, Pullback]:
         values, pullbacks = zip(*[part(Z) for part in parts])
 
         def pullback(by: Array) -> Array | None:
-            live = [(i, back) for i, back in enumerate(pullbacks) if back is not zero_pullback]
-            terms = [back(reduce(mul, values[:i] + values[i + 1 :], by)) for i, back in live]
-            return reduce(added, terms, None)
+            # by_kᵢ = by Π kⱼ over j ≠ i
+            by_Z = None
+            for i, back in enumerate(pullbacks):
+                if back is not zero_pullback:
+                    others = values[:i] + values[i + 1 :]
+                    by_Z = added(by_Z, back(reduce(mul, others, by)))
+            return by_Z
 
         return reduce(mul, values), pullback
 
@@ -92,11 +106,12 @@ def _stationary(node: KernelNode, member: BatchMember, d: int) -> Kernel:
     xp, radial = member.xp, node.radial
     lengthscale = member.of(node.module.lengthscale, 1, len(node.columns))[0]
     scale = xp.sqrt(by_feature(xp, node, lengthscale**-2, d))
-    return Kernel(partial(stationary, xp, radial, scale), scale, radial is matern12, radial)
+    against = partial(stationary, xp, radial, scale)
+    return Kernel(against, scale, cusp=radial is matern12, radial=radial)
 
 
-def _with_own(xp: Backend, inputs: Array, Z: Array) -> Array:
-    """`b x (n + q) x d`: the anchors, followed by each q-batch."""
+def _inputs_and_batch(xp: Backend, inputs: Array, Z: Array) -> Array:
+    """`b x (n + q) x d`: the training inputs, followed by each q-batch."""
     return xp.concatenate([xp.broadcast_to(inputs, (len(Z), *inputs.shape)), Z], 1)
 
 
@@ -106,10 +121,14 @@ def _linear(node: KernelNode, member: BatchMember, d: int) -> Kernel:
 
     def against(inputs: Array) -> Differentiable:
         def rows(Z: Array) -> tuple[Array, Pullback]:
-            others, n = _with_own(xp, inputs, Z), len(inputs)
-            return (
-                Z * variance
-            ) @ others.mT, lambda by: (by @ others + by[..., n:].mT @ Z) * variance
+            others, n = _inputs_and_batch(xp, inputs, Z), len(inputs)
+
+            def pullback(by: Array) -> Array:
+                # K = Z diag(variance) othersᵀ, and Z is also the last q rows of `others`.
+                # by_Z = (by others + by[:, n:]ᵀ Z) diag(variance)
+                return (by @ others + by[..., n:].mT @ Z) * variance
+
+            return (Z * variance) @ others.mT, pullback
 
         return rows
 
@@ -117,19 +136,22 @@ def _linear(node: KernelNode, member: BatchMember, d: int) -> Kernel:
 
 
 def _categorical(node: KernelNode, member: BatchMember, d: int) -> Kernel:
+    """k = exp(-mean over the features of [z ≠ z'] / lengthscale), whose gradient is 0."""
     xp, count = member.xp, len(node.columns)
     weights = -1.0 / (count * member.of(node.module.lengthscale, 1, count).mT)
     selection = xp.eye(d)[list(node.columns)].T
     # A float32 model compares inputs that it has rounded, and we have not.
-    slack = 0.0 if member.dtype == torch.float64 else 4 * torch.finfo(member.dtype).eps
+    tolerance = 0.0 if member.dtype == torch.float64 else 4 * torch.finfo(member.dtype).eps
 
     def against(inputs: Array) -> Differentiable:
         chosen = inputs @ selection
 
         def rows(Z: Array) -> tuple[Array, Pullback]:
             own = Z @ selection
-            left, right = own[..., None], _with_own(xp, chosen, own).mT[:, None]
-            differs = abs(left - right) > slack * (1.0 + abs(left)) if slack else left != right
+            left, right = own[..., None], _inputs_and_batch(xp, chosen, own).mT[:, None]
+            differs = (
+                abs(left - right) > tolerance * (1.0 + abs(left)) if tolerance else left != right
+            )
             return xp.exp((differs * weights).sum(-2)), zero_pullback
 
         return rows
@@ -138,6 +160,7 @@ def _categorical(node: KernelNode, member: BatchMember, d: int) -> Kernel:
 
 
 def _index(node: KernelNode, member: BatchMember, d: int) -> Kernel:
+    """The covariance between tasks, looked up in a table. Its gradient is 0."""
     xp, (column,), matrix = member.xp, node.columns, node.module._eval_covar_matrix()
     table = padded(xp, member.of(matrix, *matrix.shape[-2:]))
 
@@ -146,9 +169,8 @@ def _index(node: KernelNode, member: BatchMember, d: int) -> Kernel:
 
         def rows(Z: Array) -> tuple[Array, Pullback]:
             i = task_indices(xp, Z[..., column], table)
-            return xp.concatenate(
-                [with_inputs[i], table[i[..., None], i[:, None]]], -1
-            ), zero_pullback
+            within = table[i[..., None], i[:, None]]
+            return xp.concatenate([with_inputs[i], within], -1), zero_pullback
 
         return rows
 
@@ -162,7 +184,8 @@ def forward(kernel: Any, left: Tensor, right: Tensor) -> Tensor:
     return to_dense(kernel.forward(left, right, diag=False, last_dim_is_batch=False))
 
 
-def _module(node: KernelNode, member: BatchMember, d: int) -> Kernel:
+def _by_autograd(node: KernelNode, member: BatchMember, d: int) -> Kernel:
+    """Calls the kernel's own `forward`, under autograd."""
     xp, kernel = member.xp, node.module
     columns = xp.to_torch(xp.as_indices(xp.from_list(node.columns)))
     everything = node.columns == tuple(range(d))
@@ -177,16 +200,16 @@ def _module(node: KernelNode, member: BatchMember, d: int) -> Kernel:
 
         return member.by_autograd(member.called(rows))
 
-    inverse_lengthscale = xp.zeros(len(node.columns)) + 1.0
+    inverse_square = xp.zeros(len(node.columns)) + 1.0
     if kernel.has_lengthscale and kernel.lengthscale.shape[-1] in (1, len(node.columns)):
-        inverse_lengthscale = member.of(kernel.lengthscale, 1, len(node.columns))[0] ** -2
-    return Kernel(against, xp.sqrt(by_feature(xp, node, inverse_lengthscale, d)), cusp=True)
+        inverse_square = member.of(kernel.lengthscale, 1, len(node.columns))[0] ** -2
+    return Kernel(against, xp.sqrt(by_feature(xp, node, inverse_square, d)), cusp=True)
 
 
-_FACTORS = {
+_BASE_KERNELS = {
     "stationary": _stationary,
     "linear": _linear,
     "categorical": _categorical,
     "index": _index,
-    "module": _module,
+    "module": _by_autograd,
 }

@@ -1,4 +1,4 @@
-"""A model's mean and its observation noise, as functions of the mapped inputs."""
+"""A model's prior mean and observation noise, as functions of the transformed inputs."""
 
 from typing import Any
 
@@ -8,12 +8,14 @@ from gpytorch import likelihoods
 from gpytorch.means import ConstantMean, MultitaskMean, ZeroMean
 from torch import Tensor
 
+from botorch_dbe.gp.backend import Array
 from botorch_dbe.gp.batch_member import BatchMember
 from botorch_dbe.gp.prior.tasks import by_task
-from botorch_dbe.gp.pullbacks import Differentiable, zero_pullback
+from botorch_dbe.gp.pullbacks import Differentiable, Pullback, zero_pullback
 from botorch_dbe.gp.recognition import known_kind
 
-GAUSSIAN, KNOWN_NOISE = likelihoods.GaussianLikelihood, likelihoods.FixedNoiseGaussianLikelihood
+GAUSSIAN = likelihoods.GaussianLikelihood
+KNOWN_NOISE = likelihoods.FixedNoiseGaussianLikelihood
 NOISE_BY_TASK = likelihoods.HadamardGaussianLikelihood
 
 
@@ -26,7 +28,7 @@ def constant_means(gp: Any) -> list[Any] | None:
 
 
 def own_mean(gp: Any, Z: Tensor) -> Tensor:
-    """By the model's module, at inputs whose tasks are numbered."""
+    """The prior mean from the model's own module, at inputs whose tasks are numbered."""
     if not (isinstance(gp, MultiTaskGP) and isinstance(gp.mean_module, MultitaskMean)):
         return gp.mean_module(Z)
     column = gp._task_feature
@@ -35,7 +37,7 @@ def own_mean(gp: Any, Z: Tensor) -> Tensor:
 
 
 def read_mean(gp: Any, member: BatchMember) -> tuple[float, Differentiable | None]:
-    """Its constant, and the part that varies."""
+    """The prior mean as a constant, plus a function of the inputs if it varies."""
     means = constant_means(gp)
     if means is None:
         return 0.0, member.by_autograd(member.called(lambda Z: own_mean(gp, Z)))
@@ -49,6 +51,7 @@ def read_mean(gp: Any, member: BatchMember) -> tuple[float, Differentiable | Non
 
 
 def likelihood_kind(likelihood: Any) -> type | None:
+    """Which Gaussian likelihood this is; None for any other, or for an unknown noise model."""
     kind = known_kind(likelihood, [GAUSSIAN, KNOWN_NOISE, NOISE_BY_TASK])
     if kind is None:
         return None
@@ -59,14 +62,19 @@ def likelihood_kind(likelihood: Any) -> type | None:
 
 def read_noise(gp: Any, member: BatchMember) -> Differentiable | None:
     """The variance that `observation_noise=True` adds, if we know it."""
-    xp, likelihood, kind = member.xp, gp.likelihood, likelihood_kind(gp.likelihood)
+    xp, likelihood = member.xp, gp.likelihood
+    kind = likelihood_kind(likelihood)
     tasks = isinstance(gp, MultiTaskGP)
     if kind is None or getattr(likelihood, "second_noise_covar", None) is not None:
         return None
     noise = member.of(likelihood.noise, likelihood.noise.shape[-1])
     if kind is GAUSSIAN or (kind is KNOWN_NOISE and not tasks):
         variance = float(noise.mean())
-        return lambda Z: (xp.zeros(Z.shape[:2]) + variance, zero_pullback)
+
+        def constant(Z: Array) -> tuple[Array, Pullback]:
+            return xp.zeros(Z.shape[:2]) + variance, zero_pullback
+
+        return constant
     if not tasks or gp._task_mapper is not None:
         return None
     if kind is KNOWN_NOISE:  # The mean over each task's observations.

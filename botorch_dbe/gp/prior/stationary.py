@@ -1,6 +1,7 @@
-"""Stationary kernels as functions of the squared scaled distance r².
+"""The RBF and Matérn kernels, and their gradients with respect to the points.
 
-Each returns k and a function for its slope g = -2 dk/d(r²), so that dk/dz = -g (z - z').
+Each is a radial function of r² = |z - z'|², where z is a point divided by the lengthscales. It
+returns k, and a function that computes g = -2 dk/d(r²) if a gradient is wanted: dk/dz = g (z' - z).
 """
 
 from collections.abc import Callable
@@ -15,24 +16,28 @@ _TINY = 1e-30  # Keeps the square root real, and differentiable.
 
 
 def rbf(xp: Backend, r2: Array) -> tuple[Array, Callable[[], Array]]:
+    """k = exp(-r² / 2), and g = k."""
     k = xp.exp(-0.5 * r2)
     return k, lambda: k
 
 
 def matern12(xp: Backend, r2: Array) -> tuple[Array, Callable[[], Array]]:
+    """k = exp(-r), and g = k / r."""
     r = xp.sqrt(xp.at_least(r2, _TINY))
     k = xp.exp(-r)
-    # The kernel has a cusp at 0, and below 1e-7 the distance is round-off: no slope there.
+    # The kernel has a cusp at 0, and below 1e-7 the distance is round-off: no gradient there.
     return k, lambda: k / r * (r > 1e-7)
 
 
 def matern32(xp: Backend, r2: Array) -> tuple[Array, Callable[[], Array]]:
+    """With s = √3 r: k = (1 + s) exp(-s), and g = 3 exp(-s)."""
     s = xp.sqrt(xp.at_least(3.0 * r2, _TINY))
     decay = xp.exp(-s)
     return (1.0 + s) * decay, lambda: 3.0 * decay
 
 
 def matern52(xp: Backend, r2: Array) -> tuple[Array, Callable[[], Array]]:
+    """With s = √5 r: k = (1 + s + s² / 3) exp(-s), and g = 5 (1 + s) exp(-s) / 3."""
     s = xp.sqrt(xp.at_least(5.0 * r2, _TINY))
     decay = xp.exp(-s)
     linear = (1.0 + s) * decay
@@ -40,23 +45,21 @@ def matern52(xp: Backend, r2: Array) -> tuple[Array, Callable[[], Array]]:
 
 
 MATERN: dict[float, RadialFunction] = {0.5: matern12, 1.5: matern32, 2.5: matern52}
-COMPILED = (
-    rbf,
-    matern12,
-    matern32,
-    matern52,
-)  # In the order of their numbers in `native/kernels.h`.
+# In the order of their numbers in `native/kernels.h`.
+COMPILED = (rbf, matern12, matern32, matern52)
 
 
 def stationary(xp: Backend, radial: RadialFunction, scale: Array, inputs: Array) -> Differentiable:
-    """The kernel of `b x q x d` points, times `scale`, with the anchors and with each other."""
+    """`Kernel.against` for a stationary kernel. `scale` has the `d` inverse lengthscales."""
     if xp.loops and radial in COMPILED:
         return compiled_stationary.stationary(xp.loops, COMPILED.index(radial), scale, inputs)
     n, centre = len(inputs), inputs.mean(0)  # Small norms keep the expanded distance accurate.
-    # A last anchor at the centre holds the place of a single point's distance to itself.
+    # A last input at the centre holds the place of a single point's distance to itself.
     scaled = (xp.concatenate([inputs, centre[None]]) - centre) * scale
     # For |z - a|² = -2 z a + |a|² + z² 1. On few rows a product is quicker than `sum`.
-    cross, norms, ones = -2.0 * scaled.T, (scaled * scaled).sum(-1), xp.ones_like(scale)[:, None]
+    cross = -2.0 * scaled.T
+    norms = (scaled * scaled).sum(-1)
+    ones = xp.ones_like(scale)[:, None]
     with_ones = xp.concatenate([scaled, xp.ones_like(scaled[:, :1])], 1)[:n]
 
     def rows(Z: Array) -> tuple[Array, Pullback]:
@@ -73,16 +76,17 @@ def stationary(xp: Backend, radial: RadialFunction, scale: Array, inputs: Array)
             gram = points @ points.mT
             own = gram.diagonal(0, -2, -1)  # From the same product, so that r² is 0 there.
             r2 = xp.concatenate([r2[..., :n], own[:, None] + own[..., None] - 2 * gram], -1)
-        values, slope = radial(xp, r2)
+        values, g = radial(xp, r2)
 
         def pullback(by: Array) -> Array:
-            # Each entry adds by g (anchor - z) to by_z.
-            pull = by * slope()
-            sums = pull.reshape(b * q, -1)[:, :n] @ with_ones
+            # With weights w = by g, and a the scaled inputs: by_z = Σ w a - z Σ w.
+            # An entry within a q-batch moves both of its points.
+            weights = by * g()
+            sums = weights.reshape(b * q, -1)[:, :n] @ with_ones
             by_z = (sums[:, :d] - sums[:, d:] * z).reshape(b, q, d)
             if q > 1:
-                both = pull[..., n:] + pull[..., n:].mT
-                by_z += both @ points - both.sum(-1)[..., None] * points
+                symmetric = weights[..., n:] + weights[..., n:].mT
+                by_z += symmetric @ points - symmetric.sum(-1)[..., None] * points
             return by_z * scale
 
         return values, pullback
@@ -98,10 +102,11 @@ def stationary_gram(xp: Backend, radial: RadialFunction, z: Array) -> tuple[Arra
     norms = -0.5 * r2.diagonal(0, -2, -1)  # From the same product, so that r² is 0 there.
     r2 += norms[:, None]
     r2 += norms[..., None]
-    values, slope = radial(xp, r2)
+    values, g = radial(xp, r2)
 
     def pullback(by: Array) -> Array:
-        pull = by * slope()
-        return 2.0 * (pull @ z - pull.sum(-1)[..., None] * z)
+        # With w = by g: by_zᵢ = 2 Σⱼ wᵢⱼ (zⱼ - zᵢ).
+        weights = by * g()
+        return 2.0 * (weights @ z - weights.sum(-1)[..., None] * z)
 
     return values, pullback

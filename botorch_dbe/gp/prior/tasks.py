@@ -17,7 +17,11 @@ def padded(xp: Backend, table: Array) -> Array:
 
 
 def task_indices(xp: Backend, values: Array, table: Array) -> Array:
-    """Into a padded `table`. NaN makes the evaluator ask the model, which raises its own error."""
+    """The indices of the tasks `values` in a padded `table`.
+
+    An unknown task gets the NaN entry. The evaluator then asks the model, which raises its own
+    error.
+    """
     last = len(table) - 1
     return xp.as_indices(xp.where((values >= 0) & (values < last), values, last))
 
@@ -25,7 +29,11 @@ def task_indices(xp: Backend, values: Array, table: Array) -> Array:
 def by_task(xp: Backend, column: int, values: Array) -> Differentiable:
     """`b x q x d` points -> the `b x q` entries of `values` for the tasks in their `column`."""
     table = padded(xp, values)
-    return lambda Z: (table[task_indices(xp, Z[..., column], table)], zero_pullback)
+
+    def look_up(Z: Array) -> tuple[Array, Pullback]:
+        return table[task_indices(xp, Z[..., column], table)], zero_pullback
+
+    return look_up
 
 
 def with_tasks(xp: Backend, column: int, tasks: Sequence[int]) -> Differentiable:
@@ -39,6 +47,7 @@ def with_tasks(xp: Backend, column: int, tasks: Sequence[int]) -> Differentiable
         Z = xp.concatenate([each[..., :column], task, each[..., column:]], -1)
 
         def pullback(by: Array) -> Array:
+            # Drop the task feature, and add up the m copies of each point.
             by_each = xp.concatenate([by[..., :column], by[..., column + 1 :]], -1)
             return by_each.reshape(b, -1, q, d).sum(1)
 
@@ -48,7 +57,10 @@ def with_tasks(xp: Backend, column: int, tasks: Sequence[int]) -> Differentiable
 
 
 def numbered_tasks(gp: Any, xp: Backend, check_only: bool = False) -> Differentiable:
-    """Puts each task's number in its place, or leaves it. An unknown task becomes NaN."""
+    """Replaces each value of the task feature by the model's index for that task.
+
+    An unknown task becomes NaN. With `check_only`, known tasks keep their values.
+    """
     column, mapper = gp._task_feature, gp._task_mapper
     numbers = xp.from_list(range(gp.num_tasks))
     number = by_task(xp, column, numbers if mapper is None else xp.from_torch(mapper))
@@ -61,6 +73,9 @@ def numbered_tasks(gp: Any, xp: Backend, check_only: bool = False) -> Differenti
         def put(array: Array, middle: Array) -> Array:
             return xp.concatenate([array[..., :column], middle, array[..., column + 1 :]], -1)
 
-        return put(X, tasks), lambda by: put(by, xp.zeros_like(tasks))
+        def pullback(by: Array) -> Array:
+            return put(by, xp.zeros_like(tasks))
+
+        return put(X, tasks), pullback
 
     return step
