@@ -16,7 +16,21 @@ _STRATEGIES = ("continuous_relaxation", "equally_spaced", "random")
 
 @dataclass(frozen=True)
 class AlternatingOptions:
-    """None stands for a default that depends on whether all ordinal features are binary."""
+    """The options that only the alternating optimizer takes.
+
+    None stands for a default that depends on whether all ordinal features are binary.
+
+    Attributes:
+        initialization_strategy: How the starts are found.
+        num_spray_points: Candidates for starts around each point of the baseline.
+        std_cont_perturbation: Standard deviation of their continuous features around that point.
+        tol: A restart has converged when one alternation improves it by less.
+        maxiter_init: Solver iterations for the continuous relaxation.
+        maxiter_alternating: Alternations of a discrete and a continuous step.
+        maxiter_discrete: Moves to a neighbour in one discrete step.
+        maxiter_continuous: Solver iterations in one continuous step.
+        max_discrete_values: An ordinal feature with more values is optimized as a continuous one.
+    """
 
     initialization_strategy: str | None = None
     num_spray_points: int | None = None
@@ -29,21 +43,22 @@ class AlternatingOptions:
     max_discrete_values: int = 20
 
 
-_OWN = tuple(field.name for field in fields(AlternatingOptions))
-NAMES = (*_OWN, *SHARED)
+_FIELDS = tuple(field.name for field in fields(AlternatingOptions))
+NAMES = (*_FIELDS, *SHARED)
 
 
 def parse_settings(options: Any) -> tuple[AlternatingOptions, dict[str, Any]]:
-    """With the options that are left for our other stages."""
+    """Splits `options` into the alternating optimizer's own and those for the shared stages."""
     if not isinstance(options, Mapping | None):
         raise ValueError(f"`options` is a {type(options).__name__}. Pass a dictionary or None.")
     given = dict(options or {})
-    if unknown := given.keys() - set(NAMES):
+    unknown = given.keys() - set(NAMES)
+    if unknown:
         raise UnsupportedError(
             f"`options` has {sorted(unknown, key=str)}, which the alternating optimizer does not "
             f"take. Use some of {sorted(NAMES)}."
         )
-    own = {name: _checked(name, given[name]) for name in _OWN if given.get(name) is not None}
+    own = {name: _checked(name, given[name]) for name in _FIELDS if given.get(name) is not None}
     return AlternatingOptions(**own), {name: given[name] for name in SHARED if name in given}
 
 

@@ -1,4 +1,4 @@
-"""A call's arguments, checked."""
+"""Checks the arguments that the optimizers share, and gathers them in one record for the stages."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -22,10 +22,23 @@ _STARTS = "`batch_initial_conditions`"
 
 @dataclass(frozen=True, kw_only=True)
 class Arguments:
-    """
+    """The checked arguments of one call.
+
     Attributes:
-        q: Points that are optimized jointly.
+        domain: The bounds and constraints, with the dtype and device of the candidates.
+        levels: Each set of fixed features, with its given starts and its number of restarts.
+        options: The checked `options`.
+        randomness: The source of the call's random numbers.
+        q: The number of points that are optimized jointly.
         constraints: BoTorch's three arguments as they were passed, for the caller's hooks.
+        bounds: The `2 x d` tensor as it was passed, if the entry point takes one.
+        raw_samples: How many samples the starts of each level are chosen from.
+        retry: Whether to try again from new starts if too few restarts end normally.
+        best_only: Whether only the best restart will be returned.
+        post_processing_func: Maps `b x q x d` optima to candidates, for example by rounding.
+        gen_candidates: The caller's local search, in place of ours.
+        ic_generator: The caller's source of starts, in place of ours.
+        ic_gen_kwargs: Further keyword arguments for the source of starts.
         earlier: The `k x d` points that a sequential batch has chosen so far.
     """
 
@@ -47,6 +60,7 @@ class Arguments:
 
 
 def named_constraints(inequality: Any, equality: Any, nonlinear: Any) -> dict[str, Any]:
+    """The three kinds of constraints, under the names of BoTorch's arguments."""
     return {
         "inequality_constraints": inequality,
         "equality_constraints": equality,
@@ -74,14 +88,19 @@ def parse_arguments(
     ic_gen_kwargs: Mapping[str, Any],
     **hooks: Any,
 ) -> Arguments:
-    """`fixed_features` maps an argument's name to its dictionary, one for each alternative."""
+    """Checks the arguments of `optimize_acqf` and its mixed variants.
+
+    `fixed_features` maps an argument's name to its dictionary, one for each alternative. `starts`
+    is `batch_initial_conditions`, and `hooks` are the three callables of `Arguments`.
+    """
     _check_bounds(bounds)
     for name, hook in hooks.items():
         if hook is not None:
             check_callable(hook, name)
     num_restarts = whole_number(num_restarts, "num_restarts", 1)
     if raw_samples is not None:
-        raw_samples = whole_number(raw_samples, "raw_samples", 1 if starts is None else 0) or None
+        least = 1 if starts is None else 0
+        raw_samples = whole_number(raw_samples, "raw_samples", least) or None
     elif starts is None and hooks["ic_generator"] is None:
         raise ValueError(f"`raw_samples` is None. Pass a number of raw samples, or {_STARTS}.")
 
@@ -97,8 +116,9 @@ def parse_arguments(
     levels = []
     for name, features in fixed_features.items():
         fixed = parse_fixed(features, name, total, points, domain.d)
-        settled = len(fixed) == 1 and not np.isnan(fixed).any()
-        if settled and not isinstance(acqf, OneShotAcquisitionFunction):
+        all_fixed = len(fixed) == 1 and not np.isnan(fixed).any()
+        if all_fixed and not isinstance(acqf, OneShotAcquisitionFunction):
+            # There is only one point to return, so one restart does.
             levels += make_levels(domain, fixed, np.zeros((1, points, domain.d)), 1, name)
         else:
             levels += make_levels(domain, fixed, given, total, _STARTS)
@@ -133,6 +153,7 @@ def _check_bounds(bounds: Any) -> None:
 
 
 def _given_starts(starts: Any, bounds: Tensor, q: int) -> np.ndarray:
+    """`batch_initial_conditions` as a `b x q x d` array."""
     d = bounds.shape[1]
     shape: Sequence[int] = starts.shape if isinstance(starts, Tensor) else ()
     if len(shape) not in (2, 3) or shape[-1] != d or 0 in shape:
@@ -152,6 +173,7 @@ def _given_starts(starts: Any, bounds: Tensor, q: int) -> np.ndarray:
 def _total_restarts(
     starts: Tensor, given: np.ndarray, q: int, num_restarts: int, raw_samples: int | None
 ) -> int:
+    """The number of restarts: the given starts, and those that are to be added to them."""
     if raw_samples is None:
         return len(given)
     if starts.ndim == 2 or (len(given) < num_restarts and given.shape[1] != q):

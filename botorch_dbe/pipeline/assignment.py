@@ -24,8 +24,8 @@ from botorch_dbe.space.region import build_region
 
 Assignment = tuple[int, ...]  # For each point, the index of its entry.
 
-_FEW = 32  # So many assignments are all tried.
-_BEGINNINGS = 8  # Assignments to climb from, while the nonlinear constraints refuse them.
+_MOST_ENUMERATED = 32  # Up to this many allowed assignments are all tried.
+_MOST_CLIMBS = 8  # Assignments to climb from, while the nonlinear constraints refuse them.
 _SWEEPS = 3  # Over all points, while the best assignment changes.
 _MOST_REGIONS = 5000  # Built in one search for assignments.
 
@@ -33,40 +33,42 @@ _MOST_REGIONS = 5000  # Built in one search for assignments.
 def jointly_assigned(
     call: Arguments, stages: Stages, acqf: Any, deadline: Deadline
 ) -> tuple[Tensor, Tensor]:
-    """`q x d` candidates and their value, of shape `1`."""
-    assignments, search = _Assignments(call), _Search(call, stages, acqf)
-    most = max(_FEW, call.q * len(call.levels))
+    """Optimizes the entries and the free features. Returns `q x d` candidates and `1` value."""
+    assignments = _Assignments(call)
+    incumbent = _Incumbent(call, stages, acqf)
+    most = max(_MOST_ENUMERATED, call.q * len(call.levels))
     allowed = list(islice(assignments.at_random(), most + 1))
     if len(allowed) <= most:
-        search.optimize(allowed, deadline)
+        incumbent.optimize(allowed, deadline)
     else:
-        for beginning in allowed[:_BEGINNINGS]:
-            if search.best is None:
-                _climb(search, assignments, beginning, deadline)
-    if search.best is None:
+        for initial in allowed[:_MOST_CLIMBS]:
+            if incumbent.best is None:
+                _climb(incumbent, assignments, initial, deadline)
+    if incumbent.best is None:
         raise InfeasibleError(
             f"No batch of {call.q} entries of `fixed_features_list` was found that satisfies the "
             "constraints between points. Relax them, or add entries."
         )
-    return call.domain.tensor(search.X), call.domain.tensor(np.array([search.value]))
+    return call.domain.tensor(incumbent.X), call.domain.tensor(np.array([incumbent.value]))
 
 
 def _climb(
-    search: "_Search", assignments: "_Assignments", beginning: Assignment, deadline: Deadline
+    incumbent: "_Incumbent", assignments: "_Assignments", initial: Assignment, deadline: Deadline
 ) -> None:
-    q = len(beginning)
+    """Coordinate ascent over assignments: each point in turn takes its best entry."""
+    q = len(initial)
     for _ in range(_SWEEPS):
-        before = search.best
+        before = incumbent.best
         for point in range(q):
-            if search.best is not None and deadline.passed:
+            if incumbent.best is not None and deadline.passed:
                 return
-            moves = assignments.moves(search.best or beginning, point)
-            search.optimize(moves, deadline.share(q - point))
-        if search.best == before:
+            moves = assignments.moves(incumbent.best or initial, point)
+            incumbent.optimize(moves, deadline.share(q - point))
+        if incumbent.best == before:
             return
 
 
-class _Search:
+class _Incumbent:
     """Keeps the `best` assignment so far, with its `q x d` batch `X` and that batch's `value`."""
 
     def __init__(self, call: Arguments, stages: Stages, acqf: Any) -> None:
@@ -76,8 +78,9 @@ class _Search:
         self.X, self.value = np.empty(0), -np.inf
 
     def optimize(self, assignments: Iterable[Assignment], deadline: Deadline) -> None:
-        """Those that have not been tried yet share one active set."""
-        call, restarts = self._call, max(level.wanted for level in self._call.levels)
+        """Optimizes the batch under all untried `assignments` at once, and keeps the best."""
+        call = self._call
+        restarts = max(level.wanted for level in self._call.levels)
         levels = {
             Level(call.domain, _fixed_values(call, one), None, restarts): one
             for one in dict.fromkeys(assignments)
@@ -102,11 +105,13 @@ class _Assignments:
     """Finds assignments that the linear constraints allow."""
 
     def __init__(self, call: Arguments) -> None:
-        self._call, self._rng = call, call.randomness.numpy()
+        self._call = call
+        self._rng = call.randomness.numpy()
         # Infinity stands for a free feature, since NaN differs from itself.
         self._entries = np.nan_to_num([level.fixed[0] for level in call.levels], nan=np.inf)
 
     def at_random(self) -> Iterator[Assignment]:
+        """All allowed assignments, in a random order."""
         orders = [self._rng.permutation(len(self._entries)).tolist() for _ in range(self._call.q)]
         return self._allowed(dict(enumerate(orders)))
 
@@ -131,14 +136,16 @@ class _Assignments:
 
     def _allowed(self, choices: dict[int, list[int]]) -> Iterator[Assignment]:
         """Depth first, with the points and each one's entries in the order of `choices`."""
-        call, points, built = self._call, list(choices), count()
+        call = self._call
+        points = list(choices)
+        regions_built = count()
 
         def completed(chosen: list[int | None], depth: int) -> Iterator[Any]:
             if depth == len(points):
                 yield tuple(chosen)
                 return
             for entry in choices[points[depth]]:
-                if next(built) >= _MOST_REGIONS:
+                if next(regions_built) >= _MOST_REGIONS:
                     return
                 extended = chosen.copy()
                 extended[points[depth]] = entry

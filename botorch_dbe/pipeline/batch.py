@@ -1,4 +1,4 @@
-"""From steps to an answer: a joint batch, or one point after another."""
+"""Builds a batch of candidates from optimization steps: jointly, or one point after another."""
 
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -30,7 +30,11 @@ def jointly(
     best_only: bool = True,
     full_tree: bool = False,
 ) -> tuple[Tensor, Tensor]:
-    """The best q-batch and its value; or those of all rows that `stages` selects."""
+    """The best `q x d` batch and its value, from one step.
+
+    Without `best_only` it returns `b x q x d` and `b`, for the rows that `stages` selects. With
+    `full_tree` the points of a one-shot function's fantasies are kept.
+    """
     candidates = optimize_step(replace(call, best_only=best_only), stages, acqf, deadline)
     candidates.require_one()
     best = best_row(call, acqf, candidates.X, candidates.scores)
@@ -39,9 +43,8 @@ def jointly(
         rows = best
     else:
         candidates = candidates.mended()
-    X, values = (
-        call.domain.tensor(np.array(part[rows])) for part in (candidates.X, candidates.values)
-    )
+    X = call.domain.tensor(np.array(candidates.X[rows]))
+    values = call.domain.tensor(np.array(candidates.values[rows]))
     if isinstance(acqf, OneShotAcquisitionFunction) and not full_tree:
         X = acqf.extract_candidates(X_full=X)
     return X, values
@@ -52,17 +55,18 @@ def sequentially(
 ) -> tuple[Tensor, Tensor]:
     """One point from each function, with the earlier points pending. Returns `q x d` and `q`."""
     points: list[Tensor] = []
-    values, adders = [], {}
+    values: list[Tensor] = []
+    set_pending = {}  # By the function's id, since one function may choose several points.
     with ExitStack() as stack:
         for i, acqf in enumerate(acqfs):
             if points:
                 earlier = torch.cat(points, dim=-2)
                 if call.post_processing_func is not None:
                     call = replace(call, earlier=as_array(earlier))
-                if id(acqf) not in adders:
-                    adders[id(acqf)] = stack.enter_context(pending_restored(acqf))
+                if id(acqf) not in set_pending:
+                    set_pending[id(acqf)] = stack.enter_context(pending_restored(acqf))
                 with call.randomness.lent():
-                    adders[id(acqf)](in_working_dtype(earlier, acqf))
+                    set_pending[id(acqf)](in_working_dtype(earlier, acqf))
             point, value = jointly(call, stages, acqf, deadline.share(len(acqfs) - i))
             points.append(point)
             values.append(value)
@@ -70,6 +74,7 @@ def sequentially(
 
 
 def joint_value(call: Arguments, acqf: Any, X: Tensor) -> Tensor:
+    """The value of the `q x d` batch `X` as a whole."""
     points = in_working_dtype(X, acqf)
     one_shot: bool = isinstance(acqf, OneShotAcquisitionFunction)
     with call.randomness.lent():
@@ -80,9 +85,11 @@ def joint_value(call: Arguments, acqf: Any, X: Tensor) -> Tensor:
 
 
 def warn_of_repeats(X: Tensor, post_processing_func: Any) -> None:
+    """Warns if post-processing has left equal points in the `q x d` batch `X`."""
     if post_processing_func is None or X.ndim != 2 or len(X) < 2:
         return
-    if (distinct := len(np.unique(as_array(X), axis=0))) < len(X):
+    distinct = len(np.unique(as_array(X), axis=0))
+    if distinct < len(X):
         warn(
             f"After `post_processing_func` only {distinct} of the {len(X)} candidates differ, and "
             "no other point nearby is as useful. If you want no repeats, pass a smaller `q`, "

@@ -1,6 +1,7 @@
-"""Search on a function that differs from start to start, as one of a batched model does.
+"""Optimizes an acquisition function of a batched model, which differs from start to start.
 
-Such a function must see every start in its own slot. Each q-batch still has a solver of its own.
+Such a function must see every start at its own batch index, so each evaluation passes the whole
+batch. Each q-batch still has a solver of its own.
 """
 
 from time import perf_counter
@@ -51,19 +52,21 @@ def optimize_batched_model(
     began = perf_counter()
     evaluation = Evaluation(acqf, call.domain, call.options, call.randomness)
     starts = find_starts(call, evaluation, deadline, retry=False)
-    slots = _Slots(evaluation.real, shape)
+    whole_batch = _WholeBatch(evaluation.real, shape)
     with muted():
         found = search_with(
-            in_own_rows(slots.evaluate, starts.X), call, evaluation, starts, deadline
+            in_own_rows(whole_batch.evaluate, starts.X), call, evaluation, starts, deadline
         )
     searched = perf_counter()
-    if failures := found.failures():
+    failures = found.failures()
+    if failures:
         warn(f"No restart ended normally ({failures}). Other starts may do better.", SearchWarning)
-    points, feasible = make_feasible(call, found.ends)
-    X = call.domain.tensor(points).view(shape)
+    points = make_feasible(call, found.ends)
+    X = call.domain.tensor(points.X).view(shape)
     with lock_for(acqf), torch.no_grad():
         values = acqf(X.to(evaluation.dtype, copy=True)).to(X)
-    usable = values.isfinite() & slots.spread(torch.from_numpy(feasible).to(X.device), values)
+    feasible = torch.from_numpy(points.feasible).to(X.device)
+    usable = values.isfinite() & whole_batch.broadcast(feasible, values)
     publish(
         Report(
             evaluator="autograd",
@@ -76,20 +79,23 @@ def optimize_batched_model(
     return X, values.masked_fill(~usable, -torch.inf)
 
 
-class _Slots:
-    """A q-batch with several values counts by their sum."""
+class _WholeBatch:
+    """Evaluates `b x q x d` points in the starts' batch shape, with one value for each q-batch.
+
+    A q-batch with several values counts by their sum.
+    """
 
     def __init__(self, real: Autograd, shape: torch.Size) -> None:
         self._acqf = real.function
         self._batch = tuple(shape[:-2]) or (1,)
-        self._whole = Autograd(self._sums, real.dtype, real.device)
+        self._autograd = Autograd(self._sums, real.dtype, real.device)
 
     def evaluate(self, X: np.ndarray, gradient: bool) -> tuple[np.ndarray, Any]:
         with lock_for(self._acqf):
-            return self._whole(X, gradient)
+            return self._autograd(X, gradient)
 
-    def spread(self, flags: Tensor, values: Tensor) -> Tensor:
-        """One flag for each slot -> a shape that broadcasts to `values`."""
+    def broadcast(self, flags: Tensor, values: Tensor) -> Tensor:
+        """Reshapes one flag for each q-batch so that it broadcasts to `values`."""
         return flags.view(self._aligned(values)) if len(flags) > 1 else flags[0]
 
     def _sums(self, X: Tensor) -> Tensor:
@@ -99,8 +105,9 @@ class _Slots:
         return values.sum_to_size(self._aligned(values)).reshape(-1)
 
     def _aligned(self, values: Tensor) -> tuple[int, ...]:
-        """The slots' shape against that of `values`: leading it, or broadcast by a model."""
-        batch, extra = self._batch, values.ndim - len(self._batch)
+        """The starts' batch shape, aligned with `values`: leading, or broadcast by a model."""
+        batch = self._batch
+        extra = values.ndim - len(self._batch)
         if values.shape[: len(batch)] == batch:
             return batch + (1,) * extra
         if extra >= 0 and all(n in (1, m) for n, m in zip(batch, values.shape[extra:])):

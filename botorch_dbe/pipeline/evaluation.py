@@ -1,4 +1,8 @@
-"""An acquisition function during one optimization: where it computes, and by which evaluator."""
+"""Decides how an acquisition function is evaluated during one step, and checks that choice.
+
+The stages ask for an evaluator: the fused or the lean one where they apply, and otherwise autograd.
+If the final values show that a fast evaluator was wrong, autograd takes its place.
+"""
 
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
@@ -29,10 +33,19 @@ from botorch_dbe.runtime.gpytorch_lock import lock_for, modules_of
 from botorch_dbe.runtime.torch_threads import one_torch_thread
 from botorch_dbe.space.domain import Domain
 
-_SMALL = 200  # Observations. Measured: a tenth faster at 50, and a little slower at 300.
+_FEW_OBSERVATIONS = 200  # One thread is a tenth faster at 50, and a little slower at 300.
 
 
 class Evaluation:
+    """An acquisition function and its evaluators, for the length of one step.
+
+    Attributes:
+        acqf: The caller's acquisition function.
+        dtype: The dtype in which it computes.
+        real: Evaluates `acqf` itself, with gradients by autograd.
+        chosen: The evaluator for the search, or None until one has been asked for.
+    """
+
     def __init__(self, acqf: Any, domain: Domain, options: Options, randomness: Randomness) -> None:
         self.acqf, self._options, self._randomness = acqf, options, randomness
         self._modules = modules_of(acqf)
@@ -42,7 +55,7 @@ class Evaluation:
         self._guarded: Guarded | None = None
 
     def evaluator(self, X: np.ndarray) -> Evaluator | Guarded:
-        """Chosen at the first points.
+        """The evaluator for the search, which is chosen at the first `b x q x d` points `X`.
 
         A function that has no sampler yet draws its seed then, after the raw samples as in BoTorch.
         """
@@ -68,17 +81,19 @@ class Evaluation:
                 "`options={'evaluator': 'autograd'}` to go there at once.",
                 SearchWarning,
             )
-        if reason := self._guarded.failure or (mismatch and mismatch.reason):
-            self.chosen, self._guarded = replace(self.real, reason=reason), None
+        reason = self._guarded.failure or (mismatch and mismatch.reason)
+        if reason:
+            self.chosen = replace(self.real, reason=reason)
+            self._guarded = None
         return mismatch is None
 
     def threads(self) -> AbstractContextManager[object]:
-        """The limit under which to optimize."""
+        """Limits torch to one thread for an analytic function of a small GP, which is faster so."""
         acqf = self.acqf
         if type(acqf) not in CLOSED_FORMS or not isinstance(acqf, AnalyticAcquisitionFunction):
             return nullcontext()
         targets: Any = acqf.model.train_targets if type(acqf.model) is SingleTaskGP else None
-        small = targets is not None and targets.numel() < _SMALL
+        small = targets is not None and targets.numel() < _FEW_OBSERVATIONS
         return one_torch_thread() if small else nullcontext()
 
     def lengthscales(self, X: np.ndarray) -> np.ndarray | None:
@@ -93,11 +108,12 @@ class Evaluation:
 
 
 def _inverse_lengthscale(acqf: Any, xp: Backend, X: Array) -> np.ndarray:
+    """For each of the d features, the largest inverse lengthscale among the outputs."""
     if isinstance(acqf, FixedFeatureAcquisitionFunction):
         place, free = fixed_features(acqf, xp, X.shape[-1])
         return _inverse_lengthscale(acqf.acq_func, xp, place(X))[free.tolist()]
-    each = [
+    by_member = [
         [as_array(abs(process.inverse_lengthscale(X))[:, 0]) for process in member.processes]
         for member in read_model(getattr(acqf, "model", None), xp, X.shape[-1])
     ]
-    return np.median(each, (0, 2)).max(0)  # The median over an ensemble, and over the points.
+    return np.median(by_member, (0, 2)).max(0)  # The median over an ensemble, and over the points.

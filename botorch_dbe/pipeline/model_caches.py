@@ -1,4 +1,4 @@
-"""GPyTorch's caches, where leaving them filled would break the caller's next evaluation."""
+"""Clears the prediction caches of GPyTorch that would break the caller's next evaluation."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,9 +13,12 @@ from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock, modules_of
 
 @contextmanager
 def caches_fit_for(acqf: Any, dtype: torch.dtype) -> Iterator[None]:
-    """Given points of `dtype`, an analytic function converts its model, but not the caches."""
+    """On exit, clears the caches that were filled in another dtype than `dtype`.
+
+    Given points of `dtype`, an analytic function converts its model, but not the caches.
+    """
     modules = modules_of(acqf)
-    empty = [
+    uncached = [
         module
         for module in modules
         if isinstance(module, ExactGP)
@@ -26,7 +29,7 @@ def caches_fit_for(acqf: Any, dtype: torch.dtype) -> Iterator[None]:
     try:
         yield
     finally:
-        if empty and any(isinstance(one, AnalyticAcquisitionFunction) for one in modules):
+        if uncached and any(isinstance(one, AnalyticAcquisitionFunction) for one in modules):
             with gpytorch_lock():
-                for module in empty:
+                for module in uncached:
                     module.prediction_strategy = None

@@ -1,4 +1,4 @@
-"""The `options` dictionary, checked and sorted by who uses each entry."""
+"""Checks the `options` dictionary, and divides it among the starts, the search and the solver."""
 
 import math
 from collections.abc import Mapping
@@ -14,6 +14,7 @@ from botorch_dbe.engine.settings import (
     whole_number,
 )
 
+# The options that BoTorch does not have, with their values. The first is the default.
 OWN = {"evaluator": ("auto", "autograd", "fused"), "scaling": ("unit", "none", "lengthscale")}
 _FOR_STARTS = (
     *("seed", "init_batch_limit", "topn", "sorted", "largest", "nonnegative", "alpha", "eta"),
@@ -31,6 +32,23 @@ _NOT_FOR_SOLVER = (*OWN, *_FOR_STARTS, *_FOR_SEARCH)
 
 @dataclass(frozen=True)
 class Options:
+    """The checked `options` of one call.
+
+    Attributes:
+        given: The whole dictionary, for the entries that have no field and for the caller's hooks.
+        solver: The solver's method and its own options.
+        evaluator: "auto", "autograd" or "fused".
+        scaling: The units of the solver's variables: "unit", "none" or "lengthscale".
+        with_grad: Whether gradients come from the evaluator, rather than from finite differences.
+        eps: The step of the finite differences, or None for the default.
+        callback: Called after each iteration of each restart.
+        seed: Seeds the call's random numbers. With None they come from torch's global generator.
+        batch_limit: The most q-batches in one evaluation during the search.
+        init_batch_limit: The same for raw samples, and other points that need no gradient.
+        n_burnin: Steps of each hit-and-run chain before its first sample, or None for the default.
+        n_thinning: Its steps between two samples, or None for the default.
+    """
+
     given: dict[str, Any]
     solver: SolverSettings
     evaluator: str
@@ -45,7 +63,7 @@ class Options:
     n_thinning: int | None
 
 
-def _step(eps: Any) -> float | None:
+def _finite_difference_step(eps: Any) -> float | None:
     if eps is None:
         return None
     try:
@@ -57,7 +75,10 @@ def _step(eps: Any) -> float | None:
 
 
 def parse_options(options: Any, constrained: bool, own_solver: bool = True) -> Options:
-    """Without `own_solver` the solver's options are for the caller's `gen_candidates` to judge."""
+    """Checks `options`, and fills in the defaults.
+
+    Without `own_solver` the solver's options are for the caller's `gen_candidates` to judge.
+    """
     if not isinstance(options, Mapping | None):
         raise ValueError(f"`options` is a {type(options).__name__}. Pass a dictionary or None.")
     given = dict(options or {})
@@ -78,17 +99,17 @@ def parse_options(options: Any, constrained: bool, own_solver: bool = True) -> O
             if given[name] >= 1e300:
                 raise ValueError(f"`options[{name!r}]` is {given[name]}. Pass a smaller number.")
     search = given if own_solver else {}
-    rest = {k: v for k, v in search.items() if k not in _NOT_FOR_SOLVER and v is not None}
+    for_solver = {k: v for k, v in search.items() if k not in _NOT_FOR_SOLVER and v is not None}
     if str(search.get("method")).lower() != "tnc":  # It counts evaluations only.
-        rest.setdefault("maxiter", 2000)
-    solver = parse_solver(search.get("method"), rest, constrained, _NOT_FOR_SOLVER)
+        for_solver.setdefault("maxiter", 2000)
+    solver = parse_solver(search.get("method"), for_solver, constrained, _NOT_FOR_SOLVER)
     return Options(
         given=given,
         solver=replace(solver, guarded=constrained),
         evaluator=one_of("evaluator"),
         scaling=one_of("scaling"),
         with_grad=bool(given.get("with_grad", True)),
-        eps=None if given.get("with_grad", True) else _step(search.get("eps")),
+        eps=None if given.get("with_grad", True) else _finite_difference_step(search.get("eps")),
         callback=adapt_callback(search.get("callback")),
         seed=count("seed", -(2**63)),
         batch_limit=count("batch_limit", 1),

@@ -1,4 +1,4 @@
-"""Adding pending points to an acquisition function, and leaving it as it was found."""
+"""Adds pending points to an acquisition function for a sequential batch, and restores it after."""
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -25,6 +25,7 @@ def require_pending_support(acqf: Any) -> None:
 
 
 def own_pending(acqf: Any) -> Tensor | None:
+    """The points that the caller has made pending."""
     noisy: bool = isinstance(acqf, qLogNoisyExpectedImprovement)
     if noisy and acqf.incremental:
         # It keeps them at the end of its baseline, and `set_X_pending` would drop them.
@@ -61,10 +62,11 @@ def pending_restored(acqf: Any) -> Iterator[Callable[[Tensor], None]]:
 
 def _snapshot(module: Any, by_value: bool = False) -> Callable[[], None]:
     """Returns the function that puts the module's attributes back."""
-    attributes = {k: v.copy() if isinstance(v, dict) else v for k, v in vars(module).items()}
-    attributes |= {
-        k: v for k, v in vars(module).items() if "_hooks" in k
-    }  # Handles point to these.
+    attributes = dict(vars(module))
+    for name, value in vars(module).items():
+        # The dictionaries of hooks must stay the same objects, since handles point to them.
+        if isinstance(value, dict) and "_hooks" not in name:
+            attributes[name] = value.copy()
     if by_value:
         buffers = attributes["_buffers"]
         buffers |= {name: value.clone() for name, value in buffers.items() if value is not None}

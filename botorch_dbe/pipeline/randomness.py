@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 
 import numpy as np
 import torch
@@ -10,12 +11,12 @@ from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 from botorch_dbe.runtime.shared_change import SharedChange
 
 
-def _remember() -> Callable[[], object]:
-    state = torch.get_rng_state()
-    return lambda: torch.set_rng_state(state)
+def _save_global_state() -> Callable[[], object]:
+    """Returns the function that puts the state of torch's global generator back."""
+    return partial(torch.set_rng_state, torch.get_rng_state())
 
 
-_global_generator_kept = SharedChange(_remember)
+_global_generator_kept = SharedChange(_save_global_state)
 
 
 class Randomness:
@@ -26,6 +27,7 @@ class Randomness:
         self.generator = None if seed is None else torch.Generator("cpu").manual_seed(seed)
 
     def numpy(self) -> np.random.Generator:
+        """A new NumPy generator, seeded by one draw from the call's generator."""
         seed = torch.randint(2**62, (), generator=self.generator, device="cpu")
         return np.random.default_rng(int(seed))
 
@@ -48,11 +50,11 @@ class Randomness:
 
     @contextmanager
     def lent(self) -> Iterator[None]:
-        """Around BoTorch's or the user's code that draws from the global generator."""
+        """Lends our state to the global generator, for BoTorch's or the caller's code to use."""
         if self.generator is None:
             yield
             return
-        # A turn, since BoTorch's samplers reseed the generator during an evaluation.
+        # Under the lock, since BoTorch's samplers reseed the generator during an evaluation.
         with gpytorch_lock(), _global_generator_kept.lock:
             torch.set_rng_state(self.generator.get_state())
             yield

@@ -1,4 +1,4 @@
-"""The restarts of a step, as they pass from stage to stage."""
+"""The records that the stages of a step hand to each other, with one row for each restart."""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -13,11 +13,12 @@ from botorch_dbe.space.fixed_features import Level
 
 @dataclass(frozen=True)
 class Restarts:
-    """
+    """The current point of each restart.
+
     Attributes:
         X: `b x q x d` points.
-        values: The evaluator's values there, or NaN where they are not known.
-        levels: Each restart's level.
+        values: The evaluator's `b` values there, with NaN where they are not known.
+        levels: The level of each restart.
     """
 
     X: np.ndarray
@@ -26,7 +27,10 @@ class Restarts:
 
     @staticmethod
     def of(level: Level, X: np.ndarray, values: np.ndarray | None = None) -> "Restarts":
-        return Restarts(X, np.full(len(X), np.nan) if values is None else values, [level] * len(X))
+        """Restarts that all belong to `level`."""
+        if values is None:
+            values = np.full(len(X), np.nan)
+        return Restarts(X, values, [level] * len(X))
 
     @staticmethod
     def joined(parts: Sequence["Restarts"]) -> "Restarts":
@@ -40,12 +44,21 @@ class Restarts:
         return Restarts(self.X[rows], self.values[rows], [self.levels[i] for i in rows])
 
     def rows(self, level: Level) -> np.ndarray:
+        """The indices of the restarts that belong to `level`."""
         return np.flatnonzero([other is level for other in self.levels])
 
 
 @dataclass(frozen=True)
 class SearchResult:
-    """`results`, in the caller's units and sign, are filled in only inside `record()`."""
+    """What a local search found.
+
+    Attributes:
+        ends: The last point of each restart.
+        reasons: Why each restart stopped.
+        results: The restarts' entries for the report, in the caller's units and sign. The list is
+            empty outside `record()`.
+        batch_sizes: The number of restarts in each round of evaluations.
+    """
 
     ends: Restarts
     reasons: list[StopReason]
@@ -69,7 +82,13 @@ Choice = Callable[[np.ndarray, np.ndarray], int]  # From q-batches and their sco
 
 @dataclass(frozen=True)
 class Candidates(Restarts):
-    """Restarts' final points, which the candidates' dtype holds exactly, and their true values."""
+    """The restarts' final points, which the candidates' dtype holds exactly.
+
+    Here `values` are those of the caller's own function.
+
+    Attributes:
+        feasible: `b` flags for the q-batches that satisfy the constraints.
+    """
 
     feasible: np.ndarray
 
@@ -79,6 +98,7 @@ class Candidates(Restarts):
         return np.where(self.feasible & np.isfinite(self.values), self.values, -np.inf)
 
     def require_one(self) -> None:
+        """Raises unless some candidate is feasible and has a finite value."""
         if not self.feasible.any():
             raise InfeasibleError(
                 "Every restart ended at an infeasible point. Check that the constraints can be "
@@ -95,13 +115,19 @@ class Candidates(Restarts):
         X, scores, feasible = self.X.copy(), self.scores, self.feasible.copy()
         for i in np.flatnonzero(~self.feasible):
             rows = self.rows(self.levels[i])
-            if scores[best := rows[scores[rows].argmax()]] > -np.inf:
+            best = rows[scores[rows].argmax()]
+            if scores[best] > -np.inf:
                 X[i], scores[i], feasible[i] = X[best], scores[best], True
         return Candidates(X, scores, self.levels, feasible)
 
     def better_of(self, other: "Candidates", best: Choice) -> "Candidates":
-        """Row by row, if both have the same restarts; otherwise the one with the best row."""
-        X, scores = np.concatenate([self.X, other.X]), np.concatenate([self.scores, other.scores])
+        """The better of two tries.
+
+        They are compared row by row if both have the same restarts. Otherwise the one with the best
+        row wins as a whole.
+        """
+        X = np.concatenate([self.X, other.X])
+        scores = np.concatenate([self.scores, other.scores])
         if self.levels != other.levels:
             return self if best(X, scores) < len(self.X) else other
         n = len(self.X)

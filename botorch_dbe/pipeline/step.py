@@ -1,4 +1,4 @@
-"""One joint optimization: the three stages, a second pass if need be, and the report."""
+"""Runs one joint optimization: its three stages, a second try if need be, and its report."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,26 +19,29 @@ from botorch_dbe.runtime.warning_filters import muted
 
 
 def optimize_step(call: Arguments, stages: Stages, acqf: Any, deadline: Deadline) -> Candidates:
-    step = _Step(
-        call, stages, Evaluation(acqf, call.domain, call.options, call.randomness), deadline
-    )
+    """Runs the stages, and once more from new starts if too few restarts end normally."""
+    evaluation = Evaluation(acqf, call.domain, call.options, call.randomness)
+    step = _Step(call, stages, evaluation, deadline)
     candidates = step.run_pass(retry=False)
-    first = step.latest
-    again = first.too_few_normal and call.retry and any(one.wanted for one in call.levels)
-    again = again and not deadline.passed
-    if failures := first.failures():
+    has_new_starts = any(level.wanted for level in call.levels)
+    again = step.latest.too_few_normal and call.retry and has_new_starts and not deadline.passed
+    failures = step.latest.failures()
+    if failures:
         remedy = "Trying again from new starts." if again else "Other starts may do better."
         warn(f"No restart ended normally ({failures}). {remedy}", SearchWarning)
     if again:
         candidates = candidates.better_of(step.run_pass(retry=True), partial(best_row, call, acqf))
-        if failures and (failures := step.latest.failures()):
-            message = f"No restart of the second try ended normally either ({failures})."
+        second_failures = step.latest.failures()
+        if failures and second_failures:
+            message = f"No restart of the second try ended normally either ({second_failures})."
             warn(f"{message} The best point of both tries stands.", SearchWarning)
     publish(step.report())
     return candidates
 
 
 class _Step:
+    """Runs the stages, and gathers the timings and search results of all passes for the report."""
+
     def __init__(
         self, call: Arguments, stages: Stages, evaluation: Evaluation, deadline: Deadline
     ) -> None:
@@ -48,19 +51,20 @@ class _Step:
         self._searches: list[SearchResult] = []
 
     @contextmanager
-    def _stage(self, name: str) -> Iterator[None]:
+    def _timed(self, name: str) -> Iterator[None]:
         began = perf_counter()
         yield
         self._timings[name] = self._timings.get(name, 0.0) + perf_counter() - began
 
     def run_pass(self, retry: bool) -> Candidates:
+        """Runs the three stages. If a fast evaluator proves wrong, they run again by autograd."""
         call, stages, evaluation = self._call, self._stages, self._evaluation
         with evaluation.threads():
-            with self._stage("starts"):
+            with self._timed("starts"):
                 starts = stages.starts(call, evaluation, self._deadline, retry)
-            with self._stage("search"):
+            with self._timed("search"):
                 found = stages.search(call, evaluation, starts, self._deadline)
-            with self._stage("check"):
+            with self._timed("check"):
                 candidates = stages.finish(call, evaluation, found.ends, self._deadline)
                 with muted():
                     confirmed = evaluation.confirm(candidates.X, candidates.values)
@@ -76,12 +80,11 @@ class _Step:
     def report(self) -> Report:
         chosen = self._evaluation.chosen
         name = "autograd" if chosen is None else chosen.name
+        reason = "the caller's hooks ran every stage" if chosen is None else chosen.reason
         return Report(
             evaluator=name,
             compiled=runs_compiled(name, self._call.domain.device),
-            fallback_reason="the caller's hooks ran every stage"
-            if chosen is None
-            else chosen.reason,
+            fallback_reason=reason,
             batch_sizes=[size for found in self._searches for size in found.batch_sizes],
             timings=self._timings,
             restarts=[result for found in self._searches for result in found.results],

@@ -1,4 +1,4 @@
-"""The choice of the best q-batch: by its value, and after post-processing by its repeated points."""
+"""Chooses the best q-batch: by its value and, after post-processing, by its repeated points."""
 
 from typing import Any
 
@@ -22,7 +22,11 @@ _NO_USE_FOR_REPEATS = SampleReducingMCAcquisitionFunction, MultiObjectiveMCAcqui
 
 
 def best_row(call: Arguments, acqf: Any, X: np.ndarray, scores: np.ndarray) -> int:
-    """By score, and after post-processing also by the number of repeated points."""
+    """The index of the best of the `b x q x d` batches `X`, whose `b` values are `scores`.
+
+    After post-processing the number of repeated points counts too: first where a repeat is of no
+    use, and otherwise to break ties.
+    """
     if call.post_processing_func is None:
         return int(scores.argmax())
     keys = [repeated_points(call, X).sum(1), -scores]  # The last one counts first.
@@ -40,6 +44,12 @@ def repeated_points(call: Arguments, X: np.ndarray) -> np.ndarray:
     return repeated
 
 
+def first_occurrences(X: np.ndarray) -> np.ndarray:
+    """The index at which each distinct row of `X` first occurs, in rising order."""
+    _, first = np.unique(X, axis=0, return_index=True)
+    return np.sort(first)
+
+
 def best_feasible(
     call: Arguments,
     evaluation: Evaluation,
@@ -49,27 +59,33 @@ def best_feasible(
 ) -> np.ndarray | None:
     """The best of the q-batches in `X` whose points `part` are feasible; of equals, the first."""
     if len(X):
-        X = X[np.sort(np.unique(X, axis=0, return_index=True)[1])]
+        X = X[first_occurrences(X)]
         X = X[call.domain.feasibility(X[:, part], True)[0]]
     if not len(X):
         return None
     chunked = Chunked(evaluation.evaluator(X), call.options.init_batch_limit, deadline)
     values, _ = chunked(X, False, need_one=True)
-    return X[best_row(call, evaluation.acqf, X, np.where(np.isfinite(values), values, -np.inf))]
+    scores = np.where(np.isfinite(values), values, -np.inf)
+    return X[best_row(call, evaluation.acqf, X, scores)]
 
 
 def all_rows(call: Arguments, candidates: Candidates, best: int, deadline: Deadline) -> np.ndarray:
+    """Selects every restart."""
     return np.arange(len(candidates.X))
 
 
 def rows_of_best_level(
     call: Arguments, candidates: Candidates, best: int, deadline: Deadline
 ) -> np.ndarray:
-    """For a `fixed_features_list`. It warns of the entries that gave no candidate."""
+    """Selects the restarts of the best entry of `fixed_features_list`.
+
+    It warns of the entries that gave no candidate.
+    """
     usable = {
         level for level, score in zip(candidates.levels, candidates.scores) if score > -np.inf
     }
-    if skipped := len(call.levels) - len(usable):
+    skipped = len(call.levels) - len(usable)
+    if skipped:
         cause = "and were skipped. Remove them to silence this warning."
         if deadline.passed:
             cause = "in time and were skipped. Pass a larger `timeout_sec` to try them all."

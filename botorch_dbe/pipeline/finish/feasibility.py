@@ -1,4 +1,6 @@
-"""From the solvers' last points to points that the caller would accept."""
+"""Post-processes the solvers' last points, and projects those that miss a constraint."""
+
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,23 +11,38 @@ from botorch_dbe.pipeline.restarts import Restarts
 from botorch_dbe.space.projection import project
 
 
-def make_feasible(call: Arguments, ends: Restarts) -> tuple[np.ndarray, np.ndarray]:
-    """The points, post-processed and if need be moved inside, and which of them are feasible."""
-    X = processed(call, ends.X)
-    feasible, strictly = call.domain.feasibility(X)
-    moved = {
-        i: point
-        for i in np.flatnonzero(~strictly)
-        if (point := project(ends.levels[i].region(X.shape[1]), X[i])) is not None
-    }
-    if moved:
-        rows, points = np.array(list(moved)), processed(call, np.array(list(moved.values())))
+class ProcessedPoints(NamedTuple):
+    """Points after post-processing.
+
+    Attributes:
+        X: `b x q x d` points.
+        feasible: `b` flags for the q-batches that satisfy the constraints.
+    """
+
+    X: np.ndarray
+    feasible: np.ndarray
+
+
+def make_feasible(call: Arguments, ends: Restarts) -> ProcessedPoints:
+    """Post-processes the points. An infeasible one is projected, if that makes it feasible."""
+    X = post_process(call, ends.X)
+    feasible, strictly_feasible = call.domain.feasibility(X)
+    projected = {}
+    for i in np.flatnonzero(~strictly_feasible):
+        point = project(ends.levels[i].region(X.shape[1]), X[i])
+        if point is not None:
+            projected[i] = point
+    if projected:
+        rows = np.array(list(projected))
+        points = post_process(call, np.array(list(projected.values())))
         works = call.domain.feasibility(points)[0]
-        X[rows[works]], feasible[rows[works]] = points[works], True
-    return X, feasible
+        X[rows[works]] = points[works]
+        feasible[rows[works]] = True
+    return ProcessedPoints(X, feasible)
 
 
-def processed(call: Arguments, X: np.ndarray) -> np.ndarray:
+def post_process(call: Arguments, X: np.ndarray) -> np.ndarray:
+    """Rounds `b x q x d` points to the candidates' dtype, and applies `post_processing_func`."""
     points = call.domain.tensor(X)
     if call.post_processing_func is None:
         return as_array(points)

@@ -1,4 +1,4 @@
-"""The third stage: post-processing, feasibility, and values from the caller's own function."""
+"""Turns the search's last points into candidates, with values from the caller's own function."""
 
 from contextlib import nullcontext
 from functools import partial
@@ -27,30 +27,37 @@ def finish(
     search: LocalSearch | None = None,
     quiet: bool = True,
 ) -> Candidates:
-    """If only the best is wanted, one restart stands for those that ended in the same place.
+    """Post-processes the `ends` of a search, makes them feasible, and evaluates them.
+
+    If only the best is wanted, one restart stands for those that ended in the same place.
 
     Args:
         search: Optimizes the continuous features anew, after post-processing has rounded others.
         quiet: Whether the function's warnings are dropped in its last evaluation too.
     """
-    judged = partial(_judged, call, evaluation, deadline=deadline, search=search, quiet=quiet)
+    to_candidates = partial(
+        _to_candidates, call, evaluation, deadline=deadline, search=search, quiet=quiet
+    )
     exact = call.post_processing_func is None and call.domain.dtype == torch.float64
     if call.best_only and exact and np.isfinite(ends.values).all():
         distinct = _distinct(call, ends)
-        candidates = judged(distinct)
+        candidates = to_candidates(distinct)
         if len(distinct.X) == len(ends.X) or candidates.scores.min() > -np.inf:
             return candidates
-    return judged(ends)
+    return to_candidates(ends)
 
 
 def _distinct(call: Arguments, ends: Restarts) -> Restarts:
+    """The best of each group of restarts that agree to a thousandth of the bounds' width."""
     width = call.domain.upper - call.domain.lower
-    places = (ends.X / np.where((width > 0) & (width < np.inf), width, 1.0)).round(3) + 0.0
-    order = np.argsort(-ends.values, kind="stable")[::-1].tolist()  # The best is entered last.
-    return ends.take(sorted({(ends.levels[i], places[i].tobytes()): i for i in order}.values()))
+    width = np.where((width > 0) & (width < np.inf), width, 1.0)
+    places = (ends.X / width).round(3) + 0.0  # The sum turns -0.0 into 0.0.
+    worst_first = np.argsort(-ends.values, kind="stable")[::-1].tolist()
+    best_at = {(ends.levels[i], places[i].tobytes()): i for i in worst_first}
+    return ends.take(sorted(best_at.values()))
 
 
-def _judged(
+def _to_candidates(
     call: Arguments,
     evaluation: Evaluation,
     ends: Restarts,
@@ -58,13 +65,16 @@ def _judged(
     search: LocalSearch | None,
     quiet: bool,
 ) -> Candidates:
-    X, feasible = make_feasible(call, ends)
+    points = make_feasible(call, ends)
     if call.post_processing_func is not None:
         with muted():
-            repair(call, evaluation, ends, X, feasible, deadline)
+            points = repair(call, evaluation, ends, points, deadline)
             if call.domain.constrained:
-                X = climb_lattice(call, evaluation, search, ends, X, feasible, deadline)
-    values, unknown = ends.values.copy(), np.ones(len(X), bool)
+                points = climb_lattice(call, evaluation, search, ends, points, deadline)
+    X, feasible = points
+    values = ends.values.copy()
+    unknown = np.ones(len(X), bool)
+    # A search by autograd has the true values already, unless a point has changed since.
     if evaluation.chosen is not None and evaluation.chosen.name == "autograd":
         seen = as_array(torch.from_numpy(ends.X).to(evaluation.dtype))
         unknown = np.isnan(values) | (seen != X).any((1, 2))

@@ -8,6 +8,7 @@ feature at a time, by growing steps, until the rounded point changes.
 import math
 from contextlib import suppress
 from itertools import combinations, product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,14 +16,14 @@ from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.errors import InfeasibleError
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
-from botorch_dbe.pipeline.finish.choice import best_feasible
-from botorch_dbe.pipeline.finish.feasibility import make_feasible, processed
+from botorch_dbe.pipeline.finish.choice import best_feasible, first_occurrences
+from botorch_dbe.pipeline.finish.feasibility import ProcessedPoints, make_feasible, post_process
 from botorch_dbe.pipeline.restarts import Restarts
 from botorch_dbe.pipeline.stages import LocalSearch
 from botorch_dbe.space.fixed_features import Level
 
 _STEPS = 2.0 ** np.arange(-14, 1)  # In widths of the region.
-_CLIMBS = 4  # Distinct results with the highest values that get one.
+_MOST_CLIMBS = 4  # From the distinct results with the highest values.
 _MOST_MOVES = 64  # In one climb.
 _MOST_NEIGHBOURS = 1024  # Of one point.
 _MOST_SEARCHES = 32  # Neighbours of one point whose continuous features are optimized.
@@ -33,14 +34,14 @@ def climb_lattice(
     evaluation: Evaluation,
     search: LocalSearch | None,
     ends: Restarts,
-    X: np.ndarray,
-    feasible: np.ndarray,
+    points: ProcessedPoints,
     deadline: Deadline,
-) -> np.ndarray:
-    """The post-processed `b x q x d` points `X`, of which the best have no better neighbour."""
-    X, seen = X.copy(), set[bytes]()
+) -> ProcessedPoints:
+    """Moves the best of the post-processed `points` until they have no better neighbour."""
+    X, feasible = points.X.copy(), points.feasible
+    seen: set[bytes] = set()
     for i in np.argsort(-ends.values, kind="stable"):
-        if len(seen) >= _CLIMBS:
+        if len(seen) >= _MOST_CLIMBS:
             break
         if not feasible[i] or X[i].tobytes() in seen:
             continue
@@ -49,7 +50,7 @@ def climb_lattice(
         rounding = np.abs(X[i] - ends.X[i]).ravel()[region.free] / region.width
         if rounding.max(initial=0.0) > 1e-6:  # Otherwise it is still the solver's optimum.
             X[i] = _climb(call, evaluation, search, ends.levels[i], X[i], deadline)
-    return X
+    return ProcessedPoints(X, feasible)
 
 
 def _climb(
@@ -60,7 +61,10 @@ def _climb(
     X: np.ndarray,
     deadline: Deadline,
 ) -> np.ndarray:
-    rng, region, visited = call.randomness.numpy(), level.region(len(X)), set[bytes]()
+    """Moves the `q x d` batch `X` to its best feasible neighbour, while that is better."""
+    rng = call.randomness.numpy()
+    region = level.region(len(X))
+    visited: set[bytes] = set()
     for _ in range(_MOST_MOVES):
         if deadline.passed:
             break
@@ -70,10 +74,10 @@ def _climb(
             break
         visited.add(place)
         neighbours = region.points(X.ravel()[region.free] + _moves(steps, rng))
-        neighbours = np.concatenate([X[None], processed(call, neighbours)])
+        neighbours = np.concatenate([X[None], post_process(call, neighbours)])
         if not rounded.all() and search is not None:
             columns = region.free[rounded]
-            searched = _with_best_rest(
+            searched = _optimize_continuous(
                 call, evaluation, search, level, neighbours, columns, deadline
             )
             neighbours = np.concatenate([neighbours, searched])
@@ -84,31 +88,45 @@ def _climb(
     return X
 
 
-def _lattice_steps(call: Arguments, level: Level, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Which of the n free variables are rounded, and `k x 2 x n` steps down and up in k of them."""
+class _LatticeSteps(NamedTuple):
+    """The lattice around a point with n free variables.
+
+    Attributes:
+        rounded: `n` flags for the k variables that post-processing rounds.
+        steps: `k x 2 x n` moves to the next value below and above, in each of those.
+    """
+
+    rounded: np.ndarray
+    steps: np.ndarray
+
+
+def _lattice_steps(call: Arguments, level: Level, X: np.ndarray) -> _LatticeSteps:
+    """Probes `post_processing_func` around the `q x d` batch `X`, one variable at a time."""
     region = level.region(len(X))
-    x, n = X.ravel()[region.free], len(region.free)
-    rounded, steps = np.zeros(n, bool), []
+    x = X.ravel()[region.free]
+    n = len(x)
+    rounded = np.zeros(n, bool)
+    steps = []
     # The points of a one-shot function's fantasies come last, and are no part of the answer.
     for j in np.flatnonzero(region.free < call.q * X.shape[1]):
         tries = np.zeros((2, len(_STEPS), n))
         tries[..., j] = region.width[j] * np.outer([-1, 1], _STEPS)
         raw = region.points(x + tries.reshape(-1, n))
-        before, after = (
-            points.reshape(2, len(_STEPS), -1)[..., region.free[j]]
-            for points in (raw, processed(call, raw))
-        )
+        shape = (2, len(_STEPS), -1)  # Direction, length of the step, feature.
+        after = post_process(call, raw).reshape(shape)[..., region.free[j]]
+        before = raw.reshape(shape)[..., region.free[j]]
         # A rounded feature has a plateau: two different values with the same result.
         rounded[j] = ((before[:, 0] != before[:, 1]) & (after[:, 0] == after[:, 1])).any()
         if rounded[j]:
             first_change = (after != x[j]).argmax(1)
             steps.append(tries[[0, 1], first_change])
-    return rounded, np.array(steps)
+    return _LatticeSteps(rounded, np.array(steps))
 
 
 def _moves(steps: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Sums of steps: in one feature, then in two, and so on. Where these are too many, a sample."""
-    moves, k = list(steps.reshape(-1, steps.shape[-1])), len(steps)
+    k = len(steps)
+    moves = list(steps.reshape(-1, steps.shape[-1]))
     for size in range(2, k + 1):
         room = _MOST_NEIGHBOURS - len(moves)
         if math.comb(k, size) * 2**size > room:
@@ -121,7 +139,7 @@ def _moves(steps: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return np.array(moves)
 
 
-def _with_best_rest(
+def _optimize_continuous(
     call: Arguments,
     evaluation: Evaluation,
     search: LocalSearch,
@@ -131,7 +149,7 @@ def _with_best_rest(
     deadline: Deadline,
 ) -> np.ndarray:
     """The first few q-batches, optimized in all but their rounded, flat `columns`."""
-    first = np.sort(np.unique(X.reshape(len(X), -1)[:, columns], axis=0, return_index=True)[1])
+    first = first_occurrences(X.reshape(len(X), -1)[:, columns])
     starts = []
     for batch in X[first[:_MOST_SEARCHES]]:
         fixed = np.broadcast_to(level.fixed, batch.shape).flatten()
@@ -142,4 +160,5 @@ def _with_best_rest(
             starts.append(Restarts.of(narrowed, batch[None]))
     if not starts:
         return X[:0]
-    return make_feasible(call, search(call, evaluation, Restarts.joined(starts), deadline).ends)[0]
+    found = search(call, evaluation, Restarts.joined(starts), deadline)
+    return make_feasible(call, found.ends).X

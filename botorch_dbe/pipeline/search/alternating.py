@@ -1,4 +1,8 @@
-"""The search: all restarts share each batch of neighbours, and each continuous active set."""
+"""The search of `optimize_acqf_mixed_alternating`: discrete and continuous steps take turns.
+
+A discrete step moves each restart to its best neighbour on the grid. A continuous step runs a few
+solver iterations with the discrete features fixed. In both, all restarts are evaluated together.
+"""
 
 import numpy as np
 
@@ -24,36 +28,42 @@ def alternating_search(
     starts: Restarts,
     deadline: Deadline,
 ) -> SearchResult:
-    walk = _Walk(MixedSpace(grid, call, evaluation), settings, starts, deadline)
+    """Alternates from each start until it stops improving. It optimizes single points: q = 1."""
+    alternation = _Alternation(MixedSpace(grid, call, evaluation), settings, starts, deadline)
     with muted():
-        return walk.run()
+        return alternation.run()
 
 
-class _Walk:
+class _Alternation:
+    """The state of the search: the `b x d` current points, their `b` values, and their paths."""
+
     def __init__(
         self, space: MixedSpace, settings: AlternatingOptions, starts: Restarts, deadline: Deadline
     ) -> None:
         self._space, self._settings, self._deadline = space, settings, deadline
         self._call = space.with_options(maxiter=settings.maxiter_continuous, tol=settings.tol)
-        self._X, self._values = starts.X[:, 0].copy(), starts.values.copy()
-        self._evaluations, self._batch_sizes = np.ones(len(self._X), int), list[int]()
+        self._X = starts.X[:, 0].copy()
+        self._values = starts.values.copy()
+        self._evaluations = np.ones(len(self._X), int)
+        self._batch_sizes: list[int] = []
         self._paths = [[(x.copy(), value)] for x, value in zip(self._X, self._values)]
 
     def run(self) -> SearchResult:
-        space, active = self._space, np.arange(len(self._X))
+        space = self._space
+        active = np.arange(len(self._X))
         for _ in range(self._settings.maxiter_alternating):
             if not len(active) or self._deadline.passed:
                 break
             before = self._values[active]
-            self._move(active)
-            self._slide(active)
+            self._discrete_step(active)
+            self._continuous_step(active)
             for i in active:
                 self._paths[i].append((self._X[i].copy(), self._values[i]))
             gains = self._values[active] - before
             if not self._deadline.passed:
                 active = active[(gains >= self._settings.tol) & (gains > 0)]
-        cut = StopReason.TIMEOUT if self._deadline.passed else StopReason.MAX_ITERATIONS
-        reasons = [cut if i in active else StopReason.CONVERGED for i in range(len(self._X))]
+        unfinished = StopReason.TIMEOUT if self._deadline.passed else StopReason.MAX_ITERATIONS
+        reasons = [unfinished if i in active else StopReason.CONVERGED for i in range(len(self._X))]
         levels = [space.level(x) or space.whole for x in self._X]
         results = [self._result(*one) for one in enumerate(reasons)] if is_recording() else []
         ends = Restarts(self._X[:, None], self._values, levels)
@@ -62,10 +72,12 @@ class _Walk:
     def _accept(self, rows: np.ndarray, X: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Takes the points that are better. Returns the gains."""
         gains = values - self._values[rows]
-        self._X[rows[gains > 0]], self._values[rows[gains > 0]] = X[gains > 0], values[gains > 0]
+        better = gains > 0
+        self._X[rows[better]] = X[better]
+        self._values[rows[better]] = values[better]
         return gains
 
-    def _move(self, rows: np.ndarray) -> None:
+    def _discrete_step(self, rows: np.ndarray) -> None:
         """Each point goes to its best neighbour, for as long as that is better."""
         for _ in range(self._settings.maxiter_discrete):
             moved, exists = self._space.grid.neighbours(self._X[rows], self._space.rng)
@@ -77,18 +89,20 @@ class _Walk:
             self._evaluations[rows] += exists.sum(1)
             self._batch_sizes.append(len(rows))
             best = np.arange(len(rows)), scores.argmax(1)
-            rows = rows[self._accept(rows, moved[best], scores[best]) > self._settings.tol]
+            gains = self._accept(rows, moved[best], scores[best])
+            rows = rows[gains > self._settings.tol]
 
-    def _slide(self, rows: np.ndarray) -> None:
+    def _continuous_step(self, rows: np.ndarray) -> None:
         """A few iterations in the continuous features."""
-        space, levels = self._space, {i: self._space.level(self._X[i]) for i in rows.tolist()}
+        space = self._space
+        levels = {i: space.level(self._X[i]) for i in rows.tolist()}
         free = {i: level for i, level in levels.items() if level and len(level.region(1).free)}
         if not free or not self._settings.maxiter_continuous or self._deadline.passed:
             return
         rows = np.array(list(free))
         starts = Restarts(self._X[rows, None], self._values[rows], list(free.values()))
         found = search(self._call, space.evaluation, starts, self._deadline)
-        X = make_feasible(self._call, found.ends)[0][:, 0]
+        X = make_feasible(self._call, found.ends).X[:, 0]
         self._accept(rows, X, space.scores(X, Deadline()))
         self._batch_sizes += found.batch_sizes
         for i, result in zip(rows, found.results):

@@ -1,4 +1,4 @@
-"""A mixed space under a time limit: the levels with the best starts are searched first.
+"""Searches the entries of `fixed_features_list` under a time limit, the most promising first.
 
 One round of thousands of restarts can take longer than the limit, and would improve none by much.
 """
@@ -14,15 +14,15 @@ from botorch_dbe.pipeline.restarts import Restarts, SearchResult
 from botorch_dbe.pipeline.search.continuous import search
 from botorch_dbe.space.fixed_features import Level
 
-_WAVE = 128  # Restarts, after which a wave takes no further level.
+_GROUP_SIZE = 128  # Restarts, after which a group takes no further level.
 
 
 def search_by_level(
     call: Arguments, evaluation: Evaluation, starts: Restarts, deadline: Deadline
 ) -> SearchResult:
-    """Levels that the deadline finds waiting are left out of the result."""
+    """Searches groups of levels in turn. Those still waiting at the deadline are left out."""
     found: list[SearchResult] = []
-    for rows in _waves(starts):
+    for rows in _groups(starts):
         if found and deadline.passed:
             break
         found.append(search(call, evaluation, starts.take(rows), deadline))
@@ -34,14 +34,15 @@ def search_by_level(
     )
 
 
-def _waves(starts: Restarts) -> list[list[int]]:
+def _groups(starts: Restarts) -> list[list[int]]:
+    """The rows of `starts` in groups of whole levels, ordered by the value of their best start."""
     rows: dict[Level, list[int]] = defaultdict(list)
     for i, level in enumerate(starts.levels):
         rows[level].append(i)
     values = np.nan_to_num(starts.values, nan=-np.inf)
-    waves: list[list[int]] = [[]]
-    for own in sorted(rows.values(), key=lambda own: -values[own].max()):
-        if len(waves[-1]) >= _WAVE:
-            waves.append([])
-        waves[-1] += own
-    return list(map(sorted, waves))
+    groups: list[list[int]] = [[]]
+    for level_rows in sorted(rows.values(), key=lambda level_rows: -values[level_rows].max()):
+        if len(groups[-1]) >= _GROUP_SIZE:
+            groups.append([])
+        groups[-1] += level_rows
+    return list(map(sorted, groups))

@@ -1,7 +1,13 @@
-"""The second stage: local search from every start, all in one active set."""
+"""Optimizes the continuous features from every start.
+
+Each restart has a solver of its own, and the points that the solvers ask for are evaluated in one
+batch. This module translates between the two sides: the acquisition function is maximized over `q x
+d` points X, and a solver minimizes over a vector z of scaled, free variables.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -32,18 +38,22 @@ _PROBED_STARTS = 4
 def search(
     call: Arguments, evaluation: Evaluation, starts: Restarts, deadline: Deadline
 ) -> SearchResult:
+    """Maximizes the acquisition function from each of the `starts`."""
     options = call.options
     with muted():
         evaluator = evaluation.evaluator(starts.X)
         untimed = Chunked(evaluator, options.batch_limit)  # A deadline would change the batches.
         by_values = not options.with_grad or options.solver.method in GRADIENT_FREE
-        doubtful = by_values or samples_by_index(evaluation.acqf)
-        if doubtful and depends_on_row(untimed, starts.X[:_PROBED_STARTS], evaluation.dtype):
+        may_depend_on_row = by_values or samples_by_index(evaluation.acqf)
+        probed = starts.X[:_PROBED_STARTS]
+        if may_depend_on_row and depends_on_row(untimed, probed, evaluation.dtype):
             return search_with(in_own_rows(untimed, starts.X), call, evaluation, starts, deadline)
         chunked = Chunked(evaluator, options.batch_limit, deadline)
-        return search_with(
-            lambda _, X, gradient: chunked(X, gradient), call, evaluation, starts, deadline
-        )
+
+        def in_any_row(_: Sequence[int], X: np.ndarray, gradient: bool) -> tuple[np.ndarray, Any]:
+            return chunked(X, gradient)
+
+        return search_with(in_any_row, call, evaluation, starts, deadline)
 
 
 def search_with(
@@ -53,6 +63,7 @@ def search_with(
     starts: Restarts,
     deadline: Deadline,
 ) -> SearchResult:
+    """Maximizes `function`, which is also told the restart that each point belongs to."""
     options = call.options
     each = _variables(call, evaluation, starts)
     settings = _settings(call, each, evaluation.dtype)
@@ -63,13 +74,17 @@ def search_with(
         return -values, -stacked.slopes(active, gradients)
 
     def without_gradients(active: Sequence[int], z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return -function(active, stacked.points(active, z), False)[0], np.zeros(z.shape)
+        values, _ = function(active, stacked.points(active, z), False)
+        return -values, np.zeros(z.shape)
 
     def by_differences(active: Sequence[int], z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        (k, width), steps = z.shape, np.ones(z.shape)
+        # Forward differences: df/dz_j = (f(z + h_j e_j) - f(z)) / h_j.
+        k, width = z.shape
+        steps = np.ones(z.shape)
         for row, i in enumerate(active):
             n = len(each[i].scale)
             steps[row, :n] = each[i].steps(z[row, :n], evaluation.dtype, options.eps)
+        # `k x (width + 1) x width`: z itself, and then z with a step in each variable.
         moved = z[:, None] + np.eye(width + 1, width, -1) * steps[:, None]
         rows = np.repeat(active, width + 1).tolist()
         X = stacked.points(rows, moved.reshape(k * (width + 1), width))
@@ -80,29 +95,31 @@ def search_with(
     evaluate = with_gradients if options.with_grad else by_differences
     if settings.method in GRADIENT_FREE or not any(len(variables.scale) for variables in each):
         evaluate = without_gradients
-    round_ = RoundOfConstraints(call.domain.nonlinear)
+    constraints = RoundOfConstraints(call.domain.nonlinear)
 
     def with_constraints(active: Sequence[int], z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        round_.prepare(stacked.points(active, z))
+        constraints.prepare(stacked.points(active, z))
         return evaluate(active, z)
 
     if call.domain.nonlinear:
-        round_.prepare(np.concatenate([v.points(v.start(X)[None]) for v, X in zip(each, starts.X)]))
-    problems = [v.problem(X, options.callback, round_=round_) for v, X in zip(each, starts.X)]
-    results, batch_sizes = run(
-        with_constraints if call.domain.nonlinear else evaluate, problems, settings, deadline
-    )
+        first_points = [v.points(v.start(X)[None]) for v, X in zip(each, starts.X)]
+        constraints.prepare(np.concatenate(first_points))
+    problems = [v.problem(X, options.callback, round_=constraints) for v, X in zip(each, starts.X)]
+    objective = with_constraints if call.domain.nonlinear else evaluate
+    results, batch_sizes = run(objective, problems, settings, deadline)
 
     X, values = starts.X.copy(), starts.values.copy()
     for i, (variables, result) in enumerate(zip(each, results)):
         if np.isfinite(result.value):  # Otherwise the start, whose value may be known, stands.
-            X[i], values[i] = variables.points(result.x[None])[0], -result.value
+            X[i] = variables.points(result.x[None])[0]
+            values[i] = -result.value
     reported = list(map(_reported, results, each, X, values)) if is_recording() else []
     reasons = [result.stop_reason for result in results]
     return SearchResult(Restarts(X, values, starts.levels), reasons, reported, batch_sizes)
 
 
 def _variables(call: Arguments, evaluation: Evaluation, starts: Restarts) -> list[Variables]:
+    """The solver's variables for each restart. Restarts of one level share them."""
     scaling, q = call.options.scaling, starts.X.shape[1]
     lengthscales = evaluation.lengthscales(starts.X) if scaling == "lengthscale" else None
     each = {
@@ -113,14 +130,15 @@ def _variables(call: Arguments, evaluation: Evaluation, starts: Restarts) -> lis
 
 
 def _settings(call: Arguments, each: list[Variables], dtype: torch.dtype) -> SolverSettings:
+    """The solver's settings, with tolerances that are no looser than BoTorch's."""
     settings = call.options.solver
     if settings.method in UNBOUNDED and any(np.isfinite(variables.box).any() for variables in each):
         raise UnboundedMethodError(
             f"`options['method']` is {settings.method!r}, which cannot keep to `bounds`. Leave it "
             "out to get L-BFGS-B."
         )
-    untouched = all(call.options.given.get(name) is None for name in ("ftol", "tol"))
-    if settings.method == SLSQP and untouched and dtype == torch.float64:
+    default_tolerance = all(call.options.given.get(name) is None for name in ("ftol", "tol"))
+    if settings.method == SLSQP and default_tolerance and dtype == torch.float64:
         # BoTorch's 1e-6 is for the sum over its restarts, and so is tighter for each of them.
         return replace(settings, options=settings.options | {"ftol": 1e-8})
     if call.options.scaling != "lengthscale" or "gtol" not in settings.options:
@@ -133,6 +151,7 @@ def _settings(call: Arguments, each: list[Variables], dtype: torch.dtype) -> Sol
 def _reported(
     result: RestartResult, variables: Variables, X: np.ndarray, value: float
 ) -> RestartResult:
+    """A solver's result, in the caller's units and sign."""
     return replace(
         result,
         x=X.copy(),

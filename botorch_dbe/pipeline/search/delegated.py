@@ -1,4 +1,4 @@
-"""The second stage, left to the caller's `gen_candidates`."""
+"""Leaves the local search to the caller's `gen_candidates`."""
 
 import warnings
 from collections.abc import Callable
@@ -23,6 +23,7 @@ _OUR_HOOKS: list[Callable[..., Any]] = []
 
 
 def mark_as_ours(gen_candidates: Hook) -> Hook:
+    """Registers a `gen_candidates` of this package, so that `foreign_only` knows it."""
     _OUR_HOOKS.append(gen_candidates)
     return gen_candidates
 
@@ -35,7 +36,7 @@ def foreign_only(gen_candidates: Any) -> Any:
 def delegate(
     call: Arguments, evaluation: Evaluation, starts: Restarts, deadline: Deadline
 ) -> SearchResult:
-    """Call it as BoTorch does: level by level, in groups of `batch_limit`."""
+    """Calls `gen_candidates` as BoTorch does: level by level, in groups of `batch_limit`."""
     assert call.gen_candidates is not None and call.bounds is not None
     size = call.options.batch_limit or (1 if call.domain.nonlinear else len(starts.X))
     groups = [
@@ -46,9 +47,10 @@ def delegate(
     lower, upper = (None if side.isinf().all() else side for side in call.bounds)
     options = {k: v for k, v in call.options.given.items() if k not in {*INIT_OPTION_KEYS, *OWN}}
     constraints = {name: value for name, value in call.constraints.items() if value is not None}
-    X, reasons = starts.X.copy(), []
+    X = starts.X.copy()
+    reasons = []
     for i, rows in enumerate(groups):
-        # A turn even without a GP, since the warning filters belong to the process too.
+        # We lock even without a GP, since the warning filters belong to the process too.
         with gpytorch_lock(), warnings.catch_warnings(record=True) as caught:
             timeout = deadline.remaining / (len(groups) - i)
             warnings.simplefilter("always", OptimizationWarning)

@@ -1,4 +1,4 @@
-"""One step's view of a mixed space: values, feasibility and levels of `b x d` points."""
+"""What the alternating optimizer's starts and search both need to know about `b x d` points."""
 
 from dataclasses import replace
 from typing import Any
@@ -18,24 +18,34 @@ _PROJECTIONS = 6
 
 
 class MixedSpace:
+    """Values, feasibility and levels of points with discrete and continuous features.
+
+    Attributes:
+        grid: The discrete features and their allowed values.
+        call: The call's arguments.
+        evaluation: The acquisition function and its evaluators.
+        whole: The call's only level, in which just the caller's `fixed_features` are fixed.
+        rng: The source of random neighbours and roundings.
+    """
+
     def __init__(self, grid: Grid, call: Arguments, evaluation: Evaluation) -> None:
         self.grid, self.call, self.evaluation = grid, call, evaluation
-        (self.whole,), self.rng = call.levels, call.randomness.numpy()
+        (self.whole,) = call.levels
+        self.rng = call.randomness.numpy()
         self._levels: dict[bytes, Level | None] = {}
 
     def with_options(self, **options: Any) -> Arguments:
-        """For a continuous search, whose points stay as they are."""
+        """The arguments for a continuous search with these options, without post-processing."""
         parsed = parse_options(self.call.options.given | options, self.call.domain.constrained)
         return replace(self.call, options=parsed, post_processing_func=None)
 
     def scores(self, X: np.ndarray, deadline: Deadline, need_one: bool = False) -> np.ndarray:
         """The values, with -inf for infeasible points and for what is not finite."""
-        scores, rows = np.full(len(X), -np.inf), np.flatnonzero(self.feasible(X))
+        scores = np.full(len(X), -np.inf)
+        rows = np.flatnonzero(self.feasible(X))
         if len(rows):
-            evaluator, limit = (
-                self.evaluation.evaluator(X[rows, None]),
-                self.call.options.init_batch_limit,
-            )
+            evaluator = self.evaluation.evaluator(X[rows, None])
+            limit = self.call.options.init_batch_limit
             values, _ = Chunked(evaluator, limit, deadline)(X[rows, None], False, need_one)
             scores[rows] = np.where(np.isfinite(values), values, -np.inf)
         return scores
@@ -49,19 +59,24 @@ class MixedSpace:
         Otherwise no integer could ever rise under a budget that is used up. Each step projects on
         the constraint that a point misses most, within the bounds. Some points stay infeasible.
         """
-        domain, X = self.call.domain, X.copy()
+        domain = self.call.domain
+        X = X.copy()
         if not domain.inequalities:
             return X
         inequalities, equalities = domain.rows(1)
-        rows, weights = inequalities + equalities + -equalities, (domain.upper - domain.lower) ** 2
+        rows = inequalities + equalities + -equalities
+        # Distance is measured in widths of the bounds. Fixed and discrete features do not move.
+        weights = (domain.upper - domain.lower) ** 2
         weights = np.where(np.isfinite(weights), weights, 1.0) * np.isnan(self.whole.fixed)
         weights[:, list(self.grid.values)] = 0.0
         for _ in range(_PROJECTIONS):
-            if not len(out := np.flatnonzero(~domain.satisfies_linear(X[:, None]))):
+            out = np.flatnonzero(~domain.satisfies_linear(X[:, None]))
+            if not len(out):
                 break
             slack = rows.slack(X[out])
             normals = rows.matrix[slack.argmin(1)]
             room = np.where(normals > 0, X[out] < domain.upper, X[out] > domain.lower)
+            # With normal a and weights W, the projection is x - slack W a / (aᵀ W a).
             step = normals * weights * room
             rate = (normals * step).sum(1)
             length = -slack.min(1) / np.where(rate > 0, rate, np.inf)
@@ -70,10 +85,12 @@ class MixedSpace:
         return X
 
     def level(self, x: np.ndarray) -> Level | None:
-        """That of a point's discrete values; None if the linear constraints exclude them."""
-        fixed, columns = self.whole.fixed.copy(), list(self.grid.values)
+        """The level that fixes the discrete values of `x`, or None if constraints exclude them."""
+        fixed = self.whole.fixed.copy()
+        columns = list(self.grid.values)
         fixed[0, columns] = x[columns]
-        if (key := fixed.tobytes()) not in self._levels:
+        key = fixed.tobytes()
+        if key not in self._levels:
             level = Level(self.call.domain, fixed, None, 0)
             try:
                 level.region(1)

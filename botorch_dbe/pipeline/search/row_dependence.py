@@ -21,6 +21,7 @@ EvaluateRestarts = Callable[[Sequence[int], np.ndarray, bool], tuple[np.ndarray,
 
 
 def samples_by_index(acqf: Any) -> bool:
+    """Whether `acqf` has an ensemble model, or a sampler that draws members of one."""
     return any(isinstance(one, EnsembleModel | IndexSampler) for one in modules_of(acqf))
 
 
@@ -35,11 +36,13 @@ def in_own_rows(evaluate: Evaluate, starts: np.ndarray) -> EvaluateRestarts:
     """`evaluate` always gets one point for each restart. An idle restart's row holds its start."""
 
     def by_row(restarts: Sequence[int], X: np.ndarray, gradient: bool) -> tuple[np.ndarray, Any]:
-        rows, waiting = np.array(restarts), np.arange(len(X))
+        rows = np.array(restarts)
+        waiting = np.arange(len(X))
         values, gradients = np.empty(len(X)), np.empty(X.shape)
         while len(waiting):  # Finite differences ask for several points in one row.
             filled, first = np.unique(rows[waiting], return_index=True)
-            now, waiting = waiting[first], np.delete(waiting, first)
+            now = waiting[first]
+            waiting = np.delete(waiting, first)
             points = starts.copy()
             points[filled] = X[now]
             all_values, all_gradients = evaluate(points, gradient)

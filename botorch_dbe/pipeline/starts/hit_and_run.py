@@ -1,4 +1,4 @@
-"""Uniform samples from a polytope, by many hit-and-run chains at once."""
+"""Uniform raw samples under linear constraints, by many hit-and-run chains at once."""
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -24,16 +24,18 @@ def sample_polytope(
     k = basis.shape[1]
     rows = region.inequalities + region.unit_box
     rows = rows[np.linalg.norm(rows.matrix @ basis, axis=1) > NEGLIGIBLE]
-    shift, axes = _rounded(rows.matrix @ basis, rows.slack(centre))
+    shift, axes = _centre_and_axes(rows.matrix @ basis, rows.slack(centre))
     centre, basis = centre + basis @ shift, basis @ axes
 
     chains = _Chains(rows.matrix @ basis, rows.slack(centre), min(n, _CHAINS), rng)
-    chains.walk(min(max(30, 2 * k) * k, 10_000) if n_burnin is None else n_burnin, deadline)
+    if n_burnin is None:
+        n_burnin = min(max(30, 2 * k) * k, 10_000)
+    chains.walk(n_burnin, deadline)
     draws = [chains.walk(n_thinning or max(32, 3 * k), deadline) for _ in range(0, n, _CHAINS)]
     return region.from_unit(centre + np.concatenate(draws)[:n] @ basis.T)
 
 
-def _rounded(matrix: np.ndarray, slack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _centre_and_axes(matrix: np.ndarray, slack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The analytic centre, and axes in which the region is about as wide in every direction.
 
     Damped Newton steps maximize Σ log slack. The axes whiten its Hessian, RᵀR. In them a thin slab
@@ -41,6 +43,7 @@ def _rounded(matrix: np.ndarray, slack: np.ndarray) -> tuple[np.ndarray, np.ndar
     """
     y = np.zeros(matrix.shape[1])
     for _ in range(200):
+        # With A / slack = QR, the gradient is RᵀQᵀ1, and so the Newton step is R⁻¹Qᵀ1.
         orthogonal, r = np.linalg.qr(matrix / (slack + matrix @ y)[:, None])
         step = orthogonal.sum(0)
         length = float(np.linalg.norm(step))
@@ -51,7 +54,10 @@ def _rounded(matrix: np.ndarray, slack: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 class _Chains:
-    """Each step redraws one coordinate of every chain, uniformly on its chord."""
+    """`count` chains in the polytope `slack + matrix @ y >= 0`, which all begin at y = 0.
+
+    Each step redraws one coordinate of every chain, uniformly on its chord.
+    """
 
     def __init__(
         self, matrix: np.ndarray, slack: np.ndarray, count: int, rng: np.random.Generator
@@ -62,7 +68,10 @@ class _Chains:
         self._rng, self._steps = rng, 0
 
     def walk(self, steps: int, deadline: Deadline) -> np.ndarray:
-        """Past the deadline, one step for each coordinate must do."""
+        """Takes `steps` steps, and returns the `count x k` positions.
+
+        Past the deadline, one step for each coordinate must do.
+        """
         slack, y = self._slack, self._y
         for step in range(steps):
             if step >= len(y) and deadline.passed:
@@ -72,8 +81,8 @@ class _Chains:
             column = self._columns[axis]
             # slack + t column stays positive for t between -1 / max(rate) and -1 / min(rate).
             rate = column / np.maximum(slack, 1e-200, out=slack)
-            share = self._rng.random(y.shape[1])
-            t = (share - 1.0) / rate.max(0) - share / rate.min(0)
+            uniform = self._rng.random(y.shape[1])
+            t = (uniform - 1.0) / rate.max(0) - uniform / rate.min(0)
             y[axis] += t
             slack += column * t
         return y.T.copy()

@@ -18,6 +18,6 @@ def observed_points(acqf: Any, d: int) -> np.ndarray:
         if isinstance(module, ExactGP) and module.train_inputs:
             transformed = getattr(module, "_has_transformed_inputs", False)
             found.append(module._original_train_inputs if transformed else module.train_inputs[0])
-    fitting = [X for X in found if isinstance(X, Tensor) and X.shape[-1:] == (d,)]
-    points = np.concatenate([np.empty((0, d)), *(as_array(X).reshape(-1, d) for X in fitting)])
+    matching = [X for X in found if isinstance(X, Tensor) and X.shape[-1:] == (d,)]
+    points = np.concatenate([np.empty((0, d)), *(as_array(X).reshape(-1, d) for X in matching)])
     return np.unique(points[np.isfinite(points).all(1)], axis=0)

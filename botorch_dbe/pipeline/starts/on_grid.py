@@ -1,4 +1,8 @@
-"""Feasible starts on the grid."""
+"""Starts for the alternating optimizer: feasible points whose discrete features are allowed.
+
+The candidates come from `options['initialization_strategy']` and from points around the baseline.
+Raw samples are added if too few of them are feasible.
+"""
 
 from contextlib import suppress
 
@@ -22,7 +26,7 @@ from botorch_dbe.space.grid import Grid
 from botorch_dbe.space.projection import project
 
 _ROUNDINGS = 16  # Tried for a relaxed optimum whose nearest point on the grid is infeasible.
-_DRAWS = 4
+_MOST_DRAWS = 4
 
 
 def find_starts_on_grid(
@@ -33,6 +37,7 @@ def find_starts_on_grid(
     deadline: Deadline,
     retry: bool,
 ) -> Restarts:
+    """Chooses the starts among the candidates by their values. It aims for half of the time."""
     with muted():
         return _grid_starts(MixedSpace(grid, call, evaluation), settings, deadline.share(2))
 
@@ -41,39 +46,47 @@ def _grid_starts(space: MixedSpace, settings: AlternatingOptions, deadline: Dead
     call, wanted = space.call, space.whole.wanted
     sizes = [len(values) for values in space.grid.ordinal.values()]
     binary = all(size == 2 for size in sizes)
-    spaced = binary and len(sizes) > 1
-    strategy = settings.initialization_strategy or ("equally_spaced" if spaced else None)
+    strategy = settings.initialization_strategy
+    if strategy is None:
+        strategy = "equally_spaced" if binary and len(sizes) > 1 else "continuous_relaxation"
     if strategy == "equally_spaced" and not binary:
         raise ValueError(
             "`options['initialization_strategy']` is 'equally_spaced', which is for binary "
             "`discrete_dims` only. Pass 'continuous_relaxation' or 'random'."
         )
-    if strategy in (None, "continuous_relaxation"):
-        X = _relaxed(space, settings, deadline.share(2))
+    if strategy == "continuous_relaxation":
+        X = _relaxed_optima(space, settings, deadline.share(2))
     else:
-        X = _drawn(space, 0, deadline)
-        X = _equally_spaced(space, X) if strategy == "equally_spaced" else X
-    count = 20 * binary if settings.num_spray_points is None else settings.num_spray_points
-    X = np.concatenate([X, _sprayed(space, count, settings.std_cont_perturbation)])
+        X = _raw_samples(space, 0, deadline)
+        if strategy == "equally_spaced":
+            X = _equally_spaced(space, X)
+    count = settings.num_spray_points
+    if count is None:
+        count = 20 if binary else 0
+    X = np.concatenate([X, _spray_points(space, count, settings.std_cont_perturbation)])
     X, scores = _topped_up(space, X, deadline)
-    chosen, _ = select(
-        scores, min(wanted, len(X)), {}, False, call.randomness, space.evaluation.dtype
-    )
+    n = min(wanted, len(X))
+    chosen = select(scores, n, {}, False, call.randomness, space.evaluation.dtype).indices
     return Restarts.of(space.whole, X[chosen, None], scores[chosen])
 
 
-def _relaxed(space: MixedSpace, settings: AlternatingOptions, deadline: Deadline) -> np.ndarray:
+def _relaxed_optima(
+    space: MixedSpace, settings: AlternatingOptions, deadline: Deadline
+) -> np.ndarray:
     """Optima with all features continuous, moved to the grid."""
-    call, grid = space.with_options(maxiter=settings.maxiter_init), space.grid
+    call = space.with_options(maxiter=settings.maxiter_init)
+    grid = space.grid
     with suppress(NothingFiniteError, ValueError):  # The function may exist on the grid alone.
         starts = sampled_starts(call, space.evaluation, space.whole, deadline.share(2), False)
         optima = search(call, space.evaluation, starts, deadline).ends.X[:, 0]
         # Of restarts that have met, one takes the nearest values and the others those around it.
-        X, width = grid.rounded(optima, space.rng), call.domain.upper - call.domain.lower
+        X = grid.rounded(optima, space.rng)
+        width = call.domain.upper - call.domain.lower
         first = np.unique((optima / width.clip(1e-300)).round(2), axis=0, return_index=True)[1]
         X[first] = grid.rounded(optima[first])
         X = space.balanced(X)
-        if len(outside := np.flatnonzero(~space.feasible(X))):
+        outside = np.flatnonzero(~space.feasible(X))
+        if len(outside):
             tries = grid.rounded(np.repeat(optima[outside], _ROUNDINGS, 0), space.rng)
             tries = space.balanced(tries)
             best = space.scores(tries, deadline).reshape(-1, _ROUNDINGS).argmax(1)
@@ -82,7 +95,8 @@ def _relaxed(space: MixedSpace, settings: AlternatingOptions, deadline: Deadline
     return np.empty((0, call.domain.d))
 
 
-def _drawn(space: MixedSpace, attempt: int, deadline: Deadline) -> np.ndarray:
+def _raw_samples(space: MixedSpace, attempt: int, deadline: Deadline) -> np.ndarray:
+    """`n x d` raw samples, rounded to the grid."""
     call = space.call
     assert call.bounds is not None and call.raw_samples is not None
     sampler = RawSampler(space.evaluation.acqf, call.bounds, 1, call.options, call.randomness, None)
@@ -100,7 +114,7 @@ def _equally_spaced(space: MixedSpace, X: np.ndarray) -> np.ndarray:
     return X
 
 
-def _sprayed(space: MixedSpace, count: int, spread: float) -> np.ndarray:
+def _spray_points(space: MixedSpace, count: int, std: float) -> np.ndarray:
     """For each point of the baseline, `count` others that are one move of each kind away."""
     domain, grid, rng = space.call.domain, space.grid, space.rng
     baseline = None
@@ -110,13 +124,13 @@ def _sprayed(space: MixedSpace, count: int, spread: float) -> np.ndarray:
         return np.empty((0, domain.d))
     X = np.repeat(as_array(baseline).reshape(-1, domain.d), count, 0)
     continuous = [j not in grid.values for j in range(domain.d)]
-    X = grid.rounded(
-        (X + spread * rng.normal(size=X.shape) * continuous).clip(domain.lower, domain.upper)
-    )
+    X = X + std * rng.normal(size=X.shape) * continuous
+    X = grid.rounded(X.clip(domain.lower, domain.upper))
     for kind in (Grid(grid.ordinal, {}), Grid({}, grid.categorical)):
         if kind.values:
             moved, exists = kind.neighbours(X, rng)
-            X = moved[np.arange(len(X)), (exists * (1 + rng.random(exists.shape))).argmax(1)]
+            at_random = (exists * (1 + rng.random(exists.shape))).argmax(1)
+            X = moved[np.arange(len(X)), at_random]
     return np.where(np.isnan(space.whole.fixed), X, space.whole.fixed)
 
 
@@ -124,17 +138,19 @@ def _topped_up(
     space: MixedSpace, X: np.ndarray, deadline: Deadline
 ) -> tuple[np.ndarray, np.ndarray]:
     """The usable ones of `X` and their values, with raw samples if these are too few."""
-    scores, wanted = space.scores(X, deadline, need_one=True), space.whole.wanted
-    for attempt in range(1, 1 + _DRAWS):
+    scores = space.scores(X, deadline, need_one=True)
+    wanted = space.whole.wanted
+    for attempt in range(1, 1 + _MOST_DRAWS):
         usable = np.count_nonzero(scores > -np.inf)
         if usable >= wanted or (usable and deadline.passed):
             break
-        more = _drawn(space, attempt, deadline)
+        more = _raw_samples(space, attempt, deadline)
         if not usable and not space.feasible(more).any():
             more = _moved_inside(space, more[:wanted])
         values = space.scores(more, deadline, need_one=True)
         best = np.argsort(-values, kind="stable")[: wanted - usable]
-        X, scores = np.concatenate([X, more[best]]), np.concatenate([scores, values[best]])
+        X = np.concatenate([X, more[best]])
+        scores = np.concatenate([scores, values[best]])
     if (scores > -np.inf).any():
         return X[scores > -np.inf], scores[scores > -np.inf]
     if space.feasible(X).any():
@@ -149,9 +165,11 @@ def _topped_up(
 
 
 def _moved_inside(space: MixedSpace, X: np.ndarray) -> np.ndarray:
-    """By their continuous features, where these can do it."""
-    for x in X:
+    """Makes points feasible by moving their continuous features, where these can do it."""
+    X = X.copy()
+    for i, x in enumerate(X):
         level = space.level(x)
-        if level is not None and (inside := project(level.region(1), x[None])) is not None:
-            x[:] = inside[0]
+        inside = None if level is None else project(level.region(1), x[None])
+        if inside is not None:
+            X[i] = inside[0]
     return X

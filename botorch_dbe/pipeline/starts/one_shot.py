@@ -24,6 +24,7 @@ from botorch_dbe.space.fixed_features import Level
 
 
 def takes_fantasy_starts(call: Arguments, acqf: Any, level: Level) -> bool:
+    """Whether `fantasy_starts` applies. Otherwise BoTorch's generator, or the caller's, does."""
     hooked = call.ic_generator is not None or call.ic_gen_kwargs
     pointwise = len(level.fixed) == 1 and not call.domain.across_points
     return bool(not hooked and pointwise and known_kind(acqf, [qKnowledgeGradient]))
@@ -32,14 +33,17 @@ def takes_fantasy_starts(call: Arguments, acqf: Any, level: Level) -> bool:
 def fantasy_starts(
     call: Arguments, evaluation: Evaluation, level: Level, deadline: Deadline, retry: bool
 ) -> Restarts:
+    """Starts of shape `b x (q + num_fantasies) x d`."""
     acqf, given = evaluation.acqf, call.options.given
-    if not 0 < (at_random := given.get("frac_random", 0.1)) < 1:
-        raise ValueError(f"`options['frac_random']` is {at_random}. Pass a number in (0, 1).")
+    frac_random = given.get("frac_random", 0.1)
+    if not 0 < frac_random < 1:
+        raise ValueError(f"`options['frac_random']` is {frac_random}. Pass a number in (0, 1).")
     points = acqf.get_augmented_q_batch_size(call.q)
     X = sampled_starts(replace(call, q=points), evaluation, level, deadline.share(2), retry).X
     maxima = _maxima(call, acqf, level, deadline, retry)
     finite = np.flatnonzero(np.isfinite(maxima.values))
-    if (count := int((1 - at_random) * (points - call.q))) and len(finite):
+    count = int((1 - frac_random) * (points - call.q))
+    if count and len(finite):
         values = torch.from_numpy(maxima.values[finite]).to(evaluation.dtype)
         with call.randomness.lent():
             chosen = boltzmann_sample(values, len(X) * count, given.get("eta", 2.0), True)
@@ -48,21 +52,22 @@ def fantasy_starts(
 
 
 def _maxima(call: Arguments, acqf: Any, level: Level, deadline: Deadline, retry: bool) -> Restarts:
+    """Local maxima of the current model's posterior mean, or of its expected objective."""
     given = call.options.given
-    restarts, raw = (
-        whole_number(given.get(name, default), f"options[{name!r}]", 1)
-        for name, default in (("num_inner_restarts", 20), ("raw_inner_samples", 1024))
-    )
-    value: Any = (
-        PosteriorMean(acqf.model, acqf.posterior_transform)
-        if acqf.objective is None
-        else qSimpleRegret(acqf.model, acqf.inner_sampler, acqf.objective, acqf.posterior_transform)
-    )
+    restarts = whole_number(given.get("num_inner_restarts", 20), "options['num_inner_restarts']", 1)
+    raw = whole_number(given.get("raw_inner_samples", 1024), "options['raw_inner_samples']", 1)
+    value_function: Any
+    if acqf.objective is None:
+        value_function = PosteriorMean(acqf.model, acqf.posterior_transform)
+    else:
+        value_function = qSimpleRegret(
+            acqf.model, acqf.inner_sampler, acqf.objective, acqf.posterior_transform
+        )
     kept = {name: given[name] for name in ("seed", "evaluator") if name in given}
     inner = replace(
         call, q=1, raw_samples=raw, options=parse_options(kept, call.domain.constrained)
     )
-    evaluation = Evaluation(value, inner.domain, inner.options, inner.randomness)
+    evaluation = Evaluation(value_function, inner.domain, inner.options, inner.randomness)
     fresh = replace(level, given=None, wanted=restarts)
     starts = sampled_starts(inner, evaluation, fresh, deadline.share(2), retry)
     return search(inner, evaluation, starts, deadline).ends

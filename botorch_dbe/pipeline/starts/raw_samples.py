@@ -1,5 +1,10 @@
-"""Raw samples of a level: spread over its region, and feasible."""
+"""Draws the feasible raw samples among which the starts are chosen.
 
+They are Sobol points in a box, hit-and-run samples under linear constraints, or those of the
+caller's `generator`. Nonlinear constraints are met by rejection, and failing that by projection.
+"""
+
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -22,13 +27,22 @@ from botorch_dbe.runtime.gpytorch_lock import lock_for
 from botorch_dbe.space.fixed_features import Level
 from botorch_dbe.space.projection import project
 
-_DRAWS = 4  # Under nonlinear constraints, before infeasible samples are moved instead.
-_LEAST_TRIES = 32  # Samples moved in vain, before the constraints count as infeasible.
+_MOST_DRAWS = 4  # Under nonlinear constraints, before infeasible samples are moved instead.
+_MOST_MISSES = 32  # Samples moved in vain, before the constraints count as infeasible.
 
 
 @dataclass(frozen=True)
 class RawSampler:
-    """`generator` is the user's `(n, q, seed) -> n x q x d`, in place of our own samples."""
+    """Draws raw samples for any level of a call.
+
+    Attributes:
+        acqf: The acquisition function, whose observed points guide some of the samples.
+        bounds: The `2 x d` bounds.
+        q: The number of points in a sample.
+        options: The call's options.
+        randomness: The source of the call's random numbers.
+        generator: The caller's `(n, q, seed) -> n x q x d`, in place of our own samples.
+    """
 
     acqf: Any
     bounds: Tensor
@@ -48,6 +62,7 @@ class RawSampler:
         return np.resize(found, (count, self.q, level.domain.d))
 
     def _pointwise(self, level: Level) -> bool:
+        """Whether the points of a q-batch can be drawn independently, from one region."""
         return not level.domain.across_points and len(level.fixed) == 1
 
     def _spread(self, level: Level, n: int, attempt: int, deadline: Deadline) -> np.ndarray:
@@ -61,8 +76,10 @@ class RawSampler:
                 "samples can be drawn. Pass finite `bounds`, or `batch_initial_conditions`."
             )
         elif level.domain.linear:
-            q, options = 1 if self._pointwise(level) else self.q, self.options
-            rng, count = self.randomness.numpy(), n * self.q // q
+            options = self.options
+            q = 1 if self._pointwise(level) else self.q
+            rng = self.randomness.numpy()
+            count = n * self.q // q
             X = sample_polytope(
                 level.region(q), count, options.n_burnin, options.n_thinning, rng, deadline
             )
@@ -91,6 +108,7 @@ class RawSampler:
         return level.domain.admit(X, level.fixed, "The result of `generator`")
 
     def _around_best(self, level: Level, n: int) -> np.ndarray:
+        """Up to `n` perturbations of the best observed points, for `sample_around_best`."""
         if level.domain.equalities or self.generator is not None:
             raise UnsupportedError(
                 "`options['sample_around_best']` does not combine with `equality_constraints` or a "
@@ -116,12 +134,15 @@ class RawSampler:
         self, level: Level, n: int, q: int, attempt: int, deadline: Deadline
     ) -> np.ndarray:
         """Up to about `n` feasible q-batches: by rejection, and failing that by projection."""
-        needed, worst = level.wanted * self.q // q, []
+        needed = level.wanted * self.q // q
+        worst = []  # For each sample, the least value among its constraints.
         samples: list[np.ndarray] = []
-        for draw in range(_DRAWS):
-            X = self._spread(level, n * q // self.q, _DRAWS * attempt + draw, deadline)
+        for draw in range(_MOST_DRAWS):
+            X = self._spread(level, n * q // self.q, _MOST_DRAWS * attempt + draw, deadline)
             X = X.reshape(-1, q, X.shape[-1])
-            for part in np.array_split(X, -(-len(X) // 32) if deadline.end < np.inf else 1):
+            # Under a time limit we go in small parts, since the constraints may be slow.
+            parts = math.ceil(len(X) / 32) if deadline.end < np.inf else 1
+            for part in np.array_split(X, parts):
                 if deadline.passed and samples:
                     break
                 samples.append(part)
@@ -129,13 +150,16 @@ class RawSampler:
             if deadline.passed or (np.concatenate(worst) >= 0).sum() >= max(n // 4, needed):
                 break
         X, least = np.concatenate(samples), np.concatenate(worst)
-        found, misses = list(X[least >= 0]), 0
+        found = list(X[least >= 0])
+        misses = 0
         for i in np.argsort(-least)[len(found) :]:
-            if len(found) >= needed or misses >= _LEAST_TRIES or (found and deadline.passed):
+            if len(found) >= needed or misses >= _MOST_MISSES or (found and deadline.passed):
                 break
             moved = project(level.region(q), X[i])
-            found += [] if moved is None else [moved]
-            misses += moved is None
+            if moved is None:
+                misses += 1
+            else:
+                found.append(moved)
         if len(found) < needed:
             found += list(self._like_observed(level, X[:n]))
         if not found:
@@ -152,10 +176,13 @@ class RawSampler:
 
         Under a limit on the number of ingredients, those faces are the feasible subsets.
         """
-        domain, (n, q, d) = level.domain, samples.shape
-        if not len(known := observed_points(self.acqf, d)):
+        domain = level.domain
+        n, q, d = samples.shape
+        known = observed_points(self.acqf, d)
+        if not len(known):
             return samples[:0]
-        rng, size = self.randomness.numpy(), max(n, len(known))
+        rng = self.randomness.numpy()
+        size = max(n, len(known))
         known = np.stack([np.resize(rng.permutation(known), (size, d)) for _ in range(q)], 1)
         known = np.where(np.isnan(level.fixed), known.clip(domain.lower, domain.upper), level.fixed)
         on_face = (known == domain.lower) | (known == domain.upper)

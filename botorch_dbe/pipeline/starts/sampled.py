@@ -1,4 +1,4 @@
-"""Starts chosen among our own raw samples."""
+"""The usual source of starts, our counterpart of BoTorch's `gen_batch_initial_conditions`."""
 
 from typing import Any
 
@@ -16,12 +16,13 @@ from botorch_dbe.pipeline.starts.raw_samples import RawSampler
 from botorch_dbe.pipeline.starts.selection import select
 from botorch_dbe.space.fixed_features import Level
 
-_DRAWS = 4  # Ever larger, while the values are all alike or too few are finite.
+_MOST_DRAWS = 4  # Ever larger, while the values are all alike or too few are finite.
 
 
 def sampled_starts(
     call: Arguments, evaluation: Evaluation, level: Level, deadline: Deadline, retry: bool
 ) -> Restarts:
+    """Draws raw samples, evaluates them, and chooses `level.wanted` starts among them."""
     assert call.raw_samples is not None and call.bounds is not None
     acqf, options, given = evaluation.acqf, call.options, call.options.given
     if level.wanted > call.raw_samples * (2 if given.get("sample_around_best") else 1):
@@ -32,19 +33,20 @@ def sampled_starts(
     generator = call.ic_gen_kwargs.get("generator")
     sampler = RawSampler(acqf, call.bounds, call.q, options, call.randomness, generator)
     starts = None
-    for draw in range(_DRAWS):
-        X = sampler.draw(level, (draw + 1) * call.raw_samples, draw + retry * _DRAWS, deadline)
+    for draw in range(_MOST_DRAWS):
+        attempt = draw + retry * _MOST_DRAWS
+        X = sampler.draw(level, (draw + 1) * call.raw_samples, attempt, deadline)
         chunked = Chunked(evaluation.evaluator(X), options.init_batch_limit, deadline)
         values, _ = chunked(X, False, need_one=True)
         finite = np.flatnonzero(np.isfinite(values))
         if not len(finite):
             continue
         nonnegative = _nonnegative(acqf, given, values[finite])
-        chosen, informed = select(
+        chosen, informative = select(
             values[finite], level.wanted, given, nonnegative, call.randomness, evaluation.dtype
         )
         starts = Restarts.of(level, X[finite[chosen]], values[finite[chosen]])
-        if deadline.passed or (informed and len(finite) >= level.wanted):
+        if deadline.passed or (informative and len(finite) >= level.wanted):
             break
     if starts is None:
         raise NothingFiniteError(
@@ -52,7 +54,7 @@ def sampled_starts(
             "raised a numerical error. Check the model and `bounds`, or pass starts at which it is "
             "finite in `batch_initial_conditions`."
         )
-    if not informed and not deadline.passed:
+    if not informative and not deadline.passed:
         remedy = "Check the model and `bounds`."
         if nonnegative or starts.values.max() >= 0:
             remedy = "A logarithmic form, such as LogEI for EI, often does."
@@ -65,6 +67,9 @@ def sampled_starts(
 
 
 def _nonnegative(acqf: Any, options: dict[str, Any], values: np.ndarray) -> bool:
-    """The option picks among positive values. Optuna sets it for log functions that have none."""
+    """Whether to choose among positive values only.
+
+    `options['nonnegative']` is ignored if the values refute it: Optuna sets it for log functions.
+    """
     refuted = values.min() < 0 and values.max() <= 0
     return initializers.is_nonnegative(acqf) or (bool(options.get("nonnegative")) and not refuted)

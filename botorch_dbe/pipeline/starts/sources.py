@@ -1,4 +1,4 @@
-"""The first stage: starts for every level, from the caller, the caller's generator, or ours."""
+"""Decides where each level's starts come from: the caller, a generator, or our raw samples."""
 
 from collections.abc import Callable
 from typing import Any
@@ -25,7 +25,8 @@ from botorch_dbe.runtime.gpytorch_lock import lock_for
 from botorch_dbe.runtime.warning_filters import muted
 from botorch_dbe.space.fixed_features import Level
 
-_GOLDEN, _LEAST_LEVELS = 0.618034, 16
+_GOLDEN = 0.618034  # Its multiples, modulo 1, spread evenly.
+_LEAST_LEVELS = 16  # So many get starts even when the time is up.
 
 
 def find_starts(
@@ -33,7 +34,8 @@ def find_starts(
 ) -> Restarts:
     """Starts for every level. It aims for half of the time."""
     parts: list[Restarts] = []
-    half, levels = deadline.share(2), call.levels
+    half = deadline.share(2)
+    levels = call.levels
     for i, level in enumerate(levels):
         parts += _of_level(call, evaluation, level, half.share(len(levels) - i), retry)
     return _joined(parts)
@@ -47,11 +49,13 @@ def find_starts_where_possible(
     So are those still waiting after four fifths of the time, unless no level has starts.
     """
     parts: list[Restarts] = []
-    half, last, levels = deadline.share(2), deadline.share(1.25), call.levels
+    half = deadline.share(2)
+    cutoff = deadline.share(1.25)
+    levels = call.levels
     if deadline.end < np.inf:  # So that what is left out is no corner of the list.
         levels = [levels[i] for i in np.argsort(np.arange(len(levels)) * _GOLDEN % 1)]
     for i, level in enumerate(levels):
-        if parts and i >= _LEAST_LEVELS and last.passed:
+        if parts and i >= _LEAST_LEVELS and cutoff.passed:
             break
         try:
             parts += _of_level(call, evaluation, level, half.share(len(levels) - i), retry)
@@ -74,6 +78,7 @@ def _joined(parts: list[Restarts]) -> Restarts:
 def _of_level(
     call: Arguments, evaluation: Evaluation, level: Level, deadline: Deadline, retry: bool
 ) -> list[Restarts]:
+    """The caller's starts for `level`, and then as many more as it wants."""
     region = level.region(call.q if level.given is None else level.given.shape[1])
     parts = [] if level.given is None else [Restarts.of(level, level.given)]
     if not level.wanted:
@@ -81,7 +86,8 @@ def _of_level(
     if takes_fantasy_starts(call, evaluation.acqf, level):
         with muted():
             return [*parts, fantasy_starts(call, evaluation, level, deadline, retry)]
-    if (generator := _foreign_generator(call, evaluation.acqf)) is not None:
+    generator = _foreign_generator(call, evaluation.acqf)
+    if generator is not None:
         return [*parts, Restarts.of(level, _generated(generator, call, evaluation.acqf, level))]
     if not len(region.free):
         return [*parts, Restarts.of(level, region.points(np.empty((level.wanted, 0))))]
@@ -90,6 +96,7 @@ def _of_level(
 
 
 def _foreign_generator(call: Arguments, acqf: Any) -> Callable[..., Any] | None:
+    """The caller's or BoTorch's generator of starts, if the call needs one."""
     if call.ic_generator is not None:
         return call.ic_generator
     if isinstance(acqf, qKnowledgeGradient):
@@ -104,6 +111,7 @@ def _foreign_generator(call: Arguments, acqf: Any) -> Callable[..., Any] | None:
 def _generated(
     generator: Callable[..., Any], call: Arguments, acqf: Any, level: Level
 ) -> np.ndarray:
+    """Calls `generator` as `optimize_acqf` does, and checks its `b x q x d` starts."""
     with call.randomness.lent(), lock_for(acqf):
         starts = generator(
             acq_function=acqf,
@@ -118,12 +126,8 @@ def _generated(
             **call.ic_gen_kwargs,
         )
     d = call.domain.d
-    if (
-        not isinstance(starts, Tensor)
-        or starts.ndim != 3
-        or starts.shape[-1] != d
-        or not len(starts)
-    ):
+    valid = isinstance(starts, Tensor) and starts.ndim == 3 and starts.shape[-1] == d
+    if not valid or not len(starts):
         got = f"shape {tuple(starts.shape)}" if isinstance(starts, Tensor) else repr(starts)
         raise ShapeError(f"`ic_generator` returned {got}. Make it return a `b x q x {d}` tensor.")
     return call.domain.admit(as_array(starts), level.fixed, "The result of `ic_generator`")
