@@ -1,4 +1,7 @@
-"""Our optimizer in Ax. Import this module before loading an experiment that was saved with it."""
+"""Our fit and optimizer as parts of an Ax generation strategy.
+
+Import this module before loading an experiment that was saved with them.
+"""
 
 import json
 from collections.abc import Callable, Mapping
@@ -52,16 +55,23 @@ __all__ = [
 
 # Ax writes this key, and the names of our two classes, into users' files. None may change.
 _KEY = "botorch_dbe"
-_ALTERNATING, _NONLINEAR = "optimize_acqf_mixed_alternating", "nonlinear_inequality_constraints"
+_ALTERNATING = "optimize_acqf_mixed_alternating"
+_NONLINEAR = "nonlinear_inequality_constraints"
 # Ax refuses these in `optimizer_options`; a call that has one is left to Ax, and so to its error.
 _REFUSED = {
-    *("equality_constraints", "inequality_constraints", "batch_initial_conditions"),
-    *("return_best_only", "return_full_tree"),
+    "equality_constraints",
+    "inequality_constraints",
+    "batch_initial_conditions",
+    "return_best_only",
+    "return_full_tree",
 }
 
 
 def _with_quick_cells(kind: Any) -> type:
-    """A subclass for the time of construction only. BoTorch's registry must know its inputs."""
+    """A subclass of the hypervolume function `kind` that uses our box decomposition.
+
+    It serves only while Ax constructs the function. BoTorch's registry must know its inputs.
+    """
 
     def set_cell_bounds(self: Any, *args: Any, **kwargs: Any) -> None:
         with quick_cells(self):
@@ -81,7 +91,20 @@ _WITH_QUICK_CELLS = {
 class DecoupledAcquisition(stock.Acquisition):
     """Ax's `Acquisition` with our optimizer, for `generator_kwargs["acquisition_class"]`.
 
-    Our `options` go in `generator_kwargs["acquisition_options"]["botorch_dbe"]`.
+    Ax constructs it, with the arguments of its own `Acquisition`. The `options` for our optimizer
+    go in `generator_kwargs["acquisition_options"]["botorch_dbe"]`.
+
+    Example:
+        >>> from ax.adapter.registry import Generators
+        >>> from ax.generation_strategy.generator_spec import GeneratorSpec
+        >>> from botorch_dbe.ax import DecoupledAcquisition
+        >>> spec = GeneratorSpec(
+        ...     Generators.BOTORCH_MODULAR,
+        ...     generator_kwargs={
+        ...         "acquisition_class": DecoupledAcquisition,
+        ...         "acquisition_options": {"botorch_dbe": {"maxiter": 100}},
+        ...     },
+        ... )
     """
 
     def optimize(
@@ -97,7 +120,26 @@ class DecoupledAcquisition(stock.Acquisition):
         sampling_strategy: Any = None,
         **others: Any,
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Ax's choice of optimizer stands. Those that we do not replace get `accelerate(acqf)`."""
+        """Generate candidates with our version of the optimizer that Ax chooses.
+
+        An optimizer that we do not replace runs on `accelerate(acqf)`.
+
+        Args:
+            n: The number of candidates.
+            search_space_digest: Ax's description of the d features and their bounds.
+            inequality_constraints: Triples `(indices, coefficients, rhs)` for
+                `sum(coefficients * x[indices]) >= rhs`.
+            equality_constraints: Such triples for `==`.
+            fixed_features: Values by feature index.
+            rounding_func: Maps optimized points to valid ones.
+            optimizer_options: Keywords for the optimizer, such as `num_restarts`.
+            candidate_set: Points to choose from. If given, Ax's own method runs.
+            sampling_strategy: Ax's way to choose among them. If given, Ax's own method runs.
+            **others: Further arguments of Ax's method, which runs if any is not None.
+
+        Returns:
+            `n x d` candidates, their acquisition values, and `n` weights.
+        """
         space = search_space_digest
         others |= {"candidate_set": candidate_set, "sampling_strategy": sampling_strategy}
         constraints = {
@@ -115,7 +157,9 @@ class DecoupledAcquisition(stock.Acquisition):
             or _REFUSED.intersection(given)
         ):
             others |= {"rounding_func": rounding_func, "optimizer_options": optimizer_options}
-            return self._by_ax(n, space, fixed_features=fixed_features, **constraints, **others)
+            return self._optimize_by_ax(
+                n, space, fixed_features=fixed_features, **constraints, **others
+            )
 
         arguments = optimizer_argparse(
             self.acqf, optimizer=optimizer, optimizer_options=optimizer_options
@@ -133,7 +177,10 @@ class DecoupledAcquisition(stock.Acquisition):
             )
         elif optimizer == _ALTERNATING:
             X, values = optimize_acqf_mixed_alternating_decoupled(
-                self.acqf, bounds, fixed_features=fixed_features, **_alternating(space, arguments)
+                self.acqf,
+                bounds,
+                fixed_features=fixed_features,
+                **_alternating_arguments(space, arguments),
             )
         else:
             levels = enumerate_discrete_combinations(choices)
@@ -168,7 +215,8 @@ class DecoupledAcquisition(stock.Acquisition):
         wanted = self.options.get("prune_irrelevant_parameters", False)
         return wanted and not isinstance(self.acqf, qLogProbabilityOfFeasibility)
 
-    def _by_ax(self, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor, Tensor]:
+    def _optimize_by_ax(self, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor, Tensor]:
+        """Run Ax's own `optimize` on the accelerated function."""
         acqf = self.acqf
         try:
             if self.options.get(_KEY, {}).get("evaluator") != "autograd":
@@ -178,25 +226,36 @@ class DecoupledAcquisition(stock.Acquisition):
             self.acqf = acqf
 
 
-def _alternating(space: SearchSpaceDigest, arguments: dict[str, Any]) -> dict[str, Any]:
-    """With the discrete features, and without what only the continuous optimizers take.
+def _alternating_arguments(space: SearchSpaceDigest, arguments: dict[str, Any]) -> dict[str, Any]:
+    """Ax's `arguments` for the alternating optimizer, with the discrete features added.
 
-    A nonlinear constraint comes with such arguments, and Ax does not say which optimizer it picks.
+    A nonlinear constraint comes with arguments that only the continuous optimizers take, since Ax
+    does not say which optimizer it picks. Those are dropped.
     """
     if arguments.get(_NONLINEAR):
         taken = signature(optimize_acqf_mixed_alternating_decoupled).parameters
         options = {name: value for name, value in arguments["options"].items() if name in NAMES}
         arguments = {name: value for name, value in arguments.items() if name in taken}
         arguments |= {"options": options, "sequential": True}
-    kinds = {"discrete_dims": space.ordinal_features, "cat_dims": space.categorical_features}
-    return arguments | {
-        name: {j: values for j, values in space.discrete_choices.items() if j in features}
-        for name, features in kinds.items()
-    }
+    choices = space.discrete_choices
+    discrete_dims = {j: choices[j] for j in choices if j in space.ordinal_features}
+    cat_dims = {j: choices[j] for j in choices if j in space.categorical_features}
+    return arguments | {"discrete_dims": discrete_dims, "cat_dims": cat_dims}
 
 
 class FusedMarginalLogLikelihood(ExactMarginalLogLikelihood):
-    """For `ModelConfig.mll_class`. It makes Ax fit the model with `fit_gpytorch_mll_fused`."""
+    """For `ModelConfig.mll_class`. It makes Ax fit the model with `fit_gpytorch_mll_fused`.
+
+    Args:
+        likelihood: The model's Gaussian likelihood.
+        model: The exact GP to fit.
+
+    Example:
+        >>> from ax.generators.torch.botorch_modular.surrogate import SurrogateSpec
+        >>> from ax.generators.torch.botorch_modular.utils import ModelConfig
+        >>> from botorch_dbe.ax import FusedMarginalLogLikelihood
+        >>> spec = SurrogateSpec([ModelConfig(mll_class=FusedMarginalLogLikelihood)])
+    """
 
     def __init__(self, likelihood: Any, model: Any) -> None:
         super().__init__(likelihood, model)
@@ -212,21 +271,33 @@ register_mll(FusedMarginalLogLikelihood)
 def decoupled_generation_step(
     num_trials: int = -1, *, options: Mapping[str, Any] | None = None, **step_kwargs: Any
 ) -> GenerationNode:
-    """A `GenerationStep` of Ax's modular BoTorch generator, with our fit and optimizer.
+    """Make a `GenerationStep` of Ax's modular BoTorch generator, with our fit and optimizer.
 
     Unlike a bare step, and like `Client`'s own, it deduplicates and allows relative constraints.
 
     Args:
         num_trials: How many trials the step makes; -1 for no limit.
-        options: As in `optimize_acqf_decoupled`, but plain values only, since Ax saves them.
-        **step_kwargs: `GenerationStep`'s other arguments.
+        options: The `options` of `optimize_acqf_decoupled`, such as `maxiter`, `evaluator` and
+            `scaling`. They must be plain numbers, strings and booleans, since Ax saves them.
+        **step_kwargs: `GenerationStep`'s other arguments, such as `generator_kwargs`.
+
+    Returns:
+        The step, for a `GenerationStrategy`.
+
+    Example:
+        >>> from ax.adapter.registry import Generators
+        >>> from ax.generation_strategy.generation_node import GenerationStep
+        >>> from ax.generation_strategy.generation_strategy import GenerationStrategy
+        >>> from botorch_dbe.ax import decoupled_generation_step
+        >>> sobol = GenerationStep(Generators.SOBOL, num_trials=5)
+        >>> strategy = GenerationStrategy(nodes=[sobol, decoupled_generation_step()])
     """
     configs = get_derelativize_config(derelativize_with_raw_status_quo=True)
     given = {"transform_configs": configs, **(step_kwargs.pop("generator_kwargs", None) or {})}
     defaults: dict[str, Any] = {"generator": Generators.BOTORCH_MODULAR, "should_deduplicate": True}
     return GenerationStep(
         num_trials=num_trials,
-        generator_kwargs=given | _ours(given, _storable(options)),
+        generator_kwargs=given | _our_generator_kwargs(given, _storable(options)),
         **(defaults | step_kwargs),
     )
 
@@ -234,22 +305,41 @@ def decoupled_generation_step(
 def decoupled_generation_strategy(
     *, options: Mapping[str, Any] | None = None, **strategy_kwargs: Any
 ) -> GenerationStrategy:
-    """`Client`'s default strategy with our fit and optimizer, for `set_generation_strategy`.
+    """Make the default strategy of Ax's `Client`, with our fit and optimizer.
 
     Args:
-        options: As in `decoupled_generation_step`.
-        **strategy_kwargs: The arguments of `Client.configure_generation_strategy`.
+        options: The `options` of `optimize_acqf_decoupled`, such as `maxiter`, `evaluator` and
+            `scaling`. They must be plain numbers, strings and booleans, since Ax saves them.
+        **strategy_kwargs: The arguments of `Client.configure_generation_strategy`, such as
+            `initialization_budget`.
+
+    Returns:
+        The strategy, for `Client.set_generation_strategy`.
+
+    Example:
+        >>> from ax.api.client import Client
+        >>> from ax.api.configs import RangeParameterConfig
+        >>> from botorch_dbe.ax import decoupled_generation_strategy
+        >>> client = Client()
+        >>> client.configure_experiment([RangeParameterConfig("x", (0.0, 1.0), "float")])
+        >>> client.configure_optimization("y")
+        >>> client.set_generation_strategy(decoupled_generation_strategy(initialization_budget=5))
+        >>> len(client.get_next_trials(1))
+        1
     """
     stored = _storable(options)
     strategy = choose_generation_strategy(GenerationStrategyDispatchStruct(**strategy_kwargs))
     for node in strategy.nodes_by_name.values():
         for spec in node.generator_specs:
             if spec.generator_enum is Generators.BOTORCH_MODULAR:
-                spec.generator_kwargs |= _ours(spec.generator_kwargs, stored)
+                spec.generator_kwargs |= _our_generator_kwargs(spec.generator_kwargs, stored)
     return strategy
 
 
-def _ours(generator_kwargs: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
+def _our_generator_kwargs(
+    generator_kwargs: dict[str, Any], options: dict[str, Any]
+) -> dict[str, Any]:
+    """The entries to add to `generator_kwargs`, so that Ax uses our optimizer and fit."""
     kind = generator_kwargs.get("acquisition_class") or DecoupledAcquisition
     if not issubclass(kind, DecoupledAcquisition):
         raise ValueError(
@@ -262,15 +352,15 @@ def _ours(generator_kwargs: dict[str, Any], options: dict[str, Any]) -> dict[str
     if generator_kwargs.get("surrogate") is not None:
         return ours
     spec = generator_kwargs.get("surrogate_spec") or SurrogateSpec([ModelConfig(name="default")])
-    by_metric = {name: _fused(each) for name, each in spec.metric_to_model_configs.items()}
+    by_metric = {name: _with_fused_fit(each) for name, each in spec.metric_to_model_configs.items()}
     spec = replace(
-        spec, model_configs=_fused(spec.model_configs), metric_to_model_configs=by_metric
+        spec, model_configs=_with_fused_fit(spec.model_configs), metric_to_model_configs=by_metric
     )
     return ours | {"surrogate_spec": spec}
 
 
-def _fused(configs: list[ModelConfig]) -> list[ModelConfig]:
-    """With our fit, wherever Ax would use the exact marginal log likelihood."""
+def _with_fused_fit(configs: list[ModelConfig]) -> list[ModelConfig]:
+    """`configs` with our fit, wherever Ax would use the exact marginal log likelihood."""
 
     def exact(config: ModelConfig) -> bool:
         usual = config.mll_class in (None, ExactMarginalLogLikelihood) and not config.mll_options
@@ -280,6 +370,7 @@ def _fused(configs: list[ModelConfig]) -> list[ModelConfig]:
 
 
 def _storable(options: Mapping[str, Any] | None) -> dict[str, Any]:
+    """`options`, checked, and as Ax will read them back from JSON."""
     checked = parse_options(options, constrained=False).given
     try:
         return json.loads(json.dumps(checked))

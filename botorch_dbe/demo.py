@@ -30,7 +30,8 @@ _SIDES: dict[str, tuple[Any, Any]] = {
 
 @dataclass(frozen=True)
 class _Step:
-    """
+    """The measurements of one step of one side.
+
     Attributes:
         fit_seconds: The time of the fit.
         search_seconds: The time to optimize the acquisition function.

@@ -1,4 +1,7 @@
-"""Pictures of a `Report`. Each function draws on `ax`, or on a new figure, and returns the axes."""
+"""Pictures of a `Report`, drawn with matplotlib.
+
+A round is one batched evaluation of all restarts that are still running.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -25,13 +28,31 @@ except ImportError as error:
 
 __all__ = ["plot_batch_sizes", "plot_paths", "plot_values"]
 
-_GRID = 80
+_POINTS_PER_AXIS = 80
 
 
 def plot_values(report: Report, *, ax: Axes | None = None) -> Axes:
-    """Each restart's best value so far, by round. A dot marks where it stopped.
+    """Draw each restart's best value so far, by round. A dot marks where it stopped.
 
     Starts far worse than the others are left outside the view; `ax.autoscale()` shows them.
+
+    Args:
+        report: One entry of the list that `record()` yields.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        >>> import numpy as np
+        >>> from botorch_dbe import minimize_batched, record
+        >>> from botorch_dbe.plots import plot_values
+        >>> starts = np.array([[1.0, 2.0], [3.0, -1.0]])
+        >>> with record() as reports:
+        ...     results = minimize_batched(lambda X: ((X**4).sum(axis=1), 4 * X**3), starts)
+        >>> ax = plot_values(reports[0])
+        >>> len(ax.lines)
+        2
     """
     minimized = _checked(report).evaluator == "function"
     ax = _axes(ax, "round", "function value" if minimized else "acquisition value")
@@ -48,28 +69,49 @@ def plot_values(report: Report, *, ax: Axes | None = None) -> Axes:
 
 
 def _best_so_far(restart: RestartResult, sign: float) -> np.ndarray:
-    """Values that beat the restart's result are left out: SLSQP meets those outside the region."""
+    """The running best value, where `sign` is 1 for a maximum and -1 for a minimum.
+
+    Values that beat the restart's result are left out: SLSQP meets those at infeasible points.
+    """
     values = sign * np.asarray(restart.values)
     beyond = values > sign * restart.value + 1e-6 * (1 + abs(restart.value))
     return sign * np.fmax.accumulate(np.where(np.isfinite(values) & ~beyond, values, np.nan))
 
 
 def _crop_outliers(ax: Axes, curves: list[np.ndarray]) -> None:
-    """One start deep in a logarithm's tail would flatten every other curve."""
+    """Narrow the view if a start deep in a logarithm's tail would flatten every other curve."""
     if not curves:
         return
     starts = [curve[0] for curve in curves]
     kept = np.array([np.median(starts), *(curve[-1] for curve in curves)])
     span = np.ptp(kept)
     if 0 < 4 * span < np.ptp([*kept, *starts]):
-        low, high = np.clip(
-            [min(starts), max(starts)], kept.min() - span / 2, kept.max() + span / 2
-        )
+        widest = kept.min() - span / 2, kept.max() + span / 2
+        low, high = np.clip([min(starts), max(starts)], *widest)
         ax.set_ylim(min(low, kept.min() - span / 10), max(high, kept.max() + span / 10))
 
 
 def plot_batch_sizes(report: Report, *, ax: Axes | None = None) -> Axes:
-    """The number of active restarts, by round."""
+    """Draw the number of restarts that are still running, by round.
+
+    Args:
+        report: One entry of the list that `record()` yields.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        >>> import numpy as np
+        >>> from botorch_dbe import minimize_batched, record
+        >>> from botorch_dbe.plots import plot_batch_sizes
+        >>> starts = np.array([[1.0, 2.0], [3.0, -1.0]])
+        >>> with record() as reports:
+        ...     results = minimize_batched(lambda X: ((X**4).sum(axis=1), 4 * X**3), starts)
+        >>> ax = plot_batch_sizes(reports[0])
+        >>> ax.get_ylabel()
+        'active restarts'
+    """
     sizes = _checked(report).batch_sizes
     ax = _axes(ax, "round", "active restarts")
     ax.stairs(sizes, np.arange(len(sizes) + 1) + 0.5, fill=True)
@@ -87,10 +129,36 @@ def plot_paths(
     features: tuple[int, int] = (0, 1),
     ax: Axes | None = None,
 ) -> Axes:
-    """The restarts' paths over the acquisition surface. It needs `record(paths=True)`.
+    """Draw the restarts' paths over the acquisition surface.
 
     A path joins the points at which its restart improved. With more than two features, or q > 1,
     the first point's two `features` vary, and all else stays at the best result.
+
+    Args:
+        report: One entry of the list that `record(paths=True)` yields.
+        acq_function: The function that was maximized. It maps `b x q x d` points to `b` values.
+        bounds: `2 x d` lower and upper bounds, which give the range of the picture.
+        features: The indices of the features on the horizontal and the vertical axis.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes that were drawn on.
+
+    Example:
+        >>> import torch
+        >>> from botorch.acquisition import qLogExpectedImprovement
+        >>> from botorch.models import SingleTaskGP
+        >>> from botorch_dbe import optimize_acqf_decoupled, record
+        >>> from botorch_dbe.plots import plot_paths
+        >>> X = torch.rand(10, 2, dtype=torch.float64)
+        >>> Y = X.sum(dim=-1, keepdim=True)
+        >>> acqf = qLogExpectedImprovement(SingleTaskGP(X, Y), best_f=Y.max())
+        >>> bounds = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64)
+        >>> with record(paths=True) as reports:
+        ...     result = optimize_acqf_decoupled(acqf, bounds, q=1, num_restarts=4, raw_samples=64)
+        >>> ax = plot_paths(reports[0], acqf, bounds)
+        >>> len(ax.lines)
+        4
     """
     restarts = [r for r in _checked(report).restarts if r.path is not None and len(r.path)]
     if not restarts or restarts[0].x.ndim != 2:
@@ -99,7 +167,8 @@ def plot_paths(
             "`record(paths=True)`."
         )
     best = max(restarts, key=lambda r: np.nan_to_num(r.value, nan=-np.inf)).x
-    d, columns = best.shape[-1], list(features)
+    d = best.shape[-1]
+    columns = list(features)
     if len(columns) != 2 or columns[0] == columns[1] or not all(0 <= j < d for j in columns):
         raise ValueError(f"`features` is {features}. Pass two different indices below {d}.")
     box = as_array(bounds)
@@ -125,9 +194,10 @@ def plot_paths(
 
 
 def _draw_surface(ax: Axes, acqf: Any, bounds: Tensor, at: np.ndarray, columns: list[int]) -> None:
+    """Draw contours of `acqf` over two `columns` of the first point of the `q x d` batch `at`."""
     lower, upper = as_array(bounds)[:, columns]
-    grid = np.meshgrid(*np.linspace(lower, upper, _GRID).T)
-    X = np.repeat(at[None], _GRID**2, axis=0)
+    grid = np.meshgrid(*np.linspace(lower, upper, _POINTS_PER_AXIS).T)
+    X = np.repeat(at[None], _POINTS_PER_AXIS**2, axis=0)
     X[:, 0, columns] = np.stack(grid, -1).reshape(-1, 2)
     modules = list(acqf.modules()) if isinstance(acqf, torch.nn.Module) else []
     dtype = working_dtype(modules, bounds.dtype, bounds.device)
@@ -137,7 +207,9 @@ def _draw_surface(ax: Axes, acqf: Any, bounds: Tensor, at: np.ndarray, columns: 
     if len(levels) < 2:
         levels = levels + np.array([-0.5, 0.5])
     colors = pyplot.get_cmap("viridis")(np.linspace(0, 1, len(levels) - 1))
-    filled = ax.contourf(*grid, values.reshape(_GRID, _GRID), levels=levels, colors=colors)
+    filled = ax.contourf(
+        *grid, values.reshape(_POINTS_PER_AXIS, _POINTS_PER_AXIS), levels=levels, colors=colors
+    )
     ax.figure.colorbar(filled, ax=ax, label="acquisition value", format="%.3g")
 
 

@@ -1,4 +1,4 @@
-"""The command line."""
+"""The command line of the benchmarks: the speed table, the studies and the BBOB sweep."""
 
 import json
 import sys

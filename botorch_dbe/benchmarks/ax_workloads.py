@@ -14,6 +14,15 @@ _NAMES = [f"x{i}" for i in range(6)]
 
 @dataclass(frozen=True)
 class AxWorkload:
+    """One trial from an Ax `Client` that has 40 observations of 6 parameters.
+
+    Attributes:
+        label: The row's name in the table.
+        floor: The speed-up that the row should reach.
+        constrained: Whether the parameters' sum is limited.
+        metrics: The names of the objectives.
+    """
+
     label: str
     floor: float
     constrained: bool = False

@@ -43,6 +43,16 @@ OPTUNA = "optuna"  # A method too, on request.
 
 @dataclass(frozen=True)
 class Run:
+    """One optimization loop. Calling it returns the run itself and its measurements.
+
+    Attributes:
+        function: A key of `FUNCTIONS`.
+        d: The number of features.
+        method: A key of `METHODS`, or `OPTUNA`.
+        trials: The number of evaluations, with the initial ones.
+        seed: The seed of the initial points and of the searches.
+    """
+
     function: str
     d: int
     method: str
@@ -57,7 +67,8 @@ class Run:
 
         problem = cocoex.BareProblem("bbob", FUNCTIONS[self.function], self.d, 1)
         X = torch.rand(INITIAL, self.d, dtype=torch.float64, generator=torch.manual_seed(self.seed))
-        loop, began = self._by_optuna if self.method == OPTUNA else self._by_botorch, perf_counter()
+        loop = self._by_optuna if self.method == OPTUNA else self._by_botorch
+        began = perf_counter()
         with warnings.catch_warnings(), single_blas_thread:
             warnings.simplefilter("ignore")
             result = loop(lambda x: float(problem(10 * np.asarray(x) - 5)), X)
@@ -65,7 +76,10 @@ class Run:
 
     def _by_botorch(self, function: Callable[[Any], float], X: torch.Tensor) -> dict[str, float]:
         by = fit_gpytorch_mll_fused if self.method == "fused" else fit_gpytorch_mll
-        values, optimizing, iterations, model = list(map(function, X)), 0.0, [], None
+        values = list(map(function, X))
+        optimizing = 0.0
+        iterations = []
+        model = None
         for trial in range(INITIAL, self.trials):
             torch.manual_seed(1000 * self.seed + trial)
             Y = -X.new_tensor(values)[:, None]

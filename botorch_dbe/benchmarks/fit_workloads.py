@@ -22,7 +22,17 @@ def log_likelihood(mll: Any) -> float:
 
 @dataclass(frozen=True)
 class FitWorkload:
-    """A `step` also builds qLogNEI and optimizes it, from 20 starts and 1,024 raw samples."""
+    """One fit of a new model.
+
+    Attributes:
+        label: The row's name in the table.
+        floor: The speed-up that the row should reach.
+        n: The number of observations.
+        d: The number of features.
+        outputs: The number of outputs.
+        build: Builds the model from its data.
+        step: Whether to also build qLogNEI and optimize it, from 20 starts and 1,024 raw samples.
+    """
 
     label: str
     floor: float

@@ -13,6 +13,16 @@ from botorch_dbe.patching import patch
 
 @dataclass(frozen=True)
 class FrameworkWorkload:
+    """One recommendation of a framework, with or without `patch()`.
+
+    Attributes:
+        name: The start of the row's label.
+        floor: The speed-up that the row should reach.
+        package: The name by which the framework is imported.
+        case: The kind of problem; `frameworks.py` lists them.
+        n: The number of observations.
+    """
+
     name: str
     floor: float
     package: str

@@ -26,7 +26,13 @@ Point = dict[str, Any]
 
 @dataclass(frozen=True)
 class Session:
-    """After `recommend`, `value` is the framework's own acquisition function."""
+    """A framework that has its observations.
+
+    Attributes:
+        recommend: Fits the model and returns the next point.
+        value: The framework's own acquisition function at a point, after `recommend`.
+        save: Serializes the framework's state in its usual way.
+    """
 
     recommend: Callable[[], Point]
     value: Callable[[Point], float]

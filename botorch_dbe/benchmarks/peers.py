@@ -21,13 +21,11 @@ def peers_for(row: Row) -> dict[str, Peer]:
         return found
     if row.build not in (plain, matern):
         return found
-    if row.make in (problems.log_ei, problems.q_log_ei, problems.q_log_nei) and find_spec(
-        "botorch_rs"
-    ):
+    in_rust = (problems.log_ei, problems.q_log_ei, problems.q_log_nei)
+    if row.make in in_rust and find_spec("botorch_rs"):
         found["botorch-rust"] = _rust
-    if (
-        row.make is problems.log_ei and row.build is matern and find_spec("optuna")
-    ):  # Its only kernel.
+    # Matérn is Optuna's only kernel.
+    if row.make is problems.log_ei and row.build is matern and find_spec("optuna"):
         found["Optuna"] = _optuna
     return found
 

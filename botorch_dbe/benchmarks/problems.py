@@ -46,6 +46,8 @@ def fit(
 
 @dataclass(frozen=True)
 class Fitted:
+    """A `model` that is fitted to `n x d` inputs `X` and `n x m` outcomes `Y`."""
+
     X: Tensor
     Y: Tensor
     model: Any

@@ -1,4 +1,4 @@
-"""The speed table: BoTorch's wall time over ours for the whole call, the two in turn."""
+"""The speed table: BoTorch's wall time over ours for the whole call, run alternately."""
 
 from collections.abc import Iterator, Sequence
 from importlib.util import find_spec
@@ -18,7 +18,9 @@ ROWS: dict[str, Row] = {
     **FRAMEWORK_WORKLOADS,
     **WORKLOADS,
 }
-_SLOW, _LEAST_SEEDS = 5.0, 3  # Where BoTorch takes over these seconds, so many seeds must do.
+# A row on which BoTorch takes longer than this stops after the least number of seeds.
+_SLOW_SECONDS = 5.0
+_LEAST_SEEDS = 3
 
 
 def speed(names: Sequence[str], seeds: int) -> Iterator[dict[str, Any]]:
@@ -43,7 +45,7 @@ def _measure(row: Row, seeds: int, warm_up: bool) -> dict[str, Any]:
     seconds: dict[Any, list[float]] = {side: [] for side in (False, True, *peers)}
     values: dict[bool, list[float]] = {False: [], True: []}
     for seed in range(seeds):
-        if seed >= _LEAST_SEEDS and median(seconds[False]) > _SLOW:
+        if seed >= _LEAST_SEEDS and median(seconds[False]) > _SLOW_SECONDS:
             break
         for ours in (False, True) if seed % 2 else (True, False):
             call = row.prepare(ours, seed)

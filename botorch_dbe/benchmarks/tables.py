@@ -14,9 +14,9 @@ def _cell(value: Any, precise: bool = False) -> str:
     if isinstance(value, list):
         return "–".join(map(_cell, value))
     if isinstance(value, float):
-        return (
-            f"{value:.6f}" if precise else f"{value:.0f}" if abs(value) >= 100 else f"{value:.3g}"
-        )
+        if precise:
+            return f"{value:.6f}"
+        return f"{value:.0f}" if abs(value) >= 100 else f"{value:.3g}"
     return "" if value is None else str(value)
 
 

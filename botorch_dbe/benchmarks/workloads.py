@@ -1,4 +1,7 @@
-"""The rows of the speed table. A row prepares one call for a side and a seed."""
+"""The speed table's rows for optimizing an acquisition function, and what all rows share.
+
+A row prepares one call for a seed and a side, which is BoTorch's or ours.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -29,6 +32,8 @@ class Call:
 
 
 class Row(Protocol):
+    """A row of the speed table. `floor` is the speed-up that it should reach."""
+
     @property
     def label(self) -> str: ...
 
@@ -40,7 +45,18 @@ class Row(Protocol):
 
 @dataclass(frozen=True)
 class Workload:
-    """`floor` is the ratio that we set out to reach. `sizes` are n, d, restarts and raw samples."""
+    """One optimization of an acquisition function on a fitted model.
+
+    Attributes:
+        name: The start of the row's label.
+        floor: The speed-up that the row should reach, if any.
+        make: Builds the acquisition function from the fitted model and a seed.
+        sizes: The numbers of observations, features, restarts and raw samples.
+        arguments: Further keywords for the optimizer. They also decide which optimizer runs.
+        outputs: The model's number of outputs.
+        build: Builds the model from its data.
+        data_seed: The seed of the observations.
+    """
 
     name: str
     floor: float | None
@@ -61,7 +77,8 @@ class Workload:
         return problems.fitted(*self.sizes[:2], self.outputs, self.build, self.data_seed)
 
     def prepare(self, ours: bool, seed: int) -> Call:
-        gp, (_, d, restarts, raw) = self.gp, self.sizes
+        gp = self.gp
+        _, d, restarts, raw = self.sizes
         torch.manual_seed(seed)
         acqf = self.make(gp, seed)
         gp.model.prediction_strategy = None  # As after a fit.
@@ -99,12 +116,19 @@ def _in_the_ball(n: int, q: int, seed: int | None) -> Tensor:
 LINEAR = {"inequality_constraints": [(torch.arange(6), -torch.ones(6, dtype=torch.float64), -2.0)]}
 _NONLINEAR = {"nonlinear_inequality_constraints": [(_ball, True)]}
 _LEVELS = {"fixed_features_list": [{0: i / 3, 1: j / 2} for i in range(4) for j in range(3)]}
-_CATEGORY, _TREE = {"fixed_features": {5: 0.5}}, {"return_full_tree": True}
-_IN_TURN, _TEN = {"q": 3, "sequential": True}, {"q": 10, "options": {"maxiter": 3}}
-_SMALL, _AX = (50, 6, 10, 512), (50, 6, 20, 1024)
+_CATEGORY = {"fixed_features": {5: 0.5}}
+_TREE = {"return_full_tree": True}
+_SEQUENTIAL = {"q": 3, "sequential": True}
+_TEN = {"q": 10, "options": {"maxiter": 3}}
 
-_LARGE, _MATERN = (300, 20, 20, 1024), (300, 20, 10, 512)
-_NEI, _NEHVI = problems.q_log_nei, problems.q_log_nehvi
+# Observations, features, restarts and raw samples.
+_SMALL = (50, 6, 10, 512)
+_AX = (50, 6, 20, 1024)
+_LARGE = (300, 20, 20, 1024)
+_MATERN = (300, 20, 10, 512)
+
+_NEI = problems.q_log_nei
+_NEHVI = problems.q_log_nehvi
 _INTEGERS = {"discrete_dims": {j: np.linspace(0, 1, 5 + j).tolist() for j in (3, 4, 5)}}
 
 WORKLOADS = {
@@ -126,7 +150,7 @@ WORKLOADS = {
     "qlognehvi-3": Workload("qLogNEHVI, 3 objectives", 25, _NEHVI, _AX, outputs=3),
     "qlognehvi-4": Workload("qLogNEHVI, 4 objectives", None, _NEHVI, (20, 6, 20, 1024), outputs=4),
     "qlognehvi-sequential": Workload(
-        "qLogNEHVI, 3 objectives, 3 points in turn", 15, _NEHVI, _AX, _IN_TURN, outputs=3
+        "qLogNEHVI, 3 objectives, 3 points in turn", 15, _NEHVI, _AX, _SEQUENTIAL, outputs=3
     ),
     "qlognehvi-joint": Workload(
         "qLogNEHVI, 2 objectives, a joint batch of 10", 3, _NEHVI, (50, 6, 2, 8), _TEN, outputs=2

@@ -1,4 +1,8 @@
-"""The drop-in for `botorch.fit.fit_gpytorch_mll`."""
+"""The drop-in for `botorch.fit.fit_gpytorch_mll`.
+
+BoTorch's own function still runs the retries and the rollback. We pass it our optimizer, and call
+it again without ours if that cannot fit the model.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -14,7 +18,7 @@ from gpytorch.mlls import SumMarginalLogLikelihood
 
 from botorch_dbe.engine.report import Report, fitting_for_ax, publish
 from botorch_dbe.errors import NotALikelihoodError, SearchWarning, warn
-from botorch_dbe.fitting.optimizer import Optimizer, WrongLoss
+from botorch_dbe.fitting.optimizer import FusedOptimizer, WrongLoss
 from botorch_dbe.gp.likelihood.loss import LOSSES
 from botorch_dbe.gp.likelihood.side_effects import require_plain_gradients, require_repeatable
 from botorch_dbe.gp.recognition import Unsupported, describe_failure, known_kind, recognise
@@ -36,14 +40,26 @@ def fit_gpytorch_mll_fused(
 
     Args:
         mll: The marginal log likelihood of the model.
-        closure: A loss to use in place of that. BoTorch then fits.
+        closure: A function that returns a loss and its gradients, to use in place of `mll`'s.
+            BoTorch then fits.
         optimizer: An optimizer to use in place of L-BFGS-B. BoTorch then fits.
-        closure_kwargs: For `closure`.
+        closure_kwargs: Keywords for `closure`. BoTorch then fits.
         optimizer_kwargs: L-BFGS-B's `options`, and `timeout_sec`. With others, BoTorch fits.
-        **kwargs: For BoTorch's retries, such as `max_attempts`.
+        **kwargs: Keywords for BoTorch's retries, such as `max_attempts`.
 
     Returns:
         `mll`, in eval mode if the fit has succeeded.
+
+    Example:
+        >>> import torch
+        >>> from botorch.models import SingleTaskGP
+        >>> from gpytorch.mlls import ExactMarginalLogLikelihood
+        >>> from botorch_dbe import fit_gpytorch_mll_fused
+        >>> X = torch.rand(10, 2, dtype=torch.float64)
+        >>> model = SingleTaskGP(X, X.sum(dim=-1, keepdim=True))
+        >>> mll = fit_gpytorch_mll_fused(ExactMarginalLogLikelihood(model.likelihood, model))
+        >>> model.training
+        False
     """
     if not hasattr(mll, "model"):
         raise NotALikelihoodError(
@@ -52,9 +68,10 @@ def fit_gpytorch_mll_fused(
         )
     if vars(mll.model).get("custom_fit") is fit_once:
         del mll.model.custom_fit
-    began, given = perf_counter(), optimizer_kwargs or {}
-    refusal = _refusal(closure or closure_kwargs, optimizer, given)
-    ours = None if refusal else Optimizer(given.get("options"), given.get("timeout_sec"))
+    began = perf_counter()
+    given = optimizer_kwargs or {}
+    refusal = _unsupported_argument(closure or closure_kwargs, optimizer, given)
+    ours = None if refusal else FusedOptimizer(given.get("options"), given.get("timeout_sec"))
     reasons = [refusal] if refusal else []
 
     def by_botorch(one: Any) -> Any:
@@ -68,16 +85,15 @@ def fit_gpytorch_mll_fused(
         try:
             _require_plain(one)
             return with_gradients(lambda: fit_gpytorch_mll(one, optimizer=ours, **kwargs))
-        except (
-            Exception
-        ) as error:  # BoTorch has rolled back. If the fault is real, it meets it too.
-            reasons.append(_explained(error))
+        except Exception as error:
+            # BoTorch has rolled back. If the fault is real, its own fit meets it too.
+            reasons.append(_fallback_reason(error))
         return by_botorch(one)
 
     try:
         if ours is None:
             return by_botorch(mll)
-        if not _is_list(mll):
+        if not _is_model_list(mll):
             return fit(mll)
         mll.train()
         if given.get("timeout_sec") is None:  # Otherwise each member has the whole time to itself.
@@ -89,24 +105,28 @@ def fit_gpytorch_mll_fused(
 
 
 def fit_once(mll: Any, **kwargs: Any) -> Any:
-    """As a model's `custom_fit`, it leads BoTorch's next fit here, which takes it off again."""
+    """A model's `custom_fit` hook, which sends BoTorch's next fit to ours and is then removed."""
     with fitting_for_ax():
         return fit_gpytorch_mll_fused(mll, **kwargs)
 
 
-def _refusal(closure: Any, optimizer: Any, given: dict[str, Any]) -> str | None:
+def _unsupported_argument(closure: Any, optimizer: Any, given: dict[str, Any]) -> str | None:
+    """Why the arguments leave the fit to BoTorch, or None. `given` is `optimizer_kwargs`."""
     if closure:
         return "the fit has a closure of its own"
     if optimizer not in (None, fit_gpytorch_mll_scipy):
         return "the fit has an optimizer of its own"
-    plain = {"options", "timeout_sec"} | (
-        {"method"} if given.get("method") == "L-BFGS-B" else set()
-    )
-    others = [name for name, value in given.items() if name not in plain and value is not None]
-    return f"`optimizer_kwargs` has {others[0]!r}" if others else None
+    supported = {"options", "timeout_sec"}
+    if given.get("method") == "L-BFGS-B":
+        supported.add("method")
+    for name, value in given.items():
+        if name not in supported and value is not None:
+            return f"`optimizer_kwargs` has {name!r}"
+    return None
 
 
 def _require_plain(mll: Any) -> None:
+    """Raise `Unsupported` unless we know the loss, and no hook or side effect changes it."""
     recognise(mll, "loss", LOSSES)
     hooks = (
         (mll.model, "custom_fit"),
@@ -120,13 +140,16 @@ def _require_plain(mll: Any) -> None:
     with_gradients(lambda: require_repeatable(mll))
 
 
-def _is_list(mll: Any) -> bool:
+def _is_model_list(mll: Any) -> bool:
     summed = known_kind(mll, [SumMarginalLogLikelihood]) and isinstance(mll.model, ModelListGP)
     return bool(summed) and not hasattr(mll.model, "custom_fit")
 
 
-def _solve_together(ours: Optimizer, mlls: Any) -> None:
-    """Unless they share a parameter: BoTorch then starts each from the result of the last."""
+def _solve_together(ours: FusedOptimizer, mlls: Any) -> None:
+    """Run the first attempts of a model list's members as one batch.
+
+    Members that share a parameter are left alone: BoTorch starts each from the result of the last.
+    """
     parameters = [id(one) for mll in mlls for one in mll.parameters() if one.requires_grad]
     if len(set(parameters)) < len(parameters):
         return
@@ -136,7 +159,8 @@ def _solve_together(ours: Optimizer, mlls: Any) -> None:
         with_gradients(lambda: ours.prepare(mlls))
 
 
-def _explained(error: Exception) -> str:
+def _fallback_reason(error: Exception) -> str:
+    """The report's words for why our fit failed. A wrong loss also gets a warning."""
     if isinstance(error, WrongLoss):
         warn(f"At the fitted parameters {error}. Fitting again with BoTorch.", SearchWarning)
     if isinstance(error, ModelFittingError):
@@ -144,7 +168,7 @@ def _explained(error: Exception) -> str:
     return str(error) if isinstance(error, Unsupported) else describe_failure("fused", error)
 
 
-def _report(ours: Optimizer | None, reasons: list[str], seconds: float) -> Report:
+def _report(ours: FusedOptimizer | None, reasons: list[str], seconds: float) -> Report:
     return Report(
         kind="fit",
         evaluator="autograd" if reasons else "fused",

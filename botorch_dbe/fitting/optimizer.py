@@ -1,4 +1,8 @@
-"""One attempt at a fit, as BoTorch's `optimizer` hook. Each independent GP is a restart."""
+"""One attempt at a fit: L-BFGS-B on our loss, in the form of BoTorch's `optimizer` hook.
+
+Each independent GP (an output of a batched model, or a member of a list) is one restart of the
+engine. The final loss is checked against GPyTorch's.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -28,10 +32,10 @@ from botorch_dbe.runtime.warning_filters import muted
 
 # GPyTorch takes |a - b|² as |a|² + |b|² - 2 a·b. So many lengthscales from the mean, that is off by
 # 1e-10, which a small noise amplifies to the tolerance of our check.
-_FAR = 1e3
+_MAX_INPUT_SPREAD = 1e3
 # L-BFGS-B also stops when one step gains little, which a poor estimate of the curvature can cause
 # far from an optimum. A projected gradient above this shows that.
-_STEEP = 5e-3
+_MAX_FINAL_GRADIENT = 5e-3
 _DEFAULT_FTOL = parse_solver(LBFGSB, {}, constrained=False).options["ftol"]
 
 
@@ -41,6 +45,16 @@ class WrongLoss(Unsupported):
 
 @dataclass
 class _Fit:
+    """The fit of one model, which has b independent GPs with p raw hyperparameters each.
+
+    Attributes:
+        mll: The caller's marginal log likelihood.
+        loss: Our loss and its gradient for that `mll`.
+        start: `b x p` raw hyperparameters before the fit.
+        problems: The start and bounds of each GP.
+        results: The result of each GP, once solved.
+    """
+
     mll: Any
     loss: Loss
     start: np.ndarray
@@ -48,26 +62,34 @@ class _Fit:
     results: list[RestartResult] = field(default_factory=list)
 
 
-class Optimizer:
-    """`results` and `batch_sizes` gather those of all its attempts."""
+class FusedOptimizer:
+    """The `optimizer` that we pass to `fit_gpytorch_mll`, which calls it once for each attempt.
+
+    Attributes:
+        results: The result of each GP in each attempt, for the report.
+        batch_sizes: The number of active GPs in each round of all attempts.
+        compiled: Whether the last attempt ran on the compiled loops.
+    """
 
     def __init__(self, options: Mapping[str, Any] | None, timeout_sec: float | None) -> None:
         self._settings = parse_solver(LBFGSB, options or {}, constrained=False)
         self._timeout_sec = timeout_sec
-        self._ready: dict[int, _Fit] = {}
+        self._prepared: dict[int, _Fit] = {}
         self.results: list[RestartResult] = []
         self.batch_sizes: list[int] = []
         self.compiled = False
 
     def prepare(self, mlls: Sequence[Any]) -> None:
         """Solve the first attempts of a list's members in one run. It changes no model."""
-        fits = [_read(mll) for mll in mlls]
+        fits = [_read_fit(mll) for mll in mlls]
         self._solve(fits)
-        self._ready = {id(fit.mll): fit for fit in fits}
+        self._prepared = {id(fit.mll): fit for fit in fits}
 
     def __call__(self, mll: Any, closure: None = None, **_: Any) -> OptimizationResult:
-        if (fit := self._ready.pop(id(mll), None)) is None:
-            self._solve([fit := _read(mll)])
+        fit = self._prepared.pop(id(mll), None)
+        if fit is None:
+            fit = _read_fit(mll)
+            self._solve([fit])
         if fit.loss.jitter == math.inf:
             raise NotPSDError("The kernel matrix is not positive definite, even with jitter.")
         if fit.loss.jitter:
@@ -76,12 +98,12 @@ class Optimizer:
         if not np.isfinite(values).all():  # It proves nothing, until GPyTorch has found it too.
             raise Unsupported("the fused loss is not finite")
         fit.loss.hyper.write(np.array([result.x for result in fit.results]))
-        _check(fit, values)
+        _check_against_gpytorch(fit, values)
         return _summary(fit.results)
 
     def _solve(self, fits: Sequence[_Fit]) -> None:
+        """Minimize the losses of all GPs of `fits` in one run, and store the results in `fits`."""
         owners = [(fit, row) for fit in fits for row in range(len(fit.problems))]
-
         last_gradients: dict[int, np.ndarray] = {}
 
         def evaluate(active: Sequence[int], raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -92,10 +114,13 @@ class Optimizer:
         def losses(active: Sequence[int], raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             if len(fits) == 1:
                 return fits[0].loss(active, raw)
-            values, gradients = np.empty(len(raw)), np.zeros(raw.shape)
+            values = np.empty(len(raw))
+            gradients = np.zeros(raw.shape)
             for fit in fits:
-                if own := [k for k, i in enumerate(active) if owners[i][0] is fit]:
-                    rows, size = [owners[active[k]][1] for k in own], fit.start.shape[1]
+                own = [k for k, i in enumerate(active) if owners[i][0] is fit]
+                if own:
+                    rows = [owners[active[k]][1] for k in own]
+                    size = fit.start.shape[1]  # `raw` is padded to the widest of the fits.
                     values[own], gradients[own, :size] = fit.loss(rows, raw[own, :size])
             return values, gradients
 
@@ -125,7 +150,7 @@ class Optimizer:
             return False
         downhill = result.x - gradient[: len(result.x)]
         projected = downhill.clip(problem.lower, problem.upper) - result.x
-        return bool(np.abs(projected).max() > max(_STEEP, options["gtol"]))
+        return bool(np.abs(projected).max() > max(_MAX_FINAL_GRADIENT, options["gtol"]))
 
     def _resume(
         self, fit: _Fit, row: int, first: RestartResult, deadline: Deadline
@@ -137,7 +162,8 @@ class Optimizer:
             options=options | {"maxiter": options["maxiter"] - first.iterations},
             max_evaluations=self._settings.max_evaluations - first.evaluations,
         )
-        problem, jitter = replace(fit.problems[row], x0=first.x), fit.loss.jitter
+        problem = replace(fit.problems[row], x0=first.x)
+        jitter = fit.loss.jitter
         (second,), sizes = run(lambda _, raw: fit.loss([row], raw), [problem], settings, deadline)
         better = second.value < first.value and fit.loss.jitter < math.inf
         if not better:
@@ -150,17 +176,17 @@ class Optimizer:
             evaluations=first.evaluations + second.evaluations,
             # The fit had converged, so a line search that fails now must not cause a retry.
             stop_reason=end.stop_reason if end.stop_reason.normal else first.stop_reason,
-            values=_joined(first.values, second.values),
-            path=_joined(first.path, second.path),
+            values=_concatenate(first.values, second.values),
+            path=_concatenate(first.path, second.path),
         )
         return joined, sizes
 
 
-def _joined(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
+def _concatenate(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
     return None if first is None or second is None else np.concatenate([first, second])
 
 
-def _read(mll: Any) -> _Fit:
+def _read_fit(mll: Any) -> _Fit:
     found: Any = get_parameters_and_bounds(mll, requires_grad=True)
     named, limits = found
     if not named:
@@ -168,45 +194,54 @@ def _read(mll: Any) -> _Fit:
     with gpytorch_lock():
         xp = backend_for(next(iter(named.values())).device)
         loss = Loss(mll, list(named.values()), xp)
-    sides = [
-        [
-            one.new_full(one.shape, default)
-            if name not in limits
-            else limits[name][side].expand_as(one)
-            for name, one in named.items()
-        ]
-        for side, default in enumerate((-math.inf, math.inf))
-    ]
-    lower, upper = (loss.hyper.joined(side).cpu().double().numpy() for side in sides)
+
+    def bound(side: int, default: float) -> np.ndarray:
+        """The `b x p` lower (side 0) or upper (side 1) bounds of the raw hyperparameters."""
+        parts = []
+        for name, parameter in named.items():
+            if name in limits:
+                parts.append(limits[name][side].expand_as(parameter))
+            else:
+                parts.append(parameter.new_full(parameter.shape, default))
+        return loss.hyper.joined(parts).cpu().double().numpy()
+
+    lower = bound(0, -math.inf)
+    upper = bound(1, math.inf)
     start = loss.hyper.read()
-    return _Fit(mll, loss, start, list(map(Problem, start.clip(lower, upper), lower, upper)))
+    problems = list(map(Problem, start.clip(lower, upper), lower, upper))
+    return _Fit(mll, loss, start, problems)
 
 
-def _check(fit: _Fit, values: np.ndarray) -> None:
+def _check_against_gpytorch(fit: _Fit, values: np.ndarray) -> None:
+    """Raise `Unsupported` unless GPyTorch's losses at the fitted parameters are our `values`."""
     try:
         with gpytorch_lock(), muted(), torch.no_grad():
             true: Any = get_loss_closure(fit.mll)()
     except NotPSDError:
         raise Unsupported("GPyTorch cannot factorize the fitted kernel matrix") from None
-    precise, true = true.dtype == torch.float64, true.cpu().double().numpy().ravel()
+    is_float64 = true.dtype == torch.float64
+    true = true.cpu().double().numpy().ravel()
     error = np.abs(values - true) / (1.0 + np.abs(true))
-    if error.max() <= (1e-6 if precise else 1e-2):
+    if error.max() <= (1e-6 if is_float64 else 1e-2):
         return
     i = int(np.argmax(error))
     reason = f"the fused loss is {values[i]:.9g} where GPyTorch's is {true[i]:.9g}"
     with gpytorch_lock():
         spread = fit.loss.input_spread()
-    if spread > _FAR:
+    if spread > _MAX_INPUT_SPREAD:
         raise Unsupported(
             f"inputs lie {spread:.1e} lengthscales from their mean, so GPyTorch's distances lose "
             f"digits to round-off: {reason}"
         )
     # A nearly singular matrix has a large loss, or needs jitter, and amplifies round-off.
-    explained = not precise or fit.loss.jitter or error[i] < 1e-4 or abs(true[i]) > 1e4
-    raise Unsupported(reason) if explained else WrongLoss(reason)
+    explained = not is_float64 or fit.loss.jitter or error[i] < 1e-4 or abs(true[i]) > 1e4
+    if explained:
+        raise Unsupported(reason)
+    raise WrongLoss(reason)
 
 
 def _summary(results: Sequence[RestartResult]) -> OptimizationResult:
+    """The results of a model's GPs as the one result that BoTorch expects."""
     reasons = {result.stop_reason for result in results}
     status = OptimizationStatus.STOPPED
     if reasons == {StopReason.CONVERGED}:
@@ -217,5 +252,6 @@ def _summary(results: Sequence[RestartResult]) -> OptimizationResult:
     # This warning makes BoTorch try again, which it never does for the outputs of a batched model.
     if status is OptimizationStatus.FAILURE and len(results) == 1:
         warn(f"The fit ended abnormally: {message}.", OptimizationWarning)
-    steps, total = max(one.iterations for one in results), sum(one.value for one in results)
+    steps = max(result.iterations for result in results)
+    total = sum(result.value for result in results)
     return OptimizationResult(step=steps, fval=total, status=status, message=message)

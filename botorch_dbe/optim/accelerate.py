@@ -1,4 +1,4 @@
-"""`accelerate`: a fast view of an acquisition function, for the optimizers that we do not replace."""
+"""`accelerate`: a fast view of an acquisition function, for optimizers that we do not replace."""
 
 from itertools import chain
 
@@ -14,21 +14,41 @@ from botorch_dbe.gp.recognition import Unsupported, describe_failure
 
 
 def accelerate(acqf: AcquisitionFunction) -> AcquisitionFunction:
-    """The same values and gradients by X, computed by the fastest evaluator that applies.
+    """Speed up an acquisition function, for use with any optimizer.
 
-    The result is a view of `acqf`: attributes and `set_X_pending` go through to it. Whenever `acqf`
-    or its model has changed, the evaluator is built anew and checked against `acqf` itself.
+    The result is a view of `acqf`, with the same values and the same gradients by X. Attributes and
+    `set_X_pending` go through to `acqf`. Whenever `acqf` or its model has changed, the fastest
+    evaluator that applies is built anew and checked against `acqf` itself.
+
+    Args:
+        acqf: An acquisition function, which maps `b x q x d` points to `b` values.
 
     Returns:
-        The view, or `acqf` itself if it cannot be sped up.
+        The view, or `acqf` itself if it cannot be sped up. The view has no gradients by the
+        model's hyperparameters.
+
+    Example:
+        >>> import torch
+        >>> from botorch.acquisition import qLogExpectedImprovement
+        >>> from botorch.models import SingleTaskGP
+        >>> from botorch.optim import optimize_acqf_discrete
+        >>> from botorch_dbe import accelerate
+        >>> X = torch.rand(10, 2, dtype=torch.float64)
+        >>> Y = X.sum(dim=-1, keepdim=True)
+        >>> acqf = qLogExpectedImprovement(SingleTaskGP(X, Y), best_f=Y.max())
+        >>> choices = torch.rand(100, 2, dtype=torch.float64)
+        >>> candidate, value = optimize_acqf_discrete(accelerate(acqf), q=1, choices=choices)
+        >>> candidate.shape
+        torch.Size([1, 2])
     """
     if not isinstance(acqf, AcquisitionFunction):
         raise ValueError(f"`acqf` is a {type(acqf).__name__}. Pass an `AcquisitionFunction`.")
     if isinstance(acqf, Accelerated | MultiOutputAcquisitionFunction):
         return acqf
     tensor = next(chain(acqf.parameters(), acqf.buffers()), None)
+    device = torch.device("cpu") if tensor is None else tensor.device
     try:
-        read_posteriors(acqf, torch.device("cpu") if tensor is None else tensor.device)
+        read_posteriors(acqf, device)
     except NUMERICAL_ERRORS:
         raise
     except Exception as error:

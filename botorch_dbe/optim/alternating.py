@@ -55,30 +55,62 @@ def optimize_acqf_mixed_alternating_decoupled(
 ) -> tuple[Tensor, Tensor | None]:
     """Maximize over continuous and discrete features that have too many combinations to list.
 
-    It replaces `optimize_acqf_mixed_alternating`. Each restart takes turns between moves to its
+    It replaces `optimize_acqf_mixed_alternating`. Each restart alternates between moves to its
     best discrete neighbour and a few continuous iterations. The q points are chosen one by one.
 
     Args:
+        acq_function: The function to maximize. It maps `b x 1 x d` points to `b` values. For q > 1
+            it must support `X_pending`.
+        bounds: `2 x d` lower and upper bounds.
         discrete_dims: The ordered values of integer features, by index. The least and greatest
             must be the feature's bounds.
         cat_dims: The values of categorical features, by index.
-        options: BoTorch's for this optimizer, and our `seed`, `evaluator` and `scaling`.
-        post_processing_func: Applied to the `b x d` results, before the best is chosen.
+        options: BoTorch's options for this optimizer, such as `maxiter_alternating`,
+            `maxiter_discrete` and `maxiter_continuous`. We add `seed`, `evaluator` ("auto",
+            "autograd" or "fused") and `scaling` ("unit", "none" or "lengthscale").
+        q: The number of candidates.
+        raw_samples: The number of samples that the starts are chosen from.
+        num_restarts: The number of starts.
+        post_processing_func: Applied to the `b x d` results, before the best is chosen. If no
+            feature is discrete, it gets them as `b x 1 x d`.
         sequential: Must be True.
-        equality_constraints: On continuous features only.
-
-        The others are as in `optimize_acqf_decoupled`. Constraints must be on single points.
+        fixed_features: One number for each fixed feature, by index.
+        inequality_constraints: Triples `(indices, coefficients, rhs)` for
+            `sum(coefficients * x[indices]) >= rhs` at each point x.
+        equality_constraints: Such triples for `==`, on continuous features only.
+        return_acq_values: If False, return None for the values.
+        nonlinear_inequality_constraints: Pairs `(function, True)` for `function(x) >= 0` at each
+            point x of shape `d`.
+        timeout_sec: One time limit for the whole call. The best points so far are returned.
 
     Returns:
-        `q x d` candidates and their joint value.
+        `q x d` candidates and their joint value. If no feature is left to treat as discrete and
+        q > 1, there is one value for each candidate, as in BoTorch.
+
+    Example:
+        >>> import torch
+        >>> from botorch.acquisition import qLogExpectedImprovement
+        >>> from botorch.models import SingleTaskGP
+        >>> from botorch_dbe import optimize_acqf_mixed_alternating_decoupled
+        >>> X = torch.rand(10, 2, dtype=torch.float64)
+        >>> Y = X.sum(dim=-1, keepdim=True)
+        >>> acqf = qLogExpectedImprovement(SingleTaskGP(X, Y), best_f=Y.max())
+        >>> bounds = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64)
+        >>> candidate, value = optimize_acqf_mixed_alternating_decoupled(
+        ...     acqf, bounds, discrete_dims={1: [0.0, 0.5, 1.0]}, raw_samples=64, num_restarts=4
+        ... )
+        >>> candidate[0, 1].item() in (0.0, 0.5, 1.0)
+        True
     """
-    deadline, q = Deadline.after(timeout_sec), whole_number(q, "q", 1)
+    deadline = Deadline.after(timeout_sec)
+    q = whole_number(q, "q", 1)
     if not sequential:
         raise NotImplementedError(
             "This optimizer takes one point at a time. Pass `sequential=True`."
         )
     check_callable(acq_function, "acq_function")
-    acqf, (settings, shared) = unwrap(acq_function), parse_settings(options)
+    acqf = unwrap(acq_function)
+    settings, shared_options = parse_settings(options)
     if q > 1:
         require_pending_support(acqf)
 
@@ -89,7 +121,7 @@ def optimize_acqf_mixed_alternating_decoupled(
             q=q,
             num_restarts=num_restarts,
             raw_samples=raw_samples,
-            options=shared,
+            options=shared_options,
             constraints=named_constraints(
                 inequality_constraints, equality_constraints, nonlinear_inequality_constraints
             ),
@@ -101,19 +133,21 @@ def optimize_acqf_mixed_alternating_decoupled(
             gen_candidates=None,
             ic_generator=None,
         )
-        grid = _checked(parse_grid(discrete_dims, cat_dims, bounds), call)
+        grid = parse_grid(discrete_dims, cat_dims, bounds)
+        _check_supported(grid, call)
+        fixed_columns = np.flatnonzero(~np.isnan(call.levels[0].fixed[0]))
+        grid = grid.without(fixed_columns)
         relaxed = _relaxable(grid, call.domain, settings.max_discrete_values)
         grid = grid.without(relaxed.values)
-        call = replace(
-            call,
-            q=1,
-            post_processing_func=_processing(relaxed, post_processing_func, bool(grid.values)),
-        )
+        post_processing = _post_processing(relaxed, post_processing_func, flat=bool(grid.values))
+        call = replace(call, q=1, post_processing_func=post_processing)
         with call.randomness.scope(call.domain.device), caches_fit_for(acqf, call.domain.dtype):
             X, values = sequentially(call, _stages(grid, settings), [acqf] * q, deadline)
             if not grid.values:  # BoTorch then answers as `optimize_acqf` does.
                 return X, values[0] if q == 1 else values
-            return X, values if q == 1 or not return_acq_values else joint_value(call, acqf, X)
+            if q == 1 or not return_acq_values:
+                return X, values
+            return X, joint_value(call, acqf, X)
 
     X, values = with_gradients(run)
     warn_of_repeats(X, post_processing_func)
@@ -127,39 +161,55 @@ def _stages(grid: Grid, settings: AlternatingOptions) -> Stages:
     return replace(CONTINUOUS, starts=starts, search=partial(alternating_search, grid, settings))
 
 
-def _checked(grid: Grid, call: Arguments) -> Grid:
-    """Without the features that are fixed."""
+def _check_supported(grid: Grid, call: Arguments) -> None:
+    """Refuse the constraints and fixed features that the alternating search cannot keep."""
     if call.domain.across_points or len(call.levels) > 1 or len(call.levels[0].fixed) > 1:
         raise UnsupportedError(
             "This optimizer takes one point at a time. Pass constraints on single points only, and "
             "one number for each of `fixed_features`."
         )
     for term in call.domain.equalities:
-        if shared := grid.values.keys() & set(term.columns.tolist()):
+        discrete = grid.values.keys() & set(term.columns.tolist())
+        if discrete:
             raise ValueError(
-                f"`equality_constraints` involves the discrete feature {min(shared)}. Keep them to "
-                "continuous features, or list the combinations for `optimize_acqf_mixed_decoupled`."
+                f"`equality_constraints` involves the discrete feature {min(discrete)}. Keep them "
+                "to continuous features, or list the combinations for "
+                "`optimize_acqf_mixed_decoupled`."
             )
-    return grid.without(np.flatnonzero(~np.isnan(call.levels[0].fixed[0])))
 
 
-def _relaxable(grid: Grid, domain: Domain, most: int) -> Grid:
-    """Features with so many values that they are rounded at the end, which no constraint minds."""
+def _relaxable(grid: Grid, domain: Domain, max_values: int) -> Grid:
+    """The ordinal features to optimize as continuous ones, and to round at the end.
+
+    They have more than `max_values` values, and are in no constraint that rounding could break.
+    """
     if domain.nonlinear:
         return Grid({}, {})
-    bound = {j for term in domain.inequalities for j in term.columns.tolist()}
-    return Grid({j: v for j, v in grid.ordinal.items() if len(v) > most}, {}).without(bound)
+    constrained = {j for term in domain.inequalities for j in term.columns.tolist()}
+    many_valued = {j: values for j, values in grid.ordinal.items() if len(values) > max_values}
+    return Grid(many_valued, {}).without(constrained)
 
 
-def _processing(relaxed: Grid, own: Any, flat: bool) -> Callable[[Tensor], Tensor] | None:
-    """BoTorch passes the user's function `flat` points, if any feature is discrete."""
+def _post_processing(
+    relaxed: Grid, users_function: Callable[[Tensor], Tensor] | None, flat: bool
+) -> Callable[[Tensor], Tensor] | None:
+    """A function that rounds the `relaxed` features of `b x 1 x d` points, then calls the user's.
 
-    def processed(X: Tensor) -> Tensor:
+    With `flat` the user's function gets `b x d` points, as from BoTorch if any feature is discrete.
+    """
+    if not relaxed.values and users_function is None:
+        return None
+
+    def process(X: Tensor) -> Tensor:
         if relaxed.values:
             X = torch.from_numpy(relaxed.rounded(as_array(X))).to(X)
-        if own is None or not flat:
-            return X if own is None else own(X)
-        result = own(X[:, 0])
-        return result[:, None] if isinstance(result, Tensor) and result.ndim else result
+        if users_function is None:
+            return X
+        if not flat:
+            return users_function(X)
+        result = users_function(X[:, 0])
+        if isinstance(result, Tensor) and result.ndim:
+            return result[:, None]
+        return result  # The pipeline refuses it, with a clear error.
 
-    return processed if relaxed.values or own is not None else None
+    return process

@@ -1,4 +1,4 @@
-"""Starts in, optimized candidates out: the local search alone, for BoTorch's hook."""
+"""The drop-in for `gen_candidates_scipy`: the local search alone, from the caller's starts."""
 
 import math
 from collections.abc import Callable
@@ -45,24 +45,48 @@ def gen_candidates_decoupled(
     timeout_sec: float | None = None,
     use_parallel_mode: bool | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """Optimize from each start. It goes wherever BoTorch takes `gen_candidates`.
+    """Maximize from each of the given starts. It replaces BoTorch's `gen_candidates_scipy`.
+
+    Call it yourself, or pass it to any of BoTorch's optimizers that takes `gen_candidates`.
 
     Args:
         initial_conditions: `b x q x d` starts, or one of shape `q x d`.
-        acquisition_function: Maps `b x q x d` points to `b` values.
+        acquisition_function: The function to maximize. It maps `b x q x d` points to `b` values.
         lower_bounds: A number, or a tensor of shape `d` or `q x d`. None is no bound.
-        upper_bounds: Likewise.
+        upper_bounds: A number, or a tensor of shape `d` or `q x d`. None is no bound.
+        inequality_constraints: Triples `(indices, coefficients, rhs)` for
+            `sum(coefficients * x[indices]) >= rhs`. Indices of shape `k` constrain each point.
+            Indices of shape `k x 2` are pairs (point, feature), for a constraint across points.
+        equality_constraints: Such triples for `sum(coefficients * x[indices]) == rhs`.
+        nonlinear_inequality_constraints: Pairs `(function, single)` for `function(x) >= 0`, where x
+            is one point of shape `d` if `single`, and otherwise the `q x d` batch.
+        options: BoTorch's options, such as `maxiter`, `seed` and `batch_limit`. We add `evaluator`
+            ("auto", "autograd" or "fused") and `scaling` ("unit", "none" or "lengthscale").
+        fixed_features: Values by feature index: numbers, or tensors with one value per start.
+        timeout_sec: One time limit for the whole call. The best points so far are returned.
         use_parallel_mode: If False, the function may differ from start to start, as that of a
             batched model does. It then always gets points in the shape of the starts, and its
             values keep their shape. Restarts are decoupled either way.
 
-        The others are as in `optimize_acqf_decoupled`.
-
     Returns:
         Candidates in the shape of the starts, and their `b` values. A restart that found no finite
         value, or no feasible point where no other did either, has the value -inf.
+
+    Example:
+        >>> import torch
+        >>> from botorch.acquisition import qLogExpectedImprovement
+        >>> from botorch.models import SingleTaskGP
+        >>> from botorch_dbe import gen_candidates_decoupled
+        >>> X = torch.rand(10, 2, dtype=torch.float64)
+        >>> Y = X.sum(dim=-1, keepdim=True)
+        >>> acqf = qLogExpectedImprovement(SingleTaskGP(X, Y), best_f=Y.max())
+        >>> starts = torch.rand(4, 1, 2, dtype=torch.float64)
+        >>> candidates, values = gen_candidates_decoupled(starts, acqf, 0.0, 1.0)
+        >>> candidates.shape, values.shape
+        (torch.Size([4, 1, 2]), torch.Size([4]))
     """
-    deadline, starts = Deadline.after(timeout_sec), initial_conditions
+    deadline = Deadline.after(timeout_sec)
+    starts = initial_conditions
     check_callable(acquisition_function, "acquisition_function")
     usable = isinstance(starts, Tensor) and starts.is_floating_point() and not starts.is_meta
     if not usable:
@@ -77,8 +101,8 @@ def gen_candidates_decoupled(
     b = math.prod(batch)
 
     def run() -> tuple[Tensor, Tensor]:
-        lower = _side(lower_bounds, "lower_bounds", -math.inf, starts)
-        upper = _side(upper_bounds, "upper_bounds", math.inf, starts)
+        lower = _broadcast_bound(lower_bounds, "lower_bounds", -math.inf, starts)
+        upper = _broadcast_bound(upper_bounds, "upper_bounds", math.inf, starts)
         constraints = named_constraints(
             inequality_constraints, equality_constraints, nonlinear_inequality_constraints
         )
@@ -98,18 +122,19 @@ def gen_candidates_decoupled(
         with call.randomness.scope(domain.device), caches_fit_for(acqf, domain.dtype):
             if may_differ:
                 with call.randomness.lent():
-                    slotted = differs_by_start(acqf, starts)
-                if slotted:
+                    differs = differs_by_start(acqf, starts)
+                if differs:
                     return optimize_batched_model(call, acqf, starts.shape, deadline)
             found = optimize_step(call, _STAGES, acqf, deadline).mended()
-        return domain.tensor(found.X).view(starts.shape), domain.tensor(found.values).view(
-            batch or 1
-        )
+        candidates = domain.tensor(found.X).view(starts.shape)
+        values = domain.tensor(found.values).view(batch or 1)
+        return candidates, values
 
     return with_gradients(run)
 
 
-def _side(bound: Any, name: str, default: float, starts: Tensor) -> np.ndarray:
+def _broadcast_bound(bound: Any, name: str, default: float, starts: Tensor) -> np.ndarray:
+    """The lower or upper bound as a `q x d` array, which is `default` if `bound` is None."""
     if isinstance(bound, Tensor) and bound.ndim and bound.device != starts.device:
         raise ValueError(
             f"`{name}` is on {bound.device}, but `initial_conditions` is on {starts.device}. Move "

@@ -1,4 +1,7 @@
-"""The drop-in for `botorch.optim.optimize_acqf_mixed`."""
+"""The drop-in for `botorch.optim.optimize_acqf_mixed`.
+
+A level is one entry of `fixed_features_list`: one combination of the discrete features' values.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -56,21 +59,59 @@ def optimize_acqf_mixed_decoupled(
 ) -> tuple[Tensor, Tensor | None]:
     """Maximize over continuous features and a list of levels. It replaces `optimize_acqf_mixed`.
 
-    The restarts of all levels share one active set. For q > 1 the points are chosen greedily, or
-    together if there are constraints between them.
+    A level is one combination of values for the discrete features. The restarts of all levels are
+    evaluated in one batch. For q > 1 the points are chosen greedily, or together if there are
+    constraints between them.
 
     Args:
-        fixed_features_list: The levels, each a dictionary of values by feature index. Every level
-            gets `num_restarts` starts from `raw_samples` samples. An impossible one is skipped.
-        return_best_only: If False, which needs q = 1, return the best level's restarts.
-        ic_gen_kwargs: Keywords for the source of starts.
-
-        The others are as in `optimize_acqf_decoupled`.
+        acq_function: The function to maximize. It maps `b x q x d` points to `b` values.
+        bounds: `2 x d` lower and upper bounds.
+        q: The number of candidates.
+        num_restarts: The number of starts for each level.
+        fixed_features_list: The levels, each a dictionary of values by feature index. A level that
+            cannot satisfy the constraints is skipped.
+        raw_samples: The number of samples that each level's starts are chosen from.
+        options: BoTorch's options, such as `maxiter`, `seed` and `batch_limit`. We add `evaluator`
+            ("auto", "autograd" or "fused") and `scaling` ("unit", "none" or "lengthscale").
+        inequality_constraints: Triples `(indices, coefficients, rhs)` for
+            `sum(coefficients * x[indices]) >= rhs`. Indices of shape `k` constrain each point.
+            Indices of shape `k x 2` are pairs (point, feature), for a constraint across points.
+        equality_constraints: Such triples for `sum(coefficients * x[indices]) == rhs`.
+        nonlinear_inequality_constraints: Pairs `(function, single)` for `function(x) >= 0`, where x
+            is one point of shape `d` if `single`, and otherwise the `q x d` batch.
+        post_processing_func: Applied to the `b x q x d` results, before the best is chosen.
+        batch_initial_conditions: `b x 1 x d` starts, which every level uses.
+        return_best_only: If False, which needs q = 1, return all restarts of the best level.
+        gen_candidates: A local search to use in place of ours, such as `gen_candidates_torch`.
+        ic_generator: A source of starts to use in place of ours.
+        timeout_sec: One time limit for the whole call. The best points so far are returned.
+        retry_on_optimization_warning: Try once more from new starts if some restarts end
+            abnormally and fewer than two normally.
+        ic_gen_kwargs: Keywords for the source of starts, such as `generator`.
+        return_acq_values: If False, return None for the values.
 
     Returns:
-        `q x d` candidates and their joint value.
+        `q x d` candidates and their joint value; or, without `return_best_only`, `b x 1 x d`
+        candidates and `b` values.
+
+    Example:
+        >>> import torch
+        >>> from botorch.acquisition import qLogExpectedImprovement
+        >>> from botorch.models import SingleTaskGP
+        >>> from botorch_dbe import optimize_acqf_mixed_decoupled
+        >>> X = torch.rand(10, 2, dtype=torch.float64)
+        >>> Y = X.sum(dim=-1, keepdim=True)
+        >>> acqf = qLogExpectedImprovement(SingleTaskGP(X, Y), best_f=Y.max())
+        >>> bounds = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64)
+        >>> levels = [{1: 0.0}, {1: 1.0}]
+        >>> candidate, value = optimize_acqf_mixed_decoupled(
+        ...     acqf, bounds, q=1, num_restarts=4, fixed_features_list=levels, raw_samples=64
+        ... )
+        >>> candidate[0, 1].item() in (0.0, 1.0)
+        True
     """
-    deadline, q = Deadline.after(timeout_sec), whole_number(q, "q", 1)
+    deadline = Deadline.after(timeout_sec)
+    q = whole_number(q, "q", 1)
     check_callable(acq_function, "acq_function")
     acqf = unwrap(acq_function)
     if not isinstance(fixed_features_list, list | tuple) or not fixed_features_list:
@@ -81,13 +122,13 @@ def optimize_acqf_mixed_decoupled(
     constraints = named_constraints(
         inequality_constraints, equality_constraints, nonlinear_inequality_constraints
     )
-    across = _across_points(constraints)
+    across_points = _any_across_points(constraints)
 
     def run() -> tuple[Tensor, Tensor | None]:
         call = parse_arguments(
             acqf=acqf,
             bounds=bounds,
-            q=q if across else 1,
+            q=q if across_points else 1,
             num_restarts=num_restarts,
             raw_samples=raw_samples,
             options=options,
@@ -110,12 +151,14 @@ def optimize_acqf_mixed_decoupled(
                 raise NotImplementedError(
                     "`return_best_only=False` needs q=1. Pass one or the other."
                 )
-            if across:
+            if across_points:
                 _check_joint(call, acqf)
                 return jointly_assigned(call, stages, acqf, deadline)
             _check_greedy(acqf)
             X, _ = sequentially(call, stages, [acqf] * q, deadline)
-            return X, joint_value(call, acqf, X) if return_acq_values else None
+            if not return_acq_values:
+                return X, None
+            return X, joint_value(call, acqf, X)
 
     X, values = with_gradients(run)
     warn_of_repeats(X, post_processing_func)
@@ -123,6 +166,7 @@ def optimize_acqf_mixed_decoupled(
 
 
 def _stages(call: Arguments, deadline: Deadline) -> Stages:
+    """The usual stages, for several levels. Under a time limit they are searched by level."""
     stages = replace(
         default_stages(call), starts=find_starts_where_possible, select=rows_of_best_level
     )
@@ -131,13 +175,22 @@ def _stages(call: Arguments, deadline: Deadline) -> Stages:
     return stages
 
 
-def _across_points(constraints: dict[str, Any]) -> bool:
-    listed = [one for kind in constraints.values() for one in kind or ()]
-    parts = [one for one in listed if isinstance(one, tuple | list) and len(one) > 1]
-    return any(not one[1] if callable(one[0]) else np.ndim(one[0]) > 1 for one in parts)
+def _any_across_points(constraints: dict[str, Any]) -> bool:
+    """Whether a constraint ties several of the q points. Malformed ones are refused later."""
+    listed = [constraint for kind in constraints.values() for constraint in kind or ()]
+    for constraint in listed:
+        if not isinstance(constraint, tuple | list) or len(constraint) < 2:
+            continue
+        if callable(constraint[0]):  # (function, single)
+            if not constraint[1]:
+                return True
+        elif np.ndim(constraint[0]) > 1:  # (indices, coefficients, rhs)
+            return True
+    return False
 
 
 def _check_joint(call: Arguments, acqf: Any) -> None:
+    """Refuse the arguments that cannot be honoured when the q points are chosen together."""
     hooks = call.gen_candidates, call.ic_generator, call.levels[0].given
     if (
         isinstance(acqf, OneShotAcquisitionFunction)
@@ -153,6 +206,7 @@ def _check_joint(call: Arguments, acqf: Any) -> None:
 
 
 def _check_greedy(acqf: Any) -> None:
+    """Refuse a function that cannot choose the q points one by one."""
     if isinstance(acqf, OneShotAcquisitionFunction) and not hasattr(acqf, "evaluate"):
         raise UnsupportedError(
             "A one-shot `acq_function` needs an `evaluate` method for the joint value. Pass q=1."

@@ -56,39 +56,59 @@ def optimize_acqf_decoupled(
     """Maximize an acquisition function from many starts. It replaces BoTorch's `optimize_acqf`.
 
     Args:
-        acq_function: Maps `b x q x d` points to `b` values.
+        acq_function: The function to maximize. It maps `b x q x d` points to `b` values.
+            It may be None if `acq_function_sequence` is given.
         bounds: `2 x d` lower and upper bounds.
         q: The number of candidates.
         num_restarts: The number of starts. Each gets a solver of its own.
         raw_samples: The number of samples that the starts are chosen from.
-        options: BoTorch's options, and our `evaluator` and `scaling`.
+        options: BoTorch's options, such as `maxiter`, `seed` and `batch_limit`. We add `evaluator`
+            ("auto", "autograd" or "fused") and `scaling` ("unit", "none" or "lengthscale").
         inequality_constraints: Triples `(indices, coefficients, rhs)` for
-            `sum(coefficients * x[indices]) >= rhs`. Indices of shape `k x 2` span points.
-        equality_constraints: The same, with `==`.
+            `sum(coefficients * x[indices]) >= rhs`. Indices of shape `k` constrain each point.
+            Indices of shape `k x 2` are pairs (point, feature), for a constraint across points.
+        equality_constraints: Such triples for `sum(coefficients * x[indices]) == rhs`.
         nonlinear_inequality_constraints: Pairs `(function, single)` for `function(x) >= 0`, where x
-            is one point if `single`, and otherwise the `q x d` batch. They need no starts.
+            is one point of shape `d` if `single`, and otherwise the `q x d` batch.
+            They need no `batch_initial_conditions`.
         fixed_features: Values by feature index: numbers, or tensors with one value per restart.
         post_processing_func: Applied to the `b x q x d` results, before the best is chosen.
         batch_initial_conditions: `b x q x d` starts. More are drawn if `b < num_restarts` and
             `raw_samples` is given.
         return_best_only: If False, return every restart's result.
-        gen_candidates: A local search to use in place of ours.
+        gen_candidates: A local search to use in place of ours, such as `gen_candidates_torch`.
         sequential: Choose the q points one by one, with the earlier ones pending.
         acq_function_sequence: With `sequential`, one function for each point.
         ic_generator: A source of starts to use in place of ours.
-        timeout_sec: One limit for the whole call. The best points so far are returned.
+        timeout_sec: One time limit for the whole call. The best points so far are returned.
         return_acq_values: If False, return None for the values.
         return_full_tree: Keep a one-shot function's fantasy points.
         retry_on_optimization_warning: Try once more from new starts if some restarts end
             abnormally and fewer than two normally.
-        **ic_gen_kwargs: For the source of starts, such as `generator`.
+        **ic_gen_kwargs: Keywords for the source of starts, such as `generator`.
 
     Returns:
         `q x d` candidates and their value (`q` values if `sequential`); or, for every restart,
         `b x q x d` candidates and `b` values. The values are `acq_function`'s own.
+
+    Example:
+        >>> import torch
+        >>> from botorch.acquisition import qLogExpectedImprovement
+        >>> from botorch.models import SingleTaskGP
+        >>> from botorch_dbe import optimize_acqf_decoupled
+        >>> X = torch.rand(10, 2, dtype=torch.float64)
+        >>> Y = X.sum(dim=-1, keepdim=True)
+        >>> acqf = qLogExpectedImprovement(SingleTaskGP(X, Y), best_f=Y.max())
+        >>> bounds = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64)
+        >>> candidates, value = optimize_acqf_decoupled(
+        ...     acqf, bounds, q=3, num_restarts=4, raw_samples=64
+        ... )
+        >>> candidates.shape
+        torch.Size([3, 2])
     """
-    deadline, q = Deadline.after(timeout_sec), whole_number(q, "q", 1)
-    acqfs = _functions(acq_function, acq_function_sequence, q, sequential)
+    deadline = Deadline.after(timeout_sec)
+    q = whole_number(q, "q", 1)
+    acqfs = _function_per_point(acq_function, acq_function_sequence, q, sequential)
 
     def run() -> tuple[Tensor, Tensor]:
         call = parse_arguments(
@@ -125,8 +145,8 @@ def optimize_acqf_decoupled(
     return X, values if return_acq_values else None
 
 
-def _functions(acqf: Any, sequence: Any, q: int, sequential: bool) -> list[Any]:
-    """The function for each of the q points."""
+def _function_per_point(acqf: Any, sequence: Any, q: int, sequential: bool) -> list[Any]:
+    """The acquisition function for each of the q points."""
     if sequence is None:
         if acqf is None:
             raise ValueError("`acq_function` is None. Pass one, or an `acq_function_sequence`.")
@@ -143,6 +163,7 @@ def _functions(acqf: Any, sequence: Any, q: int, sequential: bool) -> list[Any]:
 def _check_sequential(
     call: Arguments, acqfs: list[Any], starts: Tensor | None, best_only: bool
 ) -> None:
+    """Refuse the arguments that cannot be honoured one point at a time."""
     remedy = "Pass `sequential=False`"
     if call.domain.across_points:
         raise UnsupportedError(f"Constraints across points need joint optimization. {remedy}.")

@@ -83,7 +83,8 @@ def _new_main() -> ModuleType:
 
 def _patch_until_exit() -> None:
     tally = Tally(Path(tempfile.mkdtemp(prefix="botorch_dbe-")))
-    process, began = os.getpid(), perf_counter()
+    process = os.getpid()
+    began = perf_counter()
 
     # Handlers run last to first, so this follows the one in which `multiprocessing` joins workers.
     @atexit.register

@@ -50,11 +50,25 @@ def patch() -> Patch:
 
     Returns:
         A handle. The patch lasts until the handle's `with` block ends or its `undo()` is called.
+
+    Example:
+        >>> import torch
+        >>> from botorch.fit import fit_gpytorch_mll
+        >>> from botorch.models import SingleTaskGP
+        >>> from gpytorch.mlls import ExactMarginalLogLikelihood
+        >>> from botorch_dbe import patch, record
+        >>> X = torch.rand(10, 2, dtype=torch.float64)
+        >>> model = SingleTaskGP(X, X.sum(dim=-1, keepdim=True))
+        >>> with patch(), record() as reports:
+        ...     mll = fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+        >>> reports[0].evaluator
+        'fused'
     """
     return Patch().__enter__()
 
 
 def _apply(swaps: list[Swap]) -> None:
+    """Apply all of `swaps`, or none if one fails."""
     with ExitStack() as stack:
         for swap in swaps:
             stack.enter_context(swap.applied())

@@ -1,4 +1,4 @@
-"""What `patch()` replaces, and by what."""
+"""The table of what `patch()` replaces in BoTorch, and by what."""
 
 from collections.abc import Callable
 from inspect import getmodule
@@ -24,6 +24,8 @@ def _by(ours: Function) -> Callable[[Function], Function]:
 
 
 def _on_accelerate(original: Function) -> Function:
+    """BoTorch's optimizer `original`, with its acquisition functions accelerated."""
+
     def optimizer(*args: Any, **kwargs: Any) -> Any:
         for name in kwargs.keys() & {"acq_function", "acq_function_list"}:
             kwargs[name] = _accelerated(kwargs[name])
@@ -33,7 +35,12 @@ def _on_accelerate(original: Function) -> Function:
 
 
 def _with_our_cells(original: Function) -> Function:
-    return lambda partitioning: partition_space(partitioning, original)
+    """Our box decomposition, which can fall back on BoTorch's method `original`."""
+
+    def partition(partitioning: Any) -> Any:
+        return partition_space(partitioning, original)
+
+    return partition
 
 
 def _accelerated(given: Any) -> Any:

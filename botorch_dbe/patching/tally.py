@@ -41,12 +41,14 @@ class Tally:
 
     @contextmanager
     def observe(self, kind: str) -> Iterator[None]:
+        """Log the call inside the `with` block, as a "fit" or a "search"."""
         from botorch_dbe.engine.report import record  # It loads NumPy, which the runner must not.
 
         if _counting.get():  # One optimizer calls another: only the outer call counts.
             yield
             return
-        token, began = _counting.set(True), perf_counter()
+        token = _counting.set(True)
+        began = perf_counter()
         with record() as reports:
             try:
                 yield
