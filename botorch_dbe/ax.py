@@ -18,13 +18,13 @@ from botorch.models import PairwiseGP
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
-from botorch_dbe.acquisition.hypervolume.box_decomposition import quick_cells
+from botorch_dbe.acquisition.hypervolume.box_decomposition import compiled_box_decompositions
 from botorch_dbe.fitting.fit import fit_once
 from botorch_dbe.optim.accelerate import accelerate
 from botorch_dbe.optim.alternating import optimize_acqf_mixed_alternating_decoupled
 from botorch_dbe.optim.mixed import optimize_acqf_mixed_decoupled
 from botorch_dbe.optim.optimize import optimize_acqf_decoupled
-from botorch_dbe.pipeline.alternating_options import NAMES, SHARED
+from botorch_dbe.pipeline.alternating_options import ALTERNATING_OPTIONS, SHARED_OPTIONS
 from botorch_dbe.pipeline.options import parse_options
 
 try:
@@ -74,7 +74,7 @@ def _with_quick_cells(kind: Any) -> type:
     """
 
     def set_cell_bounds(self: Any, *args: Any, **kwargs: Any) -> None:
-        with quick_cells(self):
+        with compiled_box_decompositions(self):
             kind._set_cell_bounds(self, *args, **kwargs)
 
     builder = type(kind.__name__, (kind,), {"_set_cell_bounds": set_cell_bounds})
@@ -166,7 +166,7 @@ class DecoupledAcquisition(stock.Acquisition):
         )
         stored = self.options.get(_KEY, {})
         if optimizer == _ALTERNATING:
-            stored = {name: value for name, value in stored.items() if name in SHARED}
+            stored = {name: value for name, value in stored.items() if name in SHARED_OPTIONS}
         arguments["options"] |= stored | given.get("options", {})
         arguments |= {"q": n, "post_processing_func": rounding_func, **constraints}
         bounds = torch.tensor(space.bounds, dtype=self.dtype, device=self.device).T
@@ -234,7 +234,11 @@ def _alternating_arguments(space: SearchSpaceDigest, arguments: dict[str, Any]) 
     """
     if arguments.get(_NONLINEAR):
         taken = signature(optimize_acqf_mixed_alternating_decoupled).parameters
-        options = {name: value for name, value in arguments["options"].items() if name in NAMES}
+        options = {
+            name: value
+            for name, value in arguments["options"].items()
+            if name in ALTERNATING_OPTIONS
+        }
         arguments = {name: value for name, value in arguments.items() if name in taken}
         arguments |= {"options": options, "sequential": True}
     choices = space.discrete_choices

@@ -13,7 +13,7 @@ from botorch.exceptions.errors import (
 )
 from botorch.exceptions.warnings import OptimizationWarning
 
-from botorch_dbe.runtime.warning_filters import audible
+from botorch_dbe.runtime.warning_filters import unmuted
 
 _PACKAGE = str(Path(__file__).parent)
 
@@ -66,5 +66,5 @@ def warn(message: str, category: type[Warning]) -> None:
     level, frame = 1, _getframe()
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back
-    with audible():
+    with unmuted():
         warnings.warn(message, category, stacklevel=level)

@@ -40,7 +40,7 @@ from botorch_dbe import (
     record,
 )
 from botorch_dbe.errors import SearchWarning
-from botorch_dbe.gp.reading import members
+from botorch_dbe.gp.reading import submodels
 
 OPTIONS = {"maxiter": 4, "seed": 0}
 
@@ -133,7 +133,7 @@ def accelerated(acqf, bounds):
 
 
 def fitted(acqf, bounds):
-    model = members(acqf.model)[0]
+    model = submodels(acqf.model)[0]
     mll = ExactMarginalLogLikelihood(model.likelihood, model)
     fit_gpytorch_mll_fused(mll, optimizer_kwargs={"options": {"maxiter": 3}})
     parameters = torch.cat([one.detach().flatten() for one in mll.parameters()])

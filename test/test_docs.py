@@ -32,3 +32,10 @@ def test_links(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_contributors_map_names_files_that_exist():
+    paths = re.findall(r"`([\w/]+(?:/|\.py|\.h))`", (ROOT / "docs" / "contributing.md").read_text())
+    known = [path.as_posix() + "/" * path.is_dir() for path in ROOT.glob("[bt]*/**/*")]
+    missing = [name for name in paths if not any(f"/{name}" in path for path in known)]
+    assert len(paths) > 40 and not missing

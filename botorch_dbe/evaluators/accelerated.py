@@ -14,7 +14,7 @@ from torch.nn import Module
 from botorch_dbe.engine.report import Report, publish
 from botorch_dbe.errors import SearchWarning, warn
 from botorch_dbe.evaluators.autograd import Autograd
-from botorch_dbe.evaluators.check import disagreement, scale_of
+from botorch_dbe.evaluators.check import disagreement, value_scale
 from botorch_dbe.evaluators.choice import Evaluator, choose
 from botorch_dbe.evaluators.fingerprint import Fingerprint
 from botorch_dbe.evaluators.fused import Fused
@@ -155,7 +155,7 @@ def _checked_evaluator(acqf: Any, X: Tensor) -> Evaluator:
     if type(fast) is Autograd:
         return fast
     try:
-        mismatch = disagreement(fast, real, points, values, None, scale_of(acqf, values))
+        mismatch = disagreement(fast, real, points, values, None, value_scale(acqf, values))
     except Exception as error:
         return replace(real, reason=describe_failure(fast.name, error))
     if mismatch is None:

@@ -34,7 +34,7 @@ class Mismatch:
     alarming: bool
 
 
-def scale_of(function: object, values: np.ndarray) -> float:
+def value_scale(function: object, values: np.ndarray) -> float:
     """The size against which a value near 0 is judged, from `values` at scattered points."""
     if getattr(function, "_log", False):
         return 1.0  # An absolute error in a logarithm is a relative one.

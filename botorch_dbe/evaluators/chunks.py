@@ -54,9 +54,9 @@ class Chunked:
         return self(X, False)[0]
 
     def __call__(
-        self, X: np.ndarray, gradient: bool, need_one: bool = False
+        self, X: np.ndarray, gradient: bool, until_finite: bool = False
     ) -> tuple[np.ndarray, Any]:
-        """With `need_one`, go on past the deadline until some value is finite."""
+        """With `until_finite`, go on past the deadline until some value is finite."""
         timed = self._deadline.end < math.inf
         if not timed and len(X) <= self._size:
             return self._bisecting(X, gradient)
@@ -66,7 +66,7 @@ class Chunked:
         while done < len(X):
             size = self._size
             if timed:
-                if self._deadline.passed and (not need_one or np.isfinite(values).any()):
+                if self._deadline.passed and (not until_finite or np.isfinite(values).any()):
                     break
                 affordable = self._deadline.remaining / self._seconds_per_point
                 size = int(min(size, max(affordable, 2)))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from botorch_dbe.evaluators.autograd import Autograd
-from botorch_dbe.evaluators.check import Mismatch, disagreement, scale_of
+from botorch_dbe.evaluators.check import Mismatch, disagreement, value_scale
 from botorch_dbe.evaluators.chunks import NUMERICAL_ERRORS, Chunked, is_out_of_memory
 from botorch_dbe.evaluators.fused import Fused
 from botorch_dbe.evaluators.lean import Lean
@@ -51,7 +51,7 @@ class Guarded:
             self.failure = f"the {self.fast.name} evaluator is not finite where the function is"
             return self._slow(X, gradient)
         if self._scale is None:
-            self._scale = scale_of(self._real.function, values)
+            self._scale = value_scale(self._real.function, values)
         return values, gradients
 
     def _fails_alike(self, X: np.ndarray, values: np.ndarray, gradients: Any) -> bool:

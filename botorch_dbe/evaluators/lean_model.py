@@ -17,7 +17,7 @@ from botorch_dbe.gp.backend import Backend, TorchBackend, backend_for
 from botorch_dbe.gp.posterior.distributions import as_posterior
 from botorch_dbe.gp.posterior.moments import Moments
 from botorch_dbe.gp.posterior.surrogate import Output, Surrogate
-from botorch_dbe.gp.reading import members, read_model
+from botorch_dbe.gp.reading import read_model, submodels
 from botorch_dbe.gp.recognition import Unsupported, known_kind, unusual_setting
 
 
@@ -44,23 +44,23 @@ class LeanPosterior:
 
     def strategies(self) -> list[Any]:
         """GPyTorch replaces these when a model changes."""
-        return [gp.prediction_strategy for gp in members(self.model)]
+        return [gp.prediction_strategy for gp in submodels(self.model)]
 
     def _num_features(self) -> int:
-        gp = members(self.model)[0]
+        gp = submodels(self.model)[0]
         given = getattr(gp, "_original_train_inputs", None)
         inputs = getattr(gp, "train_inputs", None) if given is None else [given]
         return inputs[0].shape[-1] if inputs else 0
 
     def _read(self, xp: Backend, d: int | None, noisy: bool = False) -> list[Surrogate]:
         surrogates = [one.with_round_off(self.multiples) for one in read_model(self.model, xp, d)]
-        return [one.observed() for one in surrogates] if noisy else surrogates
+        return [one.with_observation_noise() for one in surrogates] if noisy else surrogates
 
     def _surrogates(self, d: int, noisy: bool) -> list[Surrogate]:
         """The model as read for d features, with observation noise if `noisy`."""
         if (d, noisy) not in self._surrogates_by_key:
             if noisy:
-                surrogates = [one.observed() for one in self._surrogates(d, False)]
+                surrogates = [one.with_observation_noise() for one in self._surrogates(d, False)]
             else:
                 surrogates = self._read(self._xp, d)
             self._surrogates_by_key[d, noisy] = surrogates
@@ -98,7 +98,7 @@ class LeanPosterior:
         )
         on_torch = partial(self._read, TorchBackend(self.device), X.shape[-1], observation_noise)
         posterior = _posterior(surrogates, on_torch, X, posterior_transform if folded else None)
-        multitask = any(isinstance(gp, MultiTaskGP) for gp in members(self.model))
+        multitask = any(isinstance(gp, MultiTaskGP) for gp in submodels(self.model))
         # NaN marks an unknown task, for which the model itself raises the error.
         if multitask and posterior.mean.isnan().any():
             return None
@@ -194,7 +194,7 @@ class LeanModel:
 
     def _apply(self, convert: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
         """Analytic functions call `self.to(X)` each time: skip the walk if it changes nothing."""
-        sample = members(self.posterior.model)[0].train_targets
+        sample = submodels(self.posterior.model)[0].train_targets
         if convert(sample) is not sample:
             self.posterior.model._apply(convert, *args, **kwargs)
         return self

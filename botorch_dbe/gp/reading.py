@@ -38,7 +38,7 @@ _ENSEMBLES = (
 GPS = (SingleTaskGP, MultiTaskGP, *_ENSEMBLES)
 
 
-def members(model: Any) -> list[Any]:
+def submodels(model: Any) -> list[Any]:
     """The models of a `ModelListGP`, or else the model alone."""
     return list(model.models) if isinstance(model, ModelListGP) else [model]
 
@@ -54,7 +54,7 @@ def read_model(model: Any, xp: Backend, d: int | None = None) -> list[Surrogate]
     with gpytorch_lock(), torch.no_grad():
         if reason := unusual_setting():
             raise Unsupported(reason)
-        read = [_read_gp(gp, xp, d) for gp in members(model)]
+        read = [_read_gp(gp, xp, d) for gp in submodels(model)]
     if not is_list:
         return read[0]
     if len({surrogates[0].member.count for surrogates in read}) > 1:
@@ -97,7 +97,7 @@ class _Reader:
     def __init__(self, gp: Any, unbatched: BatchMember, d: int | None) -> None:
         self._gp, self.unbatched = gp, unbatched
         self._multi_task = isinstance(gp, MultiTaskGP)
-        self._transforms = input_transforms.applied(getattr(gp, "input_transform", None))
+        self._transforms = input_transforms.active_transforms(getattr(gp, "input_transform", None))
         self._n, self._transformed_d = gp.train_inputs[0].shape[-2:]
         given = gp._original_train_inputs if gp._has_transformed_inputs else gp.train_inputs[0]
         d = d or given.shape[-1]

@@ -28,14 +28,14 @@ PyObject* run(const Arguments& a, const Work& work) {
 }
 
 KernelRows read_rows(Arguments& a) {
-  const double *points = a.input("points", "bqd"), *inputs = a.input("anchors", "nd");
+  const double *points = a.input("points", "bqd"), *inputs = a.input("inputs", "nd");
   const double* scale = a.input("scale", "d");
   return {points, inputs, scale, a['q'], a['d'], a['n'], 0};
 }
 
 Size read_radial(Arguments& a) {
   Size radial = a.integer();
-  a.require(kRBF <= radial && radial <= kMatern52, "`profile` is unknown");
+  a.require(kRBF <= radial && radial <= kMatern52, "`radial` is unknown");
   return radial;
 }
 
@@ -85,7 +85,7 @@ Posterior read_posterior(Arguments& a) {
   auto matrix = static_cast<const BothWays*>(a.capsule(kPacked));
   double prior_variance = a.number();
   Size p = a.integer();
-  a.require(matrix->plain.rows == rows.n, "the matrix must have a row for each anchor");
+  a.require(matrix->plain.rows == rows.n, "the matrix must have a row for each input");
   a.require(0 <= p && p < matrix->plain.columns, "`p` must leave room for the mean");
   rows.width = rows.n + rows.q;
   a.bind('w', rows.width), a.bind('r', matrix->plain.columns);

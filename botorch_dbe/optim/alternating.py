@@ -15,16 +15,16 @@ from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.settings import whole_number
 from botorch_dbe.evaluators.accelerated import unwrap
 from botorch_dbe.gp.backend import as_array
-from botorch_dbe.pipeline.alternating_options import AlternatingOptions, parse_settings
+from botorch_dbe.pipeline.alternating_options import AlternatingOptions, parse_alternating_options
 from botorch_dbe.pipeline.arguments import (
     Arguments,
     check_callable,
     named_constraints,
     parse_arguments,
 )
-from botorch_dbe.pipeline.batch import joint_value, sequentially, warn_of_repeats
+from botorch_dbe.pipeline.batch import joint_value, optimize_sequentially, warn_of_repeats
 from botorch_dbe.pipeline.default_stages import CONTINUOUS
-from botorch_dbe.pipeline.model_caches import caches_fit_for
+from botorch_dbe.pipeline.model_caches import stale_caches_cleared
 from botorch_dbe.pipeline.pending import require_pending_support
 from botorch_dbe.pipeline.search.alternating import alternating_search
 from botorch_dbe.pipeline.stages import Stages
@@ -110,7 +110,7 @@ def optimize_acqf_mixed_alternating_decoupled(
         )
     check_callable(acq_function, "acq_function")
     acqf = unwrap(acq_function)
-    settings, shared_options = parse_settings(options)
+    settings, shared_options = parse_alternating_options(options)
     if q > 1:
         require_pending_support(acqf)
 
@@ -141,8 +141,11 @@ def optimize_acqf_mixed_alternating_decoupled(
         grid = grid.without(relaxed.values)
         post_processing = _post_processing(relaxed, post_processing_func, flat=bool(grid.values))
         call = replace(call, q=1, post_processing_func=post_processing)
-        with call.randomness.scope(call.domain.device), caches_fit_for(acqf, call.domain.dtype):
-            X, values = sequentially(call, _stages(grid, settings), [acqf] * q, deadline)
+        with (
+            call.randomness.scope(call.domain.device),
+            stale_caches_cleared(acqf, call.domain.dtype),
+        ):
+            X, values = optimize_sequentially(call, _stages(grid, settings), [acqf] * q, deadline)
             if not grid.values:  # BoTorch then answers as `optimize_acqf` does.
                 return X, values[0] if q == 1 else values
             if q == 1 or not return_acq_values:
@@ -163,7 +166,11 @@ def _stages(grid: Grid, settings: AlternatingOptions) -> Stages:
 
 def _check_supported(grid: Grid, call: Arguments) -> None:
     """Refuse the constraints and fixed features that the alternating search cannot keep."""
-    if call.domain.across_points or len(call.levels) > 1 or len(call.levels[0].fixed) > 1:
+    if (
+        call.domain.has_inter_point_constraints
+        or len(call.levels) > 1
+        or len(call.levels[0].fixed) > 1
+    ):
         raise UnsupportedError(
             "This optimizer takes one point at a time. Pass constraints on single points only, and "
             "one number for each of `fixed_features`."

@@ -18,7 +18,7 @@ from botorch_dbe.pipeline.arguments import Arguments, check_callable, named_cons
 from botorch_dbe.pipeline.batched_models import differs_by_start, optimize_batched_model
 from botorch_dbe.pipeline.default_stages import CONTINUOUS
 from botorch_dbe.pipeline.finish.final_values import finish
-from botorch_dbe.pipeline.model_caches import caches_fit_for
+from botorch_dbe.pipeline.model_caches import stale_caches_cleared
 from botorch_dbe.pipeline.options import parse_options
 from botorch_dbe.pipeline.randomness import Randomness
 from botorch_dbe.pipeline.search.delegated import mark_as_ours
@@ -119,13 +119,13 @@ def gen_candidates_decoupled(
             q=q,
             constraints=constraints,
         )
-        with call.randomness.scope(domain.device), caches_fit_for(acqf, domain.dtype):
+        with call.randomness.scope(domain.device), stale_caches_cleared(acqf, domain.dtype):
             if may_differ:
                 with call.randomness.lent():
                     differs = differs_by_start(acqf, starts)
                 if differs:
                     return optimize_batched_model(call, acqf, starts.shape, deadline)
-            found = optimize_step(call, _STAGES, acqf, deadline).mended()
+            found = optimize_step(call, _STAGES, acqf, deadline).without_infeasible()
         candidates = domain.tensor(found.X).view(starts.shape)
         values = domain.tensor(found.values).view(batch or 1)
         return candidates, values

@@ -23,14 +23,19 @@ from botorch_dbe.pipeline.arguments import (
     named_constraints,
     parse_arguments,
 )
-from botorch_dbe.pipeline.assignment import jointly_assigned
-from botorch_dbe.pipeline.batch import joint_value, jointly, sequentially, warn_of_repeats
+from botorch_dbe.pipeline.assignment import optimize_assignments
+from botorch_dbe.pipeline.batch import (
+    joint_value,
+    optimize_jointly,
+    optimize_sequentially,
+    warn_of_repeats,
+)
 from botorch_dbe.pipeline.default_stages import default_stages
 from botorch_dbe.pipeline.finish.choice import rows_of_best_level
-from botorch_dbe.pipeline.model_caches import caches_fit_for
+from botorch_dbe.pipeline.model_caches import stale_caches_cleared
 from botorch_dbe.pipeline.pending import require_pending_support
 from botorch_dbe.pipeline.search.by_level import search_by_level
-from botorch_dbe.pipeline.search.delegated import foreign_only
+from botorch_dbe.pipeline.search.delegated import unless_ours
 from botorch_dbe.pipeline.stages import Stages
 from botorch_dbe.pipeline.starts.sources import find_starts_where_possible
 from botorch_dbe.runtime.grad_mode import with_gradients
@@ -122,13 +127,13 @@ def optimize_acqf_mixed_decoupled(
     constraints = named_constraints(
         inequality_constraints, equality_constraints, nonlinear_inequality_constraints
     )
-    across_points = _any_across_points(constraints)
+    has_inter_point_constraints = _any_across_points(constraints)
 
     def run() -> tuple[Tensor, Tensor | None]:
         call = parse_arguments(
             acqf=acqf,
             bounds=bounds,
-            q=q if across_points else 1,
+            q=q if has_inter_point_constraints else 1,
             num_restarts=num_restarts,
             raw_samples=raw_samples,
             options=options,
@@ -140,22 +145,25 @@ def optimize_acqf_mixed_decoupled(
             retry=retry_on_optimization_warning,
             ic_gen_kwargs=ic_gen_kwargs or {},
             post_processing_func=post_processing_func,
-            gen_candidates=foreign_only(gen_candidates),
+            gen_candidates=unless_ours(gen_candidates),
             ic_generator=ic_generator,
         )
         stages = _stages(call, deadline)
-        with call.randomness.scope(call.domain.device), caches_fit_for(acqf, call.domain.dtype):
+        with (
+            call.randomness.scope(call.domain.device),
+            stale_caches_cleared(acqf, call.domain.dtype),
+        ):
             if q == 1:
-                return jointly(call, stages, acqf, deadline, return_best_only)
+                return optimize_jointly(call, stages, acqf, deadline, return_best_only)
             if not return_best_only:
                 raise NotImplementedError(
                     "`return_best_only=False` needs q=1. Pass one or the other."
                 )
-            if across_points:
+            if has_inter_point_constraints:
                 _check_joint(call, acqf)
-                return jointly_assigned(call, stages, acqf, deadline)
+                return optimize_assignments(call, stages, acqf, deadline)
             _check_greedy(acqf)
-            X, _ = sequentially(call, stages, [acqf] * q, deadline)
+            X, _ = optimize_sequentially(call, stages, [acqf] * q, deadline)
             if not return_acq_values:
                 return X, None
             return X, joint_value(call, acqf, X)

@@ -20,11 +20,11 @@ from botorch_dbe.pipeline.arguments import (
     named_constraints,
     parse_arguments,
 )
-from botorch_dbe.pipeline.batch import jointly, sequentially, warn_of_repeats
+from botorch_dbe.pipeline.batch import optimize_jointly, optimize_sequentially, warn_of_repeats
 from botorch_dbe.pipeline.default_stages import default_stages
-from botorch_dbe.pipeline.model_caches import caches_fit_for
+from botorch_dbe.pipeline.model_caches import stale_caches_cleared
 from botorch_dbe.pipeline.pending import require_pending_support
-from botorch_dbe.pipeline.search.delegated import foreign_only
+from botorch_dbe.pipeline.search.delegated import unless_ours
 from botorch_dbe.runtime.grad_mode import with_gradients
 
 
@@ -126,16 +126,21 @@ def optimize_acqf_decoupled(
             retry=retry_on_optimization_warning,
             ic_gen_kwargs=ic_gen_kwargs,
             post_processing_func=post_processing_func,
-            gen_candidates=foreign_only(gen_candidates),
+            gen_candidates=unless_ours(gen_candidates),
             ic_generator=ic_generator,
         )
         stages = default_stages(call)
-        with call.randomness.scope(call.domain.device), caches_fit_for(acqfs[0], call.domain.dtype):
+        with (
+            call.randomness.scope(call.domain.device),
+            stale_caches_cleared(acqfs[0], call.domain.dtype),
+        ):
             # With every feature fixed there is nothing to choose: BoTorch gives a joint value.
             if sequential and q > 1 and np.isnan(call.levels[0].fixed).any():
                 _check_sequential(call, acqfs, batch_initial_conditions, return_best_only)
-                return sequentially(replace(call, q=1), stages, acqfs, deadline)
-            return jointly(call, stages, acqfs[0], deadline, return_best_only, return_full_tree)
+                return optimize_sequentially(replace(call, q=1), stages, acqfs, deadline)
+            return optimize_jointly(
+                call, stages, acqfs[0], deadline, return_best_only, return_full_tree
+            )
 
     X, values = with_gradients(run)
     if not return_full_tree:
@@ -165,7 +170,7 @@ def _check_sequential(
 ) -> None:
     """Refuse the arguments that cannot be honoured one point at a time."""
     remedy = "Pass `sequential=False`"
-    if call.domain.across_points:
+    if call.domain.has_inter_point_constraints:
         raise UnsupportedError(f"Constraints across points need joint optimization. {remedy}.")
     if starts is not None or any(len(level.fixed) > 1 for level in call.levels):
         raise UnsupportedError(

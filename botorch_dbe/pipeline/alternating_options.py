@@ -10,7 +10,7 @@ from botorch_dbe.engine.settings import count_limit, non_negative, whole_number
 from botorch_dbe.pipeline.options import OWN
 
 # These mean what they do for our other optimizers.
-SHARED = ("batch_limit", "init_batch_limit", "seed", *OWN)
+SHARED_OPTIONS = ("batch_limit", "init_batch_limit", "seed", *OWN)
 _STRATEGIES = ("continuous_relaxation", "equally_spaced", "random")
 
 
@@ -44,22 +44,24 @@ class AlternatingOptions:
 
 
 _FIELDS = tuple(field.name for field in fields(AlternatingOptions))
-NAMES = (*_FIELDS, *SHARED)
+ALTERNATING_OPTIONS = (*_FIELDS, *SHARED_OPTIONS)
 
 
-def parse_settings(options: Any) -> tuple[AlternatingOptions, dict[str, Any]]:
+def parse_alternating_options(options: Any) -> tuple[AlternatingOptions, dict[str, Any]]:
     """Splits `options` into the alternating optimizer's own and those for the shared stages."""
     if not isinstance(options, Mapping | None):
         raise ValueError(f"`options` is a {type(options).__name__}. Pass a dictionary or None.")
     given = dict(options or {})
-    unknown = given.keys() - set(NAMES)
+    unknown = given.keys() - set(ALTERNATING_OPTIONS)
     if unknown:
         raise UnsupportedError(
             f"`options` has {sorted(unknown, key=str)}, which the alternating optimizer does not "
-            f"take. Use some of {sorted(NAMES)}."
+            f"take. Use some of {sorted(ALTERNATING_OPTIONS)}."
         )
     own = {name: _checked(name, given[name]) for name in _FIELDS if given.get(name) is not None}
-    return AlternatingOptions(**own), {name: given[name] for name in SHARED if name in given}
+    return AlternatingOptions(**own), {
+        name: given[name] for name in SHARED_OPTIONS if name in given
+    }
 
 
 def _checked(name: str, value: Any) -> Any:

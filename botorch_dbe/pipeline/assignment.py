@@ -30,7 +30,7 @@ _SWEEPS = 3  # Over all points, while the best assignment changes.
 _MOST_REGIONS = 5000  # Built in one search for assignments.
 
 
-def jointly_assigned(
+def optimize_assignments(
     call: Arguments, stages: Stages, acqf: Any, deadline: Deadline
 ) -> tuple[Tensor, Tensor]:
     """Optimizes the entries and the free features. Returns `q x d` candidates and `1` value."""
@@ -80,7 +80,7 @@ class _Incumbent:
     def optimize(self, assignments: Iterable[Assignment], deadline: Deadline) -> None:
         """Optimizes the batch under all untried `assignments` at once, and keeps the best."""
         call = self._call
-        restarts = max(level.wanted for level in self._call.levels)
+        restarts = max(level.num_new_starts for level in self._call.levels)
         levels = {
             Level(call.domain, _fixed_values(call, one), None, restarts): one
             for one in dict.fromkeys(assignments)

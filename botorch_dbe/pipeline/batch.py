@@ -22,7 +22,7 @@ from botorch_dbe.pipeline.stages import Stages
 from botorch_dbe.pipeline.step import optimize_step
 
 
-def jointly(
+def optimize_jointly(
     call: Arguments,
     stages: Stages,
     acqf: Any,
@@ -42,7 +42,7 @@ def jointly(
     if best_only:
         rows = best
     else:
-        candidates = candidates.mended()
+        candidates = candidates.without_infeasible()
     X = call.domain.tensor(np.array(candidates.X[rows]))
     values = call.domain.tensor(np.array(candidates.values[rows]))
     if isinstance(acqf, OneShotAcquisitionFunction) and not full_tree:
@@ -50,7 +50,7 @@ def jointly(
     return X, values
 
 
-def sequentially(
+def optimize_sequentially(
     call: Arguments, stages: Stages, acqfs: Sequence[Any], deadline: Deadline
 ) -> tuple[Tensor, Tensor]:
     """One point from each function, with the earlier points pending. Returns `q x d` and `q`."""
@@ -67,7 +67,7 @@ def sequentially(
                     set_pending[id(acqf)] = stack.enter_context(pending_restored(acqf))
                 with call.randomness.lent():
                     set_pending[id(acqf)](in_working_dtype(earlier, acqf))
-            point, value = jointly(call, stages, acqf, deadline.share(len(acqfs) - i))
+            point, value = optimize_jointly(call, stages, acqf, deadline.share(len(acqfs) - i))
             points.append(point)
             values.append(value)
     return torch.cat(points, dim=-2), torch.stack(values)

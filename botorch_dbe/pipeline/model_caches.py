@@ -12,7 +12,7 @@ from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock, modules_of
 
 
 @contextmanager
-def caches_fit_for(acqf: Any, dtype: torch.dtype) -> Iterator[None]:
+def stale_caches_cleared(acqf: Any, dtype: torch.dtype) -> Iterator[None]:
     """On exit, clears the caches that were filled in another dtype than `dtype`.
 
     Given points of `dtype`, an analytic function converts its model, but not the caches.

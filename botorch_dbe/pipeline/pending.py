@@ -11,7 +11,7 @@ from botorch.acquisition.logei import qLogNoisyExpectedImprovement
 from botorch.exceptions.errors import UnsupportedError
 from torch import Tensor
 
-from botorch_dbe.acquisition.hypervolume.box_decomposition import quick_cells
+from botorch_dbe.acquisition.hypervolume.box_decomposition import compiled_box_decompositions
 from botorch_dbe.runtime.gpytorch_lock import lock_for, modules_of
 
 
@@ -42,7 +42,7 @@ def pending_restored(acqf: Any) -> Iterator[Callable[[Tensor], None]]:
     def make_pending(points: Tensor | None) -> None:
         with lock_for(acqf), ExitStack() as stack:
             for module in modules_of(acqf):
-                stack.enter_context(quick_cells(module))
+                stack.enter_context(compiled_box_decompositions(module))
             acqf.set_X_pending(points)
 
     def add(points: Tensor) -> None:

@@ -110,7 +110,7 @@ class Candidates(Restarts):
                 "raised a numerical error. Check the model, or pass other starts."
             )
 
-    def mended(self) -> "Candidates":
+    def without_infeasible(self) -> "Candidates":
         """With each infeasible row replaced by the best of its level, or else valued -inf."""
         X, scores, feasible = self.X.copy(), self.scores, self.feasible.copy()
         for i in np.flatnonzero(~self.feasible):

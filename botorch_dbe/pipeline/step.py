@@ -23,7 +23,7 @@ def optimize_step(call: Arguments, stages: Stages, acqf: Any, deadline: Deadline
     evaluation = Evaluation(acqf, call.domain, call.options, call.randomness)
     step = _Step(call, stages, evaluation, deadline)
     candidates = step.run_pass(retry=False)
-    has_new_starts = any(level.wanted for level in call.levels)
+    has_new_starts = any(level.num_new_starts for level in call.levels)
     again = step.latest.too_few_normal and call.retry and has_new_starts and not deadline.passed
     failures = step.latest.failures()
     if failures:

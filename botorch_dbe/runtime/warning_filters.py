@@ -42,7 +42,7 @@ def muted() -> Iterator[None]:
 
 
 @contextmanager
-def audible() -> Iterator[None]:
+def unmuted() -> Iterator[None]:
     """Let warnings through again, inside a `muted` block."""
     token = _muted.set(False)
     try:

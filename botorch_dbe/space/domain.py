@@ -8,7 +8,7 @@ import torch
 
 from botorch_dbe.errors import StartOutsideError
 from botorch_dbe.space.linear import LinearConstraint, Rows, as_rows, base_tolerance, parse_linear
-from botorch_dbe.space.nonlinear import Nonlinear, parse_nonlinear
+from botorch_dbe.space.nonlinear import NonlinearConstraints, parse_nonlinear
 
 
 class Feasibility(NamedTuple):
@@ -43,7 +43,7 @@ class Domain:
     upper: np.ndarray
     inequalities: list[LinearConstraint]
     equalities: list[LinearConstraint]
-    nonlinear: Nonlinear
+    nonlinear: NonlinearConstraints
     dtype: torch.dtype
     device: torch.device
     interiors: dict[Any, Any] = field(default_factory=dict, compare=False)
@@ -63,7 +63,7 @@ class Domain:
         return self.linear or bool(self.nonlinear)
 
     @property
-    def across_points(self) -> bool:
+    def has_inter_point_constraints(self) -> bool:
         """Whether any constraint is inter-point, that is, couples the points of a q-batch."""
         linear = any(one.points is not None for one in self.inequalities + self.equalities)
         return linear or not all(intra_point for _, intra_point in self.nonlinear.constraints)
@@ -103,7 +103,7 @@ class Domain:
         feasible = linear & (least >= -base_tolerance(self.dtype))
         return Feasibility(feasible, strictly=linear & (least >= 0))
 
-    def admit(self, X: np.ndarray, fixed: np.ndarray, name: str) -> np.ndarray:
+    def check_starts(self, X: np.ndarray, fixed: np.ndarray, name: str) -> np.ndarray:
         """Check the starts `X`, clip round-off beyond the bounds, and put in the fixed values."""
         free = np.isnan(fixed)
         inside = X.clip(self.lower, self.upper)

@@ -25,13 +25,13 @@ class Level:
         domain: The bounds and constraints of the call.
         fixed: `1 x d` or `q x d`, with NaN where a feature is free.
         given: The caller's starts, `k x q x d`, or None.
-        wanted: How many more starts to find.
+        num_new_starts: How many more starts to find.
     """
 
     domain: Domain
     fixed: np.ndarray
     given: np.ndarray | None
-    wanted: int
+    num_new_starts: int
     _regions: dict[int, Region] = field(default_factory=dict)
 
     def region(self, q: int) -> Region:
@@ -103,13 +103,13 @@ def make_levels(
     """Levels for `total` restarts, of which the first have the `given` starts, called `name`."""
     known = 0 if given is None else len(given)
     if given is not None:
-        given = domain.admit(given, fixed[:known], name)
+        given = domain.check_starts(given, fixed[:known], name)
     if len(fixed) == 1:
         return [Level(domain, fixed[0], given, total - known)]
     levels = []  # Each restart has fixed values of its own, and so is a level.
     for i, values in enumerate(fixed):
         if given is not None and i < known:
-            levels.append(Level(domain, values, given[i : i + 1], wanted=0))
+            levels.append(Level(domain, values, given[i : i + 1], num_new_starts=0))
         else:
-            levels.append(Level(domain, values, given=None, wanted=1))
+            levels.append(Level(domain, values, given=None, num_new_starts=1))
     return levels

@@ -16,7 +16,7 @@ from botorch_dbe.space.batched_constraint import MIN_BATCH_SIZE, Constraint, Con
 
 
 @dataclass(frozen=True)
-class Nonlinear:
+class NonlinearConstraints:
     """All the nonlinear constraints, with c values in total for each q-batch.
 
     Attributes:
@@ -95,7 +95,7 @@ class RoundOfConstraints:
     objective there. A point that was not prepared is evaluated alone.
     """
 
-    def __init__(self, nonlinear: Nonlinear) -> None:
+    def __init__(self, nonlinear: NonlinearConstraints) -> None:
         self._nonlinear = nonlinear
         self._known: dict[bytes, tuple[np.ndarray, np.ndarray | None]] = {}
 
@@ -112,7 +112,9 @@ class RoundOfConstraints:
         return self._nonlinear.jacobian(X) if known is None else known[1]
 
 
-def parse_nonlinear(constraints: Any, dtype: torch.dtype, device: torch.device) -> Nonlinear:
+def parse_nonlinear(
+    constraints: Any, dtype: torch.dtype, device: torch.device
+) -> NonlinearConstraints:
     """Check BoTorch's list of pairs `(callable, is_intrapoint)`."""
     listed = list(constraints or ())
     names = [f"nonlinear_inequality_constraints[{i}]" for i in range(len(listed))]
@@ -125,4 +127,4 @@ def parse_nonlinear(constraints: Any, dtype: torch.dtype, device: torch.device) 
     parsed = [
         (Constraint(one, name), intra_point) for name, (one, intra_point) in zip(names, listed)
     ]
-    return Nonlinear(parsed, dtype, device)
+    return NonlinearConstraints(parsed, dtype, device)

@@ -214,7 +214,7 @@ class StackedVariables:
         flat[np.arange(len(rows))[:, None], self._columns[rows]] = values
         return flat[:, :-1].reshape(len(rows), *self._shape)
 
-    def slopes(self, restarts: Sequence[int], gradients: np.ndarray) -> np.ndarray:
+    def gradients(self, restarts: Sequence[int], gradients: np.ndarray) -> np.ndarray:
         """`k x q x d` gradients by X -> `k x n` by z: ∂f/∂z = ∂f/∂X[free] · scale."""
         flat = gradients.reshape(len(gradients), -1)
         if self._shared is not None:

@@ -167,12 +167,14 @@ def evaluated(utility, results):
 
 @many
 @given(seeds, sizes, st.integers(0, 2), st.floats(-7, 6), st.floats(-8, 3), faults)
+@example(58, 4, 1, 5.756265819736404, -4.501632467594428, np.inf)
 def test_the_logarithmic_improvement(seed, q, count, exponent, shift, fault):
     rng, scale = np.random.default_rng(seed), 10**exponent
     acqf = log_improvement_function(count)
     best = scale * (rng.normal(size=37) - shift)
     results = [scale * rng.normal(size=(3, q, 37)) for _ in range(1 + count)]
-    results[0][0, -1] = results[0][0, 0]  # A tie.
+    for one in results:  # An exact tie. In a near one, round-off would pick the maximum.
+        one[0, -1] = one[0, 0]
     spoiled(rng, results[rng.integers(1 + count)], fault)
     each = [logei._log_improvement(acqf, xp, best) for xp in (COMPILED, NUMPY)]
     assert isinstance(each[0], CompiledImprovement)
@@ -236,7 +238,7 @@ def test_the_cells_are_botorchs(seed, m, n, ties, single):
     reference = Y.new_full((m,), -1.5)
     theirs, ours = (
         FastNondominatedPartitioning(reference, Y),
-        box_decomposition._partitioning(reference, Y),
+        box_decomposition._compiled_partitioning(reference, Y),
     )
     for _ in range(2):
         assert type(ours) is type(theirs) and vars(ours).keys() == vars(theirs).keys()

@@ -59,7 +59,9 @@ def _upper_bounds(points: np.ndarray, floor: np.ndarray, ceiling: np.ndarray) ->
     return np.frombuffer(found).reshape(-1, m + 1, m)
 
 
-def _partitioning(ref_point: torch.Tensor, Y: torch.Tensor) -> FastNondominatedPartitioning:
+def _compiled_partitioning(
+    ref_point: torch.Tensor, Y: torch.Tensor
+) -> FastNondominatedPartitioning:
     """A `FastNondominatedPartitioning` whose constructor has used `partition_space`."""
     made = FastNondominatedPartitioning.__new__(FastNondominatedPartitioning)
     by_botorch = FastNondominatedPartitioning._partition_space
@@ -70,12 +72,12 @@ def _partitioning(ref_point: torch.Tensor, Y: torch.Tensor) -> FastNondominatedP
 
 
 @contextmanager
-def quick_cells(acqf: Any) -> Iterator[None]:
+def compiled_box_decompositions(acqf: Any) -> Iterator[None]:
     """In the block, a noisy hypervolume function makes its decompositions with the loops."""
     if vars(acqf).get("p_class") is not FastNondominatedPartitioning:
         yield
         return
-    acqf.p_class = _partitioning
+    acqf.p_class = _compiled_partitioning
     try:
         yield
     finally:

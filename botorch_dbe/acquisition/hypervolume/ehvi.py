@@ -50,7 +50,7 @@ def improvement(noisy: bool, acqf: Any, surrogate: Surrogate, q: int) -> MomentF
 def _read_cells(acqf: Any, surrogate: Surrogate) -> _Cells:
     lower, upper = acqf.cell_lower_bounds, acqf.cell_upper_bounds
     if lower.ndim == 4:
-        lower, upper = surrogate.own(lower, 1), surrogate.own(upper, 1)
+        lower, upper = surrogate.select_member(lower, 1), surrogate.select_member(upper, 1)
     if lower.ndim > 3 or not lower.numel():
         raise Unsupported("the cells have batch dimensions, or there are none")
     longest = math.inf

@@ -12,10 +12,10 @@ from botorch.models import ModelListGP
 from botorch_dbe.acquisition.base import MomentFunction, MomentFunctionPullback, scalar
 from botorch_dbe.acquisition.monte_carlo.sampling import read_base_samples, read_points
 from botorch_dbe.gp.backend import Array, jitters_for
-from botorch_dbe.gp.posterior.cholesky import root_of, through_root
+from botorch_dbe.gp.posterior.cholesky import cholesky_pullback, jittered_cholesky
 from botorch_dbe.gp.posterior.moments import Moments
 from botorch_dbe.gp.posterior.surrogate import Surrogate
-from botorch_dbe.gp.prior.input_transforms import applied
+from botorch_dbe.gp.prior.input_transforms import active_transforms
 from botorch_dbe.gp.recognition import Unsupported
 
 
@@ -33,7 +33,7 @@ def knowledge_gradient(acqf: Any, surrogate: Surrogate, points: int) -> MomentFu
     # The rows of `observed` select the points to be observed: the candidates and the pending ones.
     identity = xp.eye(total)
     observed = xp.concatenate([identity[: fantasies.start], identity[points:]])
-    outputs = surrogate.observed().outputs()
+    outputs = surrogate.with_observation_noise().outputs()
     bases = [base.T for base in read_base_samples(acqf, surrogate, outputs, len(observed))]
     weights, offset = [1.0], 0.0
     if acqf.posterior_transform is not None:
@@ -45,7 +45,7 @@ def knowledge_gradient(acqf: Any, surrogate: Surrogate, points: int) -> MomentFu
         values, saved = offset, []
         for (mean, covariance, _), z, weight in zip(moments, bases, weights):
             with_observed = covariance @ observed.T
-            root = root_of(xp, observed @ with_observed, jitters)
+            root = jittered_cholesky(xp, observed @ with_observed, jitters)
             inverse = xp.invert_lower(root)
             cross = with_observed[:, fantasies]  # cov(x', X)
             w = z @ inverse
@@ -61,7 +61,7 @@ def knowledge_gradient(acqf: Any, surrogate: Surrogate, points: int) -> MomentFu
                 #   by_w = share cross
                 #   by_L = -wᵀ by_w L⁻ᵀ, since dw = -w dL L⁻¹
                 by_root = -share * w.mT @ cross @ inverse.mT
-                by_columns = observed.T @ through_root(xp, root, by_root)
+                by_columns = observed.T @ cholesky_pullback(xp, root, by_root)
                 by_columns[:, fantasies] += share * w
                 by_mean = xp.zeros_like(moments[0].mean)
                 by_mean[:, fantasies] = share
@@ -78,6 +78,6 @@ def _require_plain(acqf: Any, surrogate: Surrogate) -> None:
         raise Unsupported("the knowledge gradient has a Monte Carlo objective")
     if isinstance(acqf.model, ModelListGP) or surrogate.joint is not None:
         raise Unsupported("the fantasies are those of a list, or of correlated outputs")
-    transforms = applied(getattr(acqf.model, "input_transform", None))
+    transforms = active_transforms(getattr(acqf.model, "input_transform", None))
     if not all(transform.transform_on_fantasize for transform in transforms):
         raise Unsupported("an input transform is off for fantasies")

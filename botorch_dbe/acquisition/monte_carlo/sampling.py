@@ -11,7 +11,7 @@ from torch import Tensor
 
 from botorch_dbe.acquisition.monte_carlo import compiled_improvement
 from botorch_dbe.gp.backend import Array, Backend, jitters_for
-from botorch_dbe.gp.posterior.cholesky import least_jitter, root_of, through_root
+from botorch_dbe.gp.posterior.cholesky import cholesky_pullback, jittered_cholesky, least_jitter
 from botorch_dbe.gp.posterior.distributions import as_posterior
 from botorch_dbe.gp.posterior.moments import Moments
 from botorch_dbe.gp.posterior.surrogate import Output, Surrogate
@@ -63,10 +63,10 @@ class Sampler:
             return compiled_improvement.factors_of(xp.loops, moments, self._jitter_array)
         known = [mean[..., None]] if loadings is None else [mean[..., None], loadings]
         unexplained = covariance if loadings is None else covariance - loadings @ loadings.mT
-        root = root_of(xp, unexplained, self.jitters)
+        root = jittered_cholesky(xp, unexplained, self.jitters)
 
         def pullback(by: Array) -> Moments:
-            by_covariance = through_root(xp, root, by[..., -q:])
+            by_covariance = cholesky_pullback(xp, root, by[..., -q:])
             if loadings is None:
                 return Moments(by[..., 0], by_covariance)
             # The loadings also enter the root, by covariance - loadings loadingsᵀ.
@@ -125,12 +125,16 @@ def read_sampling(
     jitters = [jitters_for(surrogate.dtype)] * len(outputs)
     samples = None
     if p and acqf._cache_root:
-        roots = xp.from_torch(surrogate.own(acqf._baseline_L, 0)).reshape(len(outputs), p, p)
+        roots = xp.from_torch(surrogate.select_member(acqf._baseline_L, 0)).reshape(
+            len(outputs), p, p
+        )
     elif p:
         # The top left of a joint root is the baseline's own, with the jitter of the whole.
         moments = [output(baseline[None])[0] for output in outputs]
         jitters = [least_jitter(xp, one.covariance, jitters[0]) for one in moments]
-        roots = xp.concatenate([root_of(xp, one.covariance, j) for one, j in zip(moments, jitters)])
+        roots = xp.concatenate(
+            [jittered_cholesky(xp, one.covariance, j) for one, j in zip(moments, jitters)]
+        )
         drawn = [one.mean.T + L @ base[:p] for one, L, base in zip(moments, roots, bases)]
         samples = xp.to_torch(xp.stack(drawn)).permute(2, 1, 0).to(surrogate.dtype).contiguous()
     if p:

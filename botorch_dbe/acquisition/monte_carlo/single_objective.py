@@ -24,7 +24,7 @@ def threshold(acqf: Any, sampling: Sampling, noisy: bool) -> Array:
         best_f = scalar(acqf.best_f.to(surrogate.dtype), "best_f")
         return surrogate.xp.zeros(sampling.count) + best_f
     if samples is None:
-        best = surrogate.own(acqf._baseline_best_f, -1)
+        best = surrogate.select_member(acqf._baseline_best_f, -1)
     else:
         best = acqf._compute_best_feasible_objective(
             samples=samples, obj=acqf.objective(samples, X=acqf.X_baseline)

@@ -6,7 +6,7 @@ from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.recognition import Unsupported
 
 
-def root_of(xp: Backend, covariance: Array, jitters: Sequence[float]) -> Array:
+def jittered_cholesky(xp: Backend, covariance: Array, jitters: Sequence[float]) -> Array:
     """The lower factors of `b x q x q` matrices, each with the first jitter that works, or NaN."""
     q = covariance.shape[-1]
     factorize = xp.sqrt if q == 1 else xp.cholesky
@@ -22,12 +22,12 @@ def root_of(xp: Backend, covariance: Array, jitters: Sequence[float]) -> Array:
 def least_jitter(xp: Backend, covariance: Array, jitters: Sequence[float]) -> Sequence[float]:
     """`jitters`, from the first on that gives the one matrix in `covariance` a root."""
     for i, jitter in enumerate(jitters):
-        if root_of(xp, covariance, [jitter])[0, -1, -1] > 0.0:
+        if jittered_cholesky(xp, covariance, [jitter])[0, -1, -1] > 0.0:
             return jitters[i:]
     raise Unsupported("the baseline's covariance is singular")
 
 
-def through_root(xp: Backend, root: Array, by_root: Array) -> Array:
+def cholesky_pullback(xp: Backend, root: Array, by_root: Array) -> Array:
     """The gradient by the covariance Σ = L Lᵀ, from that by its `b x q x q` factor L.
 
     Let Φ keep a matrix's lower triangle and halve its diagonal. Then

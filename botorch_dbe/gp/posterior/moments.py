@@ -73,12 +73,12 @@ class GaussianProcess:
         offset: The constant part of the mean: `Standardize`'s mean, plus `outcome_scale` times the
             constant of a `ConstantMean`.
         prior_variance: The outputscale times `outcome_scale` squared.
-        outcome_scale: `Standardize`'s standard deviation, or 1; `times` multiplies it.
+        outcome_scale: `Standardize`'s standard deviation, or 1; `scaled_by` multiplies it.
         prior_mean: The mean function, from z to `b x q` values; None if it is all in `offset`.
         noise: Reads the likelihood on demand. It returns a function from z to `b x q` noise
             variances, before `outcome_scale` is applied, or None if there is no closed form.
-        baseline: The number p of baseline points, such as qNEI's `X_baseline`.
-        observed: What `noise` returned, if observation noise is to be added to the covariance.
+        num_baseline: The number p of baseline points, such as qNEI's `X_baseline`.
+        observation_noise: What `noise` returned, if that is to be added to the covariance.
         round_off_shift: A shift to add to the moments, if one is wanted.
     """
 
@@ -92,15 +92,15 @@ class GaussianProcess:
     outcome_scale: float
     prior_mean: Differentiable | None
     noise: Callable[[], Differentiable | None]
-    baseline: int = 0
-    observed: Differentiable | None = None
+    num_baseline: int = 0
+    observation_noise: Differentiable | None = None
     round_off_shift: RoundOff | None = None
 
     @cached_property
     def _rows(self) -> Differentiable:
         return self.kernel.against(self.inputs)
 
-    def times(self, factor: float) -> "GaussianProcess":
+    def scaled_by(self, factor: float) -> "GaussianProcess":
         """The GP of this output multiplied by `factor`."""
         return replace(
             self,
@@ -121,7 +121,9 @@ class GaussianProcess:
         matrix[:n, :width] = self.matrix
         matrix[:n, width:] = -explained @ inverse_root.T
         matrix[n:, width:] = self.prior_variance * inverse_root.T
-        return replace(self, inputs=xp.concatenate([self.inputs, Z[0]]), matrix=matrix, baseline=p)
+        return replace(
+            self, inputs=xp.concatenate([self.inputs, Z[0]]), matrix=matrix, num_baseline=p
+        )
 
     def inverse_lengthscale(self, X: Array) -> Array:
         """The inverse lengthscale of each feature, in the caller's units, near each of `X`."""
@@ -131,7 +133,7 @@ class GaussianProcess:
     @cached_property
     def _projection(self) -> Projection:
         """The costly part of the posterior, compiled where the kernel and the size allow it."""
-        xp, kernel, p = self.xp, self.kernel, self.baseline
+        xp, kernel, p = self.xp, self.kernel, self.num_baseline
         n, width = self.matrix.shape
         if xp.loops and kernel.radial in COMPILED and n <= _MOST_COMPILED:
             constants = kernel.inverse_lengthscale, self.inputs, self.matrix, self.prior_variance, p
@@ -163,15 +165,15 @@ class GaussianProcess:
 
     def __call__(self, X: Array) -> tuple[Moments, MomentsPullback]:
         """The moments at `b x q x d` points, and their pullback to those points."""
-        xp, p = self.xp, self.baseline
+        xp, p = self.xp, self.num_baseline
         Z, to_X = self.input_map(X)
         projected, covariance, to_Z = self._projection(Z)
         mean = projected[..., 0] + self.offset
         if self.prior_mean is not None:
             prior_mean, through_prior_mean = self.prior_mean(Z)
             mean = mean + self.outcome_scale * prior_mean
-        if self.observed is not None:
-            noise = self.outcome_scale**2 * self.observed(Z)[0]
+        if self.observation_noise is not None:
+            noise = self.outcome_scale**2 * self.observation_noise(Z)[0]
             covariance = covariance + noise[..., None] * xp.eye(Z.shape[1])
         shift = self.round_off_shift
         if shift is not None:
@@ -194,7 +196,7 @@ class GaussianProcess:
         in_kernel = 8 * epsilon * (1 + float((scaled * scaled).sum(-1).mean()))
         if self.kernel.cusp:
             in_kernel **= 0.5
-        size, split = float(abs(K).max()), self.matrix.shape[1] - self.baseline
+        size, split = float(abs(K).max()), self.matrix.shape[1] - self.num_baseline
         weights, root, loadings = (
             size * float(self.xp.linalg.norm(self.matrix[:, part]))
             for part in (slice(1), slice(1, split), slice(split, None))

@@ -112,7 +112,7 @@ class Surrogate:
     def dtype(self) -> torch.dtype:
         return self.member.dtype
 
-    def own(self, tensor: Tensor, axis: int) -> Tensor:
+    def select_member(self, tensor: Tensor, axis: int) -> Tensor:
         """This member's share of a tensor that has an ensemble's members along `axis`."""
         return tensor if self.member.count is None else tensor.select(axis, self.member.index)
 
@@ -123,14 +123,14 @@ class Surrogate:
         round_off_shift = RoundOff(torch.finfo(self.dtype).eps, *multiples)
         return self._each(lambda process: replace(process, round_off_shift=round_off_shift))
 
-    def observed(self) -> "Surrogate":
+    def with_observation_noise(self) -> "Surrogate":
         """With the likelihood's noise added, as by `observation_noise=True`."""
 
         def noisy(process: GaussianProcess) -> GaussianProcess:
             noise = process.noise()
             if noise is None:
                 raise Unsupported("no closed form for the likelihood's noise")
-            return replace(process, observed=noise)
+            return replace(process, observation_noise=noise)
 
         return self._each(noisy)
 
@@ -161,8 +161,8 @@ class Surrogate:
         weights, offset = self.scalarization(posterior_transform)
         if self.joint is not None:
             return [_Scalarized([self.joint], 1, self.xp.from_list(weights), offset)]
-        parts = [process.times(w) for process, w in zip(self.processes, weights) if w]
-        first, *others = parts or [self.processes[0].times(0.0)]
+        parts = [process.scaled_by(w) for process, w in zip(self.processes, weights) if w]
+        first, *others = parts or [self.processes[0].scaled_by(0.0)]
         return [Output([replace(first, offset=first.offset + offset), *others])]
 
     def scalarization(self, posterior_transform: Any) -> tuple[list[float], float]:

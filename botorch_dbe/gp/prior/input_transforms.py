@@ -41,13 +41,13 @@ def chained(steps: Sequence[Differentiable]) -> Differentiable:
     return mapped
 
 
-def applied(transform: Any) -> list[Any]:
+def active_transforms(transform: Any) -> list[Any]:
     """The transforms that act in eval mode, in their order, with chains taken apart."""
     kind = None if transform is None else known_kind(transform, _KNOWN)
     if transform is None or (kind is not None and not transform.transform_on_eval):
         return []
     if kind is transforms.ChainedInputTransform:
-        return [one for link in transform.values() for one in applied(link)]
+        return [one for link in transform.values() for one in active_transforms(link)]
     return [transform]
 
 
@@ -71,7 +71,7 @@ def read_transforms(listed: Sequence[Any], member: BatchMember, d: int) -> list[
         elif kind is transforms.Log10:
             steps.append(_log10(member.xp, _mask(transform, member.xp, d)))
         elif member.dtype == torch.float64:
-            steps += read_transforms(applied(transform._normalize), member, d)
+            steps += read_transforms(active_transforms(transform._normalize), member, d)
             steps.append(_kumaraswamy(transform, member, d))
         else:  # The warp is so steep at its ends that the model's own rounding shows.
             steps.append(_by_autograd(transform, member))

@@ -64,7 +64,7 @@ def best_feasible(
     if not len(X):
         return None
     chunked = Chunked(evaluation.evaluator(X), call.options.init_batch_limit, deadline)
-    values, _ = chunked(X, False, need_one=True)
+    values, _ = chunked(X, False, until_finite=True)
     scores = np.where(np.isfinite(values), values, -np.inf)
     return X[best_row(call, evaluation.acqf, X, scores)]
 

@@ -66,7 +66,7 @@ class _RandomSearch:
         domain = self._call.domain
         end = end.copy()
         # Where the constraints allow, we repair point by point: a whole batch is rarely lucky.
-        parts = [slice(None)] if domain.across_points else np.arange(len(X))[:, None]
+        parts = [slice(None)] if domain.has_inter_point_constraints else np.arange(len(X))[:, None]
         for part in parts:
             repeated = repeated_points(self._call, X[None])[0]
             has_repeat = np.pad(repeated, (0, len(X) - len(repeated)))[part].any()

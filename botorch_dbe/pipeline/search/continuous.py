@@ -71,7 +71,7 @@ def search_with(
 
     def with_gradients(active: Sequence[int], z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values, gradients = function(active, stacked.points(active, z), True)
-        return -values, -stacked.slopes(active, gradients)
+        return -values, -stacked.gradients(active, gradients)
 
     def without_gradients(active: Sequence[int], z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values, _ = function(active, stacked.points(active, z), False)

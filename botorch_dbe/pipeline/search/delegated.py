@@ -23,12 +23,12 @@ _OUR_HOOKS: list[Callable[..., Any]] = []
 
 
 def mark_as_ours(gen_candidates: Hook) -> Hook:
-    """Registers a `gen_candidates` of this package, so that `foreign_only` knows it."""
+    """Registers a `gen_candidates` of this package, so that `unless_ours` knows it."""
     _OUR_HOOKS.append(gen_candidates)
     return gen_candidates
 
 
-def foreign_only(gen_candidates: Any) -> Any:
+def unless_ours(gen_candidates: Any) -> Any:
     """None in place of our own, which then runs on all restarts at once instead of in groups."""
     return None if any(gen_candidates is ours for ours in _OUR_HOOKS) else gen_candidates
 

@@ -39,14 +39,14 @@ class MixedSpace:
         parsed = parse_options(self.call.options.given | options, self.call.domain.constrained)
         return replace(self.call, options=parsed, post_processing_func=None)
 
-    def scores(self, X: np.ndarray, deadline: Deadline, need_one: bool = False) -> np.ndarray:
+    def scores(self, X: np.ndarray, deadline: Deadline, until_finite: bool = False) -> np.ndarray:
         """The values, with -inf for infeasible points and for what is not finite."""
         scores = np.full(len(X), -np.inf)
         rows = np.flatnonzero(self.feasible(X))
         if len(rows):
             evaluator = self.evaluation.evaluator(X[rows, None])
             limit = self.call.options.init_batch_limit
-            values, _ = Chunked(evaluator, limit, deadline)(X[rows, None], False, need_one)
+            values, _ = Chunked(evaluator, limit, deadline)(X[rows, None], False, until_finite)
             scores[rows] = np.where(np.isfinite(values), values, -np.inf)
         return scores
 

@@ -43,7 +43,7 @@ def find_starts_on_grid(
 
 
 def _grid_starts(space: MixedSpace, settings: AlternatingOptions, deadline: Deadline) -> Restarts:
-    call, wanted = space.call, space.whole.wanted
+    call, wanted = space.call, space.whole.num_new_starts
     sizes = [len(values) for values in space.grid.ordinal.values()]
     binary = all(size == 2 for size in sizes)
     strategy = settings.initialization_strategy
@@ -138,8 +138,8 @@ def _topped_up(
     space: MixedSpace, X: np.ndarray, deadline: Deadline
 ) -> tuple[np.ndarray, np.ndarray]:
     """The usable ones of `X` and their values, with raw samples if these are too few."""
-    scores = space.scores(X, deadline, need_one=True)
-    wanted = space.whole.wanted
+    scores = space.scores(X, deadline, until_finite=True)
+    wanted = space.whole.num_new_starts
     for attempt in range(1, 1 + _MOST_DRAWS):
         usable = np.count_nonzero(scores > -np.inf)
         if usable >= wanted or (usable and deadline.passed):
@@ -147,7 +147,7 @@ def _topped_up(
         more = _raw_samples(space, attempt, deadline)
         if not usable and not space.feasible(more).any():
             more = _moved_inside(space, more[:wanted])
-        values = space.scores(more, deadline, need_one=True)
+        values = space.scores(more, deadline, until_finite=True)
         best = np.argsort(-values, kind="stable")[: wanted - usable]
         X = np.concatenate([X, more[best]])
         scores = np.concatenate([scores, values[best]])

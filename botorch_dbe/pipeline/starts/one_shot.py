@@ -26,7 +26,7 @@ from botorch_dbe.space.fixed_features import Level
 def takes_fantasy_starts(call: Arguments, acqf: Any, level: Level) -> bool:
     """Whether `fantasy_starts` applies. Otherwise BoTorch's generator, or the caller's, does."""
     hooked = call.ic_generator is not None or call.ic_gen_kwargs
-    pointwise = len(level.fixed) == 1 and not call.domain.across_points
+    pointwise = len(level.fixed) == 1 and not call.domain.has_inter_point_constraints
     return bool(not hooked and pointwise and known_kind(acqf, [qKnowledgeGradient]))
 
 
@@ -68,6 +68,6 @@ def _maxima(call: Arguments, acqf: Any, level: Level, deadline: Deadline, retry:
         call, q=1, raw_samples=raw, options=parse_options(kept, call.domain.constrained)
     )
     evaluation = Evaluation(value_function, inner.domain, inner.options, inner.randomness)
-    fresh = replace(level, given=None, wanted=restarts)
+    fresh = replace(level, given=None, num_new_starts=restarts)
     starts = sampled_starts(inner, evaluation, fresh, deadline.share(2), retry)
     return search(inner, evaluation, starts, deadline).ends

@@ -58,12 +58,12 @@ class RawSampler:
         # Where the constraints are on single points, feasible points are far likelier than batches.
         q = 1 if self._pointwise(level) else self.q
         found = self._satisfying(level, n * self.q // q, q, attempt, deadline)
-        count = max(len(found) * q // self.q, level.wanted)
+        count = max(len(found) * q // self.q, level.num_new_starts)
         return np.resize(found, (count, self.q, level.domain.d))
 
     def _pointwise(self, level: Level) -> bool:
         """Whether the points of a q-batch can be drawn independently, from one region."""
-        return not level.domain.across_points and len(level.fixed) == 1
+        return not level.domain.has_inter_point_constraints and len(level.fixed) == 1
 
     def _spread(self, level: Level, n: int, attempt: int, deadline: Deadline) -> np.ndarray:
         """Samples that know nothing of nonlinear constraints."""
@@ -105,7 +105,7 @@ class RawSampler:
                 f"`generator` returned shape {X.shape}. Make it return `n x q x d` samples, here "
                 f"{(n, self.q, level.domain.d)}."
             )
-        return level.domain.admit(X, level.fixed, "The result of `generator`")
+        return level.domain.check_starts(X, level.fixed, "The result of `generator`")
 
     def _around_best(self, level: Level, n: int) -> np.ndarray:
         """Up to `n` perturbations of the best observed points, for `sample_around_best`."""
@@ -134,7 +134,7 @@ class RawSampler:
         self, level: Level, n: int, q: int, attempt: int, deadline: Deadline
     ) -> np.ndarray:
         """Up to about `n` feasible q-batches: by rejection, and failing that by projection."""
-        needed = level.wanted * self.q // q
+        needed = level.num_new_starts * self.q // q
         worst = []  # For each sample, the least value among its constraints.
         samples: list[np.ndarray] = []
         for draw in range(_MOST_DRAWS):

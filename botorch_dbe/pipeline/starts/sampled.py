@@ -22,12 +22,13 @@ _MOST_DRAWS = 4  # Ever larger, while the values are all alike or too few are fi
 def sampled_starts(
     call: Arguments, evaluation: Evaluation, level: Level, deadline: Deadline, retry: bool
 ) -> Restarts:
-    """Draws raw samples, evaluates them, and chooses `level.wanted` starts among them."""
+    """Draws raw samples, evaluates them, and chooses `level.num_new_starts` starts among them."""
     assert call.raw_samples is not None and call.bounds is not None
     acqf, options, given = evaluation.acqf, call.options, call.options.given
-    if level.wanted > call.raw_samples * (2 if given.get("sample_around_best") else 1):
+    if level.num_new_starts > call.raw_samples * (2 if given.get("sample_around_best") else 1):
         raise RuntimeError(
-            f"`num_restarts` needs {level.wanted} starts, but `raw_samples` is {call.raw_samples}. "
+            f"`num_restarts` needs {level.num_new_starts} starts, but `raw_samples` is "
+            f"{call.raw_samples}. "
             "Pass at least as many raw samples as restarts."
         )
     generator = call.ic_gen_kwargs.get("generator")
@@ -37,16 +38,21 @@ def sampled_starts(
         attempt = draw + retry * _MOST_DRAWS
         X = sampler.draw(level, (draw + 1) * call.raw_samples, attempt, deadline)
         chunked = Chunked(evaluation.evaluator(X), options.init_batch_limit, deadline)
-        values, _ = chunked(X, False, need_one=True)
+        values, _ = chunked(X, False, until_finite=True)
         finite = np.flatnonzero(np.isfinite(values))
         if not len(finite):
             continue
         nonnegative = _nonnegative(acqf, given, values[finite])
         chosen, informative = select(
-            values[finite], level.wanted, given, nonnegative, call.randomness, evaluation.dtype
+            values[finite],
+            level.num_new_starts,
+            given,
+            nonnegative,
+            call.randomness,
+            evaluation.dtype,
         )
         starts = Restarts.of(level, X[finite[chosen]], values[finite[chosen]])
-        if deadline.passed or (informative and len(finite) >= level.wanted):
+        if deadline.passed or (informative and len(finite) >= level.num_new_starts):
             break
     if starts is None:
         raise NothingFiniteError(

@@ -81,7 +81,7 @@ def _of_level(
     """The caller's starts for `level`, and then as many more as it wants."""
     region = level.region(call.q if level.given is None else level.given.shape[1])
     parts = [] if level.given is None else [Restarts.of(level, level.given)]
-    if not level.wanted:
+    if not level.num_new_starts:
         return parts
     if takes_fantasy_starts(call, evaluation.acqf, level):
         with muted():
@@ -90,7 +90,7 @@ def _of_level(
     if generator is not None:
         return [*parts, Restarts.of(level, _generated(generator, call, evaluation.acqf, level))]
     if not len(region.free):
-        return [*parts, Restarts.of(level, region.points(np.empty((level.wanted, 0))))]
+        return [*parts, Restarts.of(level, region.points(np.empty((level.num_new_starts, 0))))]
     with muted():
         return [*parts, sampled_starts(call, evaluation, level, deadline, retry)]
 
@@ -117,7 +117,7 @@ def _generated(
             acq_function=acqf,
             bounds=call.bounds,
             q=call.q,
-            num_restarts=level.wanted,
+            num_restarts=level.num_new_starts,
             raw_samples=call.raw_samples,
             fixed_features=level.features or None,
             options={key: value for key, value in call.options.given.items() if key not in OWN},
@@ -130,4 +130,4 @@ def _generated(
     if not valid or not len(starts):
         got = f"shape {tuple(starts.shape)}" if isinstance(starts, Tensor) else repr(starts)
         raise ShapeError(f"`ic_generator` returned {got}. Make it return a `b x q x {d}` tensor.")
-    return call.domain.admit(as_array(starts), level.fixed, "The result of `ic_generator`")
+    return call.domain.check_starts(as_array(starts), level.fixed, "The result of `ic_generator`")
