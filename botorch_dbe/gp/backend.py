@@ -70,6 +70,12 @@ class NumpyBackend:
             return rows @ matrix
         return (torch.from_numpy(rows) @ torch.from_numpy(matrix)).numpy()
 
+    def positive_power(self, base: Array, exponent: float) -> Array:
+        """For a positive base. torch's exp and log are vectorized on more processors than pow."""
+        if base.size < 2000:
+            return base**exponent
+        return torch.from_numpy(base).log().mul_(exponent).exp_().numpy()
+
     def softplus(self, z: Array, square: Array) -> tuple[Array, Callable[[], Array]]:
         """log(1 + exp(z)) to within 1e-17, and a function for its derivative, the sigmoid.
 
@@ -158,6 +164,9 @@ class TorchBackend:
 
     def product(self, rows: Array, matrix: Array) -> Array:
         return rows @ matrix
+
+    def positive_power(self, base: Array, exponent: float) -> Array:
+        return base**exponent
 
     def softplus(self, z: Array, square: Array) -> tuple[Array, Callable[[], Array]]:
         return torch.nn.functional.softplus(z, threshold=40.0), lambda: self.expit(z)

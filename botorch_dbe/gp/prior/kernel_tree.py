@@ -3,10 +3,13 @@
 The posterior (`kernels.py`) and the fit (`likelihood/gram.py`) both build on this tree.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from botorch.models.kernels.categorical import CategoricalKernel
+from botorch.models.kernels.downsampling import DownsamplingKernel
+from botorch.models.kernels.exponential_decay import ExponentialDecayKernel
+from botorch.models.kernels.linear_truncated_fidelity import LinearTruncatedFidelityKernel
 from botorch.models.kernels.positive_index import PositiveIndexKernel
 from gpytorch import kernels
 
@@ -26,6 +29,12 @@ _FORMS = {
     PositiveIndexKernel: "index",
     CategoricalKernel: "categorical",
 } | dict.fromkeys(_RADIAL_FUNCTIONS, "stationary")
+# These have a closed form in the posterior only. To the fit they are of the form "module".
+_FIDELITY_FORMS = {
+    LinearTruncatedFidelityKernel: "truncated",
+    DownsamplingKernel: "downsampling",
+    ExponentialDecayKernel: "exponential_decay",
+}
 
 
 @dataclass(frozen=True)
@@ -33,7 +42,8 @@ class KernelNode:
     """One kernel in the tree.
 
     Attributes:
-        form: A value of `_FORMS`, or "module" for a kernel with no closed form.
+        form: A value of `_FORMS`, or "module" for a kernel with no closed form. `expanded` adds
+            those of `_FIDELITY_FORMS`.
         module: The GPyTorch kernel, which holds the hyperparameters.
         columns: The features that its `forward` sees, after all `active_dims` are applied.
         children: The terms of a sum, the factors of a product, or the base of a `ScaleKernel`.
@@ -70,3 +80,34 @@ def parse_kernel(kernel: Any, columns: tuple[int, ...], selects: bool = True) ->
     if form == "index" and len(columns) != 1:
         form = "module"
     return KernelNode(form, kernel, columns)
+
+
+def expanded(node: KernelNode) -> KernelNode:
+    """A multi-fidelity kernel as a tree of closed forms. Any other node is returned as it is."""
+    kind = known_kind(node.module, _FIDELITY_FORMS) if node.form == "module" else None
+    if kind is LinearTruncatedFidelityKernel:
+        try:
+            return _linear_truncated(node)
+        except Unsupported:
+            return node
+    if kind is None or len(node.columns) != 1:
+        return node
+    return replace(node, form=_FIDELITY_FORMS[kind])
+
+
+def _linear_truncated(node: KernelNode) -> KernelNode:
+    """unbiased + biased Σ truncated, with a term for each fidelity and one for the two together."""
+    kernel, places = node.module, list(node.module.fidelity_dims)
+    design = tuple(column for i, column in enumerate(node.columns) if i not in places)
+    if not design or len(places) > 2 or len(design) + len(places) != len(node.columns):
+        raise Unsupported("the fidelities are not one or two of several features")
+    fidelities = tuple(node.columns[i] for i in places)
+    subsets = [fidelities] if len(places) == 1 else [fidelities[:1], fidelities[1:], fidelities]
+    terms = tuple(KernelNode("truncated", kernel, subset) for subset in subsets)
+    factors = (
+        KernelNode("sum", kernel, fidelities, terms),
+        parse_kernel(kernel.covar_module_biased, design),
+    )
+    bias = KernelNode("product", kernel, node.columns, factors)
+    unbiased = parse_kernel(kernel.covar_module_unbiased, design)
+    return KernelNode("sum", kernel, node.columns, (unbiased, bias))

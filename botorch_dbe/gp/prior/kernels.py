@@ -1,7 +1,7 @@
 """Kernels with fixed hyperparameters, evaluated at new points, with their gradients.
 
-Stationary, linear, categorical and index kernels have closed forms, as have their sums and
-products. Any other kernel runs under autograd, for its own part only.
+Stationary, linear, categorical, index and multi-fidelity kernels have closed forms, as have their
+sums and products. Any other kernel runs under autograd, for its own part only.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,7 +16,9 @@ from torch import Tensor
 
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.batch_member import BatchMember
-from botorch_dbe.gp.prior.kernel_tree import KernelNode
+from botorch_dbe.gp.prior import fidelity
+from botorch_dbe.gp.prior.fidelity import inputs_and_batch
+from botorch_dbe.gp.prior.kernel_tree import KernelNode, expanded
 from botorch_dbe.gp.prior.stationary import RadialFunction, matern12, stationary
 from botorch_dbe.gp.prior.tasks import padded, task_indices
 from botorch_dbe.gp.pullbacks import Differentiable, Pullback, added, zero_pullback
@@ -46,9 +48,12 @@ class Kernel:
 
 
 def read_kernel(node: KernelNode, member: BatchMember, d: int) -> Kernel:
+    node = expanded(node)
     if not node.children:
         return _BASE_KERNELS[node.form](node, member, d)
     children = [read_kernel(child, member, d) for child in node.children]
+    if len(children) == 1 and node.form != "scale":
+        return children[0]
     factor = float(member.of(node.module.outputscale)) if node.form == "scale" else 1.0
 
     def against(inputs: Array) -> Differentiable:
@@ -68,9 +73,10 @@ def sum_of(parts: Sequence[Differentiable], factor: float = 1.0) -> Differentiab
 
         def pullback(by: Array) -> Array | None:
             by_Z = reduce(added, [back(by) for back in pullbacks])
-            return by_Z if by_Z is None else factor * by_Z
+            return by_Z if by_Z is None or factor == 1.0 else factor * by_Z
 
-        return factor * reduce(added, values), pullback
+        total = reduce(added, values)
+        return total if factor == 1.0 else factor * total, pullback
 
     return rows
 
@@ -110,18 +116,13 @@ def _stationary(node: KernelNode, member: BatchMember, d: int) -> Kernel:
     return Kernel(against, scale, cusp=radial is matern12, radial=radial)
 
 
-def _inputs_and_batch(xp: Backend, inputs: Array, Z: Array) -> Array:
-    """`b x (n + q) x d`: the training inputs, followed by each q-batch."""
-    return xp.concatenate([xp.broadcast_to(inputs, (len(Z), *inputs.shape)), Z], 1)
-
-
 def _linear(node: KernelNode, member: BatchMember, d: int) -> Kernel:
     xp = member.xp
     variance = by_feature(xp, node, member.of(node.module.variance, 1, len(node.columns))[0], d)
 
     def against(inputs: Array) -> Differentiable:
         def rows(Z: Array) -> tuple[Array, Pullback]:
-            others, n = _inputs_and_batch(xp, inputs, Z), len(inputs)
+            others, n = inputs_and_batch(xp, inputs, Z), len(inputs)
 
             def pullback(by: Array) -> Array:
                 # K = Z diag(variance) othersᵀ, and Z is also the last q rows of `others`.
@@ -148,7 +149,7 @@ def _categorical(node: KernelNode, member: BatchMember, d: int) -> Kernel:
 
         def rows(Z: Array) -> tuple[Array, Pullback]:
             own = Z @ selection
-            left, right = own[..., None], _inputs_and_batch(xp, chosen, own).mT[:, None]
+            left, right = own[..., None], inputs_and_batch(xp, chosen, own).mT[:, None]
             differs = (
                 abs(left - right) > tolerance * (1.0 + abs(left)) if tolerance else left != right
             )
@@ -175,6 +176,25 @@ def _index(node: KernelNode, member: BatchMember, d: int) -> Kernel:
         return rows
 
     return Kernel(against, xp.zeros(d))
+
+
+def _fidelity(node: KernelNode, member: BatchMember, d: int) -> Kernel:
+    xp, kernel = member.xp, node.module
+
+    def number(name: str, *shape: int) -> float:
+        return float(member.of(getattr(kernel, name), 1, *shape).sum())
+
+    against: Callable[[Array], Differentiable]
+    if node.form == "truncated":
+        against = partial(fidelity.truncated, xp, node.columns, number("power"))
+    else:
+        constants = xp, node.columns[0], number("offset"), number("power")
+        if node.form == "downsampling":
+            against = partial(fidelity.downsampling, *constants)
+        else:
+            against = partial(fidelity.exponential_decay, *constants, number("lengthscale", 1))
+    # Fidelities range over [0, 1].
+    return Kernel(against, by_feature(xp, node, xp.zeros(len(node.columns)) + 1.0, d))
 
 
 def forward(kernel: Any, left: Tensor, right: Tensor) -> Tensor:
@@ -211,5 +231,8 @@ _BASE_KERNELS = {
     "linear": _linear,
     "categorical": _categorical,
     "index": _index,
+    "truncated": _fidelity,
+    "downsampling": _fidelity,
+    "exponential_decay": _fidelity,
     "module": _by_autograd,
 }
