@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from botorch_dbe.acquisition.closed_form import read_function
+from botorch_dbe.acquisition.thompson import follows_paths, read_path_function
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 
@@ -27,7 +28,11 @@ class Fused:
     ) -> None:
         self.xp = xp
         self._arguments = (acqf, xp, q, d, one_call)
-        self._closed_form = read_function(acqf, xp, q, d, one_call, round_off_shift)
+        if follows_paths(acqf):  # A path is a mean function, and has no variance to move.
+            mean_shift = round_off_shift[0] if round_off_shift else 0.0
+            self._closed_form = read_path_function(acqf, xp, q, d, mean_shift)
+        else:
+            self._closed_form = read_function(acqf, xp, q, d, one_call, round_off_shift)
         self._function = np.errstate(all="ignore")(self._closed_form.function)
 
     def chunk_size(self, limit: int | None) -> int:

@@ -116,8 +116,9 @@ def _copy(function: Any) -> FunctionType:
 
 
 def _is_ours(caller: FrameType | None) -> bool:
-    package = caller.f_globals.get("__package__") if caller else None
-    return str(package).partition(".")[0] == "botorch_dbe"
+    """The benchmarks do not count: their rows are a user's code, to be redirected like any."""
+    package = str(caller.f_globals.get("__package__") if caller else None)
+    return package.partition(".")[0] == "botorch_dbe" and package != "botorch_dbe.benchmarks"
 
 
 @contextmanager

@@ -1,20 +1,23 @@
 """The table of what `patch()` replaces in BoTorch, and by what."""
 
 from collections.abc import Callable
-from inspect import getmodule
+from inspect import getmodule, signature
 from typing import Any
 
 from botorch import fit
 from botorch.acquisition.acquisition import AcquisitionFunction
 from botorch.optim import optimize, optimize_homotopy, optimize_mixed
+from botorch.utils import sampling
 from botorch.utils.multi_objective.box_decompositions.box_decomposition import FastPartitioning
 
 from botorch_dbe.acquisition.hypervolume.box_decomposition import partition_space
+from botorch_dbe.engine.report import Report, publish
 from botorch_dbe.fitting.fit import fit_gpytorch_mll_fused
 from botorch_dbe.optim.accelerate import accelerate
 from botorch_dbe.optim.alternating import optimize_acqf_mixed_alternating_decoupled as alternate
 from botorch_dbe.optim.mixed import optimize_acqf_mixed_decoupled
 from botorch_dbe.optim.optimize import optimize_acqf_decoupled
+from botorch_dbe.optim.posterior_samples import optimize_posterior_samples
 from botorch_dbe.patching.swap import Function, Swap
 
 
@@ -43,6 +46,23 @@ def _with_our_cells(original: Function) -> Function:
     return partition
 
 
+def _on_one_active_set(original: Function) -> Function:
+    """Our `optimize_posterior_samples`, unless a call has arguments that only BoTorch's takes."""
+    ours = list(signature(optimize_posterior_samples).parameters)
+    its_own = signature(original)
+
+    def optimizer(*args: Any, **kwargs: Any) -> Any:
+        given = its_own.bind(*args, **kwargs).arguments
+        unknown = [name for name in given if name not in ours and given[name] is not None]
+        if not unknown:
+            return optimize_posterior_samples(**{k: v for k, v in given.items() if k in ours})
+        reason = f"only BoTorch's `optimize_posterior_samples` takes `{unknown[0]}`"
+        publish(Report(evaluator="autograd", fallback_reason=reason))
+        return original(*args, **kwargs)
+
+    return optimizer
+
+
 def _accelerated(given: Any) -> Any:
     if isinstance(given, list | tuple):
         return list(map(_accelerated, given))
@@ -67,4 +87,5 @@ SWAPS = [
     Swap(optimize_homotopy, "optimize_acqf_homotopy", _on_accelerate),
     Swap(FastPartitioning, "_partition_space", _with_our_cells, kind=None),
     Swap(optimize_mixed, "optimize_acqf_mixed_alternating", _by(alternate)),
+    Swap(sampling, "optimize_posterior_samples", _on_one_active_set),
 ]
