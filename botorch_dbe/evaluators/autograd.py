@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from botorch_dbe.errors import ShapeError, no_gradient
+from botorch_dbe.evaluators import own_fantasies
 from botorch_dbe.gp.backend import download
 from botorch_dbe.runtime.gpytorch_lock import lock_for
 
@@ -26,6 +27,7 @@ class Autograd:
         dtype: The dtype in which `function` gets its points.
         device: The device on which it gets them.
         reason: Why no faster evaluator is used, for the report.
+        rows_apart: Whether to undo the mixing of q-batches that `own_fantasies.py` describes.
     """
 
     name: ClassVar[str] = "autograd"
@@ -34,8 +36,11 @@ class Autograd:
     dtype: torch.dtype
     device: torch.device
     reason: str | None = None
+    rows_apart: bool = True
 
     def chunk_size(self, limit: int | None) -> int:
+        if self.rows_apart and own_fantasies.needs_single_rows(self.function):
+            return 1
         return limit or _DEFAULT_LIMIT
 
     def __call__(self, X: np.ndarray, gradient: bool) -> tuple[np.ndarray, Any]:
@@ -57,6 +62,8 @@ class Autograd:
         return download(values, gradients)
 
     def _values(self, points: Tensor) -> Tensor:
+        if self.rows_apart and own_fantasies.can_be_arranged(self.function):
+            points = own_fantasies.arranged(self.function, points)
         values = self.function(points)
         b = len(points)
         if not isinstance(values, Tensor) or values.numel() != b:

@@ -79,13 +79,15 @@ def _lean(real: Autograd, X: np.ndarray, reason: str, called: bool) -> Lean:
     require_sound_roots(real.function)
     if not called:  # What a function sets up in its first call, its copy must share.
         _probe(real, X)
-    lean = Lean(real.function, real.dtype, real.device, reason, real.function).with_posteriors(
-        posteriors
-    )
+    lean = Lean(real.function, real.dtype, real.device, reason, real.rows_apart, real.function)
+    lean = lean.with_posteriors(posteriors)
     before = lean.prediction_caches()
     _probe(lean, X)
+    unserved = lean.unserved and f"the model itself serves {', '.join(sorted(lean.unserved))}"
     if not lean.served:
-        raise Unsupported("it asks for no posterior that the lean one can serve")
+        raise Unsupported(unserved or "it asks for no posterior that the lean one can serve")
+    if unserved:
+        return replace(lean, reason=f"{reason}; {unserved}")
     if any(old is not new for old, new in zip(before, lean.prediction_caches())):
         return replace(lean, reason=f"{reason}; some of its posteriors come from the model itself")
     return lean

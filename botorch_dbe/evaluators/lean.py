@@ -5,7 +5,7 @@ It serves functions that have no closed form. It runs a shallow copy of the func
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import torch
@@ -13,19 +13,26 @@ from botorch.models.model import Model
 from gpytorch.models import ExactGP
 
 from botorch_dbe.evaluators.autograd import Autograd
-from botorch_dbe.evaluators.lean_model import LeanModel, LeanPosterior
+from botorch_dbe.evaluators.batched_posterior import BatchedPosterior
+from botorch_dbe.evaluators.lean_model import LeanModel
+from botorch_dbe.evaluators.lean_posterior import LeanPosterior
+from botorch_dbe.gp.reading import submodels
 from botorch_dbe.gp.recognition import Unsupported
 from botorch_dbe.runtime.gpytorch_lock import modules_of
+
+Posterior = LeanPosterior | BatchedPosterior
 
 
 def _substituted(module: Any, substitute: Callable[[Model], Any], copies: dict[int, Any]) -> Any:
     """`module` with `substitute(model)` for each model. Only modules that hold one are copied.
 
+    Where `substitute` gives None, it is tried on the models within, as in a `PosteriorMeanModel`.
     `copies` maps ids to the copies made so far, so that what was shared stays shared.
     """
-    if isinstance(module, Model):
-        return substitute(module)
-    if id(module) in copies or not any(isinstance(one, Model) for one in modules_of(module)):
+    if isinstance(module, Model) and (proxy := substitute(module)) is not None:
+        return proxy
+    inner = [one for one in modules_of(module) if one is not module]
+    if id(module) in copies or not any(isinstance(one, Model) for one in inner):
         return copies.get(id(module), module)
     copied = copies[id(module)] = object.__new__(type(module))
     vars(copied).update(vars(module))
@@ -43,12 +50,14 @@ class Lean(Autograd):
     Attributes:
         original: The caller's acquisition function, which is left as it is.
         posteriors: The closed-form `posterior` of each supported model.
+        unserved: What a real fantasy model has been built for so far.
     """
 
     name: ClassVar[str] = "lean"
 
     original: Any = None
-    posteriors: tuple[LeanPosterior, ...] = ()
+    posteriors: tuple[Posterior, ...] = ()
+    unserved: set[str] = field(default_factory=set)
 
     @property
     def served(self) -> bool:
@@ -65,23 +74,42 @@ class Lean(Autograd):
             tuple(replace(one, multiples=multiples) for one in self.posteriors)
         )
 
-    def with_posteriors(self, posteriors: tuple[LeanPosterior, ...]) -> "Lean":
+    def with_posteriors(self, posteriors: tuple[Posterior, ...]) -> "Lean":
         """With a fresh copy of the function, as it is now."""
-        lean_models = {id(posterior.model): LeanModel(posterior) for posterior in posteriors}
-        copied = _substituted(self.original, lambda model: lean_models.get(id(model), model), {})
+        lean_models = {id(one.model): LeanModel(one, self.unserved) for one in posteriors}
+        copied = _substituted(self.original, lambda model: lean_models.get(id(model)), {})
         return replace(self, function=copied, posteriors=posteriors)
 
 
-def read_posteriors(acqf: Any, device: torch.device) -> tuple[LeanPosterior, ...]:
+def read_posteriors(acqf: Any, device: torch.device) -> tuple[Posterior, ...]:
     """One for each supported model in the function's modules."""
-    models: dict[int, Model] = {}
-    _substituted(acqf, lambda model: models.setdefault(id(model), model), {})
-    posteriors, refusal = [], "the acquisition function has no model"
-    for model in models.values():
-        try:
-            posteriors.append(LeanPosterior(model, device))
-        except Unsupported as error:
-            refusal = str(error)
+    read: dict[int, Posterior | None] = {}
+    refusals = ["the acquisition function has no model"]
+
+    def attempt(model: Model) -> Posterior | None:
+        if id(model) not in read:
+            read[id(model)] = None
+            try:
+                read[id(model)] = _read_posterior(model, device)
+            except Unsupported as refusal:
+                refusals.append(str(refusal))
+        return read[id(model)]
+
+    _substituted(acqf, attempt, {})
+    posteriors = tuple(filter(None, read.values()))
     if not posteriors:
-        raise Unsupported(refusal)
-    return tuple(posteriors)
+        raise Unsupported(refusals[-1])
+    return posteriors
+
+
+def _read_posterior(model: Any, device: torch.device) -> Posterior:
+    try:
+        return LeanPosterior(model, device)
+    except Unsupported:
+        if not any(isinstance(gp, ExactGP) and _is_batched(gp) for gp in submodels(model)):
+            raise
+    return BatchedPosterior(model, device)
+
+
+def _is_batched(gp: Any) -> bool:
+    return bool(gp.train_inputs and getattr(gp, "batch_shape", None))
