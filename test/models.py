@@ -7,10 +7,15 @@ import torch
 from botorch import models
 from botorch.models import ModelListGP, MultiTaskGP, SingleTaskGP, fully_bayesian, map_saas
 from botorch.models.fully_bayesian_multitask import SaasFullyBayesianMultiTaskGP
+from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.kernels.categorical import CategoricalKernel
+from botorch.models.model import FantasizeMixin
 from botorch.models.transforms import input as transforms
-from gpytorch import kernels
+from gpytorch import kernels, variational
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.means import ConstantMean, LinearMean
+from gpytorch.models import ExactGP
 
 D = 3
 MEMBERS = 3
@@ -192,6 +197,89 @@ def additive_map(draw, X, Y):
     return map_saas.AdditiveMapSaasSingleTaskGP(X, Y, num_taus=2)
 
 
+def _standardize(draw, Y):
+    """Outcomes of a scale far from 1 are always standardized, as a user's would be."""
+    transform = models.transforms.Standardize(Y.shape[1])
+    return draw.pick(transform, None) if draw.scale == 1 else transform
+
+
+def variational_outputs(draw, X, Y):
+    """One model for all outputs. Its variational covariance is both above and below the prior's."""
+    batch = _batch(Y)
+    strategy = draw.pick(variational.VariationalStrategy, variational.UnwhitenedVariationalStrategy)
+    kind = draw.pick(
+        variational.CholeskyVariationalDistribution, variational.MeanFieldVariationalDistribution
+    )
+    distribution = kind(4, **batch)
+    for parameter in distribution.parameters():
+        parameter.data = 0.8 * parameter.data + 0.3 * torch.randn_like(parameter)
+    model = models.SingleTaskVariationalGP(
+        X,
+        Y,
+        num_outputs=Y.shape[1],
+        covar_module=draw.pick(None, kernels.ScaleKernel(kernels.MaternKernel(**batch), **batch)),
+        mean_module=draw.pick(None, None, LinearMean(D, **batch)),
+        variational_distribution=distribution,
+        variational_strategy=strategy,
+        inducing_points=draw.points(4),
+        outcome_transform=_standardize(draw, Y),
+        input_transform=draw.pick(None, transforms.Normalize(D, bounds=_padded_box(X))),
+    )
+    for name, buffer in model.named_buffers():
+        if name.endswith("variational_params_initialized"):
+            buffer.fill_(1)
+    return model
+
+
+@_each_output
+def pairwise(draw, X, Y):
+    pairs = torch.stack([torch.arange(len(X) - 1), torch.arange(1, len(X))], -1)
+    comparisons = pairs.gather(1, Y[pairs, 0].argsort(1, descending=True))
+    transform = draw.pick(None, transforms.Normalize(D, bounds=_padded_box(X)))
+    kernel = kernels.ScaleKernel(draw.pick(kernels.RBFKernel, kernels.MaternKernel)(ard_num_dims=D))
+    np.random.seed(0)  # The search for the most probable utilities has a random start.
+    model = models.PairwiseGP(X, comparisons, covar_module=kernel, input_transform=transform)
+    model.utility = None  # They are found anew, for whatever hyperparameters are set later.
+    return model
+
+
+class OwnGP(ExactGP, GPyTorchModel, FantasizeMixin):
+    """As users write one. `network` maps the points to the kernel's features."""
+
+    _num_outputs = 1
+
+    def __init__(self, X, Y, mean=None, network=None, input_transform=None, outcome_transform=None):
+        Y = Y if outcome_transform is None else outcome_transform(Y)[0]
+        super().__init__(X, Y[:, 0], GaussianLikelihood())
+        self.trend = mean or ConstantMean()
+        self.kernel = kernels.ScaleKernel(kernels.MaternKernel(ard_num_dims=X.shape[-1]))
+        self.network = network
+        if input_transform is not None:
+            self.input_transform = input_transform
+        if outcome_transform is not None:
+            self.outcome_transform = outcome_transform
+        self.to(X)
+
+    def forward(self, x):
+        if self.training:
+            x = self.transform_inputs(x)
+        features = x if self.network is None else self.network(x)
+        return MultivariateNormal(self.trend(x), self.kernel(features))
+
+
+@_each_output
+def own_forward(draw, X, Y):
+    network = torch.nn.Sequential(torch.nn.Linear(D, D), torch.nn.Tanh())
+    return OwnGP(
+        X,
+        Y,
+        mean=draw.pick(None, LinearMean(D)),
+        network=draw.pick(None, network),
+        input_transform=draw.pick(None, transforms.Normalize(D, bounds=_padded_box(X))),
+        outcome_transform=_standardize(draw, Y),
+    )
+
+
 MODELS = {
     "stationary": stationary,
     "composite": composite,
@@ -207,5 +295,8 @@ MODELS = {
     "SAAS with tasks": saas_with_tasks,
     "MAP ensemble": map_ensemble,
     "additive MAP": additive_map,
+    "variational": _each_output(variational_outputs),
+    "pairwise": pairwise,
+    "own forward": own_forward,
 }
 DISCRETE = ("mixed", "indexed", "task column")  # Their last feature is 0 or 1.

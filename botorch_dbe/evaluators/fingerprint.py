@@ -15,7 +15,11 @@ from botorch_dbe.gp.recognition import unusual_setting
 # Up to this size a tensor is compared by value: a write through `.data` leaves no other trace.
 _SMALL = 4096
 _PLAIN = (bool, int, float, str, type(None))
-_SETTINGS = (gpytorch.settings.min_variance, gpytorch.settings.cholesky_jitter)
+_SETTINGS = (
+    gpytorch.settings.min_variance,
+    gpytorch.settings.cholesky_jitter,
+    gpytorch.settings.variational_cholesky_jitter,
+)
 
 
 class Fingerprint:

@@ -1,7 +1,7 @@
 """Reads a BoTorch model into the arrays from which its posterior is computed.
 
-`read_model` is the way in. It collects the hyperparameters, transforms and GPyTorch's cached
-solves, or raises `Unsupported` if the model has no closed form.
+`read_model` is the way in. It collects the hyperparameters, transforms and solves of an exact,
+variational or pairwise GP, or raises `Unsupported` if the model has no closed form.
 """
 
 from dataclasses import replace
@@ -9,25 +9,40 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import torch
-from botorch.models import ModelListGP, MultiTaskGP, SingleTaskGP
+from botorch.models import ModelListGP, MultiTaskGP, PairwiseGP, SingleTaskGP
+from botorch.models.approximate_gp import (
+    ApproximateGPyTorchModel,
+    SingleTaskVariationalGP,
+    _SingleTaskVariationalGP,
+)
 from botorch.models.fully_bayesian import AbstractFullyBayesianSingleTaskGP
 from botorch.models.fully_bayesian_multitask import SaasFullyBayesianMultiTaskGP
 from botorch.models.map_saas import EnsembleMapSaasSingleTaskGP
 from botorch.models.transforms import Standardize
 
 from botorch_dbe.errors import FeatureCountError
-from botorch_dbe.gp.backend import Backend
+from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.batch_member import BatchMember
 from botorch_dbe.gp.posterior.moments import GaussianProcess
+from botorch_dbe.gp.posterior.pairwise import read_pairwise
 from botorch_dbe.gp.posterior.prediction_strategy import read_caches
+from botorch_dbe.gp.posterior.solves import Solves
 from botorch_dbe.gp.posterior.surrogate import Surrogate
+from botorch_dbe.gp.posterior.variational import read_variational
 from botorch_dbe.gp.prior import input_transforms
 from botorch_dbe.gp.prior.kernel_tree import parse_kernel
 from botorch_dbe.gp.prior.kernels import read_kernel
 from botorch_dbe.gp.prior.means import read_mean, read_noise
+from botorch_dbe.gp.prior.own_forward import read_forward, require_pointwise
 from botorch_dbe.gp.prior.tasks import numbered_tasks, with_tasks
 from botorch_dbe.gp.pullbacks import Differentiable
-from botorch_dbe.gp.recognition import Unsupported, known_kind, recognise, unusual_setting
+from botorch_dbe.gp.recognition import (
+    Unsupported,
+    has_own_forward,
+    known_kind,
+    recognise,
+    unusual_setting,
+)
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 
 _ENSEMBLES = (
@@ -36,11 +51,17 @@ _ENSEMBLES = (
     EnsembleMapSaasSingleTaskGP,
 )
 GPS = (SingleTaskGP, MultiTaskGP, *_ENSEMBLES)
+_VARIATIONAL = (SingleTaskVariationalGP, ApproximateGPyTorchModel)
 
 
 def submodels(model: Any) -> list[Any]:
     """The models of a `ModelListGP`, or else the model alone."""
     return list(model.models) if isinstance(model, ModelListGP) else [model]
+
+
+def interleaves_outputs(model: Any) -> bool:
+    """Whether its posterior's covariance is ordered by point, and not by output as usual."""
+    return isinstance(model, ApproximateGPyTorchModel) and model.num_outputs > 1
 
 
 def read_model(model: Any, xp: Backend, d: int | None = None) -> list[Surrogate]:
@@ -50,7 +71,11 @@ def read_model(model: Any, xp: Backend, d: int | None = None) -> list[Surrogate]
     """
     if model is None:
         raise Unsupported("the acquisition function has no model")
-    is_list = recognise(model, "model", [*GPS, ModelListGP]) is ModelListGP
+    is_list = isinstance(model, ModelListGP)
+    if is_list:
+        recognise(model, "model", [ModelListGP])
+        if any(map(interleaves_outputs, model.models)):
+            raise Unsupported("the list has a variational GP with several outputs")
     with gpytorch_lock(), torch.no_grad():
         if reason := unusual_setting():
             raise Unsupported(reason)
@@ -79,27 +104,48 @@ def require_plain_outcomes(surrogate: Surrogate) -> None:
 
 
 def _read_gp(gp: Any, xp: Backend, d: int | None) -> list[Surrogate]:
-    ensemble = recognise(gp, "model", GPS) in _ENSEMBLES
-    if gp.train_inputs is None or len(gp.batch_shape) != ensemble or not gp.train_targets.numel():
-        raise Unsupported("the model is batched or has no data")
+    kinds = (*GPS, *_VARIATIONAL, PairwiseGP)
+    own_forward = known_kind(gp, kinds) is None and has_own_forward(gp)
+    kind = None if own_forward else recognise(gp, "model", kinds)
+    ensemble = kind in _ENSEMBLES
     # Leaves the model as `posterior` does: in eval mode, with its training inputs transformed.
     gp.eval()
-    reader = _Reader(gp, BatchMember(xp, gp.train_inputs[0].dtype), d)
+    if kind in _VARIATIONAL:
+        own_forward = not known_kind(gp.model, [_SingleTaskVariationalGP])
+        reader = _Reader(gp, read_variational(gp), gp.model, own_forward, xp, d)
+    elif kind is PairwiseGP:
+        reader = _Reader(gp, read_pairwise(gp), gp, own_forward, xp, d)
+    else:
+        reader = _Reader(gp, _read_exact(gp, ensemble), gp, own_forward, xp, d)
     if not ensemble:
         return [reader.surrogate(reader.unbatched)]
     count = gp.batch_shape[0]
     return [reader.surrogate(replace(reader.unbatched, index=i, count=count)) for i in range(count)]
 
 
-class _Reader:
-    """What all members and outputs of one GP share."""
+def _read_exact(gp: Any, ensemble: bool) -> Solves:
+    """α = K⁻¹ (y - prior mean) and A = K⁻¹, with K the noisy covariance of the training inputs."""
+    if gp.train_inputs is None or len(gp.batch_shape) != ensemble or not gp.train_targets.numel():
+        raise Unsupported("the model is batched or has no data")
+    return Solves(gp.train_inputs[0], *read_caches(gp))
 
-    def __init__(self, gp: Any, unbatched: BatchMember, d: int | None) -> None:
-        self._gp, self.unbatched = gp, unbatched
+
+class _Reader:
+    """What all members and outputs of one GP share.
+
+    `prior` is the module with the mean and the kernel, and `own_forward` says whether the user
+    wrote its `forward`.
+    """
+
+    def __init__(
+        self, gp: Any, solves: Solves, prior: Any, own_forward: bool, xp: Backend, d: int | None
+    ) -> None:
+        self._gp, self._solves, self._prior = gp, solves, prior
+        self.unbatched = BatchMember(xp, solves.inputs.dtype)
         self._multi_task = isinstance(gp, MultiTaskGP)
         self._transforms = input_transforms.active_transforms(getattr(gp, "input_transform", None))
-        self._n, self._transformed_d = gp.train_inputs[0].shape[-2:]
-        given = gp._original_train_inputs if gp._has_transformed_inputs else gp.train_inputs[0]
+        self._n, self._transformed_d = solves.inputs.shape[-2:]
+        given = gp._original_train_inputs if gp._has_transformed_inputs else solves.inputs
         d = d or given.shape[-1]
         self._adds_task = self._multi_task and d != gp.num_non_task_features + 1
         self._d = d + self._adds_task
@@ -109,14 +155,29 @@ class _Reader:
                 f"The model has {self._transformed_d} features, but `bounds` or the starts have "
                 f"{d}. Pass one column for each feature."
             )
-        self._node = parse_kernel(gp.covar_module, tuple(range(self._transformed_d)))
-        self._mean_cache, self._covar_cache = read_caches(gp)
+        self._inputs = solves.inputs
+        self._features: list[Differentiable] = []
+        if own_forward:
+            self._read_forward(prior)
+        else:
+            self._node = parse_kernel(prior.covar_module, tuple(range(self._transformed_d)))
+
+    def _read_forward(self, module: Any) -> None:
+        """Takes the mean and the kernel from a user's `forward`, and its features if it has any."""
+        self._prior = prior = read_forward(module, self._inputs)
+        require_pointwise(module, prior, self._inputs)
+        self._node = prior.kernel
+        if prior.features is not None:
+            self._features = [self.unbatched.by_autograd(prior.features)]
+            self._inputs = prior.features(self._inputs)
+            self._transformed_d = self._inputs.shape[-1]
 
     def surrogate(self, member: BatchMember) -> Surrogate:
         gp, xp = self._gp, member.xp
         m = 1 if self._multi_task else gp.num_outputs
         outcomes = _read_outcome_transform(gp, member, m)
         steps = input_transforms.read_transforms(self._transforms, member, self._d)
+        steps = [*steps, *self._features]
         per_output = [member] if m == 1 else [replace(member, index=j, count=m) for j in range(m)]
         if self._multi_task:
             check = [numbered_tasks(gp, xp, check_only=True)] if steps else []
@@ -145,13 +206,12 @@ class _Reader:
         while node.form == "scale":
             outputscale = outputscale * member.of(node.module.outputscale)
             node = node.children[0]
-        inputs = member.of(gp.train_inputs[0], self._n, self._transformed_d)
+        inputs = member.of(self._inputs, self._n, self._transformed_d)
         if self._multi_task:
             inputs = numbered_tasks(gp, xp)(inputs)[0]
-        weights, root = member.of(self._mean_cache, self._n), self._covar_cache
-        matrix = xp.concatenate([weights[:, None], member.of(root, *root.shape[-2:])], 1)
+        matrix, num_negative = _columns(self._solves, member)
         matrix *= scale * float(outputscale)
-        constant, prior_mean = read_mean(gp, member)
+        constant, prior_mean = read_mean(self._prior, member)
         return GaussianProcess(
             xp=xp,
             input_map=input_map,
@@ -163,7 +223,21 @@ class _Reader:
             outcome_scale=scale,
             prior_mean=prior_mean,
             noise=partial(read_noise, gp, member),
+            num_negative=num_negative,
+            jitter=scale**2 * self._solves.jitter,
+            singular_jitter=scale**2 * self._solves.singular_jitter,
         )
+
+
+def _columns(solves: Solves, member: BatchMember) -> tuple[Array, int]:
+    """[α, the root's positive columns, its negative ones], and the number of the latter."""
+    n, r = solves.root.shape[-2:]
+    weights, root = member.of(solves.weights, n)[:, None], member.of(solves.root, n, r)
+    if solves.signs is None:
+        return member.xp.concatenate([weights, root], 1), 0
+    signs = member.of(solves.signs, r)
+    positive, negative = root[:, signs > 0], root[:, signs < 0]
+    return member.xp.concatenate([weights, positive, negative], 1), negative.shape[1]
 
 
 class _Outcomes(NamedTuple):

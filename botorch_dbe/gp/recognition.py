@@ -11,8 +11,11 @@ from typing import Any
 
 import botorch.settings
 import gpytorch.settings
+from botorch.models import SingleTaskGP
+from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.model import Model
 from botorch.models.utils.assorted import fantasize
+from gpytorch.models import ExactGP
 from torch.nn import Module
 from torch.nn.modules import module as torch_module
 
@@ -92,6 +95,22 @@ def recognise(module: Any, role: str, kinds: Collection[type]) -> type:
     if reason := alteration(module):
         raise Unsupported(reason)
     return kind
+
+
+def replaces_only_forward(model: Any, like: type) -> bool:
+    """Whether, of all that the class `like` defines, the model's own classes replace `forward`."""
+    own = {name for one in type(model).__mro__ if one not in like.__mro__ for name in vars(one)}
+    replaced = own - _HARMLESS - {"forward", "num_outputs"}
+    return not any(hasattr(like, name) for name in replaced) and not alteration(model)
+
+
+def has_own_forward(model: Any) -> bool:
+    """Whether it is an exact GP with one output and one input, of a class that the user wrote."""
+    if not isinstance(model, ExactGP) or not isinstance(model, GPyTorchModel):
+        return False
+    if type(model).forward is SingleTaskGP.forward or len(model.train_inputs or ()) != 1:
+        return False
+    return replaces_only_forward(model, SingleTaskGP) and getattr(model, "num_outputs", 1) == 1
 
 
 def require_sound_roots(acqf: Any) -> None:

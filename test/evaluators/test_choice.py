@@ -21,6 +21,7 @@ from botorch.models.transforms.input import FilterFeatures
 from botorch.optim import optimize_acqf
 from gpytorch.kernels import RBFKernel
 from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.variational import VariationalStrategy
 from helpers import (
     F64,
     assert_matches_autograd,
@@ -133,6 +134,15 @@ def mean_gradient(model, X):
     return derivative.square().sum(-1)
 
 
+class OwnStrategy(VariationalStrategy):
+    def forward(self, x, *args, **kwargs):
+        return super().forward(x, *args, **kwargs) * 2.0
+
+
+def with_own_strategy():
+    return SingleTaskVariationalGP(*data(), variational_strategy=OwnStrategy)
+
+
 SET_UPS = {
     "subclass": (lambda: Shifted(gp(*data()), 0.3), "lean", "Shifted"),
     "hook on the function": (lambda: hooked(lambda a: a), "lean", "hook"),
@@ -154,7 +164,7 @@ SET_UPS = {
     "replaced method": (replaced_posterior, "autograd", "posterior is replaced"),
     "model subclass": (lambda: on(TiltedGP(*data())), "autograd", "TiltedGP"),
     "log outcomes": (log_outcomes, "lean", "Log"),
-    "variational": (lambda: on(SingleTaskVariationalGP(*data())), "autograd", "Variational"),
+    "variational strategy": (lambda: on(with_own_strategy()), "autograd", "OwnStrategy"),
 }
 
 

@@ -32,7 +32,8 @@ from botorch_dbe.gp.backend import COMPILED, NUMPY, TorchBackend
 from botorch_dbe.gp.likelihood.loss import LOSSES, Loss
 from botorch_dbe.gp.prior import stationary
 
-FITTED = [name for name in MODELS if "SAAS" not in name]
+NOT_EXACT = ("variational", "pairwise")
+FITTED = [name for name in MODELS if "SAAS" not in name and name not in NOT_EXACT]
 
 
 def mll_of(model):

@@ -9,6 +9,7 @@ noisy kernel matrix K, the residuals r = y - mean, α = K⁻¹ r and W = K⁻¹ 
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import gpytorch
@@ -33,7 +34,8 @@ from botorch_dbe.gp.prior.means import (
     likelihood_kind,
     own_mean,
 )
-from botorch_dbe.gp.recognition import Unsupported, recognise, unusual_setting
+from botorch_dbe.gp.prior.own_forward import read_forward
+from botorch_dbe.gp.recognition import Unsupported, has_own_forward, recognise, unusual_setting
 
 LOSSES = (ExactMarginalLogLikelihood, LeaveOneOutPseudoLikelihood)
 
@@ -53,12 +55,17 @@ class Loss:
         self.hyper = hyper = Hyperparameters(parameters, gp.train_targets.shape[:-1], xp)
         self.jitter, self._jitters = 0.0, jitters_for(gp.train_targets.dtype)
         self._targets = xp.from_torch(gp.train_targets).reshape(hyper.count, -1)
-        inputs = _read_inputs(gp, hyper)
-        columns = tuple(range(inputs.start.shape[-1]))
+        if has_own_forward(gp):
+            prior = read_forward(gp, gp.train_inputs[0])
+            inputs = _read_inputs(gp, hyper, prior.features or torch.clone)
+            self._kernel = prior.kernel
+        else:
+            prior = gp
+            inputs = _read_inputs(gp, hyper, partial(_transformed, gp))
+            self._kernel = parse_kernel(gp.covar_module, tuple(range(inputs.start.shape[-1])))
         self._inputs = inputs
-        self._kernel = parse_kernel(gp.covar_module, columns)
         self._gram = read_gram(self._kernel, hyper, inputs)
-        self._mean = _read_mean(gp, hyper, inputs)
+        self._mean = _read_mean(prior, hyper, inputs)
         self._priors = read_priors(gp, hyper)
         self._noises = _read_noises(gp, likelihood, hyper)
 
@@ -117,7 +124,8 @@ def _leave_one_out(xp: Backend, weights: Array, W: Array) -> tuple[Array, Array,
 
 def _require_plain(gp: Any, likelihood: Any) -> None:
     """Refuses a model or a setting under which GPyTorch's loss is not the one above."""
-    recognise(gp, "model", [SingleTaskGP, MultiTaskGP, EnsembleMapSaasSingleTaskGP])
+    if not has_own_forward(gp):
+        recognise(gp, "model", [SingleTaskGP, MultiTaskGP, EnsembleMapSaasSingleTaskGP])
     if likelihood_kind(likelihood) is None or likelihood is not gp.likelihood:
         raise Unsupported(f"no closed form for the likelihood {type(likelihood).__name__}")
     if not gp.train_inputs or not gp.train_targets.numel():
@@ -132,10 +140,15 @@ def _require_plain(gp: Any, likelihood: Any) -> None:
         raise Unsupported(reason)
 
 
-def _read_inputs(gp: Any, hyper: Hyperparameters) -> Inputs:
+def _transformed(gp: Any, X: Tensor) -> Tensor:
+    """What the `forward` of BoTorch's own models passes to the kernel in training mode."""
+    Z = gp.transform_inputs(X)
+    return torch.cat(gp._split_inputs(Z), -1) if isinstance(gp, MultiTaskGP) else Z
+
+
+def _read_inputs(gp: Any, hyper: Hyperparameters, features: Callable[[Tensor], Tensor]) -> Inputs:
     def mapped() -> Tensor:
-        Z = gp.transform_inputs(gp.train_inputs[0])
-        return torch.cat(gp._split_inputs(Z), -1) if isinstance(gp, MultiTaskGP) else Z
+        return features(gp.train_inputs[0])
 
     first = mapped()
     if first.shape[-2] != gp.train_targets.shape[-1]:

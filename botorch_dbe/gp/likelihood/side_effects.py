@@ -14,7 +14,7 @@ from botorch.optim.closures import get_loss_closure
 from torch import Tensor
 from torch.nn import Module, ModuleDict, ModuleList, Softplus
 
-from botorch_dbe.gp.recognition import Unsupported, alteration
+from botorch_dbe.gp.recognition import Unsupported, alteration, has_own_forward
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 from botorch_dbe.runtime.warning_filters import muted
 
@@ -37,7 +37,7 @@ def require_repeatable(mll: Any) -> None:
     The loss is evaluated twice, since a first evaluation may fill a cache or learn bounds.
     """
     parts = [module for module in mll.model.modules() if module is not mll.model]
-    if all(map(_is_stateless, parts)):
+    if all(map(_is_stateless, parts)) and not has_own_forward(mll.model):
         return
     loss = get_loss_closure(mll.train())
     at_first, generator = _State(mll.model), torch.get_rng_state()

@@ -22,7 +22,7 @@ def projection(
     """`GaussianProcess._projection`, in one compiled loop each way. The formulas are there.
 
     `radial` is the kernel's index in `stationary.COMPILED`, `scale` its `d` inverse lengthscales,
-    and `p` the number of baseline points.
+    and `p` the number of last columns that the covariance leaves out.
     """
     gp = (contiguous(inputs), contiguous(scale), loops.pack(contiguous(matrix)), prior_variance, p)
     n, width = matrix.shape

@@ -33,9 +33,11 @@ class Moments(NamedTuple):
 MomentsPullback = Callable[[Moments], Array]
 
 
-# From mapped points to the rows [μ, v, loadings], the covariance, and the pullback to those points.
+# From mapped points to the rows [μ, v, w, loadings], the covariance without w wᵀ, and the pullback
+# to those points. That takes the gradient by [w, loadings] in the place of the loadings'.
 Projection = Callable[[Array], tuple[Array, Array, Callable[[Moments], Array | None]]]
 _MOST_COMPILED = 640  # Training inputs. Products with more stay with BLAS.
+_LEAST_PIVOT = 1e-15  # As a share of the prior variance.
 
 
 class RoundOff(NamedTuple):
@@ -54,22 +56,23 @@ class RoundOff(NamedTuple):
 
 @dataclass(frozen=True)
 class GaussianProcess:
-    """The posterior of one output of an exact GP, in the units of the original outcomes.
+    """The posterior of one output of a GP, in the units of the original outcomes.
 
-    For a point x, let z = input_map(x) and [μ, v, loadings] = kernel(z, inputs) @ matrix. Then
+    For a point x, let z = input_map(x) and [μ, v, w, loadings] = kernel(z, inputs) @ matrix. Then
         mean(x) = offset + outcome_scale prior_mean(z) + μ
-        covariance(x, x') = prior_variance kernel(z, z') - v v'ᵀ
+        covariance(x, x') = prior_variance kernel(z, z') - v v'ᵀ + w w'ᵀ
 
-    There are n training points, with d features after the input transforms, and p baseline points.
+    There are n training or inducing points, with d features after the input transforms, and p
+    baseline points.
 
     Attributes:
         xp: The backend that the arrays live on.
         input_map: The model's input transforms and its handling of the task feature.
         kernel: The kernel, without the outputscale of any outermost `ScaleKernel`.
         inputs: `(n + p) x d`, the transformed training inputs, then the baseline's points.
-        matrix: `(n + p) x (1 + r + p)`. With K the noisy training covariance, the first column is
-            K⁻¹ (y - prior mean) and the next r are a root of K⁻¹, both times the outputscale and
-            `outcome_scale`. The last p columns come from `with_baseline`.
+        matrix: `(n + p) x (1 + r + s + p)`. In the terms of `solves.py` the first column is α, the
+            next r are a root of A's positive part, and the next s one of its negative part, all
+            times the outputscale and `outcome_scale`. The last p come from `with_baseline`.
         offset: The constant part of the mean: `Standardize`'s mean, plus `outcome_scale` times the
             constant of a `ConstantMean`.
         prior_variance: The outputscale times `outcome_scale` squared.
@@ -80,6 +83,9 @@ class GaussianProcess:
         num_baseline: The number p of baseline points, such as qNEI's `X_baseline`.
         observation_noise: What `noise` returned, if that is to be added to the covariance.
         round_off_shift: A shift to add to the moments, if one is wanted.
+        num_negative: The number s of columns that add to the covariance; 0 for an exact GP.
+        jitter: What is added to the diagonal of every covariance.
+        singular_jitter: What is added to the diagonal of a singular covariance.
     """
 
     xp: Backend
@@ -95,6 +101,9 @@ class GaussianProcess:
     num_baseline: int = 0
     observation_noise: Differentiable | None = None
     round_off_shift: RoundOff | None = None
+    num_negative: int = 0
+    jitter: float = 0.0
+    singular_jitter: float = 0.0
 
     @cached_property
     def _rows(self) -> Differentiable:
@@ -108,6 +117,8 @@ class GaussianProcess:
             prior_variance=factor**2 * self.prior_variance,
             outcome_scale=factor * self.outcome_scale,
             matrix=factor * self.matrix,
+            jitter=factor**2 * self.jitter,
+            singular_jitter=factor**2 * self.singular_jitter,
         )
 
     def with_baseline(self, points: Array, inverse_root: Array) -> "GaussianProcess":
@@ -116,14 +127,19 @@ class GaussianProcess:
         n, width = self.matrix.shape
         root = self.matrix[:, 1:]
         Z = self.input_map(points[None])[0]
-        explained = root @ (self._rows(Z)[0][0, :, :n] @ root).T
+        projected = self._rows(Z)[0][0, :, :n] @ root
+        projected[:, width - 1 - self.num_negative :] *= -1.0
+        explained = root @ projected.T
         matrix = xp.zeros((n + p, width + p))
         matrix[:n, :width] = self.matrix
         matrix[:n, width:] = -explained @ inverse_root.T
         matrix[n:, width:] = self.prior_variance * inverse_root.T
-        return replace(
-            self, inputs=xp.concatenate([self.inputs, Z[0]]), matrix=matrix, num_baseline=p
-        )
+        inputs = xp.concatenate([self.inputs, Z[0]])
+        extended = replace(self, inputs=inputs, matrix=matrix, num_baseline=p)
+        if self.singular_jitter and self._is_singular(self._signed_projection(Z)[1])[0]:
+            # So is every joint covariance with these points.
+            return replace(extended, jitter=self.jitter + self.singular_jitter, singular_jitter=0.0)
+        return extended
 
     def inverse_lengthscale(self, X: Array) -> Array:
         """The inverse lengthscale of each feature, in the caller's units, near each of `X`."""
@@ -133,7 +149,7 @@ class GaussianProcess:
     @cached_property
     def _projection(self) -> Projection:
         """The costly part of the posterior, compiled where the kernel and the size allow it."""
-        xp, kernel, p = self.xp, self.kernel, self.num_baseline
+        xp, kernel, p = self.xp, self.kernel, self.num_negative + self.num_baseline
         n, width = self.matrix.shape
         if xp.loops and kernel.radial in COMPILED and n <= _MOST_COMPILED:
             constants = kernel.inverse_lengthscale, self.inputs, self.matrix, self.prior_variance, p
@@ -163,12 +179,41 @@ class GaussianProcess:
 
         return project
 
+    def _signed_projection(
+        self, Z: Array
+    ) -> tuple[Array, Array, Callable[[Moments], Array | None]]:
+        """`_projection`, with w wᵀ added to the covariance."""
+        projected, covariance, to_Z = self._projection(Z)
+        if not self.num_negative:
+            return projected, covariance, to_Z
+        end = projected.shape[-1] - self.num_baseline
+        w = projected[..., end - self.num_negative : end]
+
+        def pullback(by: Moments) -> Array | None:
+            # by_w = (by_covariance + by_covarianceᵀ) w
+            by_last = (by.covariance + by.covariance.mT) @ w
+            if self.num_baseline:
+                by_last = self.xp.concatenate([by_last, by.loadings], -1)
+            return to_Z(Moments(by.mean, by.covariance, by_last))
+
+        return projected, covariance + w @ w.mT, pullback
+
+    def _is_singular(self, covariance: Array) -> Array:
+        """For each of `b` covariances, whether a Cholesky pivot is lost in round-off."""
+        pivots = self.xp.cholesky(covariance).diagonal(0, -2, -1)
+        return ~(pivots * pivots > _LEAST_PIVOT * self.prior_variance).all(-1)
+
     def __call__(self, X: Array) -> tuple[Moments, MomentsPullback]:
         """The moments at `b x q x d` points, and their pullback to those points."""
         xp, p = self.xp, self.num_baseline
         Z, to_X = self.input_map(X)
-        projected, covariance, to_Z = self._projection(Z)
+        projected, covariance, to_Z = self._signed_projection(Z)
         mean = projected[..., 0] + self.offset
+        if self.singular_jitter and Z.shape[1] > 1:
+            singular = self._is_singular(covariance)[:, None, None]
+            covariance = covariance + singular * (self.singular_jitter * xp.eye(Z.shape[1]))
+        if self.jitter:
+            covariance = covariance + self.jitter * xp.eye(Z.shape[1])
         if self.prior_mean is not None:
             prior_mean, through_prior_mean = self.prior_mean(Z)
             mean = mean + self.outcome_scale * prior_mean

@@ -3,7 +3,8 @@
 from typing import Any
 
 import torch
-from botorch.models import MultiTaskGP
+from botorch.models import MultiTaskGP, PairwiseGP
+from botorch.models.gpytorch import BatchedMultiOutputGPyTorchModel
 from gpytorch import likelihoods
 from gpytorch.means import ConstantMean, MultitaskMean, ZeroMean
 from torch import Tensor
@@ -37,13 +38,16 @@ def own_mean(gp: Any, Z: Tensor) -> Tensor:
 
 
 def read_mean(gp: Any, member: BatchMember) -> tuple[float, Differentiable | None]:
-    """The prior mean as a constant, plus a function of the inputs if it varies."""
+    """The prior mean as a constant, plus a function of the inputs if it varies.
+
+    `gp` is whatever holds the `mean_module`.
+    """
     means = constant_means(gp)
     if means is None:
         return 0.0, member.by_autograd(member.called(lambda Z: own_mean(gp, Z)))
-    zero = gp.train_targets.new_zeros(())
+    zero = member.xp.zeros(())
     constants = [
-        member.of(one.constant if isinstance(one, ConstantMean) else zero) for one in means
+        member.of(one.constant) if isinstance(one, ConstantMean) else zero for one in means
     ]
     if len(means) == 1:
         return float(constants[0]), None
@@ -63,18 +67,19 @@ def likelihood_kind(likelihood: Any) -> type | None:
 def read_noise(gp: Any, member: BatchMember) -> Differentiable | None:
     """The variance that `observation_noise=True` adds, if we know it."""
     xp, likelihood = member.xp, gp.likelihood
+    if isinstance(gp, PairwiseGP):  # Its `posterior` ignores the argument.
+        return _constant_noise(member, 0.0)
+    if known_kind(likelihood, [likelihoods.MultitaskGaussianLikelihood]):
+        return _noise_of_an_output(likelihood, member)
     kind = likelihood_kind(likelihood)
     tasks = isinstance(gp, MultiTaskGP)
     if kind is None or getattr(likelihood, "second_noise_covar", None) is not None:
         return None
+    # Only this class's `posterior` gives a new point the mean of the known noise.
+    averages = isinstance(gp, BatchedMultiOutputGPyTorchModel)
     noise = member.of(likelihood.noise, likelihood.noise.shape[-1])
-    if kind is GAUSSIAN or (kind is KNOWN_NOISE and not tasks):
-        variance = float(noise.mean())
-
-        def constant(Z: Array) -> tuple[Array, Pullback]:
-            return xp.zeros(Z.shape[:2]) + variance, zero_pullback
-
-        return constant
+    if kind is GAUSSIAN or (kind is KNOWN_NOISE and averages and not tasks):
+        return _constant_noise(member, float(noise.mean()))
     if not tasks or gp._task_mapper is not None:
         return None
     if kind is KNOWN_NOISE:  # The mean over each task's observations.
@@ -82,3 +87,22 @@ def read_noise(gp: Any, member: BatchMember) -> Differentiable | None:
         observed = xp.eye(gp.num_tasks)[xp.as_indices(inputs[:, gp._task_feature])]
         noise = noise @ observed / observed.sum(0)
     return by_task(xp, gp._task_feature, noise)
+
+
+def _noise_of_an_output(likelihood: Any, member: BatchMember) -> Differentiable | None:
+    """The noise that all outputs share plus this one's own, unless the noises are correlated."""
+    if likelihood.rank or likelihood.num_tasks != member.count:
+        return None
+    variance = 0.0
+    if likelihood.has_global_noise:
+        variance += float(member.of(likelihood.noise, 1)[0])
+    if likelihood.has_task_noise:
+        variance += float(member.of(likelihood.task_noises, likelihood.num_tasks)[member.index])
+    return _constant_noise(member, variance)
+
+
+def _constant_noise(member: BatchMember, variance: float) -> Differentiable:
+    def constant(Z: Array) -> tuple[Array, Pullback]:
+        return member.xp.zeros(Z.shape[:2]) + variance, zero_pullback
+
+    return constant
