@@ -24,12 +24,14 @@ class MomentFunction:
         function: From their moments at X, and X itself, to `b` values and the pullback.
         pending: `p x d` pending points, which are appended to the q points of each q-batch.
         width: The number of elements in its largest intermediate array, for one q-batch.
+        copies: The number of points that it expects the input transforms to make of each one.
     """
 
     outputs: Sequence[Output]
     function: Callable[[Sequence[Moments], Array], tuple[Array, MomentFunctionPullback]]
     pending: Array | None = None
     width: int = 1
+    copies: int = 1
 
 
 def scalar(value: Any, name: str) -> float:

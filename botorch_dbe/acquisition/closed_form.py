@@ -16,7 +16,8 @@ from botorch_dbe.acquisition import safe_math
 from botorch_dbe.acquisition.base import MomentFunction
 from botorch_dbe.acquisition.registry import CLOSED_FORMS
 from botorch_dbe.gp.backend import Array, Backend
-from botorch_dbe.gp.reading import read_model, require_plain_outcomes
+from botorch_dbe.gp.prior.one_to_many import count_copies
+from botorch_dbe.gp.reading import read_model, require_plain_outcomes, submodels
 from botorch_dbe.gp.recognition import Unsupported, known_kind, recognise
 
 # A chunk reads the n x n root once. With fewer rows than this, that read would dominate.
@@ -63,12 +64,16 @@ def read_function(
 
         return ClosedForm(function, inner.chunk)
     make = CLOSED_FORMS[recognise(acqf, "acquisition function", CLOSED_FORMS)]
-    surrogates = [replace(one, d=d, one_call=one_call) for one in read_model(acqf.model, xp, d)]
+    read = read_model(acqf.model, xp, d)
+    copies = count_copies(submodels(acqf.model), d)
+    surrogates = [replace(one, d=d, one_call=one_call, copies=copies) for one in read]
     require_plain_outcomes(surrogates[0])
     members = []
     with np.errstate(all="ignore"), torch.no_grad():
         for surrogate in surrogates:
             moment_function = make(acqf, surrogate.with_round_off(round_off_shift), q)
+            if moment_function.copies != copies:
+                raise Unsupported("an input transform turns each point into several")
             members.append(_on_moments(xp, moment_function, q))
     if len(members) == 1:
         return members[0]
@@ -112,7 +117,9 @@ def _on_moments(xp: Backend, moment_function: MomentFunction, q: int) -> ClosedF
     points = q if pending is None else q + len(pending)
     row_width = max(output.width for output in moment_function.outputs)
     rows = max(xp.chunk_elements // row_width, _MIN_ROWS)
-    chunk = min(rows // points, xp.chunk_elements // moment_function.width)
+    chunk = min(
+        rows // points // moment_function.copies, xp.chunk_elements // moment_function.width
+    )
     return ClosedForm(function, max(chunk, 1))
 
 

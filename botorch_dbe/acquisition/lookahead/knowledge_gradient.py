@@ -78,6 +78,8 @@ def _require_plain(acqf: Any, surrogate: Surrogate) -> None:
         raise Unsupported("the knowledge gradient has a Monte Carlo objective")
     if isinstance(acqf.model, ModelListGP) or surrogate.joint is not None:
         raise Unsupported("the fantasies are those of a list, or of correlated outputs")
+    if surrogate.copies > 1:
+        raise Unsupported("an input transform turns each point into several")
     transforms = active_transforms(getattr(acqf.model, "input_transform", None))
     if not all(transform.transform_on_fantasize for transform in transforms):
         raise Unsupported("an input transform is off for fantasies")

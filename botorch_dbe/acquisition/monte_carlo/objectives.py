@@ -1,7 +1,8 @@
 """From samples of the outputs to samples of objectives and constraints.
 
-Weighted sums of the outputs are computed here. Other callables of the user's run through autograd,
-for their part alone, on a tensor with the shape and dtype that BoTorch would pass.
+Weighted sums of the outputs, and risk measures, are computed here. Other callables of the user's
+run through autograd, for their part alone, on a tensor with the shape and dtype that BoTorch would
+pass.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -17,6 +18,7 @@ from botorch.acquisition.objective import IdentityMCObjective, LinearMCObjective
 from torch import Tensor
 
 from botorch_dbe.acquisition.monte_carlo.affine import Combination, read_affine
+from botorch_dbe.acquisition.monte_carlo.risk_measures import RiskMeasure, read_risk_measure
 from botorch_dbe.errors import no_gradient
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.posterior.surrogate import Surrogate
@@ -42,6 +44,8 @@ class Outcomes:
         combinations: The first results, which are affine in the outputs.
         objective: The user's objective, or None if there is none or `combinations` hold it.
         constraints: The user's outcome constraints, unless `combinations` hold them.
+        risk_measure: What then reduces each result over the copies of a point, if anything. The
+            fields above describe its preprocessing.
     """
 
     xp: Backend
@@ -49,13 +53,24 @@ class Outcomes:
     combinations: list[Combination]
     objective: Any
     constraints: Sequence[Callable[[Tensor], Tensor]]
+    risk_measure: RiskMeasure | None = None
 
     @property
     def is_first_output(self) -> bool:
         """Whether the only result is the first output, unchanged."""
-        return self.combinations == [Combination([(0, 1.0)])] and not self.constraints
+        further = self.constraints or self.risk_measure
+        return self.combinations == [Combination([(0, 1.0)])] and not further
 
     def __call__(self, samples: Sequence[Array], X: Array) -> tuple[list[Array], OutcomePullback]:
+        results, to_samples = self._before_risk(samples, X)
+        if self.risk_measure is None:
+            return results, to_samples
+        risks, to_results = zip(*map(self.risk_measure, results))
+        return list(risks), lambda by: to_samples([back(one) for back, one in zip(to_results, by)])
+
+    def _before_risk(
+        self, samples: Sequence[Array], X: Array
+    ) -> tuple[list[Array], OutcomePullback]:
         if len(samples) == 1 and self.is_first_output:
             return list(samples), lambda by: (list(by), None)
         linear = [
@@ -91,6 +106,8 @@ class Outcomes:
         if self.objective is None and not self.constraints:
             return [], lambda by: ([None] * len(samples), None)
         b, q, S = samples[0].shape
+        if self.risk_measure is None:  # The callables themselves reduce any copies of a point.
+            q = X.shape[1]
         stacked = xp.stack([xp.permuted(one, (2, 0, 1)) for one in samples], -1)  # S x b x q x m
         gradient = torch.is_grad_enabled()
         leaves = [xp.to_torch(one).detach().requires_grad_(gradient) for one in (stacked, X)]
@@ -131,9 +148,29 @@ def _combine(terms: Sequence[tuple[Array, float]], offset: float = 0.0) -> Array
 def read_outcomes(
     objective: Any, constraints: Any, surrogate: Surrogate, S: int, q: int, m: int
 ) -> Outcomes:
-    """For S samples of q points and m outputs. `objective` is None if the function has none."""
+    """For S samples of q points, all copies counted, and m outputs. `objective` may be None."""
+    if surrogate.copies == 1:
+        return _read_pointwise(objective, objective, constraints, surrogate, (S, q, m))
+    if constraints:
+        raise Unsupported("there are outcome constraints on the several copies of each point")
+    risk = read_risk_measure(objective, surrogate.xp, surrogate.dtype, surrogate.copies)
+    if risk is None:
+        return Outcomes(surrogate.xp, surrogate.dtype, [], objective, [])
+
+    def preprocess(Y: Tensor, X: Tensor) -> Tensor:
+        return risk.preprocessing(Y)
+
+    outcomes = _read_pointwise(risk.preprocessing, preprocess, None, surrogate, (S, q, m))
+    return replace(outcomes, risk_measure=risk)
+
+
+def _read_pointwise(
+    objective: Any, call: Any, constraints: Any, surrogate: Surrogate, shape: tuple[int, int, int]
+) -> Outcomes:
+    """For callables with a result for each sampled point. `call(Y, X=X)` runs `objective`."""
+    S, q, m = shape
     known = [] if objective is None else _as_combinations(objective, m)
-    called = objective if known is None else None
+    called = call if known is None else None
     outcomes = Outcomes(surrogate.xp, surrogate.dtype, known or [], called, constraints or [])
     # A callable's numbers may change unseen, as in a closure: they hold only for a single call.
     readable = surrogate.one_call and (called is not None or constraints)

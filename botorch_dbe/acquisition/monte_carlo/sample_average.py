@@ -25,7 +25,7 @@ def sample_average(
     """Join the steps. `width` counts the elements that `utility` needs per sample and point."""
     surrogate = sampling.surrogate
     samplers = sampling.samplers
-    q = sampling.q
+    q = sampling.q * surrogate.copies  # The number of points that are sampled.
     count = sampling.outputs[0].count  # Above 1 where correlated outputs are sampled jointly.
     outcomes = read_outcomes(
         objective, constraints, surrogate, sampling.count, q, count * len(samplers)
@@ -50,4 +50,5 @@ def sample_average(
 
         return values, pullback
 
-    return MomentFunction(sampling.outputs, function, sampling.pending, width * q * sampling.count)
+    elements = width * sampling.q * sampling.count
+    return MomentFunction(sampling.outputs, function, sampling.pending, elements, surrogate.copies)

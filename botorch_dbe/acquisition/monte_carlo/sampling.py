@@ -82,7 +82,8 @@ class Sampling:
 
     Attributes:
         surrogate: The model.
-        q: The number of points in a q-batch, pending ones included.
+        q: The number of points in a q-batch, pending ones included. The samples are at
+            `surrogate.copies` times as many.
         pending: The pending points, with d columns, or None.
         outputs: The outputs that are sampled.
         samplers: One for each of `outputs`.
@@ -117,11 +118,11 @@ def read_sampling(
     baseline: Array = read_points(acqf.X_baseline, "X_baseline", xp) if noisy else None
     if pending_points is not None:
         q += len(pending_points)
-    p = 0 if baseline is None else len(baseline)
-    surrogate.require_joint(p + q)
+    p = 0 if baseline is None else len(baseline) * surrogate.copies
+    surrogate.require_joint(p + q * surrogate.copies)
     if p and surrogate.joint is not None:
         raise Unsupported("the baseline's samples of correlated outputs depend on the candidates")
-    bases = read_base_samples(acqf, surrogate, outputs, q, p)
+    bases = read_base_samples(acqf, surrogate, outputs, q * surrogate.copies, p)
     jitters = [jitters_for(surrogate.dtype)] * len(outputs)
     samples = None
     if p and acqf._cache_root:

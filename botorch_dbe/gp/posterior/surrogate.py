@@ -39,7 +39,7 @@ class Output:
 
     def with_baseline(self, points: Array, inverse_root: Array) -> "Output":
         """See `GaussianProcess.with_baseline`."""
-        return Output([part.with_baseline(points, inverse_root) for part in self.parts])
+        return Output([_with_baseline(part, points, inverse_root) for part in self.parts])
 
     def __call__(self, X: Array) -> tuple[Moments, MomentsPullback]:
         if len(self.parts) == 1:
@@ -51,6 +51,13 @@ class Output:
             return sum(back(by) for back in pullbacks)
 
         return total, pullback
+
+
+def _with_baseline(process: GaussianProcess, points: Array, inverse_root: Array) -> GaussianProcess:
+    """The input map is applied first, since it may turn each point into several."""
+    mapped = process.input_map(points[None])[0][0]
+    on_mapped = replace(process, input_map=lambda Z: (Z, lambda by: by))
+    return replace(on_mapped.with_baseline(mapped, inverse_root), input_map=process.input_map)
 
 
 @dataclass(frozen=True)
@@ -67,8 +74,8 @@ class _Scalarized(Output):
 
     def __call__(self, X: Array) -> tuple[Moments, MomentsPullback]:
         (process,) = self.parts
-        q = X.shape[1]
         joint, to_X = process(X)
+        q = joint.mean.shape[1] // len(self.weights)
         # With the `(m q) x q` matrix A = weights ⊗ I: mean = μ A + offset, covariance = Aᵀ Σ A.
         A = (self.weights[:, None, None] * process.xp.eye(q)).reshape(-1, q)
 
@@ -94,6 +101,9 @@ class Surrogate:
             is still to be undone. None if there is none, or for a plain `Standardize`.
         d: The number of features of the points to come. `read_model` leaves it at 0.
         one_call: Whether it serves a single optimization, during which nothing changes.
+        copies: The number n_w of points that the input transforms make of each one, as
+            `InputPerturbation` does. The moments are then those of `q * n_w` points. `read_model`
+            leaves it at 1.
     """
 
     member: BatchMember
@@ -103,6 +113,7 @@ class Surrogate:
     outcome_transform: Any = None
     d: int = 0
     one_call: bool = False
+    copies: int = 1
 
     @property
     def xp(self) -> Backend:

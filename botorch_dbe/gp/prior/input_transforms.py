@@ -1,10 +1,12 @@
 """BoTorch's input transforms as functions of `b x q x d` arrays, with their gradients.
 
-Affine transforms, `Log10` and `Warp` have closed forms. Any other runs under autograd.
+Affine transforms, `Log10` and `Warp` have closed forms, as have `InputPerturbation` and
+`AppendFeatures` with a fixed set. Any other runs under autograd.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -13,11 +15,19 @@ from torch import Tensor
 
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.batch_member import BatchMember
+from botorch_dbe.gp.prior import one_to_many
 from botorch_dbe.gp.pullbacks import Differentiable, Pullback
 from botorch_dbe.gp.recognition import Unsupported, known_kind
 
 _AFFINE = (transforms.AffineInputTransform, transforms.Normalize, transforms.InputStandardize)
-_KNOWN = (*_AFFINE, transforms.Log10, transforms.Warp, transforms.ChainedInputTransform)
+_ONE_TO_MANY = (transforms.InputPerturbation, transforms.AppendFeatures)
+_KNOWN = (
+    *_AFFINE,
+    *_ONE_TO_MANY,
+    transforms.Log10,
+    transforms.Warp,
+    transforms.ChainedInputTransform,
+)
 
 
 def chained(steps: Sequence[Differentiable]) -> Differentiable:
@@ -53,18 +63,34 @@ def active_transforms(transform: Any) -> list[Any]:
 
 def keeps_features(transform: Any) -> bool:
     """Whether the transform is known to return as many features as it is given."""
-    return known_kind(transform, _KNOWN) is not None
+    return known_kind(transform, _KNOWN) not in (None, transforms.AppendFeatures)
 
 
 def read_transforms(listed: Sequence[Any], member: BatchMember, d: int) -> list[Differentiable]:
     """The steps that do the work of the `listed` transforms on points with `d` features.
 
-    After a transform that may change the number of features, all run under autograd.
+    After an unknown transform, all run under autograd.
     """
+    kinds = [known_kind(transform, _KNOWN) for transform in listed]
+    if transforms.AppendFeatures in kinds and None not in kinds:
+        # Here the training inputs do not tell how many features each transform will be given.
+        return [_for_any_width(partial(_steps, [one], member)) for one in listed]
+    return _steps(listed, member, d)
+
+
+def _for_any_width(read: Callable[[int], list[Differentiable]]) -> Differentiable:
+    """A step that is read when the points show their number of features."""
+    for_width = cache(lambda d: chained(read(d)))
+    return lambda X: for_width(X.shape[-1])(X)
+
+
+def _steps(listed: Sequence[Any], member: BatchMember, d: int) -> list[Differentiable]:
     steps: list[Differentiable] = []
     for i, transform in enumerate(listed):
         kind = known_kind(transform, _KNOWN) if all(map(keeps_features, listed[:i])) else None
-        if kind is None or transform.reverse:
+        if kind in _ONE_TO_MANY:
+            steps.append(_one_to_many(transform, member, d))
+        elif kind is None or transform.reverse:
             steps.append(_by_autograd(transform, member))
         elif kind in _AFFINE:
             steps.append(_affine(transform, member, d))
@@ -76,6 +102,16 @@ def read_transforms(listed: Sequence[Any], member: BatchMember, d: int) -> list[
         else:  # The warp is so steep at its ends that the model's own rounding shows.
             steps.append(_by_autograd(transform, member))
     return steps
+
+
+def _one_to_many(transform: Any, member: BatchMember, d: int) -> Differentiable:
+    if isinstance(transform, transforms.AppendFeatures):
+        if transform._f is None and not transform.skip_expand:
+            return one_to_many.appended(transform, member.xp)
+    elif isinstance(transform.perturbation_set, Tensor):
+        if transform.bounds is None or transform.bounds.ndim == 2:
+            return one_to_many.perturbed(transform, member.xp, d)
+    return _by_autograd(transform, member)
 
 
 def _columns(transform: Any, d: int) -> list[int]:
@@ -152,7 +188,8 @@ def _by_autograd(transform: Any, member: BatchMember) -> Differentiable:
 
     def step(X: Tensor) -> Tensor:
         Z = called(X)
-        if Z.shape[:-1] != X.shape[:-1]:
+        kept = -2 if getattr(transform, "is_one_to_many", False) else -1
+        if Z.shape[:kept] != X.shape[:kept]:
             raise Unsupported(
                 f"the transform {type(transform).__name__} changes the points' number"
             )
