@@ -4,7 +4,9 @@ It runs every module and every gradient hook once in each step. Our fit does not
 at the end would not show what it has missed. Such models are therefore left to BoTorch.
 """
 
+from collections.abc import Callable
 from copy import copy
+from functools import partial
 from numbers import Number
 from typing import Any
 
@@ -14,6 +16,7 @@ from botorch.optim.closures import get_loss_closure
 from torch import Tensor
 from torch.nn import Module, ModuleDict, ModuleList, Softplus
 
+from botorch_dbe.gp.prior.own_forward import features_and_mean
 from botorch_dbe.gp.recognition import Unsupported, alteration, has_own_forward
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 from botorch_dbe.runtime.warning_filters import muted
@@ -37,9 +40,13 @@ def require_repeatable(mll: Any) -> None:
     The loss is evaluated twice, since a first evaluation may fill a cache or learn bounds.
     """
     parts = [module for module in mll.model.modules() if module is not mll.model]
-    if all(map(_is_stateless, parts)) and not has_own_forward(mll.model):
+    loss: Callable[[], Any]
+    if not all(map(_is_stateless, parts)):
+        loss = get_loss_closure(mll.train())
+    elif has_own_forward(mll.model):  # Only that can differ, and it costs less than the loss.
+        loss = partial(features_and_mean, mll.train().model, mll.model.train_inputs[0])
+    else:
         return
-    loss = get_loss_closure(mll.train())
     at_first, generator = _State(mll.model), torch.get_rng_state()
     try:
         with gpytorch_lock(), muted():

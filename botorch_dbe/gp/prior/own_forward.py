@@ -54,7 +54,7 @@ def read_forward(model: Any, X: Tensor) -> OwnPrior:
     kernel = parse_kernel(covariance.kernel, columns, selects=False)
     found = [one.module for one in watched.values() if one.gave(mean, covariance.x1)]
     if not found:
-        return OwnPrior(kernel, _last_feature, partial(_features_and_mean, model))
+        return OwnPrior(kernel, _last_feature, partial(features_and_mean, model))
     untouched = covariance.x1 is given and torch.equal(given, X)
     return OwnPrior(kernel, found[0], None if untouched else partial(_features, model))
 
@@ -66,7 +66,7 @@ def require_pointwise(model: Any, prior: OwnPrior, X: Tensor) -> None:
     """
     few = X[:4]
     try:
-        alone = _features_and_mean(model, few[:, None])
+        alone = features_and_mean(model, few[:, None])
     except (RuntimeError, IndexError, ValueError):
         raise Unsupported(f"{type(model).__name__}.forward fails on single points") from None
     features = X if prior.features is None else prior.features(X)
@@ -119,7 +119,7 @@ def _features(model: Any, X: Tensor) -> Tensor:
     return _call(model, X.clone())[1].x1
 
 
-def _features_and_mean(model: Any, X: Tensor) -> Tensor:
+def features_and_mean(model: Any, X: Tensor) -> Tensor:
     """The kernel's features, then the mean as one more, which the kernel does not see."""
     mean, covariance = _call(model, X.clone())
     return torch.cat([covariance.x1, mean.expand(covariance.x1.shape[:-1])[..., None]], -1)
