@@ -22,8 +22,9 @@ from botorch_dbe.pipeline.arguments import (
     named_constraints,
     parse_arguments,
 )
-from botorch_dbe.pipeline.batch import joint_value, optimize_sequentially, warn_of_repeats
+from botorch_dbe.pipeline.batch import optimize_sequentially, warn_of_repeats
 from botorch_dbe.pipeline.default_stages import CONTINUOUS
+from botorch_dbe.pipeline.joint_value import joint_value
 from botorch_dbe.pipeline.model_caches import stale_caches_cleared
 from botorch_dbe.pipeline.pending import require_pending_support
 from botorch_dbe.pipeline.search.alternating import alternating_search

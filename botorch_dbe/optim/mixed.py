@@ -25,13 +25,13 @@ from botorch_dbe.pipeline.arguments import (
 )
 from botorch_dbe.pipeline.assignment import optimize_assignments
 from botorch_dbe.pipeline.batch import (
-    joint_value,
     optimize_jointly,
     optimize_sequentially,
     warn_of_repeats,
 )
 from botorch_dbe.pipeline.default_stages import default_stages
 from botorch_dbe.pipeline.finish.choice import rows_of_best_level
+from botorch_dbe.pipeline.joint_value import joint_value
 from botorch_dbe.pipeline.model_caches import stale_caches_cleared
 from botorch_dbe.pipeline.pending import require_pending_support
 from botorch_dbe.pipeline.search.by_level import search_by_level

@@ -14,6 +14,7 @@ from botorch_dbe.errors import ShapeError, warn
 from botorch_dbe.gp.backend import as_array
 from botorch_dbe.pipeline.options import Options, parse_options
 from botorch_dbe.pipeline.randomness import Randomness
+from botorch_dbe.pipeline.restarts import Restarts
 from botorch_dbe.space.domain import Domain, parse_domain
 from botorch_dbe.space.fixed_features import Level, make_levels, parse_fixed
 
@@ -40,6 +41,8 @@ class Arguments:
         ic_generator: The caller's source of starts, in place of ours.
         ic_gen_kwargs: Further keyword arguments for the source of starts.
         earlier: The `k x d` points that a sequential batch has chosen so far.
+        inner_maxima: The maxima of the current model that one-shot starts have found so far. All
+            steps of the call share them.
     """
 
     domain: Domain
@@ -57,6 +60,7 @@ class Arguments:
     ic_generator: Callable[..., Tensor | None] | None = None
     ic_gen_kwargs: Mapping[str, Any] = field(default_factory=dict)
     earlier: np.ndarray | None = None
+    inner_maxima: dict[Any, Restarts] = field(default_factory=dict)
 
 
 def named_constraints(inequality: Any, equality: Any, nonlinear: Any) -> dict[str, Any]:

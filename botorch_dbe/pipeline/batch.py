@@ -73,17 +73,6 @@ def optimize_sequentially(
     return torch.cat(points, dim=-2), torch.stack(values)
 
 
-def joint_value(call: Arguments, acqf: Any, X: Tensor) -> Tensor:
-    """The value of the `q x d` batch `X` as a whole."""
-    points = in_working_dtype(X, acqf)
-    one_shot: bool = isinstance(acqf, OneShotAcquisitionFunction)
-    with call.randomness.lent():
-        if one_shot:
-            return acqf.evaluate(X=points, bounds=call.bounds).detach().to(X)
-        with torch.no_grad():
-            return acqf(points[None]).reshape(1).to(X)
-
-
 def warn_of_repeats(X: Tensor, post_processing_func: Any) -> None:
     """Warns if post-processing has left equal points in the `q x d` batch `X`."""
     if post_processing_func is None or X.ndim != 2 or len(X) < 2:

@@ -74,6 +74,13 @@ def _finite_difference_step(eps: Any) -> float | None:
     raise ValueError(f"`options['eps']` is {eps!r}. Pass one positive number, or leave it out.")
 
 
+def for_starts(options: Any) -> Any:
+    """`options` without those that only a search reads."""
+    if not isinstance(options, Mapping):
+        return options
+    return {k: v for k, v in options.items() if k in (*_FOR_STARTS, "batch_limit", "evaluator")}
+
+
 def parse_options(options: Any, constrained: bool, own_solver: bool = True) -> Options:
     """Checks `options`, and fills in the defaults.
 

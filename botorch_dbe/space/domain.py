@@ -1,6 +1,6 @@
 """The caller's bounds and constraints, checked, and the test of whether points satisfy them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,6 +67,28 @@ class Domain:
         """Whether any constraint is inter-point, that is, couples the points of a q-batch."""
         linear = any(one.points is not None for one in self.inequalities + self.equalities)
         return linear or not all(intra_point for _, intra_point in self.nonlinear.constraints)
+
+    def constrains(self, columns: np.ndarray) -> bool:
+        """Whether a constraint may involve any of these features."""
+        linear = self.inequalities + self.equalities
+        return bool(self.nonlinear) or any(np.isin(one.columns, columns).any() for one in linear)
+
+    def pointwise(self) -> "Domain":
+        """Without the inter-point constraints."""
+        if not self.has_inter_point_constraints:
+            return self
+        nonlinear = [(one, True) for one, intra_point in self.nonlinear.constraints if intra_point]
+        return replace(
+            self.box(),
+            inequalities=[one for one in self.inequalities if one.points is None],
+            equalities=[one for one in self.equalities if one.points is None],
+            nonlinear=replace(self.nonlinear, constraints=nonlinear),
+        )
+
+    def box(self) -> "Domain":
+        """Without any constraints but the bounds."""
+        nonlinear = replace(self.nonlinear, constraints=[])
+        return Domain(self.lower, self.upper, [], [], nonlinear, self.dtype, self.device)
 
     def rows(self, q: int) -> tuple[Rows, Rows]:
         """The inequalities and the equalities, as matrices on a flattened `q x d` batch."""

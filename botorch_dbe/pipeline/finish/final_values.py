@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 import torch
+from botorch.acquisition.acquisition import OneShotAcquisitionFunction
 
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.evaluators.chunks import Chunked
@@ -18,6 +19,8 @@ from botorch_dbe.pipeline.restarts import Candidates, Restarts
 from botorch_dbe.pipeline.stages import LocalSearch
 from botorch_dbe.runtime.warning_filters import muted
 
+_LEADERS = 3
+
 
 def finish(
     call: Arguments,
@@ -29,7 +32,8 @@ def finish(
 ) -> Candidates:
     """Post-processes the `ends` of a search, makes them feasible, and evaluates them.
 
-    If only the best is wanted, one restart stands for those that ended in the same place.
+    If only the best is wanted, one restart stands for those that ended in the same place. A
+    one-shot function's restarts never do, and its values are dear: its best few stand for all.
 
     Args:
         search: Optimizes the continuous features anew, after post-processing has rounded others.
@@ -40,7 +44,8 @@ def finish(
     )
     exact = call.post_processing_func is None and call.domain.dtype == torch.float64
     if call.best_only and exact and np.isfinite(ends.values).all():
-        distinct = _distinct(call, ends)
+        one_shot = isinstance(evaluation.acqf, OneShotAcquisitionFunction)
+        distinct = _leaders(ends) if one_shot else _distinct(call, ends)
         candidates = to_candidates(distinct)
         if len(distinct.X) == len(ends.X) or candidates.scores.min() > -np.inf:
             return candidates
@@ -55,6 +60,13 @@ def _distinct(call: Arguments, ends: Restarts) -> Restarts:
     worst_first = np.argsort(-ends.values, kind="stable")[::-1].tolist()
     best_at = {(ends.levels[i], places[i].tobytes()): i for i in worst_first}
     return ends.take(sorted(best_at.values()))
+
+
+def _leaders(ends: Restarts) -> Restarts:
+    """The best few restarts, and the best of each level."""
+    best_first = np.argsort(-ends.values, kind="stable").tolist()
+    best_at = {ends.levels[i]: i for i in reversed(best_first)}
+    return ends.take(sorted({*best_first[:_LEADERS], *best_at.values()}))
 
 
 def _to_candidates(

@@ -20,9 +20,17 @@ _MOST_DRAWS = 4  # Ever larger, while the values are all alike or too few are fi
 
 
 def sampled_starts(
-    call: Arguments, evaluation: Evaluation, level: Level, deadline: Deadline, retry: bool
+    call: Arguments,
+    evaluation: Evaluation,
+    level: Level,
+    deadline: Deadline,
+    retry: bool,
+    appended: np.ndarray | None = None,
 ) -> Restarts:
-    """Draws raw samples, evaluates them, and chooses `level.num_new_starts` starts among them."""
+    """Draws raw samples, evaluates them, and chooses `level.num_new_starts` starts among them.
+
+    The `k x d` points `appended` follow the q points of every sample.
+    """
     assert call.raw_samples is not None and call.bounds is not None
     acqf, options, given = evaluation.acqf, call.options, call.options.given
     if level.num_new_starts > call.raw_samples * (2 if given.get("sample_around_best") else 1):
@@ -37,6 +45,8 @@ def sampled_starts(
     for draw in range(_MOST_DRAWS):
         attempt = draw + retry * _MOST_DRAWS
         X = sampler.draw(level, (draw + 1) * call.raw_samples, attempt, deadline)
+        if appended is not None:
+            X = np.concatenate([X, np.broadcast_to(appended, (len(X), *appended.shape))], 1)
         chunked = Chunked(evaluation.evaluator(X), options.init_batch_limit, deadline)
         values, _ = chunked(X, False, until_finite=True)
         finite = np.flatnonzero(np.isfinite(values))

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from botorch.acquisition.acquisition import OneShotAcquisitionFunction
 from botorch.acquisition.knowledge_gradient import qKnowledgeGradient
 from botorch.acquisition.multi_objective.hypervolume_knowledge_gradient import (
     qHypervolumeKnowledgeGradient,
@@ -19,12 +20,19 @@ from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.options import OWN
 from botorch_dbe.pipeline.restarts import Restarts
-from botorch_dbe.pipeline.starts.one_shot import fantasy_starts, takes_fantasy_starts
+from botorch_dbe.pipeline.starts.one_shot import hypervolume_starts, knowledge_gradient_starts
 from botorch_dbe.pipeline.starts.sampled import sampled_starts
 from botorch_dbe.runtime.gpytorch_lock import lock_for
 from botorch_dbe.runtime.warning_filters import muted
 from botorch_dbe.space.fixed_features import Level
 
+Recipe = Callable[[Arguments, Evaluation, Level, Deadline, bool], Restarts]
+
+_RECIPES: dict[str, Recipe] = {
+    "gen_batch_initial_conditions": sampled_starts,
+    "gen_one_shot_kg_initial_conditions": knowledge_gradient_starts,
+    "gen_one_shot_hvkg_initial_conditions": hypervolume_starts,
+}
 _GOLDEN = 0.618034  # Its multiples, modulo 1, spread evenly.
 _LEAST_LEVELS = 16  # So many get starts even when the time is up.
 
@@ -83,10 +91,11 @@ def _of_level(
     parts = [] if level.given is None else [Restarts.of(level, level.given)]
     if not level.num_new_starts:
         return parts
-    if takes_fantasy_starts(call, evaluation.acqf, level):
-        with muted():
-            return [*parts, fantasy_starts(call, evaluation, level, deadline, retry)]
     generator = _foreign_generator(call, evaluation.acqf)
+    recipe = _our_recipe(generator, call, evaluation.acqf, level)
+    if recipe is not None:
+        with muted():
+            return [*parts, recipe(call, evaluation, level, deadline, retry)]
     if generator is not None:
         return [*parts, Restarts.of(level, _generated(generator, call, evaluation.acqf, level))]
     if not len(region.free):
@@ -106,6 +115,18 @@ def _foreign_generator(call: Arguments, acqf: Any) -> Callable[..., Any] | None:
     if set(call.ic_gen_kwargs) - {"generator"}:
         return initializers.gen_batch_initial_conditions
     return None
+
+
+def _our_recipe(generator: Any, call: Arguments, acqf: Any, level: Level) -> Recipe | None:
+    """Our counterpart of `generator`, if that is BoTorch's and `acqf` is a one-shot function."""
+    # A user's wrapper may have taken the function's name, but it has other globals.
+    if getattr(generator, "__globals__", None) is not vars(initializers):
+        return None
+    if not isinstance(acqf, OneShotAcquisitionFunction) or call.ic_gen_kwargs:
+        return None
+    if call.raw_samples is None or len(level.fixed) > 1:
+        return None
+    return _RECIPES.get(generator.__name__)
 
 
 def _generated(

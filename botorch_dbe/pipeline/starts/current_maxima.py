@@ -1,0 +1,161 @@
+"""Maximizes the current model's value function, to find starts for the fantasies' points.
+
+As in BoTorch, fixed features and constraints on single points hold for those points too. The maxima
+do not depend on pending points, nor on a fixed fidelity that is projected away. So the steps and
+the levels of a call share them.
+"""
+
+from collections.abc import Callable
+from copy import deepcopy
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition.multi_objective.hypervolume_knowledge_gradient import (
+    qMultiFidelityHypervolumeKnowledgeGradient,
+)
+from botorch.acquisition.utils import project_to_target_fidelity
+from torch import Tensor
+
+from botorch_dbe.engine.deadline import Deadline
+from botorch_dbe.engine.settings import whole_number
+from botorch_dbe.gp.backend import as_array
+from botorch_dbe.pipeline.arguments import Arguments
+from botorch_dbe.pipeline.evaluation import Evaluation
+from botorch_dbe.pipeline.options import Options, parse_options
+from botorch_dbe.pipeline.restarts import Restarts
+from botorch_dbe.pipeline.search.continuous import search
+from botorch_dbe.pipeline.starts.raw_samples import RawSampler
+from botorch_dbe.pipeline.starts.sampled import sampled_starts
+from botorch_dbe.pipeline.starts.value_functions import expected_objective, hypervolume
+from botorch_dbe.runtime.gpytorch_lock import lock_for
+from botorch_dbe.space.fixed_features import Level
+
+Projection = Callable[[Tensor], Tensor]
+
+_PROBES = 64  # Points at which a projection shows what it does.
+
+
+def best_points(
+    call: Arguments, evaluation: Evaluation, level: Level, deadline: Deadline, retry: bool
+) -> Restarts:
+    """`k x 1 x d` local maxima of the posterior mean, or of the expected objective."""
+    acqf = evaluation.acqf
+    inner = _inner_call(call, 1, inner_options(call, call.domain.constrained))
+
+    def value_function() -> Any:
+        return expected_objective(acqf, acqf.model, deepcopy(acqf.inner_sampler))
+
+    project = getattr(acqf, "project", None)
+    return _maxima(inner, evaluation, value_function, project, level, deadline, retry)
+
+
+def best_pareto_sets(
+    call: Arguments, evaluation: Evaluation, level: Level, deadline: Deadline, retry: bool
+) -> Restarts:
+    """`k x num_pareto x d` local maxima of the hypervolume. The caller's options hold for them."""
+    acqf = evaluation.acqf
+    options = replace(call.options, callback=None, evaluator=_evaluator(call))
+    inner = _inner_call(call, acqf.num_pareto, options)
+
+    def value_function() -> Any:
+        points = _samples(inner, evaluation, level, 1, deadline)
+        with call.randomness.lent(), lock_for(acqf):
+            return hypervolume(acqf, points)
+
+    project = None
+    if isinstance(acqf, qMultiFidelityHypervolumeKnowledgeGradient):
+        targets = acqf.target_fidelities
+        project = partial(project_to_target_fidelity, target_fidelities=targets, d=call.domain.d)
+    return _maxima(inner, evaluation, value_function, project, level, deadline, retry)
+
+
+def inner_options(call: Arguments, constrained: bool) -> Options:
+    """The default options, with the call's seed and evaluator."""
+    return parse_options({"seed": call.options.seed, "evaluator": _evaluator(call)}, constrained)
+
+
+def _evaluator(call: Arguments) -> str:
+    """To insist on "fused" is to do so for the caller's function, not for one of ours."""
+    return "autograd" if call.options.evaluator == "autograd" else "auto"
+
+
+def _inner_call(call: Arguments, q: int, options: Options) -> Arguments:
+    """The arguments for a value function of `q` points. Its one level holds only the restarts."""
+    given = call.options.given
+    restarts = whole_number(given.get("num_inner_restarts", 20), "options['num_inner_restarts']", 1)
+    raw = given.get("raw_inner_samples", 1024)
+    raw = whole_number(raw, "options['raw_inner_samples']", restarts)
+    domain = call.domain.pointwise()
+    level = Level(domain, np.full((1, domain.d), np.nan), None, restarts)
+    return replace(call, domain=domain, levels=[level], q=q, raw_samples=raw, options=options)
+
+
+def _maxima(
+    inner: Arguments,
+    outer: Evaluation,
+    value_function: Callable[[], Any],
+    project: Projection | None,
+    level: Level,
+    deadline: Deadline,
+    retry: bool,
+) -> Restarts:
+    """The local maxima of `value_function()` after `project`, within `level`."""
+    domain, fixed = inner.domain, level.fixed
+    if project is not None:
+        samples = _samples(inner, outer, level, _PROBES, deadline)
+        targets = _targets(project, samples)
+        # To fix the features instead leaves a function with a closed form.
+        if targets is not None and not domain.constrains(np.flatnonzero(~np.isnan(targets))):
+            fixed, project = np.where(np.isnan(targets), fixed, targets), None
+    key = id(outer.acqf.model), fixed.tobytes(), project is None, retry
+    if key not in inner.inner_maxima:
+        function = value_function() if project is None else _Projected(value_function(), project)
+        evaluation = Evaluation(function, domain, inner.options, inner.randomness)
+        inner_level = Level(domain, fixed, None, inner.levels[0].num_new_starts)
+        starts = sampled_starts(inner, evaluation, inner_level, deadline.share(2), retry)
+        inner.inner_maxima[key] = search(inner, evaluation, starts, deadline).ends
+    ends = inner.inner_maxima[key]
+    X = np.where(np.isnan(level.fixed), ends.X.clip(domain.lower, domain.upper), level.fixed)
+    finite = np.isfinite(ends.values)
+    return Restarts.of(level, X[finite], ends.values[finite])
+
+
+def _samples(
+    inner: Arguments, outer: Evaluation, level: Level, n: int, deadline: Deadline
+) -> Tensor:
+    """About `n x q x d` feasible points, as the acquisition function takes them."""
+    assert inner.bounds is not None
+    options = inner_options(inner, inner.domain.constrained)
+    sampler = RawSampler(outer.acqf, inner.bounds, inner.q, options, inner.randomness, None)
+    X = sampler.draw(Level(inner.domain, level.fixed, None, n), n, 0, deadline)
+    return torch.from_numpy(X).to(inner.domain.device, outer.dtype)
+
+
+def _targets(project: Projection, X: Tensor) -> np.ndarray | None:
+    """The `d` constants that `project` puts into the points `X`, with NaN for features it keeps.
+
+    It is None if `project` does anything else.
+    """
+    with torch.no_grad():
+        projected = project(X.clone())
+    if projected.shape != X.shape:
+        return None
+    before, after = (as_array(one).reshape(-1, X.shape[-1]) for one in (X, projected))
+    kept = (after == before).all(0)
+    constant = (after == after[0]).all(0)
+    return np.where(kept, np.nan, after[0]) if (kept | constant).all() else None
+
+
+class _Projected(AcquisitionFunction):
+    """A value function of projected points."""
+
+    def __init__(self, function: Any, project: Projection) -> None:
+        super().__init__(function.model)
+        self.function, self.project = function, project
+
+    def forward(self, X: Tensor) -> Tensor:
+        return self.function(self.project(X))

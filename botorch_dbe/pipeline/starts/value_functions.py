@@ -1,0 +1,52 @@
+"""The value functions of the knowledge gradients: what a model's best points are worth.
+
+A one-shot function maximizes one for each fantasy. The current model's maxima make good starts.
+"""
+
+from copy import deepcopy
+from typing import Any
+
+import torch
+from botorch.acquisition import PosteriorMean, qSimpleRegret
+from botorch.acquisition.multi_objective import qExpectedHypervolumeImprovement
+from botorch.models.deterministic import PosteriorMeanModel
+from botorch.posteriors import GPyTorchPosterior
+from botorch.sampling import IIDNormalSampler, StochasticSampler
+from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
+from botorch.utils.transforms import is_ensemble
+from torch import Tensor
+
+
+def expected_objective(acqf: Any, model: Any, sampler: Any) -> Any:
+    """The posterior mean of `model`, or the mean of `acqf`'s objective over `sampler`'s samples."""
+    if acqf.objective is None:
+        return PosteriorMean(model, acqf.posterior_transform)
+    return qSimpleRegret(model, sampler, acqf.objective, acqf.posterior_transform)
+
+
+def hypervolume(acqf: Any, points: Tensor) -> Any:
+    """The current model's hypervolume, of its mean or in expectation, for sets like `points`.
+
+    `points` is `1 x num_pareto x d`.
+    """
+    if not acqf.use_posterior_mean:
+        return _expected_hypervolume(acqf, acqf.model, deepcopy(acqf.inner_sampler))
+    one = torch.Size([1])
+    with torch.no_grad():
+        if is_ensemble(acqf.model) or not isinstance(
+            acqf.model.posterior(points), GPyTorchPosterior
+        ):
+            means = PosteriorMeanModel(acqf.model)
+            return _expected_hypervolume(acqf, means, StochasticSampler(one))
+        # A Gaussian's sample at z = 0 is its mean. In this form the function has a closed form.
+        function = _expected_hypervolume(acqf, acqf.model, IIDNormalSampler(one, seed=0))
+        function(points)
+        function.sampler.base_samples.zero_()
+    return function
+
+
+def _expected_hypervolume(acqf: Any, model: Any, sampler: Any) -> Any:
+    """The improvement over an empty front is the whole hypervolume."""
+    reference = acqf.ref_point
+    empty = FastNondominatedPartitioning(reference, reference.new_empty(0, len(reference)))
+    return qExpectedHypervolumeImprovement(model, reference, empty, sampler, acqf.objective)
