@@ -29,7 +29,6 @@ from botorch_dbe.gp.reading import read_model
 from botorch_dbe.gp.recognition import Unsupported
 from botorch_dbe.pipeline.options import Options
 from botorch_dbe.pipeline.randomness import Randomness
-from botorch_dbe.pipeline.separate_rows import with_separate_rows
 from botorch_dbe.runtime.gpytorch_lock import lock_for, modules_of
 from botorch_dbe.runtime.torch_threads import one_torch_thread
 from botorch_dbe.space.domain import Domain
@@ -51,7 +50,7 @@ class Evaluation:
         self.acqf, self._options, self._randomness = acqf, options, randomness
         self._modules = modules_of(acqf)
         self.dtype = working_dtype(self._modules, domain.dtype, domain.device)
-        self.real = Autograd(with_separate_rows(acqf, self._modules), self.dtype, domain.device)
+        self.real = Autograd(acqf, self.dtype, domain.device)
         self.chosen: Evaluator | None = None
         self._guarded: Guarded | None = None
 

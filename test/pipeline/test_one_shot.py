@@ -29,7 +29,6 @@ from hypothesis import strategies as st
 
 from botorch_dbe import optimize_acqf_mixed_decoupled
 from botorch_dbe.optim.initializers import with_our_stages
-from botorch_dbe.pipeline.separate_rows import with_separate_rows
 from botorch_dbe.pipeline.starts import current_maxima
 from botorch_dbe.pipeline.starts.value_functions import hypervolume
 
@@ -186,20 +185,6 @@ def test_botorchs_generator_is_replaced_by_ours(make, generator):
     options = {name: value for name, value in SMALL.items() if name != "maxiter"}
     direct = with_our_stages(generator)(make(), cube(3), 1, 4, 32, options=options)
     assert torch.equal(direct, expected)
-
-
-class RowByRow(qHypervolumeKnowledgeGradient):
-    def forward(self, X):
-        return torch.cat([qHypervolumeKnowledgeGradient.forward(self, row) for row in X.split(1)])
-
-
-@pytest.mark.parametrize("kind", [qHypervolumeKnowledgeGradient, RowByRow])
-def test_each_row_has_the_value_and_gradient_that_it_has_alone(kind):
-    acqf, X = hvkg(kind), starts(3, 5, 3).requires_grad_()
-    alone = torch.cat([acqf(row) for row in X.split(1)])
-    together = with_separate_rows(acqf, [acqf])(X)
-    close(together.detach(), alone.detach(), 1e-9)
-    close(*(torch.autograd.grad(values[0], X)[0] for values in (together, alone)), 1e-8)
 
 
 def test_a_wrapper_of_botorchs_generator_is_called():
