@@ -1,7 +1,9 @@
 """The evaluator for any acquisition function: its own `forward`, and torch's autograd."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,9 +11,8 @@ import torch
 from torch import Tensor
 
 from botorch_dbe.errors import ShapeError, no_gradient
-from botorch_dbe.evaluators import own_fantasies
 from botorch_dbe.gp.backend import download
-from botorch_dbe.runtime.gpytorch_lock import lock_for
+from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock, holds_gpytorch
 
 # Without a `batch_limit`. It keeps memory flat in the raw samples, at little cost in time.
 _DEFAULT_LIMIT = 256
@@ -27,7 +28,6 @@ class Autograd:
         dtype: The dtype in which `function` gets its points.
         device: The device on which it gets them.
         reason: Why no faster evaluator is used, for the report.
-        rows_apart: Whether to undo the mixing of q-batches that `own_fantasies.py` describes.
     """
 
     name: ClassVar[str] = "autograd"
@@ -36,17 +36,19 @@ class Autograd:
     dtype: torch.dtype
     device: torch.device
     reason: str | None = None
-    rows_apart: bool = True
+
+    @cached_property
+    def _reaches_gpytorch(self) -> bool:
+        return holds_gpytorch(self.function)
 
     def chunk_size(self, limit: int | None) -> int:
-        if self.rows_apart and own_fantasies.needs_single_rows(self.function):
-            return 1
         return limit or _DEFAULT_LIMIT
 
     def __call__(self, X: np.ndarray, gradient: bool) -> tuple[np.ndarray, Any]:
         """`b x q x d` points -> `b` values and, if asked for, their `b x q x d` gradients."""
         points = torch.from_numpy(X).to(self.device, self.dtype, copy=True).requires_grad_(gradient)
-        with lock_for(self.function), torch.set_grad_enabled(gradient):
+        lock = gpytorch_lock() if self._reaches_gpytorch else nullcontext()
+        with lock, torch.set_grad_enabled(gradient):
             values = self._values(points)
             if not gradient:
                 return download(values, None)
@@ -62,8 +64,6 @@ class Autograd:
         return download(values, gradients)
 
     def _values(self, points: Tensor) -> Tensor:
-        if self.rows_apart and own_fantasies.can_be_arranged(self.function):
-            points = own_fantasies.arranged(self.function, points)
         values = self.function(points)
         b = len(points)
         if not isinstance(values, Tensor) or values.numel() != b:

@@ -16,6 +16,7 @@ from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.batched_posterior import BatchedPosterior
 from botorch_dbe.evaluators.lean_model import LeanModel
 from botorch_dbe.evaluators.lean_posterior import LeanPosterior
+from botorch_dbe.evaluators.sliced_hypervolume import use_slices
 from botorch_dbe.gp.reading import submodels
 from botorch_dbe.gp.recognition import Unsupported
 from botorch_dbe.runtime.gpytorch_lock import modules_of
@@ -40,6 +41,7 @@ def _substituted(module: Any, substitute: Callable[[Model], Any], copies: dict[i
         vars(copied)[store] = dict(vars(module)[store])
     for name, child in module._modules.items():
         copied._modules[name] = _substituted(child, substitute, copies)
+    use_slices(module, copied)
     return copied
 
 

@@ -75,8 +75,11 @@ def modules_of(function: Any) -> list[Module]:
     return list(function.modules()) if isinstance(function, Module) else []
 
 
+def holds_gpytorch(function: Any) -> bool:
+    """Whether any of the modules in `function` is GPyTorch's."""
+    return any(isinstance(module, gpytorch.Module) for module in modules_of(function))
+
+
 def lock_for(function: Any) -> AbstractContextManager[None]:
     """The lock if `function` holds a GPyTorch module. Other functions may run side by side."""
-    if any(isinstance(module, gpytorch.Module) for module in modules_of(function)):
-        return gpytorch_lock()
-    return nullcontext()
+    return gpytorch_lock() if holds_gpytorch(function) else nullcontext()

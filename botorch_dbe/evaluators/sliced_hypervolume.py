@@ -1,0 +1,90 @@
+"""Hypervolumes of many points for the lean evaluator, by slices and not by subsets.
+
+BoTorch sums over all subsets of the q points. The hypervolume knowledge gradient has q = 10 by
+default, so those 1,023 terms would outweigh all that a lean model saves.
+"""
+
+from functools import partial
+from typing import Any
+
+import torch
+from botorch.acquisition.multi_objective import hypervolume_knowledge_gradient as hvkg
+from botorch.acquisition.multi_objective import qExpectedHypervolumeImprovement
+from botorch.utils.transforms import is_ensemble, match_batch_shape
+from torch import Tensor
+
+from botorch_dbe.gp.recognition import known_kind
+
+_KINDS = (hvkg.qHypervolumeKnowledgeGradient, hvkg.qMultiFidelityHypervolumeKnowledgeGradient)
+
+
+def hypervolume(gains: Tensor) -> Tensor:
+    """The volume of the union of the boxes from 0 to each of `batch x q x m` points that are ≥ 0.
+
+    Order the points by their last coordinate, from the top. Between the heights of the k-th point
+    and the next, the union's cross-section is the union of the first k boxes' cross-sections.
+    """
+    q, m = gains.shape[-2:]
+    heights, order = gains[..., -1].sort(-1, descending=True)
+    if m == 1:
+        return heights[..., 0]
+    thickness = heights - torch.nn.functional.pad(heights[..., 1:], (0, 1))
+    others = gains[..., :-1].take_along_dim(order[..., None], -2)
+    if m == 2:
+        sections = others[..., 0].cummax(-1).values
+    else:
+        first_k = gains.new_ones(q, q).tril()[..., None]
+        sections = hypervolume(first_k * others[..., None, :, :])
+    return (thickness * sections).sum(-1)
+
+
+def _pays(q: int, m: int) -> bool:
+    """Whether slices take fewer terms than subsets."""
+    return q ** (m - 2) <= 2 ** (q - 1)
+
+
+def use_slices(original: Any, copied: Any) -> None:
+    """Give `copied`, the lean copy of the module `original`, methods that go by slices."""
+    if known_kind(original, _KINDS):
+        plain = not original._log and not is_ensemble(original.model)
+        if plain and _pays(original.num_pareto, len(original.ref_point)):
+            vars(copied)["forward"] = partial(_knowledge_gradient, copied)
+    elif known_kind(original, [qExpectedHypervolumeImprovement]):
+        if original.constraints is None and original.cell_lower_bounds.ndim == 2:
+            vars(copied)["_compute_qehvi"] = partial(_improvement, copied)
+
+
+def _improvement(acqf: Any, samples: Tensor, X: Tensor | None = None) -> Tensor:
+    """qEHVI's mean over `samples` of the volume that the q points cover in all cells."""
+    if not _pays(samples.shape[-2], len(acqf.ref_point)):
+        return type(acqf)._compute_qehvi(acqf, samples, X)
+    objectives = acqf.objective(samples, X=X)[..., None, :, :]  # ... x cells x q x m
+    lower, upper = acqf.cell_lower_bounds[:, None], acqf.cell_upper_bounds[:, None]
+    return hypervolume((objectives.minimum(upper) - lower).clamp_min(0.0)).sum(-1).mean(0)
+
+
+def _knowledge_gradient(acqf: Any, X: Tensor) -> Tensor:
+    """The mean over fantasies of the hypervolume at each fantasy's own points."""
+    X = X if X.ndim > 2 else X[None]
+    candidates, own = hvkg._split_hvkg_fantasy_points(X, acqf.num_fantasies, acqf.num_pareto)
+    mask = acqf.construct_evaluation_mask(candidates)
+    observed = candidates
+    if acqf.X_pending is not None:
+        observed = torch.cat([candidates, match_batch_shape(acqf.X_pending, candidates)], -2)
+    fantasy = acqf.model.fantasize(observed, acqf.sampler, evaluation_mask=mask)
+    if isinstance(acqf, hvkg.qMultiFidelityHypervolumeKnowledgeGradient) and acqf.project:
+        own = acqf.project(own)
+    posterior = fantasy.posterior(own)
+    samples = posterior.mean[None] if acqf.use_posterior_mean else acqf.inner_sampler(posterior)
+    objectives = samples if acqf.objective is None else acqf.objective(samples, X=own)
+    gains = hypervolume((objectives - acqf.ref_point).clamp_min(0.0)).mean(0)  # fantasies x b
+    if acqf.current_value is not None:
+        gains = gains - acqf.current_value
+    if acqf.cost_aware_utility is not None:
+        gains = acqf.cost_aware_utility(
+            X=candidates,
+            deltas=gains,
+            sampler=acqf.cost_sampler,
+            X_evaluation_mask=acqf.X_evaluation_mask,
+        )
+    return gains.mean(0)
