@@ -11,12 +11,15 @@ from typing import Any
 from botorch.acquisition import analytic as exact
 from botorch.acquisition import logei as log
 from botorch.acquisition import monte_carlo as sampled
-from botorch.acquisition import qKnowledgeGradient
+from botorch.acquisition import qKnowledgeGradient, qMaxValueEntropy
+from botorch.acquisition.joint_entropy_search import qJointEntropySearch
 from botorch.acquisition.multi_objective import logei as multi_log
 from botorch.acquisition.multi_objective import monte_carlo as multi
 
 from botorch_dbe.acquisition import analytic
 from botorch_dbe.acquisition.base import MomentFunction
+from botorch_dbe.acquisition.entropy.joint import joint_entropy
+from botorch_dbe.acquisition.entropy.max_value import max_value_entropy
 from botorch_dbe.acquisition.hypervolume import ehvi
 from botorch_dbe.acquisition.lookahead.knowledge_gradient import knowledge_gradient
 from botorch_dbe.acquisition.monte_carlo import logei, utilities
@@ -46,4 +49,11 @@ CLOSED_FORMS: dict[type, Callable[[Any, Surrogate, int], MomentFunction]] = {
     multi_log.qLogExpectedHypervolumeImprovement: partial(ehvi.improvement, False),
     multi_log.qLogNoisyExpectedHypervolumeImprovement: partial(ehvi.improvement, True),
     qKnowledgeGradient: knowledge_gradient,
+    qJointEntropySearch: joint_entropy,
+    qMaxValueEntropy: max_value_entropy,
 }
+
+
+def model_of(acqf: Any) -> Any:
+    """The model whose `Surrogate` the function's entry takes: the one before any fantasies."""
+    return acqf._init_model if isinstance(acqf, qMaxValueEntropy) else acqf.model

@@ -19,6 +19,16 @@ from botorch_dbe.gp.reading import submodels
 from botorch_dbe.gp.recognition import Unsupported, known_kind, recognise, unusual_setting
 
 
+def has_batched_data(gp: Any) -> bool:
+    """Whether an exact GP's training inputs have batch dimensions, besides one for the outputs.
+
+    `batch_shape` can deny it: `set_train_data` leaves that as it was, as in analytic noisy EI.
+    """
+    if not gp.train_inputs:
+        return False
+    return gp.train_inputs[0].ndim > 2 + (getattr(gp, "_num_outputs", 1) > 1)
+
+
 @dataclass
 class BatchedPosterior:
     """A batched model's `posterior`. Whatever it cannot serve goes to the model itself.
@@ -40,7 +50,7 @@ class BatchedPosterior:
         gps = submodels(self.model)
         for gp in gps:
             recognise(gp, "batched model", [SingleTaskGP])
-        if any(gp.train_inputs is None for gp in gps) or not any(gp.batch_shape for gp in gps):
+        if any(gp.train_inputs is None for gp in gps) or not any(map(has_batched_data, gps)):
             raise Unsupported("the model has no data or no batch dimensions")
         given = gps[0]._original_train_inputs
         d = (gps[0].train_inputs[0] if given is None else given).shape[-1]

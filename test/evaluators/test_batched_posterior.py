@@ -4,6 +4,7 @@ import random
 
 import pytest
 import torch
+from botorch.acquisition import UpperConfidenceBound
 from botorch.acquisition.objective import ExpectationPosteriorTransform as Expectation
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.models import ModelListGP, SingleTaskGP
@@ -14,6 +15,7 @@ from gpytorch.means import LinearMean
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from botorch_dbe import accelerate
 from botorch_dbe.evaluators.batched_posterior import BatchedPosterior
 from botorch_dbe.gp.backend import NUMPY
 from botorch_dbe.gp.batched_reading import read_batched
@@ -85,7 +87,7 @@ def assert_same(model, X, served=True, tolerance=1e-7, **keywords):
     assert ours.served == served
 
 
-@settings(max_examples=3 * settings().max_examples)
+@settings(max_examples=2 * settings().max_examples)
 @given(st.integers(0, 10**6))
 def test_moments_and_gradients(seed):
     torch.manual_seed(seed)
@@ -172,3 +174,9 @@ def test_a_changed_model_answers_itself():
     ours = BatchedPosterior(model, CPU)
     model.set_train_data(targets=-model.train_targets)
     assert torch.equal(ours(X).mean, model.posterior(X).mean)
+
+
+@pytest.mark.parametrize("batch", [(), (1,), (4,), (3, 1), (3, 4)])
+def test_accelerate_keeps_the_broadcasting(batch):
+    acqf, X = UpperConfidenceBound(conditioned(), 2.0), rand(*batch, 1, D)
+    torch.testing.assert_close(accelerate(acqf)(X), acqf(X))

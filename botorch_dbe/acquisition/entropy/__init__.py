@@ -1,0 +1,1 @@
+"""Joint and max-value entropy search in closed form."""

@@ -1,0 +1,195 @@
+"""`qMaxValueEntropy`, also with pending points, for which it holds a batch of F fantasy models.
+
+At one point and for one fantasy, let μ and σ² be the latent mean and variance, and s² the variance
+of an observation. For each of K sampled maxima g, and each of S base samples z of the observation:
+    t = (g - μ - z σ² / s) / √(σ² - σ⁴ / s²)
+    Z = Φ(t) / Φ((g - μ) / σ)
+    h₀ = z² / 2 + log(s √(2π)), minus the observation's log density
+    h₁ = Z (h₀ - log Z)
+The information gain is H₀ - mean(h₁) + β (mean(h₀) - H₀). Here H₀ is the exact mean of h₀, which
+serves as a control variate, and β is the correlation of h₀ and h₁.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import gpytorch
+from botorch.acquisition.max_value_entropy_search import CLAMP_LB
+
+from botorch_dbe.acquisition.base import MomentFunction, MomentFunctionPullback
+from botorch_dbe.acquisition.entropy.conditioned import (
+    LOG_ROOT_2PI,
+    clamped_cdf,
+    density,
+    read_members,
+    single_output,
+)
+from botorch_dbe.acquisition.monte_carlo.sampling import read_base_samples
+from botorch_dbe.gp.backend import Array, Backend, NumpyBackend
+from botorch_dbe.gp.posterior.moments import Moments
+from botorch_dbe.gp.posterior.surrogate import Surrogate
+from botorch_dbe.gp.recognition import Unsupported
+
+_ONE_ABOVE = 8.5  # From here on Φ rounds to 1.
+
+
+class _SampleSums:
+    """The costly part: sums over the S base samples `z`, for each of n rows (a, c, level).
+
+    With C = Φ(a - c z), e = z² / 2 - mean(z² / 2) and f = C (e + level - log C), the sums are those
+    of f, f² and f e. Far below the maximum C is 1 for every sample, and they have a closed form.
+    """
+
+    def __init__(self, xp: Backend, z: Array) -> None:
+        self.xp, self.z = xp, z
+        self.centre = (0.5 * z * z).mean()
+        self._e = 0.5 * z * z - self.centre
+        self._reach = abs(z).max()
+        self.sum_of_squares = self._e @ self._e
+
+    def __call__(
+        self, a: Array, c: Array, level: Array
+    ) -> tuple[Array, Callable[[Array], tuple[Array, Array, Array]]]:
+        """The `3 x n` sums, and their pullback to the three arguments."""
+        xp, z, e, S = self.xp, self.z, self._e, len(self.z)
+        squares = self.sum_of_squares + xp.zeros_like(level)
+        sums = xp.stack([S * level, squares + S * level * level, squares])
+        rows: Any = slice(None)  # To pick rows would be to wait for a device.
+        if isinstance(xp, NumpyBackend):
+            rows = xp.flatnonzero(~(a - c * self._reach > _ONE_ABOVE))
+        t = xp.stack([a[rows], -c[rows]], 1) @ xp.stack([xp.ones_like(z), z])
+        C = clamped_cdf(xp, t, CLAMP_LB)
+        factor = e + level[rows][:, None]
+        factor -= xp.from_torch(xp.to_torch(C).log())
+        f = C * factor
+        sums[:, rows] = xp.stack([f @ xp.ones_like(e), xp.einsum("ns,ns->n", f, f), f @ e])
+
+        def pullback(by: Array) -> tuple[Array, Array, Array]:
+            # by_f = by₀ + 2 by₁ f + by₂ e
+            # df/d level = C, and df/dt = (e + level - log C - 1) φ(t), or 0 where C is clamped
+            by_a, by_c = xp.zeros_like(a), xp.zeros_like(a)
+            by_level = S * (by[0] + 2.0 * level * by[1])
+            first, second, third = by[:, rows]
+            by_f = xp.stack([first, third], 1) @ xp.stack([xp.ones_like(e), e])
+            by_f += 2.0 * second[:, None] * f
+            by_level[rows] = xp.einsum("ns,ns->n", by_f, C)
+            by_t = (factor - 1.0) * by_f
+            by_t *= density(xp, t)
+            by_t *= C > CLAMP_LB
+            by_a[rows], by_c[rows] = by_t @ xp.ones_like(z), -(by_t @ z)
+            return by_a, by_c, by_level
+
+        return sums, pullback
+
+
+@dataclass(frozen=True)
+class _InformationGain:
+    """The gain as a function of μ, σ² and s², each of length p, with its three derivatives.
+
+    Attributes:
+        xp: The array backend.
+        maxima: `K`, the sampled maxima g.
+        sums: The sums over the base samples.
+    """
+
+    xp: Backend
+    maxima: Array
+    sums: _SampleSums
+
+    def __call__(
+        self, mean: Array, latent: Array, noisy: Array
+    ) -> tuple[Array, Callable[[], tuple[Array, Array, Array]]]:
+        xp = self.xp
+        s, sigma = xp.sqrt(noisy), xp.sqrt(latent)
+        ratio = latent / noisy
+        remaining = xp.at_least(latent - latent * ratio, CLAMP_LB)
+        spread = xp.sqrt(remaining)
+        gap = self.maxima - mean[:, None]  # p x K
+        a, c = gap / spread[:, None], latent / (s * spread)  # So that t = a - c z.
+        gamma = gap / sigma[:, None]
+        cdf = clamped_cdf(xp, gamma, CLAMP_LB)
+        gains, to_parts = self._estimate(a, c, cdf, xp.log(s) + LOG_ROOT_2PI)
+
+        def derivatives() -> tuple[Array, Array, Array]:
+            by_a, by_c, by_cdf, by_log_s = to_parts()
+            by_gamma = by_cdf * density(xp, gamma) * (cdf > CLAMP_LB)
+            by_mean = -by_a.sum(-1) / spread - by_gamma.sum(-1) / sigma
+            # a and c are proportional to remaining^(-1/2), and γ to latent^(-1/2).
+            by_remaining = -0.5 * ((by_a * a).sum(-1) + by_c * c) / remaining
+            by_remaining = by_remaining * (remaining > CLAMP_LB)
+            by_log_latent = by_c * c - 0.5 * (by_gamma * gamma).sum(-1)
+            by_latent = by_log_latent / latent + by_remaining * (1.0 - 2.0 * ratio)
+            by_noisy = 0.5 * (by_log_s - by_c * c) / noisy + by_remaining * ratio * ratio
+            return by_mean, by_latent, by_noisy
+
+        return gains, derivatives
+
+    def _estimate(
+        self, a: Array, c: Array, cdf: Array, constant: Array
+    ) -> tuple[Array, Callable[[], tuple[Array, Array, Array, Array]]]:
+        """The gain for t = a - c z, Z = Φ(t) / cdf and h₀ = z² / 2 + constant, and its pullback."""
+        xp, sums = self.xp, self.sums
+        (p, K), S = a.shape, len(sums.z)
+        excess = sums.centre - 0.5  # mean(h₀) - H₀
+        level = (sums.centre + constant)[:, None] + xp.log(cdf)
+        flat, to_rows = sums(a.reshape(-1), (c[:, None] + 0.0 * a).reshape(-1), level.reshape(-1))
+        # For each maximum, the sums over the base samples of h₁, h₁² and h₁ (h₀ - mean(h₀)).
+        scales = xp.stack([1.0 / cdf, cdf**-2, 1.0 / cdf])
+        each = flat.reshape(3, p, K) * scales
+        total, total_squares, products = each.sum(-1)
+        average = total / (K * S)
+        squares = total_squares - total * average
+        deviations = xp.sqrt(sums.sum_of_squares / (S - 1) * squares / (K * S - 1))
+        beta = products / (K * S * deviations)
+
+        def pullback() -> tuple[Array, Array, Array, Array]:
+            # β is proportional to products / √squares, and d squares / d total = -2 average.
+            by_squares = -0.5 * excess * beta / squares
+            by_total = -1.0 / (K * S) - 2.0 * average * by_squares
+            by_each = xp.stack([by_total, by_squares, excess / (K * S * deviations)])[..., None]
+            by_rows = to_rows((by_each * scales).reshape(3, -1))
+            by_a, by_c, by_level = (one.reshape(p, K) for one in by_rows)
+            terms = by_each * each
+            by_cdf = (by_level - terms[0] - 2.0 * terms[1] - terms[2]) / cdf
+            return by_a, by_c.sum(-1), by_cdf, 1.0 + by_level.sum(-1)
+
+        return 0.5 + constant - average + beta * excess, pullback
+
+
+def max_value_entropy(acqf: Any, surrogate: Surrogate, q: int) -> MomentFunction:
+    """`surrogate` is that of the model before any fantasies."""
+    if q != 1:
+        raise Unsupported("max-value entropy search takes q = 1")
+    xp, transform, weight = surrogate.xp, acqf.posterior_transform, float(acqf.weight)
+    maxima = acqf.posterior_max_values
+    if maxima.shape != (len(maxima), 1) or abs(weight) != 1.0:
+        raise Unsupported("the sampled maxima have an unusual shape or weight")
+    outputs = [single_output(surrogate, transform)]
+    z = weight * read_base_samples(acqf, surrogate, outputs, 1)[0][0]
+    gain = _InformationGain(xp, xp.from_torch(maxima)[:, 0], _SampleSums(xp, z))
+    floor = max(gpytorch.settings.min_variance.value(surrogate.dtype), CLAMP_LB)
+    if acqf.model is acqf._init_model:
+        F, noise = 1, None
+        outputs.append(single_output(surrogate.with_observation_noise(), transform))
+    else:
+        members = read_members(acqf.model, surrogate, transform)
+        (F,), noise, outputs = members.batched.batch_shape, members.noise[..., None], [members]
+
+    def function(moments: Sequence[Moments], X: Array) -> tuple[Array, MomentFunctionPullback]:
+        mean, variance, _ = moments[0]
+        noisy = moments[1].covariance if noise is None else variance + noise
+        latent = xp.at_least(variance, floor)
+        gains, derivatives = gain(weight * mean.reshape(-1), latent.reshape(-1), noisy.reshape(-1))
+
+        def pullback() -> tuple[list[Moments], None]:
+            by_mean, by_latent, by_noisy = (one.reshape(noisy.shape) / F for one in derivatives())
+            by_mean, by_variance = weight * by_mean[..., 0], by_latent * (variance > floor)
+            if noise is not None:
+                return [Moments(by_mean, by_variance + by_noisy)], None
+            return [Moments(by_mean, by_variance), Moments(0.0 * by_mean, by_noisy)], None
+
+        return gains.reshape(-1, F).mean(-1), pullback
+
+    # Most rows of the largest array are never formed, so a chunk may hold more than usual.
+    return MomentFunction(outputs, function, width=max(F * len(maxima) * len(z) // 8, 1))
