@@ -78,7 +78,7 @@ def _lean(real: Autograd, X: np.ndarray, reason: str, called: bool) -> Lean:
     posteriors = read_posteriors(real.function, real.device)
     require_sound_roots(real.function)
     if not called:  # What a function sets up in its first call, its copy must share.
-        _probe(real, X)
+        _first_call(real, X)
     lean = Lean(real.function, real.dtype, real.device, reason, real.function)
     lean = lean.with_posteriors(posteriors)
     before = lean.prediction_caches()
@@ -91,6 +91,14 @@ def _lean(real: Autograd, X: np.ndarray, reason: str, called: bool) -> Lean:
     if any(old is not new for old, new in zip(before, lean.prediction_caches())):
         return replace(lean, reason=f"{reason}; some of its posteriors come from the model itself")
     return lean
+
+
+def _first_call(real: Autograd, X: np.ndarray) -> None:
+    """GPyTorch's fantasies of a model with several outputs fail in a batch of one."""
+    try:
+        _probe(real, X)
+    except RuntimeError:
+        real(X[[0, 0]], False)
 
 
 def _probe(evaluator: Evaluator, X: np.ndarray) -> None:

@@ -179,8 +179,8 @@ def conditioned(
     """`output`, given Y at A. `noisy` is its distribution there with the `noise`, if known."""
     noise = noise.expand(*noise.shape[:-1], A.shape[-2])
     if isinstance(output, Conditioned):  # Condition once, on the observations of all stages.
-        A, Y = _joined(output.A, A, -2), _joined(output.Y, Y, -1)
-        noise = _joined(output.noise, noise, -1)
+        A, Y = joined(output.A, A, -2), joined(output.Y, Y, -1)
+        noise = joined(output.noise, noise, -1)
         output, noisy = output.base, None
     noisy = noisy or output(A).with_noise(noise)
     if noisy.root is None:
@@ -193,7 +193,7 @@ def conditioned(
     return Conditioned(output, A, Y, noise, inverse_root, times(inverse_root, Y - noisy.mean))
 
 
-def _joined(first: Tensor, second: Tensor, axis: int) -> Tensor:
+def joined(first: Tensor, second: Tensor, axis: int) -> Tensor:
     """Both along `axis`, with the dimensions before it broadcast."""
     batch = broadcast(first.shape[:axis], second.shape[:axis])
     return torch.cat([one.expand(*batch, *one.shape[axis:]) for one in (first, second)], axis)

@@ -23,7 +23,13 @@ from botorch.utils.transforms import is_ensemble
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from botorch_dbe.evaluators.conditioning import Conditioned, Unconditioned, broadcast, conditioned
+from botorch_dbe.evaluators.conditioning import (
+    Conditioned,
+    Unconditioned,
+    broadcast,
+    conditioned,
+    joined,
+)
 from botorch_dbe.evaluators.independent_posterior import (
     Gaussian,
     IndependentPosterior,
@@ -86,6 +92,20 @@ class FantasyGP:
             noise * scale,
             scale,
             known,
+        )
+
+    @property
+    def train_targets(self) -> Tensor:
+        """All observations as GPyTorch holds them: transformed, `batch x n` or `batch x m x n`."""
+        targets = self.original.train_targets
+        further = [one.Y for one in self.outputs if isinstance(one, Conditioned)]
+        if further:
+            Y = torch.stack(torch.broadcast_tensors(*further), -1).to(self.dtype)
+            if self.outcome_transform is None and hasattr(self.original, "outcome_transform"):
+                Y = self.original.outcome_transform(Y)[0]
+            targets = joined(targets, Y.mT if len(further) > 1 else Y[..., 0], -1)
+        return targets.expand(
+            *self.batch_shape, *targets.shape[-self.original.train_targets.ndim :]
         )
 
     def _noise(self, given: Tensor | None = None) -> list[Tensor]:

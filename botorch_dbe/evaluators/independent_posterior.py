@@ -86,8 +86,7 @@ class IndependentPosterior(GPyTorchPosterior):
         return GPyTorchPosterior, (self.distribution,)
 
     def _expanded(self, moment: Tensor) -> Tensor:
-        moment = moment.to(self._dtype)
-        return moment if moment.shape == self._shape else moment.expand(self._shape).contiguous()
+        return moment.to(self._dtype).expand(self._shape).contiguous()
 
     @property
     def device(self) -> torch.device:
@@ -143,4 +142,4 @@ def times(matrices: Any, vectors: Tensor) -> Tensor:
 
 
 def _stacked(columns: list[Tensor]) -> Tensor:
-    return torch.stack(columns, -1) if len(columns) > 1 else columns[0][..., None]
+    return torch.stack(columns, -1) if len(columns) > 1 else columns[0].contiguous()[..., None]

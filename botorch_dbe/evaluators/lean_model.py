@@ -139,6 +139,8 @@ class LeanFantasy(_Proxy):
             return fantasy.batch_shape
         if name == "models" and isinstance(fantasy, FantasyList):
             return [LeanFantasy(member, self._unserved) for member in fantasy.members]
+        if name == "train_targets" and isinstance(fantasy, FantasyGP):
+            return fantasy.train_targets
         if name == "likelihood" and isinstance(fantasy, FantasyGP) and not fantasy.known_noise:
             return self._original.likelihood
         return getattr(self._real(f"a fantasy's `{name}`"), name)
