@@ -24,7 +24,8 @@ from botorch_dbe.acquisition.closed_form import ClosedForm, fixed_features
 from botorch_dbe.errors import no_gradient
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.batch_member import BatchMember
-from botorch_dbe.gp.posterior.paths import SamplePaths, read_paths
+from botorch_dbe.gp.path_reading import read_paths
+from botorch_dbe.gp.posterior.paths import SamplePaths
 from botorch_dbe.gp.pullbacks import added
 from botorch_dbe.gp.recognition import Unsupported, known_kind, recognise
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
@@ -162,6 +163,7 @@ def _weighted_sum(
         weigh: From the `b x q` objectives to their weights, which are piecewise constant.
     """
     xp, q, m = paths.xp, len(numbers), len(paths.outputs)
+    indices = xp.from_numpy(numbers)
 
     def of_values_and_points(both: Tensor) -> Tensor:
         assert objective is not None
@@ -174,9 +176,8 @@ def _weighted_sum(
 
     def function(X: Array, gradient: bool) -> tuple[Array, Array | None]:
         b, _, d = X.shape
-        places = np.arange(b * q) % q
-        own_members = None if members is None else members[places]
-        Y, to_points = paths(X.reshape(b * q, 1, d), numbers[places], own_members)
+        own_members = None if members is None else np.tile(members, (b, 1))
+        Y, to_points = paths(X.reshape(b * q, 1, d), xp.tile(indices, (b,)), own_members)
         if objective is None:
             values = Y.reshape(b, q)
         else:

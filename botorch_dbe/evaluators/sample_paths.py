@@ -10,13 +10,17 @@ from typing import Any, ClassVar
 
 import numpy as np
 import torch
+from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
-from botorch_dbe.errors import ShapeError, no_gradient
+from botorch_dbe.errors import ShapeError
 from botorch_dbe.gp.backend import Array, backend_for, download
-from botorch_dbe.gp.posterior.paths import read_paths
+from botorch_dbe.gp.path_reading import read_paths
 from botorch_dbe.gp.recognition import Unsupported
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
+
+# From the numbers of k restarts and their `k x d` points to `k` values and `k x d` gradients.
+EvaluateRestarts = Callable[[Sequence[int], np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,9 @@ class PathObjective:
     def __call__(self, X: Tensor) -> Tensor:
         with gpytorch_lock():
             Y = self.paths(X)
+        return self.of_outputs(Y)
+
+    def of_outputs(self, Y: Tensor) -> Tensor:
         return (self.transform(Y) if self.transform else Y).squeeze(-1)
 
 
@@ -57,7 +64,9 @@ def _of_active_rows(
             "ensemble, draw the paths with `ensemble_as_batch=True`."
         )
     if not total.requires_grad:
-        raise no_gradient()
+        raise RuntimeError(
+            "`paths` or `sample_transform` has no gradient. Keep both differentiable in X."
+        )
     (gradients,) = torch.autograd.grad(total, leaf, materialize_grads=True)
     return values.detach().reshape(-1)[active], gradients.reshape(flat.shape)[active]
 
@@ -67,16 +76,23 @@ class AutogradPaths:
 
     name: ClassVar[str] = "autograd"
 
-    def __init__(self, objective: PathObjective, starts: Tensor, reason: str) -> None:
-        self.reason = reason
-        self._objective, self._latest = objective, starts.clone()
+    def __init__(self, objective: PathObjective, reason: str) -> None:
+        self.objective, self.reason = objective, reason
 
-    def __call__(self, active: Sequence[int], X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The `k` values and `k x d` gradients at the `k x d` points of the `active` restarts."""
-        device = self._latest.device
-        rows = torch.from_numpy(X).to(self._latest.dtype).to(device)
-        indices = torch.from_numpy(np.array(active)).to(device)
-        return download(*_of_active_rows(self._objective, self._latest, indices, rows))
+    def on_every_path(self, points: Tensor) -> Tensor:
+        """The `paths x n` values of `n x d` points."""
+        return self.objective(points)
+
+    def for_restarts(self, starts: Tensor) -> EvaluateRestarts:
+        """The function that the engine needs for `paths x restarts x d` starts."""
+        latest = starts.clone()
+
+        def evaluate(active: Sequence[int], X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            rows = torch.from_numpy(X).to(latest.dtype).to(latest.device)
+            indices = torch.from_numpy(np.array(active)).to(latest.device)
+            return download(*_of_active_rows(self.objective, latest, indices, rows))
+
+        return evaluate
 
 
 class FusedPaths:
@@ -88,46 +104,63 @@ class FusedPaths:
     name: ClassVar[str] = "fused"
     reason: ClassVar[None] = None
 
-    def __init__(self, objective: PathObjective, starts: Tensor, round_off: float = 0.0) -> None:
+    def __init__(self, objective: PathObjective, points: Tensor, round_off: float = 0.0) -> None:
+        """`points` are like those to come. `round_off` is as in `read_paths`."""
         model: Any = objective.paths
-        self._xp = backend_for(starts.device)
-        self._paths = read_paths(model, self._xp, starts.shape[-1], round_off)
-        self._members = len(self._paths.outputs[0])
-        inserts_members = model.model.batch_shape and model.model._is_ensemble
-        if model.batch_shape != starts.shape[:-2] or (
-            inserts_members and not model.ensemble_as_batch
-        ):
-            raise Unsupported("the paths do not take one batch of points each")
-        self._restarts, self._transform = starts.shape[-2], objective.transform
-        shape = (*starts.shape[:-1], len(self._paths.outputs))
-        self._latest = starts.new_zeros(shape, dtype=self._paths.dtype)
+        self.objective = objective
+        self._xp = backend_for(points.device)
+        self._paths = read_paths(model, self._xp, points.shape[-1], round_off)
+        if is_ensemble(model.model) and not model.ensemble_as_batch:
+            raise Unsupported("the members of the ensemble share their points")
+        self._shape = model.batch_shape
+        self._dtype = torch.promote_types(self._paths.dtype, points.dtype)
 
-    def __call__(self, active: Sequence[int], X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """As in `AutogradPaths`. The first call must have all restarts."""
-        xp, indices = self._xp, np.array(active)
-        m, chunk = len(self._paths.outputs), self._paths.chunk
-        numbers, members = np.divmod(indices // self._restarts, self._members)
-        members = np.broadcast_to(members[:, None], (len(X), m))
-        points = xp.from_numpy(X)[:, None]
-        units = xp.eye(m)
+    def on_every_path(self, points: Tensor) -> Tensor:
+        """As in `AutogradPaths`."""
+        xp = self._xp
+        X, size = xp.from_torch(points)[:, None], 4 * self._paths.chunk
+        parts = [self._paths.on_every_path(X[i : i + size]) for i in range(0, len(X), size)]
+        Y = xp.to_torch(xp.concatenate(parts, -2)).to(self._dtype)
+        return self.objective.of_outputs(Y.reshape(*self._shape, *Y.shape[-2:]))
+
+    def for_restarts(self, starts: Tensor) -> EvaluateRestarts:
+        """As in `AutogradPaths`. The function's first call must have all restarts."""
+        xp, transform = self._xp, self.objective.transform
+        if starts.shape[:-2] != self._shape:
+            raise Unsupported("`sample_transform` changes the number of paths")
+        latest = starts.new_zeros((*starts.shape[:-1], len(self._paths.outputs)), dtype=self._dtype)
+
+        def evaluate(active: Sequence[int], X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            indices = np.array(active)
+            Y, jacobian = self._with_jacobian(indices // starts.shape[-2], xp.from_numpy(X))
+            values, by_X = Y[:, 0], jacobian[:, 0]
+            if transform:
+                rows = xp.to_torch(xp.from_numpy(indices))
+                transformed = _of_active_rows(transform, latest, rows, xp.to_torch(Y))
+                values, by_Y = map(xp.from_torch, transformed)
+                # by_x = Σ by_Yⱼ dYⱼ/dx, over the outputs j
+                by_X = (by_Y[..., None] * jacobian).sum(1)
+            values, by_X = xp.to_numpy(values, by_X)
+            # A search would steer around a region that is wrongly NaN, and no check would see it.
+            finite = np.isfinite(values.sum() + by_X.sum())
+            if not finite and not xp.isfinite(Y.sum() + jacobian.sum()):
+                raise Unsupported("the closed form of the paths is not finite everywhere")
+            return values, by_X
+
+        return evaluate
+
+    def _with_jacobian(self, owners: np.ndarray, X: Array) -> tuple[Array, Array]:
+        """`k x m` values and `k x m x d` derivatives. `owners` number the paths of all members."""
+        xp, paths = self._xp, self._paths
+        m = len(paths.outputs)
+        numbers, members = np.divmod(owners, len(paths.outputs[0]))
+        numbers, members = xp.from_numpy(numbers), np.broadcast_to(members[:, None], (len(X), m))
         values, jacobians = [], []
         # Each chunk is differentiated at once, while its angles are still in the cache.
-        for first in range(0, len(X), chunk):
-            part = slice(first, first + chunk)
-            Y, pullback = self._paths(points[part], numbers[part], members[part])
+        for first in range(0, len(X), paths.chunk):
+            part = slice(first, first + paths.chunk)
+            Y, pullback = paths(X[part, None], numbers[part], members[part])
+            rows = [pullback(xp.zeros(Y.shape) + unit) for unit in xp.eye(m)]
             values.append(Y)
-            jacobians.append(xp.concatenate([pullback(xp.zeros(Y.shape) + e) for e in units], 1))
-        return self._transformed(indices, xp.concatenate(values), xp.concatenate(jacobians))
-
-    def _transformed(
-        self, indices: np.ndarray, Y: Array, jacobian: Array
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """From `k x m` values of paths and their `k x m x d` derivatives to the objective's."""
-        xp = self._xp
-        if not self._transform:
-            return xp.to_numpy(Y[:, 0], jacobian[:, 0])
-        active = xp.to_torch(xp.from_numpy(indices))
-        values, by_Y = _of_active_rows(self._transform, self._latest, active, xp.to_torch(Y))
-        # by_x = Σ by_Yⱼ dYⱼ/dx, over the outputs j
-        by_X = (xp.from_torch(by_Y)[..., None] * jacobian).sum(1)
-        return xp.to_numpy(xp.from_torch(values), by_X)
+            jacobians.append(xp.concatenate(rows, 1))
+        return xp.concatenate(values), xp.concatenate(jacobians)

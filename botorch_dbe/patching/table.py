@@ -9,6 +9,7 @@ from botorch.acquisition.acquisition import AcquisitionFunction
 from botorch.optim import optimize, optimize_homotopy, optimize_mixed
 from botorch.utils import sampling
 from botorch.utils.multi_objective.box_decompositions.box_decomposition import FastPartitioning
+from torch.quasirandom import SobolEngine
 
 from botorch_dbe.acquisition.hypervolume.box_decomposition import partition_space
 from botorch_dbe.engine.report import Report, publish
@@ -18,6 +19,7 @@ from botorch_dbe.optim.alternating import optimize_acqf_mixed_alternating_decoup
 from botorch_dbe.optim.mixed import optimize_acqf_mixed_decoupled
 from botorch_dbe.optim.optimize import optimize_acqf_decoupled
 from botorch_dbe.optim.posterior_samples import optimize_posterior_samples
+from botorch_dbe.patching.sobol import with_quick_scramble
 from botorch_dbe.patching.swap import Function, Swap
 
 
@@ -52,7 +54,9 @@ def _on_one_active_set(original: Function) -> Function:
     its_own = signature(original)
 
     def optimizer(*args: Any, **kwargs: Any) -> Any:
-        given = its_own.bind(*args, **kwargs).arguments
+        bound = its_own.bind(*args, **kwargs)
+        bound.apply_defaults()
+        given = bound.arguments
         unknown = [name for name in given if name not in ours and given[name] is not None]
         if not unknown:
             return optimize_posterior_samples(**{k: v for k, v in given.items() if k in ours})
@@ -88,4 +92,5 @@ SWAPS = [
     Swap(FastPartitioning, "_partition_space", _with_our_cells, kind=None),
     Swap(optimize_mixed, "optimize_acqf_mixed_alternating", _by(alternate)),
     Swap(sampling, "optimize_posterior_samples", _on_one_active_set),
+    Swap(SobolEngine, "_scramble", with_quick_scramble, kind=None),
 ]

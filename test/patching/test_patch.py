@@ -20,6 +20,7 @@ from botorch.fit import fit_gpytorch_mll
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.optim import optimize_acqf as alias
 from botorch.optim.optimize import optimize_acqf_list
+from botorch.sampling.pathwise import get_matheron_path_model
 from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
 from gpytorch.mlls import ExactMarginalLogLikelihood, SumMarginalLogLikelihood
 from nbclient import NotebookClient
@@ -241,6 +242,9 @@ def test_real_calls_through_wrappers_on_every_function(monkeypatch):
         for optimizer in OPTIMIZERS.values():
             acqf = qLogExpectedImprovement(model, best_f=0.0)
             assert set(paths(partial(optimizer, acqf))) == {("search", "fused")}
+        drawn = get_matheron_path_model(model, torch.Size([2]))
+        maximize = partial(botorch.utils.sampling.optimize_posterior_samples, drawn, BOUNDS, 8, 2)
+        assert paths(maximize) == [("search", "fused")]
     assert all(calls.values())
 
 

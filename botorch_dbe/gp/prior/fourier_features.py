@@ -62,6 +62,13 @@ class FourierSums:
 
         return (cosines[:, None] @ amplitudes[..., None])[:, 0, 0], pullback
 
+    def on_every_path(self, Z: Array) -> Array:
+        """The `S x k` values of `k x 1 x d` points. The paths share their sines and cosines."""
+        xp = self.xp
+        angles = xp.to_torch(Z[:, 0] @ self.frequencies)
+        a, b = self.amplitudes * xp.sin(self.phases), self.amplitudes * xp.cos(self.phases)
+        return a @ xp.from_torch(angles.sin()).T + b @ xp.from_torch(angles.cos()).T
+
 
 def read_fourier_sums(features: Any, weights: Array, member: BatchMember, d: int) -> FourierSums:
     """The sums of BoTorch's feature map `features` with `S x 2F` weights, the sines' first."""
