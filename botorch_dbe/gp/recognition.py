@@ -108,7 +108,8 @@ def has_own_forward(model: Any) -> bool:
     """Whether it is an exact GP with one output and one input, of a class that the user wrote."""
     if not isinstance(model, ExactGP) or not isinstance(model, GPyTorchModel):
         return False
-    if type(model).forward is SingleTaskGP.forward or len(model.train_inputs or ()) != 1:
+    inputs: Any = model.train_inputs or ()
+    if type(model).forward is SingleTaskGP.forward or len(inputs) != 1:
         return False
     return replaces_only_forward(model, SingleTaskGP) and getattr(model, "num_outputs", 1) == 1
 

@@ -156,6 +156,14 @@ def test_a_pairwise_gp_adds_jitter_to_a_singular_covariance():
     close(true, process(X.numpy())[0].covariance, atol=1e-10)
 
 
+def test_round_off_decides_whether_a_repeated_point_gets_jitter():
+    (surrogate,) = read_model(random_model(Draw(0, benign=True), "pairwise", 1)[0], NUMPY)
+    X = starts(1, 1, 3).repeat(1, 2, 1).numpy()
+    (low,), (high,) = (surrogate.with_round_off((0, sign)).processes for sign in (-1, 1))
+    difference = low(X)[0].covariance - high(X)[0].covariance
+    np.testing.assert_allclose(difference[0], low.singular_jitter * np.eye(2), atol=1e-9)
+
+
 def with_forward(forward, parent=OwnGP, **keywords):
     torch.manual_seed(0)
     return type("Written", (parent,), {"forward": forward})(*data(), **keywords)

@@ -209,9 +209,6 @@ class GaussianProcess:
         Z, to_X = self.input_map(X)
         projected, covariance, to_Z = self._signed_projection(Z)
         mean = projected[..., 0] + self.offset
-        if self.singular_jitter and Z.shape[1] > 1:
-            singular = self._is_singular(covariance)[:, None, None]
-            covariance = covariance + singular * (self.singular_jitter * xp.eye(Z.shape[1]))
         if self.jitter:
             covariance = covariance + self.jitter * xp.eye(Z.shape[1])
         if self.prior_mean is not None:
@@ -225,6 +222,10 @@ class GaussianProcess:
             in_mean, in_variance = self._round_off(shift.epsilon, self._rows(Z)[0])
             mean = mean + shift.mean * in_mean
             covariance = covariance + shift.variance * in_variance * xp.eye(Z.shape[1])
+        # After the shift, since round-off decides whether the model finds a root.
+        if self.singular_jitter and Z.shape[1] > 1:
+            singular = self._is_singular(covariance)[:, None, None]
+            covariance = covariance + singular * (self.singular_jitter * xp.eye(Z.shape[1]))
 
         def pullback(by: Moments) -> Array:
             by_Z = to_Z(by)
