@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from botorch_dbe.errors import ShapeError, no_gradient
+from botorch_dbe.evaluators import separate_rows
 from botorch_dbe.gp.backend import download
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock, holds_gpytorch
 
@@ -28,6 +29,7 @@ class Autograd:
         dtype: The dtype in which `function` gets its points.
         device: The device on which it gets them.
         reason: Why no faster evaluator is used, for the report.
+        rows_apart: Whether to undo the mixing of q-batches that `separate_rows.py` describes.
     """
 
     name: ClassVar[str] = "autograd"
@@ -36,12 +38,19 @@ class Autograd:
     dtype: torch.dtype
     device: torch.device
     reason: str | None = None
+    rows_apart: bool = True
+
+    @property
+    def _callers_function(self) -> Any:
+        return self.function
 
     @cached_property
     def _reaches_gpytorch(self) -> bool:
         return holds_gpytorch(self.function)
 
     def chunk_size(self, limit: int | None) -> int:
+        if self.rows_apart and separate_rows.needs_single_rows(self._callers_function):
+            return 1
         return limit or _DEFAULT_LIMIT
 
     def __call__(self, X: np.ndarray, gradient: bool) -> tuple[np.ndarray, Any]:
@@ -64,6 +73,8 @@ class Autograd:
         return download(values, gradients)
 
     def _values(self, points: Tensor) -> Tensor:
+        if self.rows_apart and separate_rows.can_be_arranged(self._callers_function):
+            points = separate_rows.arranged(self._callers_function, points)
         values = self.function(points)
         b = len(points)
         if not isinstance(values, Tensor) or values.numel() != b:

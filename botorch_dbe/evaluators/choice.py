@@ -79,7 +79,7 @@ def _lean(real: Autograd, X: np.ndarray, reason: str, called: bool) -> Lean:
     require_sound_roots(real.function)
     if not called:  # What a function sets up in its first call, its copy must share.
         _first_call(real, X)
-    lean = Lean(real.function, real.dtype, real.device, reason, real.function)
+    lean = Lean(real.function, real.dtype, real.device, reason, real.rows_apart, real.function)
     lean = lean.with_posteriors(posteriors)
     before = lean.prediction_caches()
     _probe(lean, X)

@@ -62,6 +62,10 @@ class Lean(Autograd):
     unserved: set[str] = field(default_factory=set)
 
     @property
+    def _callers_function(self) -> Any:
+        return self.original
+
+    @property
     def served(self) -> bool:
         """Whether any posterior has come from a closed form so far."""
         return any(posterior.served for posterior in self.posteriors)

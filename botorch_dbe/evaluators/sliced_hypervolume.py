@@ -13,9 +13,8 @@ from botorch.acquisition.multi_objective import qExpectedHypervolumeImprovement
 from botorch.utils.transforms import is_ensemble, match_batch_shape
 from torch import Tensor
 
+from botorch_dbe.evaluators.separate_rows import KINDS
 from botorch_dbe.gp.recognition import known_kind
-
-_KINDS = (hvkg.qHypervolumeKnowledgeGradient, hvkg.qMultiFidelityHypervolumeKnowledgeGradient)
 
 
 def hypervolume(gains: Tensor) -> Tensor:
@@ -45,7 +44,7 @@ def _pays(q: int, m: int) -> bool:
 
 def use_slices(original: Any, copied: Any) -> None:
     """Give `copied`, the lean copy of the module `original`, methods that go by slices."""
-    if known_kind(original, _KINDS):
+    if known_kind(original, KINDS):
         plain = not original._log and not is_ensemble(original.model)
         if plain and _pays(original.num_pareto, len(original.ref_point)):
             vars(copied)["forward"] = partial(_knowledge_gradient, copied)

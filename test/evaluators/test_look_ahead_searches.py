@@ -9,7 +9,7 @@ import warnings
 import pytest
 import torch
 from botorch.optim import optimize_acqf
-from helpers import cube
+from helpers import cube, overridden
 from look_ahead import look_ahead_set_up
 
 from botorch_dbe import optimize_acqf_decoupled, record
@@ -42,3 +42,14 @@ def test_against_botorch(seed):
         assert reports[-1].evaluator != "autograd", reports[-1].fallback_reason
         rows = X[None] if hasattr(set_up.acqf, "num_pareto") else torch.stack([X, X])
         torch.testing.assert_close(value, set_up.acqf(rows)[0].detach(), rtol=1e-6, atol=1e-7)
+
+
+@pytest.mark.parametrize("subclass", [False, True])
+def test_each_restart_of_a_hypervolume_knowledge_gradient_has_its_own_value(subclass):
+    acqf = look_ahead_set_up(1, "qHVKG", benign=True).acqf
+    if subclass:
+        acqf.__class__ = overridden(type(acqf))
+    X, values = optimize_acqf_decoupled(
+        acqf, cube(3), 1, 3, 8, OPTIONS, return_best_only=False, return_full_tree=True
+    )
+    torch.testing.assert_close(values, torch.cat([acqf(one[None]) for one in X]).detach())
