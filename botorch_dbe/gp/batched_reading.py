@@ -112,7 +112,7 @@ class _Member(BatchMember):
             batch = tuple(result.shape[1 : rank + 1])
             if len(result) != len(X) or max(batch[: rank - self.outputs], default=1) > 1:
                 raise Unsupported("a module with no closed form has batched hyperparameters")
-            return result[(slice(None), *self._index(batch))]
+            return result.movedim(0, rank)[self._index(batch)]
 
         return own
 

@@ -59,7 +59,7 @@ def pooled(
     columns = np.concatenate([by_group(weights)[..., None], roots[..., ~common]], -1)
     own = np.zeros((*columns.shape[:2], u, columns.shape[-1]))
     own[:, :, : n - varies.sum()] = columns[:, :, ~varies]
-    group, member, _ = np.indices(places.shape, sparse=True)
+    group, member = np.arange(G)[:, None, None], np.arange(places.shape[1])[:, None]
     np.add.at(own, (group, member, places), columns[:, :, varies])  # A member may repeat a point.
     own = own.reshape(*(batch[axis] for axis in order), *own.shape[2:])
     return Pooled(groups, distinct, shared, own.transpose(*map(int, np.argsort(order)), -2, -1))
