@@ -125,7 +125,7 @@ def test_the_value_is_the_functions_own_and_beats_the_starts(name, inner_searche
     X, value = optimize(acqf, cube(3), num_restarts=5, options=SMALL, return_full_tree=True)
     assert len(inner_searches) == 1
     close(value, acqf(X[None])[0].detach(), 1e-8)
-    assert value > acqf(starts_of(acqf, num_restarts=5)).max()
+    assert value > max(map(acqf, starts_of(acqf, num_restarts=5)))
 
 
 @settings(max_examples=10, deadline=None)
