@@ -15,6 +15,7 @@ def pictures(notebook):
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_it_is_stored_with_outputs_and_runs_in_a_real_kernel(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
+    monkeypatch.setenv("SMOKE_TEST", "1")  # A long notebook then takes fewer seeds and steps.
     notebook = nbformat.read(path, 4)
     stored = pictures(notebook)
     assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code")

@@ -106,7 +106,7 @@ def exponential_decay(
             # by_t = -p Σ by sign(t + t') (1 + |t + t'|)⁻ᵖ⁻¹
             weights = by * decay
             weights /= base
-            weights *= xp.sign(total)
+            weights *= xp.sign(total) * (base > 1.0 + 1e-15)  # GPyTorch has 0 at the cusp.
             return -power * weighted_sums(weights, xp.ones_like(others)) @ selection
 
         return decay + offset, pullback

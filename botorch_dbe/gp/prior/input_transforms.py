@@ -108,9 +108,10 @@ def _one_to_many(transform: Any, member: BatchMember, d: int) -> Differentiable:
     if isinstance(transform, transforms.AppendFeatures):
         if transform._f is None and not transform.skip_expand:
             return one_to_many.appended(transform, member.xp)
-    elif isinstance(transform.perturbation_set, Tensor):
-        if transform.bounds is None or transform.bounds.ndim == 2:
-            return one_to_many.perturbed(transform, member.xp, d)
+    elif isinstance(transform.perturbation_set, Tensor) and (
+        transform.bounds is None or transform.bounds.ndim == 2
+    ):
+        return one_to_many.perturbed(transform, member.xp, d)
     return _by_autograd(transform, member)
 
 
