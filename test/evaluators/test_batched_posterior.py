@@ -40,7 +40,8 @@ def random_gp(rng, batch, m, n=7):
         RQKernel(batch_shape=torch.Size(outputs)),
     ]
     bounds = torch.tensor([[-1.0] * D, [3.0] * D]).double()
-    transforms = [None, Normalize(D, batch_shape=torch.Size(batch)), Warp(D, [1], bounds=bounds)]
+    normalize = Normalize(D, batch_shape=torch.Size(batch if m == 1 else ()))  # As BoTorch needs.
+    transforms = [None, normalize, Warp(D, [1], bounds=bounds)]
     model = SingleTaskGP(
         X,
         Y,
