@@ -114,8 +114,8 @@ def _best_on_path(acqf: Any, paths: SamplePaths, q: int) -> ClosedForm:
     """max objective(path(xᵢ)) over the q and the pending points. All samples are that one path."""
     xp = paths.xp
     recognise(acqf.objective, "objective of sample paths", _OBJECTIVES)
-    reductions = (acqf._sample_reduction.func, acqf._q_reduction.func)
-    if acqf._constraints is not None or reductions != (torch.mean, torch.amax):
+    reductions = [getattr(one, "func", one) for one in (acqf._sample_reduction, acqf._q_reduction)]
+    if acqf._constraints is not None or reductions != [torch.mean, torch.amax]:
         raise Unsupported("the function has outcome constraints or reductions of its own")
     pending = xp.zeros((0, 1)) if acqf.X_pending is None else xp.from_torch(acqf.X_pending)
     if pending.ndim != 2:

@@ -43,7 +43,7 @@ def read_paths(model: Any, xp: Backend, d: int, round_off: float = 0.0) -> Sampl
         _require_unset(model._path, "input_transform", "output_transform", "join")
         drawn = list(model._path)
     outputs: list[list[ProcessPaths]] = []
-    untransforms = []
+    untransforms: list[tuple[slice, Differentiable]] = []
     with gpytorch_lock(), torch.no_grad():
         for path in drawn:
             m = model.num_outputs // len(drawn)
@@ -102,7 +102,8 @@ class _Reader:
         if shared or len(batch) > 1 or (m > 1 and batch != (m,)):
             raise Unsupported("the paths have several batch dimensions, or share their prior")
         self._count = batch[0] if batch else None
-        self._standardize = self.untransform = None
+        self._standardize: Any = None
+        self.untransform: Differentiable | None = None
         if path.output_transform is not None:
             recognise(path.output_transform, "transform of paths", [OutcomeUntransformer])
             self._read_outcome_transform(path.output_transform.transform)
