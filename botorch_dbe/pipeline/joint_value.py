@@ -70,7 +70,8 @@ class _FantasyValues(AcquisitionFunction):
         points = points.transpose(0, 1).unsqueeze(-2)
         if self.project is not None:
             points = self.project(points)
-        fantasies = self.model.fantasize(X=self.X, sampler=self.sampler)
+        model: Any = self.model
+        fantasies = model.fantasize(X=self.X, sampler=self.sampler)
         return expected_objective(self, fantasies, self.inner_sampler)(points)
 
     def forward(self, points: Tensor) -> Tensor:
@@ -128,7 +129,8 @@ def _raw_samples(
 def _starts(call: Arguments, evaluation: Evaluation, raw: np.ndarray) -> np.ndarray:
     """`_RESTARTS x num_fantasies x d`. Each fantasy chooses among its own raw samples."""
     evaluation.evaluator(raw)
-    function = getattr(evaluation.chosen, "function")  # noqa: B009  It may be a lean copy.
+    chosen_evaluator: Any = evaluation.chosen
+    function = chosen_evaluator.function  # It may be a lean copy.
     columns = []
     for i, values in enumerate(as_array(_by_fantasy(evaluation, function, raw))):
         finite = np.flatnonzero(np.isfinite(values))

@@ -48,5 +48,5 @@ def hypervolume(acqf: Any, points: Tensor) -> Any:
 def _expected_hypervolume(acqf: Any, model: Any, sampler: Any) -> Any:
     """The improvement over an empty front is the whole hypervolume."""
     reference = acqf.ref_point
-    empty = FastNondominatedPartitioning(reference, reference.new_empty(0, len(reference)))
+    empty: Any = FastNondominatedPartitioning(reference, reference.new_empty(0, len(reference)))
     return qExpectedHypervolumeImprovement(model, reference, empty, sampler, acqf.objective)
