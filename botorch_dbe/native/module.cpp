@@ -5,6 +5,7 @@
 #include "arguments.h"  // First, as Python requires.
 #include "cells.h"
 #include "evidence.h"
+#include "fourier.h"
 #include "hypervolume.h"
 #include "kernels.h"
 #include "moments.h"
@@ -66,6 +67,23 @@ PyObject* kernel_pullback(Arguments& a) {
   set_width(a, rows);
   auto loop = [&](Size first, Size last) { rows.pullback(G, by, by_points, first, last); };
   return run(a, [&] { for_items(loop, b, rows.q * rows.n * (0.5 + 0.1 * rows.d), threads); });
+}
+
+PyObject* fourier_sums(Arguments& a) {
+  const double *points = a.input("points", "bd"), *paths = a.input("paths", "b");
+  const double* frequencies = a.input("frequencies", "df");
+  const double *amplitudes = a.input("amplitudes", "sf"), *phases = a.input("phases", "sf");
+  double *values = a.output("values", "b"), *gradients = a.output("gradients", "bd");
+  Size threads = a.integer(), b = a['b'], d = a['d'];
+  FourierSums sums{frequencies, amplitudes, phases, d, a['f']};
+  for (Size i = 0; i < b; ++i) a.require(0 <= paths[i] && paths[i] < a['s'], "a path is unknown");
+  auto loop = [&](Size first, Size last) {
+    Doubles terms(sums.count);
+    for (Size i = first; i < last; ++i) {
+      values[i] = sums.at(points + i * d, Size(paths[i]), gradients + i * d, terms.data());
+    }
+  };
+  return run(a, [&] { for_items(loop, b, sums.count * (1.5 + 0.2 * d), threads); });
 }
 
 PyObject* pack(Arguments& a) {
@@ -288,6 +306,7 @@ PyObject* checked(PyObject*, PyObject* const* items, Size count) {
 PyMethodDef methods[] = {
     METHOD(kernel),
     METHOD(kernel_pullback),
+    METHOD(fourier_sums),
     METHOD(pack),
     METHOD(moments),
     METHOD(moments_pullback),

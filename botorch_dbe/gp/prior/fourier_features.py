@@ -8,6 +8,7 @@ takes one trigonometric function for each frequency, and a gradient one more.
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from botorch.sampling.pathwise import KernelFeatureMap
 from botorch.sampling.pathwise.utils import (
@@ -48,6 +49,8 @@ class FourierSums:
     def __call__(self, Z: Array, paths: Array) -> tuple[Array, Pullback]:
         """`k` values of `k x 1 x d` points, each on the path that its entry of `paths` names."""
         xp = self.xp
+        if xp.loops:
+            return self._compiled(Z, paths)
         amplitudes = self.amplitudes[paths]
         angles = Z[:, 0] @ self.frequencies
         angles -= self.phases[paths]
@@ -61,6 +64,14 @@ class FourierSums:
             return (-by[:, None] * (sines @ self.frequencies.T))[:, None]
 
         return (cosines[:, None] @ amplitudes[..., None])[:, 0, 0], pullback
+
+    def _compiled(self, Z: Array, paths: Array) -> tuple[Array, Pullback]:
+        """The same through `native/fourier.h`, which gets the gradients almost for free."""
+        given = (Z[:, 0], paths.astype(np.float64), self.frequencies, self.amplitudes, self.phases)
+        values, gradients = np.empty(len(Z)), np.empty((len(Z), Z.shape[-1]))
+        threads = torch.get_num_threads()
+        self.xp.loops.fourier_sums(*map(np.ascontiguousarray, given), values, gradients, threads)
+        return values, lambda by: (by[:, None] * gradients)[:, None]
 
     def on_every_path(self, Z: Array) -> Array:
         """The `S x k` values of `k x 1 x d` points. The paths share their sines and cosines."""
