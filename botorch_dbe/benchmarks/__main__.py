@@ -21,6 +21,7 @@ _STUDIES = {
     "scaling": (studies.scaling, 20),
     "likelihoods": (studies.likelihoods, 60),
     "integers": (studies.integers, 20),
+    "one-shot": (studies.one_shot, 30),
     "optima": (studies.optima, 20),
 }
 

@@ -19,6 +19,7 @@ from botorch.acquisition.objective import GenericMCObjective
 from botorch.acquisition.utils import project_to_target_fidelity
 from botorch.models import ModelListGP, SingleTaskMultiFidelityGP
 from botorch.models.cost import AffineFidelityCostModel
+from botorch.sampling import SobolQMCNormalSampler
 from botorch.test_functions import AugmentedHartmann
 from torch import Tensor
 
@@ -30,15 +31,18 @@ from botorch_dbe.benchmarks.workloads import Call
 _FIDELITIES = (0.5, 0.75, 1.0)
 
 
-def _searched(build: Callable[[], Any], d: int, q: int, restarts: int, raw: int) -> Call:
-    """Builds a function and optimizes it. The score is that function's value at the answer."""
+def _searched(build: Callable[[], Any], d: int, q: int, restarts: int, raw: int, seed: int) -> Call:
+    """Builds a function and optimizes it. BoTorch builds it anew to score either side's answer."""
 
-    def run() -> tuple[Any, Tensor]:
-        acqf = build()
+    def run() -> Tensor:
         optimize = botorch.optim.optimize_acqf
-        return acqf, optimize(acqf, unit_cube(d), q, restarts, raw, return_full_tree=True)[0]
+        return optimize(build(), unit_cube(d), q, restarts, raw, return_full_tree=True)[0]
 
-    return Call(run, lambda result: result[0](result[1][None]).item())
+    def score(X: Tensor) -> float:
+        torch.manual_seed(seed)
+        return build()(X[None]).item()
+
+    return Call(run, score)
 
 
 def _multi_fidelity_model(seed: int) -> Any:
@@ -50,7 +54,7 @@ def _multi_fidelity_model(seed: int) -> Any:
     return without_caches(problems.fit(X, Y, build))
 
 
-def _cost_aware(model: Any, fantasies: int) -> Any:
+def _cost_aware(model: Any, fantasies: int, seed: int) -> Any:
     """As in BoTorch's multi-fidelity tutorials, with the search for the current value."""
     at_target = FixedFeatureAcquisitionFunction(PosteriorMean(model), 7, [6], [1.0])
     _, current_value = botorch.optim.optimize_acqf(at_target, unit_cube(6), 1, 10, 1024)
@@ -58,6 +62,7 @@ def _cost_aware(model: Any, fantasies: int) -> Any:
     return qMultiFidelityKnowledgeGradient(
         model,
         fantasies,
+        SobolQMCNormalSampler(torch.Size([fantasies]), seed),
         current_value=current_value,
         cost_aware_utility=InverseCostWeightedUtility(cost),
         project=partial(project_to_target_fidelity, target_fidelities={6: 1.0}, d=7),
@@ -65,19 +70,23 @@ def _cost_aware(model: Any, fantasies: int) -> Any:
 
 
 def _multi_fidelity(fantasies: int, q: int, restarts: int, raw: int, seed: int) -> Call:
-    build = partial(_cost_aware, _multi_fidelity_model(seed), fantasies)
-    return _searched(build, 7, q, restarts, raw)
+    build = partial(_cost_aware, _multi_fidelity_model(seed), fantasies, seed)
+    return _searched(build, 7, q, restarts, raw, seed)
 
 
-def _listed_fidelities(seed: int) -> Call:
-    model = _multi_fidelity_model(seed)
+def _listed_fidelities(fantasies: int, restarts: int, raw: int, seed: int) -> Call:
+    build = partial(_cost_aware, _multi_fidelity_model(seed), fantasies, seed)
     levels = [{6: fidelity} for fidelity in _FIDELITIES]
 
-    def run() -> tuple[Tensor, Tensor]:
-        acqf = _cost_aware(model, 32)
-        return botorch.optim.optimize_acqf_mixed(acqf, unit_cube(7), 2, 4, levels, 128)
+    def run() -> Tensor:
+        return botorch.optim.optimize_acqf_mixed(build(), unit_cube(7), 2, restarts, levels, raw)[0]
 
-    return Call(run, lambda result: result[1].item())
+    def score(X: Tensor) -> float:
+        """The answer lacks the fantasies' points, so BoTorch searches for them."""
+        torch.manual_seed(seed)
+        return build().evaluate(X, unit_cube(7), num_restarts=4, raw_samples=64).item()
+
+    return Call(run, score)
 
 
 def _list_of_two(seed: int) -> tuple[Any, Tensor]:
@@ -90,19 +99,20 @@ def _hypervolume(decoupled: bool, seed: int) -> Call:
     model, Y = _list_of_two(seed)
     mask: Any = torch.tensor([[True, False]]) if decoupled else None
     build = partial(qHypervolumeKnowledgeGradient, model, Y.amin(0), X_evaluation_mask=mask)
-    return _searched(build, 3, 1, 4, 128)
+    return _searched(build, 3, 1, 4, 128, seed)
 
 
-def _with_objective(seed: int) -> Call:
+def _with_objective(fantasies: int, restarts: int, raw: int, seed: int) -> Call:
     model, _ = _list_of_two(seed)
     objective = GenericMCObjective(lambda Y, X=None: Y[..., 0] - Y[..., 1].square())
-    return _searched(partial(qKnowledgeGradient, model, 16, objective=objective), 3, 1, 10, 256)
+    build = partial(qKnowledgeGradient, model, fantasies, objective=objective)
+    return _searched(build, 3, 1, restarts, raw, seed)
 
 
 def _integrated_variance(seed: int) -> Call:
     model = without_caches(problems.fit(*problems.observations(50, 6, 1, seed)))
     points = torch.rand(256, 6, dtype=torch.float64)
-    return _searched(partial(qNegIntegratedPosteriorVariance, model, points), 6, 2, 10, 512)
+    return _searched(partial(qNegIntegratedPosteriorVariance, model, points), 6, 2, 10, 512, seed)
 
 
 _MFKG = "Multi-fidelity knowledge gradient"
@@ -110,14 +120,27 @@ LOOKAHEAD_WORKLOADS = {
     "mfkg": PatchedWorkload(
         f"{_MFKG}, 32 fantasies, q = 2", 10, partial(_multi_fidelity, 32, 2, 10, 512)
     ),
-    "mfkg-mixed": PatchedWorkload("The same with 3 listed fidelities", 10, _listed_fidelities),
+    "mfkg-mixed": PatchedWorkload(
+        "The same with 3 listed fidelities", 10, partial(_listed_fidelities, 32, 4, 128)
+    ),
     "mfkg-tutorial": PatchedWorkload(
-        f"{_MFKG}, 128 fantasies, q = 4", None, partial(_multi_fidelity, 128, 4, 10, 512), seeds=1
+        f"{_MFKG}, 128 fantasies, q = 4", None, partial(_multi_fidelity, 128, 4, 10, 512), once=True
     ),
     "hvkg": PatchedWorkload("Hypervolume knowledge gradient", 6, partial(_hypervolume, False)),
     "hvkg-decoupled": PatchedWorkload("The same, decoupled", 6, partial(_hypervolume, True)),
     "kg-objective": PatchedWorkload(
-        "Knowledge gradient, an objective of two outputs", 5, _with_objective
+        "Knowledge gradient, an objective of two outputs", 5, partial(_with_objective, 16, 10, 256)
     ),
     "nipv": PatchedWorkload("Integrated variance, q = 2", 15, _integrated_variance),
 }
+
+# Small enough for BoTorch to run many seeds.
+ONE_SHOT_STUDY = [
+    PatchedWorkload(_MFKG, None, partial(_multi_fidelity, 8, 2, 4, 128)),
+    PatchedWorkload(
+        "The same with 3 listed fidelities", None, partial(_listed_fidelities, 4, 2, 64)
+    ),
+    LOOKAHEAD_WORKLOADS["hvkg"],
+    LOOKAHEAD_WORKLOADS["hvkg-decoupled"],
+    PatchedWorkload("Knowledge gradient, an objective", None, partial(_with_objective, 8, 4, 128)),
+]

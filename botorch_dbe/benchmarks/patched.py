@@ -20,13 +20,13 @@ class PatchedWorkload:
         label: The row's name in the table.
         floor: The speed-up that the row should reach, if any.
         make: From a seed to the call. What `make` itself does, such as a fit, is not timed.
-        seeds: The most seeds to run, for a row on which BoTorch takes minutes.
+        once: Whether BoTorch takes minutes, so that one seed is timed and no memory measured.
     """
 
     label: str
     floor: float | None
     make: Callable[[int], Call]
-    seeds: int | None = None
+    once: bool = False
 
     def prepare(self, ours: bool, seed: int) -> Call:
         torch.manual_seed(seed)

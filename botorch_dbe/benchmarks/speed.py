@@ -6,17 +6,30 @@ from statistics import median
 from typing import Any
 
 from botorch_dbe.benchmarks.ax_workloads import AX_WORKLOADS
+from botorch_dbe.benchmarks.entropy_workloads import ENTROPY_WORKLOADS
 from botorch_dbe.benchmarks.fit_workloads import FIT_WORKLOADS
 from botorch_dbe.benchmarks.framework_workloads import FRAMEWORK_WORKLOADS
+from botorch_dbe.benchmarks.lookahead_workloads import LOOKAHEAD_WORKLOADS
 from botorch_dbe.benchmarks.measure import peak_megabytes, timed
+from botorch_dbe.benchmarks.model_workloads import MODEL_WORKLOADS
+from botorch_dbe.benchmarks.path_workloads import PATH_WORKLOADS
 from botorch_dbe.benchmarks.peers import peers_for
+from botorch_dbe.benchmarks.risk_workloads import RISK_WORKLOADS
 from botorch_dbe.benchmarks.workloads import WORKLOADS, Row
 
+PATCHED_WORKLOADS = {
+    **LOOKAHEAD_WORKLOADS,
+    **ENTROPY_WORKLOADS,
+    **PATH_WORKLOADS,
+    **RISK_WORKLOADS,
+    **MODEL_WORKLOADS,
+}
 ROWS: dict[str, Row] = {
     **FIT_WORKLOADS,
     **(AX_WORKLOADS if find_spec("ax") else {}),
     **FRAMEWORK_WORKLOADS,
     **WORKLOADS,
+    **PATCHED_WORKLOADS,
 }
 # A row on which BoTorch takes longer than this stops after the least number of seeds.
 _SLOW_SECONDS = 5.0
@@ -24,27 +37,29 @@ _LEAST_SEEDS = 3
 
 
 def speed(names: Sequence[str], seeds: int) -> Iterator[dict[str, Any]]:
-    for index, name in enumerate(names):
-        imports = name in ("ax", "qlognehvi", *FRAMEWORK_WORKLOADS)
-        measured = _measure(ROWS[name], seeds, warm_up=index == 0 or imports)
-        yield measured | {"timed": _part(name)}
+    for name in names:
+        yield _measure(ROWS[name], seeds) | {"timed": _part(name)}
 
 
 def _part(name: str) -> str:
+    if name in PATCHED_WORKLOADS:
+        return "Building and optimizing other functions, under patch()"
     if name in WORKLOADS:
         return "Optimizing the acquisition function"
     return "Fitting the model" if name.startswith("fit") else "From the data to the next candidate"
 
 
-def _measure(row: Row, seeds: int, warm_up: bool) -> dict[str, Any]:
+def _measure(row: Row, seeds: int) -> dict[str, Any]:
     peers = peers_for(row)
-    # Lazy imports, and the kernel that BoTorch compiles for hypervolumes, are paid for here.
-    for ours in (False, True) if warm_up else ():
-        row.prepare(ours, seeds).run()
-    memory = [peak_megabytes(row.prepare(ours, seeds).run) for ours in (False, True)]
+    once = getattr(row, "once", False)
+    memory: dict[bool, float | None] = {}
+    # Our side warms up first: the first call in a process pays for the lazy imports of both.
+    row.prepare(True, seeds).run()
+    if not once:  # This also warms up the kernel that BoTorch compiles for hypervolumes.
+        memory = {ours: peak_megabytes(row.prepare(ours, seeds).run) for ours in (False, True)}
     seconds: dict[Any, list[float]] = {side: [] for side in (False, True, *peers)}
     values: dict[bool, list[float]] = {False: [], True: []}
-    for seed in range(seeds):
+    for seed in range(1 if once else seeds):
         if seed >= _LEAST_SEEDS and median(seconds[False]) > _SLOW_SECONDS:
             break
         for ours in (False, True) if seed % 2 else (True, False):
@@ -65,7 +80,7 @@ def _measure(row: Row, seeds: int, warm_up: bool) -> dict[str, Any]:
         "floor": row.floor,
         "BoTorch value": median(values[False]),
         "our value": median(values[True]),
-        "BoTorch MB": memory[0],
-        "our MB": memory[1],
+        "BoTorch MB": memory.get(False),
+        "our MB": memory.get(True),
         "peers": {name: median(ratios[name]) for name in peers},
     }

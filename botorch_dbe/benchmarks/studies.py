@@ -15,6 +15,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from botorch_dbe.benchmarks import models, problems
 from botorch_dbe.benchmarks.fit_workloads import log_likelihood
+from botorch_dbe.benchmarks.lookahead_workloads import ONE_SHOT_STUDY
 from botorch_dbe.benchmarks.measure import peak_megabytes, timed
 from botorch_dbe.benchmarks.models import unit_cube
 from botorch_dbe.benchmarks.problems import fitted
@@ -24,7 +25,7 @@ from botorch_dbe.fitting.fit import fit_gpytorch_mll_fused
 from botorch_dbe.optim.optimize import optimize_acqf_decoupled
 from botorch_dbe.runtime.blas_threads import single_blas_thread
 
-_TIE = 1e-3  # In the logarithm of an improvement: a tenth of a percent.
+_TIE = 1e-3  # In the logarithm of an improvement, or as a share: a tenth of a percent.
 
 
 def _tally(differences: list[float]) -> dict[str, Any]:
@@ -123,3 +124,14 @@ def integers(seeds: int) -> Iterator[dict[str, Any]]:
         gains = np.subtract(reached[True], reached[False]).tolist()
         medians = {"our value": median(reached[True]), "BoTorch value": median(reached[False])}
         yield {"workload": WORKLOADS[name].label, **_tally(gains), **medians}
+
+
+def one_shot(seeds: int) -> Iterator[dict[str, Any]]:
+    """The one-shot functions' values against BoTorch's, as shares of the larger of the two."""
+    for row in ONE_SHOT_STUDY:
+        gains = []
+        for seed in range(seeds):
+            calls = [row.prepare(ours, seed) for ours in (True, False)]
+            ours, theirs = (call.score(call.run()) for call in calls)
+            gains.append((ours - theirs) / max(abs(ours), abs(theirs), 1e-12))
+        yield {"workload": row.label, **_tally(gains), "median gain": median(gains)}
