@@ -22,13 +22,21 @@ from botorch.acquisition import (
     qKnowledgeGradient,
     qLogExpectedImprovement,
     qLogNoisyExpectedImprovement,
+    qMaxValueEntropy,
+    qNegIntegratedPosteriorVariance,
     qSimpleRegret,
 )
+from botorch.acquisition.analytic import LogNoisyExpectedImprovement
+from botorch.acquisition.joint_entropy_search import qJointEntropySearch
 from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
 from botorch.acquisition.multi_objective.monte_carlo import qNoisyExpectedHypervolumeImprovement
 from botorch.acquisition.objective import GenericMCObjective
+from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
+from botorch.acquisition.utils import get_optimal_samples
+from botorch.models import SingleTaskGP
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from helpers import bumpy, cube, data, gp, linear, optimize, sampler, starts
+from look_ahead import look_ahead_set_up
 from set_ups import random_set_up
 
 from botorch_dbe import (
@@ -37,6 +45,7 @@ from botorch_dbe import (
     gen_candidates_decoupled,
     optimize_acqf_mixed_alternating_decoupled,
     optimize_acqf_mixed_decoupled,
+    patch,
     record,
 )
 from botorch_dbe.errors import SearchWarning
@@ -61,6 +70,33 @@ def constrained(X, Y):
 
 def q_log_nehvi(X, Y, kind=qLogNoisyExpectedHypervolumeImprovement):
     return kind(gp(X, Y), [-1.5, -1.5], X, sampler(4))
+
+
+def jes(X, Y, estimate="LB"):
+    optima = 1 - X[:3], Y[:3, :1].abs() + Y[:, 0].max()
+    return qJointEntropySearch(gp(X, Y[:, :1]), *optima, estimation_type=estimate, num_samples=8)
+
+
+def mes(X, Y):
+    acqf = qMaxValueEntropy(gp(X, Y[:, :1]), 1 - X, 3, 2, 8, X_pending=0.5 * X[:1])
+    acqf.posterior_max_values = Y[:2, :1].abs() + Y[:, 0].max()
+    return acqf
+
+
+def log_nei(X, Y):
+    return LogNoisyExpectedImprovement(SingleTaskGP(X, Y[:, :1], 0.1 + 0 * Y[:, :1]), X, 3)
+
+
+def thompson(X, Y):
+    return PathwiseThompsonSampling(gp(X, Y), GenericMCObjective(lambda Z, X=None: Z.sum(-1)))
+
+
+def integrated_variance(X, Y):
+    return qNegIntegratedPosteriorVariance(gp(X, Y[:, :1]), starts(50, 3).to(X))
+
+
+def looking_ahead(function):
+    return lambda X, Y: moved(look_ahead_set_up(2, function, benign=True).acqf, X.device)
 
 
 def from_the_zoo(model, function):
@@ -132,6 +168,11 @@ def accelerated(acqf, bounds):
     return *torch.autograd.grad(values.sum(), X), values
 
 
+def optimal_samples(acqf, bounds):
+    with patch():
+        return get_optimal_samples(acqf.model, bounds, 2, 16, 2, objective=acqf.objective)
+
+
 def fitted(acqf, bounds):
     model = submodels(acqf.model)[0]
     mll = ExactMarginalLogLikelihood(model.likelihood, model)
@@ -149,6 +190,7 @@ class Case:
 
 
 joint = partial(optimized, q=2)
+few_inner_starts = partial(optimized, options={"num_inner_restarts": 2, "raw_inner_samples": 8})
 
 CASES = {
     "LogEI": Case(log_ei, per_round=(1, 1)),
@@ -174,6 +216,9 @@ CASES = {
             ("indexed", "qPI"),
             ("output tasks", "qSR"),
             ("SAAS", "qLogEI"),
+            ("variational", "qLogNEI"),
+            ("pairwise", "qLogEI"),
+            ("own forward", "qLogNEI"),
         ]
     },
     "qNEHVI": Case(
@@ -181,6 +226,17 @@ CASES = {
     ),
     "unknown parts": Case(from_the_zoo("unknown parts", "qSR")),
     "knowledge gradient": Case(lambda X, Y: qKnowledgeGradient(gp(X, Y[:, :1]), 3)),
+    "integrated variance": Case(integrated_variance, joint, "lean"),
+    **{
+        function: Case(looking_ahead(function), few_inner_starts, "lean")
+        for function in ("qMFKG", "qKG with an objective", "qHVKG", "own")
+    },
+    "JES": Case(jes, joint, per_round=(1, 1)),
+    "JES by MC": Case(partial(jes, estimate="MC"), evaluator="lean"),
+    "MES, pending": Case(mes, per_round=(1, 1)),
+    "LogNEI": Case(log_nei, evaluator="lean"),
+    "Thompson sampling": Case(thompson, joint, per_round=(1, 1)),
+    "optimal samples": Case(thompson, optimal_samples),
     "fixed feature": Case(
         lambda X, Y: FixedFeatureAcquisitionFunction(log_ei(X, Y), 3, [1], X[0, :1]),
         lambda acqf, bounds: optimized(acqf, bounds[:, :2]),

@@ -15,6 +15,7 @@ from botorch.acquisition import qKnowledgeGradient, qMaxValueEntropy
 from botorch.acquisition.joint_entropy_search import qJointEntropySearch
 from botorch.acquisition.multi_objective import logei as multi_log
 from botorch.acquisition.multi_objective import monte_carlo as multi
+from botorch.acquisition.preference import AnalyticExpectedUtilityOfBestOption
 
 from botorch_dbe.acquisition import analytic
 from botorch_dbe.acquisition.base import MomentFunction
@@ -23,7 +24,9 @@ from botorch_dbe.acquisition.entropy.max_value import max_value_entropy
 from botorch_dbe.acquisition.hypervolume import ehvi
 from botorch_dbe.acquisition.lookahead.knowledge_gradient import knowledge_gradient
 from botorch_dbe.acquisition.monte_carlo import logei, utilities
+from botorch_dbe.acquisition.preference import best_option
 from botorch_dbe.gp.posterior.surrogate import Surrogate
+from botorch_dbe.gp.recognition import Unsupported
 
 CLOSED_FORMS: dict[type, Callable[[Any, Surrogate, int], MomentFunction]] = {
     exact.LogExpectedImprovement: partial(analytic.improvement, analytic.log_ei),
@@ -48,6 +51,7 @@ CLOSED_FORMS: dict[type, Callable[[Any, Surrogate, int], MomentFunction]] = {
     multi.qNoisyExpectedHypervolumeImprovement: partial(ehvi.improvement, True),
     multi_log.qLogExpectedHypervolumeImprovement: partial(ehvi.improvement, False),
     multi_log.qLogNoisyExpectedHypervolumeImprovement: partial(ehvi.improvement, True),
+    AnalyticExpectedUtilityOfBestOption: best_option,
     qKnowledgeGradient: knowledge_gradient,
     qJointEntropySearch: joint_entropy,
     qMaxValueEntropy: max_value_entropy,
@@ -56,4 +60,6 @@ CLOSED_FORMS: dict[type, Callable[[Any, Surrogate, int], MomentFunction]] = {
 
 def model_of(acqf: Any) -> Any:
     """The model whose `Surrogate` the function's entry takes: the one before any fantasies."""
+    if getattr(acqf, "outcome_model", None) is not None:
+        raise Unsupported("no closed form for an `outcome_model`")
     return acqf._init_model if isinstance(acqf, qMaxValueEntropy) else acqf.model

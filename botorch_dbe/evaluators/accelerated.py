@@ -140,14 +140,14 @@ def _signature(X: Tensor) -> tuple[Any, ...]:
 
 def _checked_evaluator(acqf: Any, X: Tensor) -> Evaluator:
     """The fastest evaluator that applies if it agrees with `acqf` at X, and otherwise autograd."""
-    real = Autograd(acqf, X.dtype, X.device)
+    real = Autograd(acqf, X.dtype, X.device, rows_apart=False)  # The view computes what it does.
     if working_dtype(list(acqf.modules()), X.dtype, X.device) != X.dtype:
         return replace(real, reason="the points and the model differ in dtype")
     try:
         with torch.no_grad():
             true = acqf(X)
-    except Exception as error:  # It may need the whole batch, as with a `best_f` for each t-batch.
-        return replace(real, reason=f"the function fails on a part of the batch ({error!r})")
+    except Exception:  # As with a batched model, or a `best_f` for each t-batch.
+        return replace(real, reason="the function takes only the whole batch, in its own shape")
     if true.shape != X.shape[:1]:
         return replace(real, reason="the function does not give one value per q-batch")
     points, values = as_array(X), as_array(true)

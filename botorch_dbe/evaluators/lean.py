@@ -13,7 +13,7 @@ from botorch.models.model import Model
 from gpytorch.models import ExactGP
 
 from botorch_dbe.evaluators.autograd import Autograd
-from botorch_dbe.evaluators.batched_posterior import BatchedPosterior
+from botorch_dbe.evaluators.batched_posterior import BatchedPosterior, has_batched_data
 from botorch_dbe.evaluators.lean_model import LeanModel
 from botorch_dbe.evaluators.lean_posterior import LeanPosterior
 from botorch_dbe.evaluators.sliced_hypervolume import use_slices
@@ -112,10 +112,6 @@ def _read_posterior(model: Any, device: torch.device) -> Posterior:
     try:
         return LeanPosterior(model, device)
     except Unsupported:
-        if not any(isinstance(gp, ExactGP) and _is_batched(gp) for gp in submodels(model)):
+        if not any(isinstance(gp, ExactGP) and has_batched_data(gp) for gp in submodels(model)):
             raise
     return BatchedPosterior(model, device)
-
-
-def _is_batched(gp: Any) -> bool:
-    return bool(gp.train_inputs and getattr(gp, "batch_shape", None))

@@ -22,7 +22,7 @@ from botorch_dbe.gp.backend import Backend, TorchBackend, backend_for
 from botorch_dbe.gp.posterior.distributions import as_posterior
 from botorch_dbe.gp.posterior.moments import GaussianProcess
 from botorch_dbe.gp.posterior.surrogate import Output, Surrogate
-from botorch_dbe.gp.reading import read_model, submodels
+from botorch_dbe.gp.reading import interleaves_outputs, read_model, submodels
 from botorch_dbe.gp.recognition import Unsupported, known_kind, unusual_setting
 
 
@@ -121,6 +121,8 @@ class LeanPosterior:
         """The posterior at X, or None if only the model itself can give it."""
         plain = output_indices is None and isinstance(observation_noise, bool) and not others
         if not plain or X.ndim < 2 or not X.numel() or not self.is_current():
+            return None
+        if X.shape[-2] > 1 and interleaves_outputs(self.model):
             return None
         surrogates = self._surrogates(X.shape[-1], observation_noise)
         surrogates[0].require_joint(X.shape[-2])
