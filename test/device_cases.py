@@ -31,9 +31,11 @@ from botorch.acquisition.joint_entropy_search import qJointEntropySearch
 from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
 from botorch.acquisition.multi_objective.monte_carlo import qNoisyExpectedHypervolumeImprovement
 from botorch.acquisition.objective import GenericMCObjective
+from botorch.acquisition.risk_measures import CVaR, VaR
 from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
 from botorch.acquisition.utils import get_optimal_samples
-from botorch.models import SingleTaskGP
+from botorch.models import SingleTaskGP, SingleTaskMultiFidelityGP
+from botorch.models.transforms.input import AppendFeatures, InputPerturbation
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from helpers import bumpy, cube, data, gp, linear, optimize, sampler, starts
 from look_ahead import look_ahead_set_up
@@ -93,6 +95,26 @@ def thompson(X, Y):
 
 def integrated_variance(X, Y):
     return qNegIntegratedPosteriorVariance(gp(X, Y[:, :1]), starts(50, 3).to(X))
+
+
+def perturbed(X, Y):
+    perturbation = InputPerturbation(0.3 * X[:4] - 0.15, cube(3, X.dtype, X.device))
+    model = gp(X, Y[:, :1], input_transform=perturbation)
+    return qLogNoisyExpectedImprovement(
+        model, X[:3], sampler(16), CVaR(0.5, 4), prune_baseline=False
+    )
+
+
+def appended(X, Y):
+    model = gp(torch.cat([X, Y[:, 1:]], -1), Y[:, :1], input_transform=AppendFeatures(Y[:4, 1:]))
+    return qSimpleRegret(model, sampler(16), VaR(0.6, 4))
+
+
+def fidelities(X, Y, truncated=True):
+    model = SingleTaskMultiFidelityGP(
+        X, Y[:, :1], iteration_fidelity=1, data_fidelities=[2], linear_truncated=truncated
+    )
+    return LogExpectedImprovement(model, Y[:, 0].max())
 
 
 def looking_ahead(function):
@@ -231,6 +253,13 @@ CASES = {
         function: Case(looking_ahead(function), few_inner_starts, "lean")
         for function in ("qMFKG", "qKG with an objective", "qHVKG", "own")
     },
+    "CVaR": Case(perturbed, per_round=(1, 1)),
+    "appended features": Case(appended, per_round=(1, 1)),
+    "truncated fidelities": Case(fidelities, per_round=(1, 1)),
+    "decaying fidelities": Case(  # The kernel has a cusp at the fidelity 0.
+        partial(fidelities, truncated=False),
+        lambda acqf, bounds: optimized(acqf, 0.1 + 0.9 * bounds),
+    ),
     "JES": Case(jes, joint, per_round=(1, 1)),
     "JES by MC": Case(partial(jes, estimate="MC"), evaluator="lean"),
     "MES, pending": Case(mes, per_round=(1, 1)),

@@ -14,7 +14,7 @@ from botorch.acquisition import FixedFeatureAcquisitionFunction
 
 from botorch_dbe.acquisition import safe_math
 from botorch_dbe.acquisition.base import MomentFunction
-from botorch_dbe.acquisition.registry import CLOSED_FORMS
+from botorch_dbe.acquisition.registry import CLOSED_FORMS, model_of
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.prior.one_to_many import count_copies
 from botorch_dbe.gp.reading import read_model, require_plain_outcomes, submodels
@@ -64,8 +64,9 @@ def read_function(
 
         return ClosedForm(function, inner.chunk)
     make = CLOSED_FORMS[recognise(acqf, "acquisition function", CLOSED_FORMS)]
-    read = read_model(acqf.model, xp, d)
-    copies = count_copies(submodels(acqf.model), d)
+    model = model_of(acqf)
+    read = read_model(model, xp, d)
+    copies = count_copies(submodels(model), d)
     surrogates = [replace(one, d=d, one_call=one_call, copies=copies) for one in read]
     require_plain_outcomes(surrogates[0])
     members = []

@@ -22,6 +22,7 @@ from botorch_dbe.gp.backend import Backend, TorchBackend, backend_for
 from botorch_dbe.gp.posterior.distributions import as_posterior
 from botorch_dbe.gp.posterior.moments import GaussianProcess
 from botorch_dbe.gp.posterior.surrogate import Output, Surrogate
+from botorch_dbe.gp.prior.one_to_many import count_copies
 from botorch_dbe.gp.reading import interleaves_outputs, read_model, submodels
 from botorch_dbe.gp.recognition import Unsupported, known_kind, unusual_setting
 
@@ -125,7 +126,9 @@ class LeanPosterior:
         if X.shape[-2] > 1 and interleaves_outputs(self.model):
             return None
         surrogates = self._surrogates(X.shape[-1], observation_noise)
-        surrogates[0].require_joint(X.shape[-2])
+        if surrogates[0].groups:
+            copies = count_copies(submodels(self.model), X.shape[-1])
+            surrogates[0].require_joint(copies * X.shape[-2])
         outcome_transform = surrogates[0].outcome_transform
         # A weighted sum of the outputs is folded into the moments, unless a transform comes first.
         folded = outcome_transform is None and known_kind(

@@ -144,7 +144,9 @@ class GaussianProcess:
     def inverse_lengthscale(self, X: Array) -> Array:
         """The inverse lengthscale of each feature, in the caller's units, near each of `X`."""
         Z, pullback = self.input_map(X)
-        return added(pullback(self.xp.zeros_like(Z) + self.kernel.inverse_lengthscale), 0.0 * X)
+        copies = Z.shape[1] // X.shape[1]  # The pullback sums over a point's perturbed copies.
+        by_Z = self.xp.zeros_like(Z) + self.kernel.inverse_lengthscale / copies
+        return added(pullback(by_Z), 0.0 * X)
 
     @cached_property
     def _projection(self) -> Projection:
