@@ -46,7 +46,8 @@ def multi_fidelity(draw, name):
     traces = partial(expand_trace_observations, fidelity_dims=[2], num_trace_obs=2)
     own = {"project": AT_TARGET, "expand": draw.pick(lambda X: X, traces)} | cost_aware(draw, Y)
     own |= draw.pick({"posterior_transform": scalarized(draw, Y)}, objective(draw, Y))
-    return qMultiFidelityKnowledgeGradient(model, 3, sampler(3), **own, **pending(draw))
+    count = draw.pick(3, 3, 13)
+    return qMultiFidelityKnowledgeGradient(model, count, sampler(count), **own, **pending(draw))
 
 
 def with_objective(draw, name):

@@ -150,7 +150,9 @@ def over_noisy_cells(kind, draw, model, X, Y):
 
 def knowledge_gradient(draw, model, X, Y):
     own = {"posterior_transform": scalarized(draw, Y), "current_value": draw.pick(None, Y.max())}
-    return qKnowledgeGradient(model, 3, X_pending=draw.pick(None, draw.points(1)), **own)
+    return qKnowledgeGradient(
+        model, draw.pick(3, 3, 13), X_pending=draw.pick(None, draw.points(1)), **own
+    )
 
 
 def fixed_feature(draw, model, X, Y):

@@ -9,6 +9,7 @@ from torch import Tensor
 from botorch_dbe.gp.backend import Array
 from botorch_dbe.gp.posterior.moments import Moments
 from botorch_dbe.gp.posterior.surrogate import Output
+from botorch_dbe.gp.pullbacks import Differentiable
 from botorch_dbe.gp.recognition import Unsupported
 
 # Gives the derivatives by each output's moments, and by X where a user's objective reads it.
@@ -25,6 +26,7 @@ class MomentFunction:
         pending: `p x d` pending points, which are appended to the q points of each q-batch.
         width: The number of elements in its largest intermediate array, for one q-batch.
         copies: The number of points that it expects the input transforms to make of each one.
+        point_map: From X, with the pending points, to the points whose moments it needs instead.
     """
 
     outputs: Sequence[Output]
@@ -32,6 +34,7 @@ class MomentFunction:
     pending: Array | None = None
     width: int = 1
     copies: int = 1
+    point_map: Differentiable | None = None
 
 
 def scalar(value: Any, name: str) -> float:

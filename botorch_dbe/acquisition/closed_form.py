@@ -6,6 +6,8 @@ pending points, fills in fixed features, and averages over the members of a full
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,7 @@ from botorch_dbe.acquisition.base import MomentFunction
 from botorch_dbe.acquisition.registry import CLOSED_FORMS, model_of
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.prior.one_to_many import count_copies
+from botorch_dbe.gp.pullbacks import added
 from botorch_dbe.gp.reading import read_model, require_plain_outcomes, submodels
 from botorch_dbe.gp.recognition import Unsupported, known_kind, recognise
 
@@ -98,18 +101,19 @@ def fixed_features(wrapper: Any, xp: Backend, d: int) -> tuple[Callable[[Array],
 
 def _on_moments(xp: Backend, moment_function: MomentFunction, q: int) -> ClosedForm:
     """Compose the posterior's moments with `moment_function`, and their pullbacks in reverse."""
-    pending = moment_function.pending
+    pending, point_map = moment_function.pending, moment_function.point_map
 
     def function(X: Array, gradient: bool) -> tuple[Array, Array | None]:
         if pending is not None:
             X = xp.concatenate([X, xp.broadcast_to(pending, (len(X), *pending.shape))], 1)
-        moments, pullbacks = zip(*[output(X) for output in moment_function.outputs])
+        points, to_X = (X, None) if point_map is None else point_map(X)
+        moments, pullbacks = zip(*[output(points) for output in moment_function.outputs])
         values, pullback = moment_function.function(moments, X)
         if not gradient:
             return values, None
         by_moments, by_X = pullback()
-        for to_points, by in zip(pullbacks, by_moments):
-            by_X = to_points(by) if by_X is None else by_X + to_points(by)
+        by_points = reduce(add, [back(by) for back, by in zip(pullbacks, by_moments)])
+        by_X = added(by_X, by_points if to_X is None else to_X(by_points))
         assert by_X is not None
         if pending is not None:
             by_X = by_X[:, :q]

@@ -11,7 +11,11 @@ from typing import Any
 from botorch.acquisition import analytic as exact
 from botorch.acquisition import logei as log
 from botorch.acquisition import monte_carlo as sampled
-from botorch.acquisition import qKnowledgeGradient, qMaxValueEntropy
+from botorch.acquisition import (
+    qKnowledgeGradient,
+    qMaxValueEntropy,
+    qMultiFidelityKnowledgeGradient,
+)
 from botorch.acquisition.joint_entropy_search import qJointEntropySearch
 from botorch.acquisition.multi_objective import logei as multi_log
 from botorch.acquisition.multi_objective import monte_carlo as multi
@@ -53,6 +57,7 @@ CLOSED_FORMS: dict[type, Callable[[Any, Surrogate, int], MomentFunction]] = {
     multi_log.qLogNoisyExpectedHypervolumeImprovement: partial(ehvi.improvement, True),
     AnalyticExpectedUtilityOfBestOption: best_option,
     qKnowledgeGradient: knowledge_gradient,
+    qMultiFidelityKnowledgeGradient: knowledge_gradient,
     qJointEntropySearch: joint_entropy,
     qMaxValueEntropy: max_value_entropy,
 }

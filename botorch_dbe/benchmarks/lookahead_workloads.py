@@ -84,7 +84,7 @@ def _listed_fidelities(fantasies: int, restarts: int, raw: int, seed: int) -> Ca
     def score(X: Tensor) -> float:
         """The answer lacks the fantasies' points, so BoTorch searches for them."""
         torch.manual_seed(seed)
-        return build().evaluate(X, unit_cube(7), num_restarts=4, raw_samples=64).item()
+        return build().evaluate(X, bounds=unit_cube(7), num_restarts=4, raw_samples=64).item()
 
     return Call(run, score)
 
@@ -102,10 +102,13 @@ def _hypervolume(decoupled: bool, seed: int) -> Call:
     return _searched(build, 3, 1, 4, 128, seed)
 
 
+def _penalized(Y: Tensor, X: Tensor | None = None) -> Tensor:
+    return Y[..., 0] - Y[..., 1].square()
+
+
 def _with_objective(fantasies: int, restarts: int, raw: int, seed: int) -> Call:
     model, _ = _list_of_two(seed)
-    objective = GenericMCObjective(lambda Y, X=None: Y[..., 0] - Y[..., 1].square())
-    build = partial(qKnowledgeGradient, model, fantasies, objective=objective)
+    build = partial(qKnowledgeGradient, model, fantasies, objective=GenericMCObjective(_penalized))
     return _searched(build, 3, 1, restarts, raw, seed)
 
 

@@ -11,7 +11,7 @@ import torch
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.chunks import Chunked
 from botorch_dbe.evaluators.fused import Fused
-from botorch_dbe.evaluators.lean import Lean
+from botorch_dbe.evaluators.lean.evaluator import Lean
 
 # Multiples of the round-off in means and variances. The small ones reach a singular covariance's
 # other outcome: a root without jitter.

@@ -11,7 +11,7 @@ from botorch_dbe.errors import FeatureCountError
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.chunks import NUMERICAL_ERRORS, is_out_of_memory
 from botorch_dbe.evaluators.fused import Fused
-from botorch_dbe.evaluators.lean import Lean, read_posteriors
+from botorch_dbe.evaluators.lean.evaluator import Lean, read_posteriors
 from botorch_dbe.gp.backend import backend_for
 from botorch_dbe.gp.recognition import (
     Unsupported,

@@ -9,7 +9,7 @@ from botorch.acquisition.multioutput_acquisition import MultiOutputAcquisitionFu
 from botorch_dbe.engine.report import Report, publish
 from botorch_dbe.evaluators.accelerated import Accelerated
 from botorch_dbe.evaluators.chunks import NUMERICAL_ERRORS
-from botorch_dbe.evaluators.lean import read_posteriors
+from botorch_dbe.evaluators.lean.evaluator import read_posteriors
 from botorch_dbe.gp.recognition import Unsupported, describe_failure
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from botorch import fit
 from botorch.acquisition.acquisition import AcquisitionFunction
-from botorch.optim import optimize, optimize_homotopy, optimize_mixed
+from botorch.optim import initializers, optimize, optimize_homotopy, optimize_mixed
 from botorch.utils import sampling
 from botorch.utils.multi_objective.box_decompositions.box_decomposition import FastPartitioning
 from torch.quasirandom import SobolEngine
@@ -16,6 +16,7 @@ from botorch_dbe.engine.report import Report, publish
 from botorch_dbe.fitting.fit import fit_gpytorch_mll_fused
 from botorch_dbe.optim.accelerate import accelerate
 from botorch_dbe.optim.alternating import optimize_acqf_mixed_alternating_decoupled as alternate
+from botorch_dbe.optim.initializers import with_our_stages
 from botorch_dbe.optim.mixed import optimize_acqf_mixed_decoupled
 from botorch_dbe.optim.optimize import optimize_acqf_decoupled
 from botorch_dbe.optim.posterior_samples import optimize_posterior_samples
@@ -91,6 +92,8 @@ SWAPS = [
     Swap(optimize_homotopy, "optimize_acqf_homotopy", _on_accelerate),
     Swap(FastPartitioning, "_partition_space", _with_our_cells, kind=None),
     Swap(optimize_mixed, "optimize_acqf_mixed_alternating", _by(alternate)),
+    Swap(initializers, "gen_one_shot_kg_initial_conditions", with_our_stages, kind=None),
+    Swap(initializers, "gen_one_shot_hvkg_initial_conditions", with_our_stages, kind=None),
     Swap(sampling, "optimize_posterior_samples", _on_one_active_set),
     Swap(SobolEngine, "_scramble", with_quick_scramble, kind=None),
 ]

@@ -15,10 +15,15 @@ from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.report import Report, publish
 from botorch_dbe.errors import SearchWarning, ShapeError, warn
 from botorch_dbe.evaluators.autograd import Autograd
+from botorch_dbe.evaluators.check import value_scale
+from botorch_dbe.evaluators.lean.evaluator import Lean, read_posteriors
 from botorch_dbe.evaluators.precision import in_working_dtype
+from botorch_dbe.gp.backend import runs_compiled
+from botorch_dbe.gp.recognition import require_sound_roots
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.finish.final_values import make_feasible
+from botorch_dbe.pipeline.restarts import SearchResult
 from botorch_dbe.pipeline.search.continuous import search_with
 from botorch_dbe.pipeline.search.row_dependence import in_own_rows
 from botorch_dbe.pipeline.starts.sources import find_starts
@@ -53,10 +58,17 @@ def optimize_batched_model(
     evaluation = Evaluation(acqf, call.domain, call.options, call.randomness)
     starts = find_starts(call, evaluation, deadline, retry=False)
     whole_batch = _WholeBatch(evaluation.real, shape)
-    with muted():
-        found = search_with(
-            in_own_rows(whole_batch.evaluate, starts.X), call, evaluation, starts, deadline
-        )
+    lean = None if call.options.evaluator == "autograd" else _lean(evaluation.real, shape, starts.X)
+
+    def search_on(batch: _WholeBatch) -> SearchResult:
+        with muted():
+            evaluate = in_own_rows(batch.evaluate, starts.X)
+            return search_with(evaluate, call, evaluation, starts, deadline)
+
+    found = search_on(lean or whole_batch)
+    if lean and not lean.agrees_with(whole_batch, found.ends.X):
+        lean = None
+        found = search_on(whole_batch)
     searched = perf_counter()
     failures = found.failures()
     if failures:
@@ -69,7 +81,8 @@ def optimize_batched_model(
     usable = values.isfinite() & whole_batch.broadcast(feasible, values)
     publish(
         Report(
-            evaluator="autograd",
+            evaluator="lean" if lean else "autograd",
+            compiled=runs_compiled("lean" if lean else "autograd", X.device),
             fallback_reason=_REASON,
             batch_sizes=found.batch_sizes,
             timings={"starts": 0.0, "search": searched - began, "check": perf_counter() - searched},
@@ -77,6 +90,20 @@ def optimize_batched_model(
         )
     )
     return X, values.masked_fill(~usable, -torch.inf)
+
+
+def _lean(real: Autograd, shape: torch.Size, X: np.ndarray) -> "_WholeBatch | None":
+    """The function on lean models, if they serve it and it gives the true values at `X`."""
+    try:
+        with muted(), lock_for(real.function):
+            posteriors = read_posteriors(real.function, real.device)
+            require_sound_roots(real.function)
+            lean = Lean(real.function, real.dtype, real.device, original=real.function)
+            lean = lean.with_posteriors(posteriors)
+            batch = _WholeBatch(lean, shape)
+            return batch if batch.agrees_with(_WholeBatch(real, shape), X) and lean.served else None
+    except Exception:  # If the fault is the caller's, their own function raises it again.
+        return None
 
 
 class _WholeBatch:
@@ -93,6 +120,13 @@ class _WholeBatch:
     def evaluate(self, X: np.ndarray, gradient: bool) -> tuple[np.ndarray, Any]:
         with lock_for(self._acqf):
             return self._autograd(X, gradient)
+
+    def agrees_with(self, true: "_WholeBatch", X: np.ndarray) -> bool:
+        """Whether both give the same values at `X`, up to round-off."""
+        found, expected = (one.evaluate(X, False)[0] for one in (self, true))
+        tolerance = 1e-6 if self._autograd.dtype == torch.float64 else 1e-3
+        scale = value_scale(true._acqf, expected)
+        return np.allclose(found, expected, rtol=tolerance, atol=tolerance * scale)
 
     def broadcast(self, flags: Tensor, values: Tensor) -> Tensor:
         """Reshapes one flag for each q-batch so that it broadcasts to `values`."""

@@ -22,7 +22,7 @@ from botorch_dbe.evaluators.choice import Evaluator, choose
 from botorch_dbe.evaluators.chunks import Chunked
 from botorch_dbe.evaluators.fused import Fused
 from botorch_dbe.evaluators.guarded import Guarded
-from botorch_dbe.evaluators.lean import Lean
+from botorch_dbe.evaluators.lean.evaluator import Lean
 from botorch_dbe.evaluators.precision import working_dtype
 from botorch_dbe.gp.backend import Array, Backend, as_array, backend_for
 from botorch_dbe.gp.reading import read_model

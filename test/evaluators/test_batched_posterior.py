@@ -16,7 +16,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from botorch_dbe import accelerate
-from botorch_dbe.evaluators.batched_posterior import BatchedPosterior
+from botorch_dbe.evaluators.lean.batched_posterior import BatchedPosterior
 from botorch_dbe.gp.backend import NUMPY
 from botorch_dbe.gp.batched_reading import read_batched
 from botorch_dbe.gp.recognition import Unsupported

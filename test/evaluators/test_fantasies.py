@@ -14,17 +14,19 @@ from botorch.models.transforms.outcome import ChainedOutcomeTransform
 from botorch.sampling import ListSampler
 from botorch.settings import propagate_grads
 from botorch.utils.multi_objective import Hypervolume
-from helpers import cube, data, gp, reported, sampler, starts
+from helpers import assert_matches_autograd, cube, data, gp, reported, sampler, starts
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from look_ahead import CONDITIONABLE, LOOK_AHEAD, look_ahead_set_up
 from set_ups import Draw, random_model, scalarized
 
+from botorch_dbe.evaluators import choice
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.choice import choose
-from botorch_dbe.evaluators.lean_model import LeanFantasy, LeanModel
-from botorch_dbe.evaluators.lean_posterior import LeanPosterior
-from botorch_dbe.evaluators.sliced_hypervolume import hypervolume
+from botorch_dbe.evaluators.lean.posterior import LeanPosterior
+from botorch_dbe.evaluators.lean.proxies import LeanFantasy, LeanModel
+from botorch_dbe.evaluators.lean.sliced_hypervolume import hypervolume
+from botorch_dbe.gp.backend import COMPILED, NUMPY, TorchBackend
 
 SEEDS = st.integers(0, 2**16)
 
@@ -198,3 +200,17 @@ def test_the_hypervolume_by_slices(seed, q, m):
         gains[torch.tensor([not (gains > one).all(-1).any() for one in gains])]
     )
     assert hypervolume(gains.clamp_min(0)).item() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_closed_form_with_fidelities_on_every_backend(seed, monkeypatch):
+    set_up = look_ahead_set_up(seed, "qMFKG", benign=True)
+    acqf, X = set_up.acqf, set_up.points(3)
+    plain = acqf.objective is None and not isinstance(acqf.model, ModelListGP)
+    for xp in (COMPILED, NUMPY, TorchBackend(X.device)):
+        monkeypatch.setattr(choice, "backend_for", lambda device, xp=xp: xp)
+        real = Autograd(acqf, X.dtype, X.device)
+        fast = choose(real, X.numpy())
+        assert fast.name == ("fused" if plain else "lean"), fast.reason
+        if plain:
+            assert_matches_autograd(acqf, X, tolerance=1e-5)

@@ -1,8 +1,10 @@
 import botorch.optim
 import pytest
 import torch
+from botorch.acquisition import UpperConfidenceBound
 from botorch.generation.gen import gen_candidates_scipy
-from helpers import close, cube, linear, log_ei, nearest_to, reported, starts, tensor
+from botorch.models import SingleTaskGP
+from helpers import close, cube, data, linear, log_ei, nearest_to, reported, starts, tensor
 
 from botorch_dbe import gen_candidates_decoupled, record
 
@@ -39,3 +41,15 @@ def test_our_own_hook_in_our_own_optimizer_keeps_one_active_set():
         log_ei(), cube(3), gen_candidates=gen_candidates_decoupled, options={"batch_limit": 2}
     )
     assert report.batch_sizes[0] == 4
+
+
+def test_a_batched_model_runs_lean_and_ends_where_autograd_does():
+    X, Y = data(m=3)
+    model = SingleTaskGP(X.expand(3, -1, -1), Y.T[..., None])
+    acqf, found = UpperConfidenceBound(model, 2.0), {}
+    for evaluator in ("auto", "autograd"):
+        with record() as reports:
+            options = {"evaluator": evaluator}
+            result = gen_candidates_decoupled(starts(2, 3, 1, 3), acqf, 0.0, 1.0, options=options)
+        found[reports[0].evaluator] = result
+    torch.testing.assert_close(found["lean"], found["autograd"], atol=1e-5, rtol=0)

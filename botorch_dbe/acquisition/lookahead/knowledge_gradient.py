@@ -1,4 +1,4 @@
-"""The one-shot knowledge gradient, without fantasy models.
+"""The one-shot knowledge gradient, also with fidelities and costs, without fantasy models.
 
 With L Lᵀ the noisy covariance at the points X to be observed, the fantasy with the base sample z
 has the mean μ(x') + cov(x', X) L⁻ᵀ z at its own point x'.
@@ -7,75 +7,115 @@ has the mean μ(x') + cov(x', X) L⁻ᵀ z at its own point x'.
 from collections.abc import Sequence
 from typing import Any
 
+from botorch.acquisition import qMultiFidelityKnowledgeGradient
 from botorch.models import ModelListGP
+from torch import Tensor
 
 from botorch_dbe.acquisition.base import MomentFunction, MomentFunctionPullback, scalar
+from botorch_dbe.acquisition.lookahead.fantasy_groups import FantasyGroups
 from botorch_dbe.acquisition.monte_carlo.sampling import read_base_samples, read_points
-from botorch_dbe.gp.backend import Array, jitters_for
+from botorch_dbe.gp.backend import Array, Backend, jitters_for
 from botorch_dbe.gp.posterior.cholesky import cholesky_pullback, jittered_cholesky
 from botorch_dbe.gp.posterior.moments import Moments
 from botorch_dbe.gp.posterior.surrogate import Surrogate
 from botorch_dbe.gp.prior.input_transforms import active_transforms
+from botorch_dbe.gp.pullbacks import Differentiable, Pullback
 from botorch_dbe.gp.recognition import Unsupported
+from botorch_dbe.runtime.gpytorch_lock import holds_gpytorch
 
 
 def knowledge_gradient(acqf: Any, surrogate: Surrogate, points: int) -> MomentFunction:
     """Of the `points`, the last `num_fantasies` are the fantasies'."""
     _require_plain(acqf, surrogate)
-    xp = surrogate.xp
-    num_fantasies = acqf.num_fantasies
-    jitters = jitters_for(surrogate.dtype)
-    if points <= num_fantasies:
+    xp, jitters = surrogate.xp, jitters_for(surrogate.dtype)
+    q = points - acqf.num_fantasies
+    if q <= 0:
         raise Unsupported("there is no point besides those of the fantasies")
     pending = read_points(acqf.X_pending, "X_pending", xp)
-    total = points if pending is None else points + len(pending)
-    fantasies = slice(points - num_fantasies, points)
-    # The rows of `observed` select the points to be observed: the candidates and the pending ones.
-    identity = xp.eye(total)
-    observed = xp.concatenate([identity[: fantasies.start], identity[points:]])
+    groups = FantasyGroups(acqf, surrogate, q, 0 if pending is None else len(pending))
     outputs = surrogate.with_observation_noise().outputs()
-    bases = [base.T for base in read_base_samples(acqf, surrogate, outputs, len(observed))]
+    bases = read_base_samples(acqf, surrogate, outputs, groups.observed)
+    bases = [groups.grouped(base.T[None]) for base in bases]  # 1 x groups x size x observed
     weights, offset = [1.0], 0.0
     if acqf.posterior_transform is not None:
         weights, offset = surrogate.scalarization(acqf.posterior_transform)
     if acqf.current_value is not None:
         offset -= scalar(acqf.current_value, "current_value")
+    utility = _cost_aware(acqf, surrogate, q)
 
     def function(moments: Sequence[Moments], X: Array) -> tuple[Array, MomentFunctionPullback]:
-        values, saved = offset, []
-        for (mean, covariance, _), z, weight in zip(moments, bases, weights):
-            with_observed = covariance @ observed.T
-            root = jittered_cholesky(xp, observed @ with_observed, jitters)
-            inverse = xp.invert_lower(root)
-            cross = with_observed[:, fantasies]  # cov(x', X)
-            w = z @ inverse
-            values = values + weight * (mean[:, fantasies] + (cross * w).sum(-1)).mean(-1)
-            saved.append((weight / num_fantasies, root, inverse, cross, w))
+        b = len(X)
+        means, to_moments = zip(*[_means(xp, *pair, b, jitters) for pair in zip(moments, bases)])
+        gains = offset + groups.ungrouped(sum(w * mean for w, mean in zip(weights, means)))
+        if utility is None:
+            values = gains.mean(-1)
+        else:
+            values, to_packed = utility(xp.concatenate([gains, X[:, :q].reshape(b, -1)], -1))
 
-        def pullback() -> tuple[list[Moments], None]:
-            results = []
-            for share, root, inverse, cross, w in saved:
-                # value = share Σ (mean + cross w), with w = z L⁻¹. So:
-                #   by_mean = share
-                #   by_cross = share w
-                #   by_w = share cross
-                #   by_L = -wᵀ by_w L⁻ᵀ, since dw = -w dL L⁻¹
-                by_root = -share * w.mT @ cross @ inverse.mT
-                by_columns = observed.T @ cholesky_pullback(xp, root, by_root)
-                by_columns[:, fantasies] += share * w
-                by_mean = xp.zeros_like(moments[0].mean)
-                by_mean[:, fantasies] = share
-                results.append(Moments(by_mean, by_columns @ observed))
-            return results, None
+        def pullback() -> tuple[list[Moments], Array | None]:
+            by_gains, by_X = xp.ones_like(gains) / acqf.num_fantasies, None
+            if utility is not None:
+                by_packed: Array = to_packed(xp.ones_like(values))
+                by_gains, by_X = by_packed[:, : acqf.num_fantasies], xp.zeros_like(X)
+                by_X[:, :q] = by_packed[:, acqf.num_fantasies :].reshape(b, q, -1)
+            by_means = groups.grouped(by_gains)
+            return [back(w * by_means) for w, back in zip(weights, to_moments)], by_X
 
         return values, pullback
 
-    return MomentFunction(outputs, function, pending, total * total)
+    width = groups.count * (groups.observed + groups.size) ** 2
+    return MomentFunction(outputs, function, pending, width, point_map=groups)
+
+
+def _means(
+    xp: Backend, moments: Moments, z: Array, b: int, jitters: Sequence[float]
+) -> tuple[Array, Pullback]:
+    """Each fantasy's mean at its own point, `b x groups x size`, and the pullback to `moments`."""
+    _, count, size, p = z.shape
+    root = jittered_cholesky(xp, moments.covariance[:, :p, :p], jitters)
+    inverse = xp.invert_lower(root)
+    cross = moments.covariance[:, p:, :p]  # cov(x', X)
+    w = (z @ inverse.reshape(b, count, p, p)).reshape(-1, size, p)
+    means = moments.mean[:, p:] + (cross * w).sum(-1)
+
+    def pullback(by: Array) -> Moments:
+        # means = μ + cross w, with w = z L⁻¹. So:
+        #   by_μ = by
+        #   by_cross = by w
+        #   by_w = by cross
+        #   by_L = -wᵀ by_w L⁻ᵀ, since dw = -w dL L⁻¹
+        by = by.reshape(-1, size, 1)
+        by_mean, by_covariance = xp.zeros_like(moments.mean), xp.zeros_like(moments.covariance)
+        by_mean[:, p:] = by[..., 0]
+        by_covariance[:, p:, :p] = by * w
+        by_root = -w.mT @ (by * cross) @ inverse.mT
+        by_covariance[:, :p, :p] = cholesky_pullback(xp, root, by_root)
+        return Moments(by_mean, by_covariance)
+
+    return means.reshape(b, count, size), pullback
+
+
+def _cost_aware(acqf: Any, surrogate: Surrogate, q: int) -> Differentiable | None:
+    """The caller's utility, from `b x (num_fantasies + q d)` gains and candidates to `b` values."""
+    if not isinstance(acqf, qMultiFidelityKnowledgeGradient) or acqf.cost_aware_utility is None:
+        return None
+    utility = acqf.cost_aware_utility
+    if holds_gpytorch(utility) or surrogate.member.count is not None:
+        raise Unsupported("the cost comes from a GP, or is weighed against an ensemble's gain")
+
+    def mean_utility(packed: Tensor) -> Tensor:
+        gains, candidates = packed.tensor_split([acqf.num_fantasies], -1)
+        X = candidates.unflatten(-1, (q, -1))
+        return utility(X=X, deltas=gains.T, sampler=acqf.cost_sampler).mean(0)
+
+    return surrogate.member.by_autograd(mean_utility)
 
 
 def _require_plain(acqf: Any, surrogate: Surrogate) -> None:
     if acqf.objective is not None:
         raise Unsupported("the knowledge gradient has a Monte Carlo objective")
+    if getattr(acqf, "valfunc_cls", None) is not None:
+        raise Unsupported("the knowledge gradient has a value function of its own")
     if isinstance(acqf.model, ModelListGP) or surrogate.joint is not None:
         raise Unsupported("the fantasies are those of a list, or of correlated outputs")
     if surrogate.copies > 1:

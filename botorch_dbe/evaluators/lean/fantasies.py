@@ -23,14 +23,14 @@ from botorch.utils.transforms import is_ensemble
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from botorch_dbe.evaluators.conditioning import (
+from botorch_dbe.evaluators.lean.conditioning import (
     Conditioned,
     Unconditioned,
     broadcast,
     conditioned,
     joined,
 )
-from botorch_dbe.evaluators.independent_posterior import (
+from botorch_dbe.evaluators.lean.independent_posterior import (
     Gaussian,
     IndependentPosterior,
     weighted_sum,
@@ -40,7 +40,7 @@ from botorch_dbe.gp.prior.means import GAUSSIAN, KNOWN_NOISE, likelihood_kind
 from botorch_dbe.gp.recognition import Unsupported, known_kind
 
 # The methods whose work is done here. A model that has another must do that itself.
-_METHODS = {
+_METHODS: dict[str, list[type]] = {
     "fantasize": [FantasizeMixin],
     "condition_on_observations": [SingleTaskGP, GPyTorchModel],
     "get_fantasy_model": [ExactGP],

@@ -14,10 +14,10 @@ from botorch.posteriors import GPyTorchPosterior
 from torch import Tensor
 
 from botorch_dbe.errors import FeatureCountError
-from botorch_dbe.evaluators.conditioning import Unconditioned
-from botorch_dbe.evaluators.fantasies import FantasyGP, FantasyList
-from botorch_dbe.evaluators.independent_posterior import Gaussian, IndependentPosterior
-from botorch_dbe.evaluators.moments_node import differentiable_moments
+from botorch_dbe.evaluators.lean.conditioning import Unconditioned
+from botorch_dbe.evaluators.lean.fantasies import FantasyGP, FantasyList
+from botorch_dbe.evaluators.lean.independent_posterior import Gaussian, IndependentPosterior
+from botorch_dbe.evaluators.lean.moments_node import differentiable_moments
 from botorch_dbe.gp.backend import Backend, TorchBackend, backend_for
 from botorch_dbe.gp.posterior.distributions import as_posterior
 from botorch_dbe.gp.posterior.moments import GaussianProcess

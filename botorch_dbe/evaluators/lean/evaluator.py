@@ -13,10 +13,10 @@ from botorch.models.model import Model
 from gpytorch.models import ExactGP
 
 from botorch_dbe.evaluators.autograd import Autograd
-from botorch_dbe.evaluators.batched_posterior import BatchedPosterior, has_batched_data
-from botorch_dbe.evaluators.lean_model import LeanModel
-from botorch_dbe.evaluators.lean_posterior import LeanPosterior
-from botorch_dbe.evaluators.sliced_hypervolume import use_slices
+from botorch_dbe.evaluators.lean.batched_posterior import BatchedPosterior, has_batched_data
+from botorch_dbe.evaluators.lean.posterior import LeanPosterior
+from botorch_dbe.evaluators.lean.proxies import LeanModel
+from botorch_dbe.evaluators.lean.sliced_hypervolume import use_slices
 from botorch_dbe.gp.reading import submodels
 from botorch_dbe.gp.recognition import Unsupported
 from botorch_dbe.runtime.gpytorch_lock import modules_of

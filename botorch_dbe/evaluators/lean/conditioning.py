@@ -11,13 +11,14 @@ The moments on the right come from the closed form, and autograd differentiates 
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_dbe.evaluators.independent_posterior import Gaussian, times
-from botorch_dbe.evaluators.moments_node import differentiable_moments
+from botorch_dbe.evaluators.lean.independent_posterior import Gaussian, times
+from botorch_dbe.evaluators.lean.moments_node import differentiable_moments
 from botorch_dbe.gp.backend import Backend
 from botorch_dbe.gp.posterior.moments import GaussianProcess, Moments
 from botorch_dbe.gp.posterior.surrogate import Output
@@ -105,13 +106,7 @@ class Unconditioned:
         fixed = self._fixed
         if fixed is None or fixed.X.shape != X.shape or not fixed.X.equal(X):
             fixed = self._fixed = self._prepared(X.clone())
-        xp = self.process.xp
-        loadings = [
-            differentiable_moments(
-                A, xp, [output], lambda points=points: [_against(self.on_torch(), points)]
-            )[0].loadings
-            for points, output in fixed.blocks
-        ]
+        loadings = [self._covariance_with(A, *block) for block in fixed.blocks]
         cross = torch.cat(loadings, -1).mT  # A's batch x N x p
 
         # Interleave the two batches. Of each pair of dimensions, one has length 1.
@@ -122,6 +117,12 @@ class Unconditioned:
         order = [i + k * j for i in range(k) for j in (0, 1)]
         cross = cross.reshape(*of_A, *of_X, *tail).permute(*order, -2, -1)
         return fixed.gaussian, cross.reshape(*batch, *tail)
+
+    def _covariance_with(self, A: Tensor, points: Tensor, output: Output) -> Any:
+        def on_torch() -> list[Output]:
+            return [_against(self.on_torch(), points)]
+
+        return differentiable_moments(A, self.process.xp, [output], on_torch)[0].loadings
 
     def _prepared(self, X: Tensor) -> _FixedPoints:
         mean, variance, _ = self._moments(X[..., None, :])

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from botorch_dbe.errors import FeatureCountError
-from botorch_dbe.evaluators.fantasies import FantasyGP, FantasyList
-from botorch_dbe.evaluators.lean_posterior import LeanPosterior
+from botorch_dbe.evaluators.lean.fantasies import FantasyGP, FantasyList
+from botorch_dbe.evaluators.lean.posterior import LeanPosterior
 from botorch_dbe.gp.recognition import Unsupported
 
 _CONDITIONING = ("fantasize", "condition_on_observations")
@@ -72,7 +72,7 @@ class _Proxy:
         """The method `name` of `lean()` if that can take the call, or else of the real model."""
         try:
             model = lean()
-            if not kwargs.keys() <= _parameters(type(model), name):
+            if not kwargs.keys() <= _parameters(getattr(type(model), name)):
                 raise Unsupported(f"further arguments of `{name}`")
             result = getattr(model, name)(*args, **kwargs)
         except (Unsupported, FeatureCountError) as reason:
@@ -81,8 +81,8 @@ class _Proxy:
 
 
 @cache
-def _parameters(kind: type, method: str) -> set[str]:
-    return set(signature(getattr(kind, method)).parameters)
+def _parameters(method: Any) -> set[str]:
+    return set(signature(method).parameters)
 
 
 class LeanModel(_Proxy):

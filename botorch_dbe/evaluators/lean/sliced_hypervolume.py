@@ -49,7 +49,8 @@ def use_slices(original: Any, copied: Any) -> None:
         if plain and _pays(original.num_pareto, len(original.ref_point)):
             vars(copied)["forward"] = partial(_knowledge_gradient, copied)
     elif known_kind(original, [qExpectedHypervolumeImprovement]):
-        if original.constraints is None and original.cell_lower_bounds.ndim == 2:
+        shared_cells = original.cell_lower_bounds.ndim == 2
+        if original.constraints is None and shared_cells:
             vars(copied)["_compute_qehvi"] = partial(_improvement, copied)
 
 
@@ -71,7 +72,7 @@ def _knowledge_gradient(acqf: Any, X: Tensor) -> Tensor:
     if acqf.X_pending is not None:
         observed = torch.cat([candidates, match_batch_shape(acqf.X_pending, candidates)], -2)
     fantasy = acqf.model.fantasize(observed, acqf.sampler, evaluation_mask=mask)
-    if isinstance(acqf, hvkg.qMultiFidelityHypervolumeKnowledgeGradient) and acqf.project:
+    if getattr(acqf, "project", None) is not None:
         own = acqf.project(own)
     posterior = fantasy.posterior(own)
     samples = posterior.mean[None] if acqf.use_posterior_mean else acqf.inner_sampler(posterior)

@@ -1,0 +1,1 @@
+"""An acquisition function's own `forward`, on proxies for its models and their fantasies."""
