@@ -20,7 +20,7 @@ from botorch.acquisition.multi_objective.hypervolume_knowledge_gradient import (
 )
 from botorch.acquisition.multi_step_lookahead import make_best_f
 from botorch.acquisition.utils import expand_trace_observations, project_to_target_fidelity
-from botorch.models import ModelListGP
+from botorch.models import GenericDeterministicModel, ModelListGP
 from botorch.models.cost import AffineFidelityCostModel
 from botorch.sampling import ListSampler
 from botorch.settings import propagate_grads
@@ -37,15 +37,19 @@ def pending(draw):
 
 
 def cost_aware(draw, Y):
-    utility = InverseCostWeightedUtility(AffineFidelityCostModel({2: 1.0}, 0.5))
-    return draw.pick({}, {"cost_aware_utility": utility, "current_value": Y.mean()})
+    squared = GenericDeterministicModel(lambda X: 0.5 + X[..., 1:2].square())
+    utility = InverseCostWeightedUtility(
+        draw.pick(AffineFidelityCostModel({-1: 0.7}, 0.5), squared)
+    )
+    return draw.pick({}, *[{"cost_aware_utility": utility, "current_value": Y.mean()}] * 2)
 
 
 def multi_fidelity(draw, name):
     model, _, Y = random_model(draw, name, draw.pick(1, 1, 2))
     traces = partial(expand_trace_observations, fidelity_dims=[2], num_trace_obs=2)
-    own = {"project": AT_TARGET, "expand": draw.pick(lambda X: X, traces)} | cost_aware(draw, Y)
-    own |= draw.pick({"posterior_transform": scalarized(draw, Y)}, objective(draw, Y))
+    own = {"project": draw.pick(AT_TARGET, AT_TARGET, torch.sin)} | cost_aware(draw, Y)
+    own |= draw.pick({}, {}, {"expand": traces})
+    own |= draw.pick(*[{"posterior_transform": scalarized(draw, Y)}] * 3, objective(draw, Y))
     count = draw.pick(3, 3, 13)
     return qMultiFidelityKnowledgeGradient(model, count, sampler(count), **own, **pending(draw))
 

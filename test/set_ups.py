@@ -211,9 +211,9 @@ class SetUp:
         return self.draw.points(b, self.q + getattr(self.acqf, "num_fantasies", 0))[..., -self.d :]
 
 
-def random_set_up(seed, model=None, function=None, benign=None):
+def random_set_up(seed, model=None, function=None, benign=None, among=MODELS):
     draw = Draw(seed, benign)
-    model = model or draw.pick(*MODELS, *["stationary"] * 4)
+    model = model or draw.pick(*among, *["stationary"] * 4)
     function = function or draw.pick(*FUNCTIONS, *["qLogNEI"] * 3)
     kind = FUNCTIONS[function]
     m = (

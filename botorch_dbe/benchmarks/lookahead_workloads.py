@@ -121,20 +121,26 @@ def _integrated_variance(seed: int) -> Call:
 _MFKG = "Multi-fidelity knowledge gradient"
 LOOKAHEAD_WORKLOADS = {
     "mfkg": PatchedWorkload(
-        f"{_MFKG}, 32 fantasies, q = 2", 10, partial(_multi_fidelity, 32, 2, 10, 512)
+        f"{_MFKG}, 32 fantasies, q = 2", 10, partial(_multi_fidelity, 32, 2, 10, 512), 3
     ),
     "mfkg-mixed": PatchedWorkload(
-        "The same with 3 listed fidelities", 10, partial(_listed_fidelities, 32, 4, 128)
+        "The same with 3 listed fidelities", 10, partial(_listed_fidelities, 32, 4, 128), 3
     ),
     "mfkg-tutorial": PatchedWorkload(
-        f"{_MFKG}, 128 fantasies, q = 4", None, partial(_multi_fidelity, 128, 4, 10, 512), once=True
+        f"{_MFKG}, 128 fantasies, q = 4",
+        None,
+        partial(_multi_fidelity, 128, 4, 10, 512),
+        slow_seeds=1,
     ),
     "hvkg": PatchedWorkload("Hypervolume knowledge gradient", 6, partial(_hypervolume, False)),
     "hvkg-decoupled": PatchedWorkload("The same, decoupled", 6, partial(_hypervolume, True)),
     "kg-objective": PatchedWorkload(
-        "Knowledge gradient, an objective of two outputs", 5, partial(_with_objective, 16, 10, 256)
+        "Knowledge gradient, an objective of two outputs",
+        5,
+        partial(_with_objective, 16, 10, 256),
+        3,
     ),
-    "nipv": PatchedWorkload("Integrated variance, q = 2", 15, _integrated_variance),
+    "nipv": PatchedWorkload("Integrated variance, q = 2", 15, _integrated_variance, 3),
 }
 
 # Small enough for BoTorch to run many seeds.

@@ -34,5 +34,12 @@ def peak_megabytes(run: Callable[[], Any]) -> float | None:
     return (_status("VmHWM") - before) / 1024
 
 
+def timed_with_memory(run: Callable[[], Any]) -> tuple[float, Any, float | None]:
+    """Seconds, result and peak megabytes of one call."""
+    found: list[Any] = []
+    megabytes = peak_megabytes(lambda: found.extend(timed(run)))
+    return found[0], found[1], megabytes
+
+
 def _status(name: str) -> int:
     return int(re.findall(rf"{name}:\s*(\d+)", Path("/proc/self/status").read_text())[0])

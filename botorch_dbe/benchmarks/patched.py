@@ -20,13 +20,14 @@ class PatchedWorkload:
         label: The row's name in the table.
         floor: The speed-up that the row should reach, if any.
         make: From a seed to the call. What `make` itself does, such as a fit, is not timed.
-        once: Whether BoTorch takes minutes, so that one seed is timed and no memory measured.
+        slow_seeds: For a row on which BoTorch takes many seconds, the number of seeds. Memory is
+            then measured in the first timed call, and not in one of its own.
     """
 
     label: str
     floor: float | None
     make: Callable[[int], Call]
-    once: bool = False
+    slow_seeds: int | None = None
 
     def prepare(self, ours: bool, seed: int) -> Call:
         torch.manual_seed(seed)

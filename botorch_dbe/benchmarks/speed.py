@@ -10,7 +10,7 @@ from botorch_dbe.benchmarks.entropy_workloads import ENTROPY_WORKLOADS
 from botorch_dbe.benchmarks.fit_workloads import FIT_WORKLOADS
 from botorch_dbe.benchmarks.framework_workloads import FRAMEWORK_WORKLOADS
 from botorch_dbe.benchmarks.lookahead_workloads import LOOKAHEAD_WORKLOADS
-from botorch_dbe.benchmarks.measure import peak_megabytes, timed
+from botorch_dbe.benchmarks.measure import peak_megabytes, timed, timed_with_memory
 from botorch_dbe.benchmarks.model_workloads import MODEL_WORKLOADS
 from botorch_dbe.benchmarks.path_workloads import PATH_WORKLOADS
 from botorch_dbe.benchmarks.peers import peers_for
@@ -51,20 +51,23 @@ def _part(name: str) -> str:
 
 def _measure(row: Row, seeds: int) -> dict[str, Any]:
     peers = peers_for(row)
-    once = getattr(row, "once", False)
+    slow_seeds = getattr(row, "slow_seeds", None)
     memory: dict[bool, float | None] = {}
     # Our side warms up first: the first call in a process pays for the lazy imports of both.
     row.prepare(True, seeds).run()
-    if not once:  # This also warms up the kernel that BoTorch compiles for hypervolumes.
+    if not slow_seeds:  # This also warms up the kernel that BoTorch compiles for hypervolumes.
         memory = {ours: peak_megabytes(row.prepare(ours, seeds).run) for ours in (False, True)}
     seconds: dict[Any, list[float]] = {side: [] for side in (False, True, *peers)}
     values: dict[bool, list[float]] = {False: [], True: []}
-    for seed in range(1 if once else seeds):
+    for seed in range(min(seeds, slow_seeds or seeds)):
         if seed >= _LEAST_SEEDS and median(seconds[False]) > _SLOW_SECONDS:
             break
         for ours in (False, True) if seed % 2 else (True, False):
             call = row.prepare(ours, seed)
-            elapsed, result = timed(call.run)
+            if ours in memory:
+                elapsed, result = timed(call.run)
+            else:
+                elapsed, result, memory[ours] = timed_with_memory(call.run)
             seconds[ours].append(elapsed)
             values[ours].append(call.score(result))
         for name, peer in peers.items():
@@ -80,7 +83,7 @@ def _measure(row: Row, seeds: int) -> dict[str, Any]:
         "floor": row.floor,
         "BoTorch value": median(values[False]),
         "our value": median(values[True]),
-        "BoTorch MB": memory.get(False),
-        "our MB": memory.get(True),
+        "BoTorch MB": memory[False],
+        "our MB": memory[True],
         "peers": {name: median(ratios[name]) for name in peers},
     }

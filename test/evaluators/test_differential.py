@@ -11,14 +11,21 @@ import pytest
 import torch
 from botorch.optim import optimize_acqf
 from helpers import cube
+from models import MODELS
 from set_ups import random_set_up
 
 from botorch_dbe import accelerate, optimize_acqf_decoupled, record
 
 CASES = int(os.environ.get("DIFFERENTIAL_CASES", 150))
-UNSTEADY = 167, 232  # Their functions change with the batch, and with the last digits of a point.
+# Their functions change with the batch, and with the last digits of a point. They draw from the
+# first 14 models.
+UNSTEADY = 167, 232
 OPTIONS = {"maxiter": 4, "num_inner_restarts": 2, "raw_inner_samples": 8}
 FAILURES = (RuntimeError, ValueError)
+
+
+def set_up_for(seed):
+    return random_set_up(seed, among=list(MODELS)[:14] if seed in UNSTEADY else MODELS)
 
 
 def optimized(optimizer, set_up, seed):
@@ -32,14 +39,14 @@ def test_against_botorch(seed):
     with warnings.catch_warnings(record=True) as caught, record() as reports:
         warnings.simplefilter("always")
         try:
-            set_up = random_set_up(seed)
+            set_up = set_up_for(seed)
         except RuntimeError as error:
             pytest.skip(f"BoTorch cannot build this function: {error}")
         try:
             X, value = optimized(optimize_acqf_decoupled, set_up, seed)
         except Exception as error:
             with pytest.raises(AttributeError if isinstance(error, AttributeError) else FAILURES):
-                optimized(optimize_acqf, random_set_up(seed), seed)
+                optimized(optimize_acqf, set_up_for(seed), seed)
             return
         acqf, points = set_up.acqf, set_up.points(24)
         with torch.no_grad():

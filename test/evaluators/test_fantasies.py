@@ -202,7 +202,7 @@ def test_the_hypervolume_by_slices(seed, q, m):
     assert hypervolume(gains.clamp_min(0)).item() == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(20))
 def test_the_closed_form_with_fidelities_on_every_backend(seed, monkeypatch):
     set_up = look_ahead_set_up(seed, "qMFKG", benign=True)
     acqf, X = set_up.acqf, set_up.points(3)

@@ -5,17 +5,20 @@ So the fantasies go in small groups, and each group gets a copy of the observed 
 """
 
 import math
+from inspect import signature
 from typing import Any
 
 import torch
 from botorch.acquisition import qMultiFidelityKnowledgeGradient
 from torch import Tensor
 
+from botorch_dbe.acquisition.monte_carlo.affine import read_affine
 from botorch_dbe.gp.backend import Array
 from botorch_dbe.gp.posterior.surrogate import Surrogate
 from botorch_dbe.gp.pullbacks import Differentiable, Pullback
 
 _MOST_IN_A_GROUP = 12
+_NO_EXPANSION = signature(qMultiFidelityKnowledgeGradient).parameters["expand"].default
 
 
 class FantasyGroups:
@@ -34,19 +37,27 @@ class FantasyGroups:
         self.size = math.ceil(self._fantasies / self.count)
         self.observed = q + pending
         self._ordered: Differentiable = self._observed_first
-        if isinstance(acqf, qMultiFidelityKnowledgeGradient):
+        self._projection: tuple[Array, Array] | None = None
+        if not isinstance(acqf, qMultiFidelityKnowledgeGradient):
+            return
+        if acqf.expand is _NO_EXPANSION and acqf.project is not None and surrogate.one_call:
+            self._projection = _affine_projection(acqf, surrogate)
+        if self._projection is None:
             self._ordered = surrogate.member.by_autograd(self._expanded_and_projected)
             some = self._xp.zeros((1, self.observed + self._fantasies, surrogate.d)) + 0.5
             self.observed = self._ordered(some)[0].shape[1] - self._fantasies
 
     def _observed_first(self, X: Array) -> tuple[Array, Pullback]:
-        xp, q, end = self._xp, self._q, self._q + self._fantasies
+        """The candidates, the pending points, and then the fantasies' points after `project`."""
+        xp, q, p, projection = self._xp, self._q, self.observed, self._projection
+        end = q + self._fantasies
+        own = X[:, q:end] if projection is None else X[:, q:end] @ projection[0] + projection[1]
 
         def pullback(by: Array) -> Array:
-            p = self.observed
-            return xp.concatenate([by[:, :q], by[:, p:], by[:, q:p]], 1)
+            by_own = by[:, p:] if projection is None else by[:, p:] @ projection[0].T
+            return xp.concatenate([by[:, :q], by_own, by[:, q:p]], 1)
 
-        return xp.concatenate([X[:, :q], X[:, end:], X[:, q:end]], 1), pullback
+        return xp.concatenate([X[:, :q], X[:, end:], own], 1), pullback
 
     def _expanded_and_projected(self, X: Tensor) -> Tensor:
         """Likewise, with the caller's `expand` and `project` in the shapes that they expect."""
@@ -80,3 +91,17 @@ class FantasyGroups:
             return to_X(xp.concatenate([by[:, :, :p].sum(1), self.ungrouped(by[:, :, p:])], 1))
 
         return points.reshape(-1, p + self.size, d), pullback
+
+
+def _affine_projection(acqf: Any, surrogate: Surrogate) -> tuple[Array, Array] | None:
+    """W and c, if `project` demonstrably maps x to x W + c, as BoTorch's own does."""
+    d, xp = surrogate.d, surrogate.xp
+
+    def features(X: Tensor, _: Tensor) -> tuple[Tensor, ...]:
+        return acqf.project(X).unbind(-1)
+
+    columns = read_affine(features, surrogate, acqf.num_fantasies, 1, d, constants=True)
+    if columns is None or len(columns) != d:
+        return None
+    weights = [[dict(column.terms).get(i, 0.0) for column in columns] for i in range(d)]
+    return xp.from_list(weights), xp.from_list([column.offset for column in columns])

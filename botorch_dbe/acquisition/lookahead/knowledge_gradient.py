@@ -7,11 +7,10 @@ has the mean μ(x') + cov(x', X) L⁻ᵀ z at its own point x'.
 from collections.abc import Sequence
 from typing import Any
 
-from botorch.acquisition import qMultiFidelityKnowledgeGradient
 from botorch.models import ModelListGP
-from torch import Tensor
 
 from botorch_dbe.acquisition.base import MomentFunction, MomentFunctionPullback, scalar
+from botorch_dbe.acquisition.lookahead.costs import read_utility
 from botorch_dbe.acquisition.lookahead.fantasy_groups import FantasyGroups
 from botorch_dbe.acquisition.monte_carlo.sampling import read_base_samples, read_points
 from botorch_dbe.gp.backend import Array, Backend, jitters_for
@@ -19,9 +18,8 @@ from botorch_dbe.gp.posterior.cholesky import cholesky_pullback, jittered_choles
 from botorch_dbe.gp.posterior.moments import Moments
 from botorch_dbe.gp.posterior.surrogate import Surrogate
 from botorch_dbe.gp.prior.input_transforms import active_transforms
-from botorch_dbe.gp.pullbacks import Differentiable, Pullback
+from botorch_dbe.gp.pullbacks import Pullback
 from botorch_dbe.gp.recognition import Unsupported
-from botorch_dbe.runtime.gpytorch_lock import holds_gpytorch
 
 
 def knowledge_gradient(acqf: Any, surrogate: Surrogate, points: int) -> MomentFunction:
@@ -41,23 +39,19 @@ def knowledge_gradient(acqf: Any, surrogate: Surrogate, points: int) -> MomentFu
         weights, offset = surrogate.scalarization(acqf.posterior_transform)
     if acqf.current_value is not None:
         offset -= scalar(acqf.current_value, "current_value")
-    utility = _cost_aware(acqf, surrogate, q)
+    utility = read_utility(acqf, surrogate)
 
     def function(moments: Sequence[Moments], X: Array) -> tuple[Array, MomentFunctionPullback]:
         b = len(X)
         means, to_moments = zip(*[_means(xp, *pair, b, jitters) for pair in zip(moments, bases)])
         gains = offset + groups.ungrouped(sum(w * mean for w, mean in zip(weights, means)))
-        if utility is None:
-            values = gains.mean(-1)
-        else:
-            values, to_packed = utility(xp.concatenate([gains, X[:, :q].reshape(b, -1)], -1))
+        values, to_gains = utility(gains, X[:, :q])
 
         def pullback() -> tuple[list[Moments], Array | None]:
-            by_gains, by_X = xp.ones_like(gains) / acqf.num_fantasies, None
-            if utility is not None:
-                by_packed: Array = to_packed(xp.ones_like(values))
-                by_gains, by_X = by_packed[:, : acqf.num_fantasies], xp.zeros_like(X)
-                by_X[:, :q] = by_packed[:, acqf.num_fantasies :].reshape(b, q, -1)
+            by_gains, by_candidates = to_gains()
+            by_X = xp.zeros_like(X)
+            if by_candidates is not None:
+                by_X[:, :q] = by_candidates
             by_means = groups.grouped(by_gains)
             return [back(w * by_means) for w, back in zip(weights, to_moments)], by_X
 
@@ -93,22 +87,6 @@ def _means(
         return Moments(by_mean, by_covariance)
 
     return means.reshape(b, count, size), pullback
-
-
-def _cost_aware(acqf: Any, surrogate: Surrogate, q: int) -> Differentiable | None:
-    """The caller's utility, from `b x (num_fantasies + q d)` gains and candidates to `b` values."""
-    if not isinstance(acqf, qMultiFidelityKnowledgeGradient) or acqf.cost_aware_utility is None:
-        return None
-    utility = acqf.cost_aware_utility
-    if holds_gpytorch(utility) or surrogate.member.count is not None:
-        raise Unsupported("the cost comes from a GP, or is weighed against an ensemble's gain")
-
-    def mean_utility(packed: Tensor) -> Tensor:
-        gains, candidates = packed.tensor_split([acqf.num_fantasies], -1)
-        X = candidates.unflatten(-1, (q, -1))
-        return utility(X=X, deltas=gains.T, sampler=acqf.cost_sampler).mean(0)
-
-    return surrogate.member.by_autograd(mean_utility)
 
 
 def _require_plain(acqf: Any, surrogate: Surrogate) -> None:

@@ -83,9 +83,12 @@ def _tensors(nested: Any) -> Iterator[Tensor]:
 
 
 def read_affine(
-    callables: Callables, surrogate: Surrogate, S: int, q: int, m: int
+    callables: Callables, surrogate: Surrogate, S: int, q: int, m: int, constants: bool = False
 ) -> list[Combination] | None:
-    """A `Combination` for each result, or None unless each is the same for every sample."""
+    """A `Combination` for each result, or None unless each is the same for every sample.
+
+    Only with `constants` may a result be independent of the samples.
+    """
     xp, dtype = surrogate.xp, surrogate.dtype
 
     def evaluate(samples: np.ndarray) -> np.ndarray:
@@ -112,7 +115,7 @@ def read_affine(
     weights = (found[1:] - offsets) / _HUGE
     allowed = 16 * torch.finfo(dtype).eps * (scattered @ abs(weights) + abs(offsets))
     error = abs(scattered @ weights + offsets - true)
-    if not (weights.any(0) & (error <= allowed)).all():
+    if not ((weights.any(0) | constants) & (error <= allowed)).all():
         return None
     return [
         Combination([(j, weight) for j, weight in enumerate(column) if weight], offset)
