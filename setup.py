@@ -20,14 +20,20 @@ class Build(build_ext):
         if self.compiler.compiler_type == "msvc":
             extension.extra_compile_args = ["/std:c++17", "/O2", "/utf-8"]
         else:
-            extension.extra_compile_args = [*GNU, "-pthread", "-Wall", "-Wextra"]
+            extension.extra_compile_args = [
+                *GNU,
+                "-pthread",
+                "-fvisibility=hidden",
+                "-Wall",
+                "-Wextra",
+            ]
             extension.extra_link_args = ["-pthread"]
         super().build_extension(extension)
 
 
 loops = Extension(
     "botorch_dbe.native._loops",
-    ["botorch_dbe/native/module.cpp"],
+    sorted(glob("botorch_dbe/native/*.cpp")),
     depends=sorted(glob("botorch_dbe/native/*.h")),
     optional=True,  # Without it, everything runs as array code.
 )

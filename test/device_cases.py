@@ -251,8 +251,9 @@ CASES = {
     "integrated variance": Case(integrated_variance, joint, "lean"),
     **{
         function: Case(looking_ahead(function), few_inner_starts, "lean")
-        for function in ("qMFKG", "qKG with an objective", "qHVKG", "own")
+        for function in ("qKG with an objective", "qHVKG", "own")
     },
+    "qMFKG": Case(looking_ahead("qMFKG"), few_inner_starts),
     "CVaR": Case(perturbed, per_round=(1, 1)),
     "appended features": Case(appended, per_round=(1, 1)),
     "truncated fidelities": Case(fidelities, per_round=(1, 1)),

@@ -13,8 +13,8 @@ inline void sine_and_cosine(double x, double& sine, double& cosine) {
                       t2 * (1. / 1307674368000 + t * (1. / 355687428096000));
   double odd_high = 1. / 121645100408832000. + t * (1. / 51090942171709440000.);
   double even_low = (1. / 2 + t * (1. / 24)) + t2 * (1. / 720 + t * (1. / 40320));
-  double even_middle = (1. / 3628800 + t * (1. / 479001600)) +
-                       t2 * (1. / 87178291200 + t * (1. / 20922789888000));
+  double even_middle =
+      (1. / 3628800 + t * (1. / 479001600)) + t2 * (1. / 87178291200 + t * (1. / 20922789888000));
   double even_high = 1. / 6402373705728000. + t * (1. / 2432902008176640000.);
   double of_sine = r + r * t * (odd_low + t4 * (odd_middle + t4 * odd_high));
   double of_cosine = 1.0 + t * (even_low + t4 * (even_middle + t4 * even_high));

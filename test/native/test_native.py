@@ -316,6 +316,7 @@ def good_calls():
             *(z((2, 3, 2, 5)), z((3, 4, 5)), z((3, 4, 5)) + 1, *utility),
             *(z((2, 3, 2, 5)), z((2, 2, 5)), 2),
         ),
+        "fourier_sums": (z((2, 3)), z(2), z((3, 5)), z((4, 5)), z((4, 5)), z(2), z((2, 3)), 2),
         "bounds": (z((4, 3)), np.ones((4, 3))),
     }
 
@@ -336,7 +337,8 @@ def unfit(array):
 
 def test_bad_input_gets_an_exception():
     calls = good_calls()
-    assert set(calls) == {name for name in dir(loops) if name.islower() and name[0] != "_"}
+    elsewhere = ("_", "density", "sampler")  # The last two have test files of their own.
+    assert set(calls) == {n for n in dir(loops) if n.islower() and not n.startswith(elsewhere)}
     for name, good in calls.items():
         loop = getattr(loops, name)
         loop(*good)

@@ -4,13 +4,13 @@ import pickle
 import pytest
 import torch
 from botorch.acquisition import (
-    LogExpectedImprovement,
+    LinearMCObjective,
     PosteriorStandardDeviation,
     qKnowledgeGradient,
     qSimpleRegret,
 )
 from botorch.fit import fit_gpytorch_mll
-from botorch.models import SingleTaskVariationalGP
+from botorch.models import KroneckerMultiTaskGP
 from botorch.optim import optimize_acqf
 from botorch.optim.optimize import optimize_acqf_cyclic, optimize_acqf_discrete, optimize_acqf_list
 from botorch.optim.optimize_mixed import optimize_acqf_mixed_alternating
@@ -124,7 +124,9 @@ def test_an_unchanged_function_is_read_once(make):
     "make",
     [
         bumpy,
-        lambda: LogExpectedImprovement(SingleTaskVariationalGP(*data()), 0.0),
+        lambda: qSimpleRegret(
+            KroneckerMultiTaskGP(*data(m=2)), objective=LinearMCObjective(torch.ones(2))
+        ),
         lambda: accelerate(log_ei()),
     ],
 )

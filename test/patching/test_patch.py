@@ -16,6 +16,7 @@ import pytest
 import torch
 from botorch import optim
 from botorch.acquisition import LogExpectedImprovement, qKnowledgeGradient, qLogExpectedImprovement
+from botorch.acquisition.multi_objective import qHypervolumeKnowledgeGradient
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.optim import optimize_acqf as alias
@@ -245,6 +246,15 @@ def test_real_calls_through_wrappers_on_every_function(monkeypatch):
         drawn = get_matheron_path_model(model, torch.Size([2]))
         maximize = partial(botorch.utils.sampling.optimize_posterior_samples, drawn, BOUNDS, 8, 2)
         assert paths(maximize) == [("search", "fused")]
+        few = {"num_inner_restarts": 2, "raw_inner_samples": 8}
+        starts = botorch.optim.initializers.gen_one_shot_kg_initial_conditions
+        assert starts(qKnowledgeGradient(model, 2), BOUNDS, 1, 2, 8, options=few).shape[:2] == (
+            2,
+            3,
+        )
+        acqf = qHypervolumeKnowledgeGradient(ModelListGP(model, gp()), -BOUNDS[1, :2], 2, 2)
+        starts = botorch.optim.initializers.gen_one_shot_hvkg_initial_conditions
+        assert starts(acqf, BOUNDS, 1, 2, 8, options=few).shape[:2] == (2, 5)
     assert all(calls.values())
 
 
