@@ -61,14 +61,14 @@ class FitWorkload:
 
 
 FIT_WORKLOADS = {
-    "step": FitWorkload("A BoTorch loop", 8, step=True),
-    "step-300": FitWorkload("A BoTorch loop, 300 points in 20 dimensions", 4, 300, 20, step=True),
-    "fit": FitWorkload("Fit", 12),
+    "step": FitWorkload("A BoTorch loop", 18, step=True),
+    "step-300": FitWorkload("A BoTorch loop, 300 points in 20 dimensions", 9, 300, 20, step=True),
+    "fit": FitWorkload("Fit", 25),
     "fit-150": FitWorkload("Fit, 150 points in 10 dimensions", 6, 150, 10),
-    "fit-300": FitWorkload("Fit, 300 points in 20 dimensions", 4, 300, 20),
-    "fit-1000": FitWorkload("Fit, 1,000 points in 20 dimensions", 2.5, 1000, 20),
+    "fit-300": FitWorkload("Fit, 300 points in 20 dimensions", 8, 300, 20),
+    "fit-1000": FitWorkload("Fit, 1,000 points in 20 dimensions", 6, 1000, 20),
     "fit-outputs": FitWorkload("Fit, 3 outputs", 8, outputs=3),
-    "fit-multi-task": FitWorkload("Fit, 3 tasks", 4, build=models.multi_task),
+    "fit-multi-task": FitWorkload("Fit, 3 tasks", 25, build=models.multi_task),
     "fit-categorical": FitWorkload("Fit, a categorical input", 4, build=models.categorical),
     "fit-kernel": FitWorkload("Fit, a kernel of your own", 1.3, build=models.rational_quadratic),
 }

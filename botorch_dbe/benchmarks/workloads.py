@@ -132,10 +132,10 @@ _NEHVI = problems.q_log_nehvi
 _INTEGERS = {"discrete_dims": {j: np.linspace(0, 1, 5 + j).tolist() for j in (3, 4, 5)}}
 
 WORKLOADS = {
-    "logei": Workload("LogEI", 15, problems.log_ei, _SMALL),
-    "logei-300": Workload("LogEI, Matérn", 10, problems.log_ei, _MATERN, build=models.matern),
-    "logei-1000": Workload("LogEI", 2.5, problems.log_ei, (1000, 20, 10, 512)),
-    "qlognei": Workload("qLogNEI", 16, _NEI, _AX),
+    "logei": Workload("LogEI", 20, problems.log_ei, _SMALL),
+    "logei-300": Workload("LogEI, Matérn", 13, problems.log_ei, _MATERN, build=models.matern),
+    "logei-1000": Workload("LogEI", 7, problems.log_ei, (1000, 20, 10, 512)),
+    "qlognei": Workload("qLogNEI", 20, _NEI, _AX),
     "qlognei-300": Workload("qLogNEI", 14, _NEI, _LARGE),
     "qlognei-outcome": Workload(
         "qLogNEI, an outcome constraint", 12, problems.constrained_q_log_nei, _AX, outputs=2
