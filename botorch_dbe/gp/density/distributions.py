@@ -1,0 +1,62 @@
+"""Log densities as steps of a `Program`. Each is summed over the entries of its first argument.
+
+All are normalized. The parameters are numbers, unless a docstring says otherwise.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from botorch_dbe.gp.density import operations
+from botorch_dbe.gp.density.program import Node
+
+_LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
+
+
+def normal(x: Node, loc: float, scale: float) -> Node:
+    z = x - loc
+    return (z * z).sum() * (-0.5 / scale**2) - x.size * (math.log(scale) + _LOG_ROOT_2PI)
+
+
+def log_normal(x: Node, loc: float, scale: float) -> Node:
+    log = x.log()
+    return normal(log, loc, scale) - log.sum()
+
+
+def gamma(x: Node, concentration: float, rate: float) -> Node:
+    constant = concentration * math.log(rate) - math.lgamma(concentration)
+    return (x.log() * (concentration - 1.0) + x * -rate).sum() + x.size * constant
+
+
+def half_cauchy(x: Node, scale: float) -> Node:
+    return x.size * math.log(2.0 / (math.pi * scale)) - (x * x * scale**-2 + 1.0).log().sum()
+
+
+def beta(x: Node, a: float, b: float) -> Node:
+    constant = math.lgamma(a + b) - math.lgamma(a) - math.lgamma(b)
+    return (x.log() * (a - 1.0) + (1.0 - x).log() * (b - 1.0)).sum() + x.size * constant
+
+
+def evidence(
+    K: Node,
+    noise: Any,
+    residuals: Any,
+    jitters: Sequence[float] = (0.0,),
+    leaves_one_out: bool = False,
+) -> Node:
+    """log N(residuals | 0, K + diag(noise)), or -inf if the matrix has no Cholesky root.
+
+    Args:
+        K: The symmetric `n x n` kernel matrix.
+        noise: A node or a constant with 1 or n variances.
+        residuals: A node or a constant with the n observations less their means.
+        jitters: What to add to the diagonal in each attempt at a root.
+        leaves_one_out: Sum the log density of each observation given the others instead.
+    """
+    program, n = K.program, K.shape[0]
+    noise, residuals = program.constant(noise), program.constant(residuals)
+    if K.shape[1] != n or noise.size not in (1, n) or residuals.size != n:
+        raise ValueError(f"K is {K.shape}, `noise` {noise.shape}, `residuals` {residuals.shape}.")
+    operands = (K, noise.reshape(1, -1), residuals.reshape(1, -1))
+    option = operations.Factorization(jitters, leaves_one_out)
+    return Node(program, operations.evidence, (1, 1), operands, option) - n * _LOG_ROOT_2PI
