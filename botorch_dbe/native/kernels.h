@@ -73,13 +73,14 @@ struct KernelRows {
   }
 
   // r² from two scaled points to the first `count` inputs. The two share each load of an input.
-  void distances(const double* block, const double* z, Size count, double* one, double* two) const {
+  void distances(const double* block, const double* z, const double* next, Size count, double* one,
+                 double* two) const {
     for (Size start = 0; start < count; start += kBlock) {
       double r2[2][kBlock] = {};
       for (Size j = 0; j < d; ++j, block += kBlock) {
         UNROLL
         for (Size k = 0; k < 2; ++k) {
-          double own = z[k * d + j];
+          double own = (k ? next : z)[j];
           SIMD()
           for (Size i = 0; i < kBlock; ++i) r2[k][i] += (block[i] - own) * (block[i] - own);
         }
@@ -96,7 +97,7 @@ struct KernelRows {
         Size other = std::min(row + 1, last * q - 1);
         for (Size j = 0; j < d; ++j) z[j] = points[row * d + j] * scale[j];
         for (Size j = 0; j < d; ++j) z[d + j] = points[other * d + j] * scale[j];
-        distances(scaled.data(), z.data(), symmetric ? other + 1 : n, k.data(), next.data());
+        distances(scaled.data(), &z[0], &z[d], symmetric ? other + 1 : n, k.data(), next.data());
       }
       for (Size i = 0; i < width - n; ++i) {
         k[n + i] = 0.0;

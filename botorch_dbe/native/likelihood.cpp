@@ -2,6 +2,7 @@
 #include "bindings.h"  // First, as Python requires.
 
 #include "evidence.h"
+#include "gram.h"
 #include "kernel_arguments.h"
 
 namespace {
@@ -16,13 +17,8 @@ PyObject* kernel(Arguments& a) {
   double *K = a.output("K", "bqw"), *G = a.output_or_none("G", "bqw");
   Size radial = read_radial(a), threads = a.integer(), b = a['b'];
   set_width(a, rows);
-  rows.symmetric = rows.points == rows.inputs && rows.q == 1 && rows.width == b && rows.n == b;
   auto loop = [&](Size first, Size last) { rows.forward(radial, K, G, first, last); };
-  return run(a, [&] {
-    for_items(loop, b, rows.q * rows.n * (2.0 + 0.1 * rows.d), threads);
-    if (rows.symmetric) mirror(K, b);
-    if (rows.symmetric && G) mirror(G, b);
-  });
+  return run(a, [&] { for_items(loop, b, rows.q * rows.n * (2.0 + 0.1 * rows.d), threads); });
 }
 
 PyObject* kernel_pullback(Arguments& a) {
@@ -35,33 +31,36 @@ PyObject* kernel_pullback(Arguments& a) {
   return run(a, [&] { for_items(loop, b, rows.q * rows.n * (0.5 + 0.1 * rows.d), threads); });
 }
 
-PyObject* evidence(Arguments& a) {
-  double* matrix = a.output("matrix", "nn");
-  const double* residuals = a.input("residuals", "n");
-  double *weights = a.output("weights", "n"), total = 0.0;
-  bool definite = false;
-  auto loop = [&](Size, Size) {
-    definite = Evidence(matrix, residuals, a['n']).solve(weights, total);
-  };
-  Py_DECREF(run(a, [&] { for_items(loop, 1); }));
-  return definite ? PyFloat_FromDouble(total) : Py_NewRef(Py_None);
+PyObject* gram(Arguments& a) {
+  const double* z = a.input("z", "nd");
+  double *K = a.output("K", "nn"), *G = a.output_or_none("G", "nn");
+  Size radial = read_radial(a), threads = a.integer();
+  return run(a, [&] { Gram{z, a['n'], a['d']}.forward(radial, K, G, threads); });
 }
 
-// From the upper triangle of K⁻¹ to all of K⁻¹ - α αᵀ, for the fit.
-PyObject* complete(Arguments& a) {
-  double* W = a.output("W", "nn");
-  const double* alpha = a.input("weights", "n");
-  auto loop = [&](Size, Size n) {
-    for (Size i = 0; i < n; ++i) {
-      for (Size j = i; j < n; ++j) W[i * n + j] -= alpha[i] * alpha[j];
-      for (Size j = 0; j < i; ++j) W[i * n + j] = W[j * n + i];
-    }
+PyObject* gram_pullback(Arguments& a) {
+  const double *z = a.input("z", "nd"), *G = a.input("G", "nn"), *by = a.input("by", "nn");
+  double* by_z = a.output("by_z", "nd");
+  Size threads = a.integer();
+  return run(a, [&] { Gram{z, a['n'], a['d']}.pullback(G, by, by_z, threads); });
+}
+
+PyObject* evidence(Arguments& a) {
+  const double *K = a.input("K", "nn"), *noise = a.input("noise", "n");
+  const double* residuals = a.input("residuals", "n");
+  double *W = a.output("W", "nn"), *weights = a.output("weights", "n"), total = 0.0;
+  Size threads = a.integer();
+  bool definite = false;
+  auto work = [&] {
+    definite = Evidence(W, residuals, a['n'], K, noise).solve(weights, total, threads);
   };
-  return run(a, [&] { for_items(loop, a['n']); });
+  Py_DECREF(run(a, work));
+  return definite ? PyFloat_FromDouble(total) : Py_NewRef(Py_None);
 }
 
 }  // namespace
 
 PyMethodDef likelihood_methods[] = {
-    METHOD(kernel), METHOD(kernel_pullback), METHOD(evidence), METHOD(complete), {},
+    METHOD(kernel),        METHOD(kernel_pullback), METHOD(gram),
+    METHOD(gram_pullback), METHOD(evidence),        {},
 };

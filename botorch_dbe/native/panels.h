@@ -12,22 +12,24 @@ inline void copy_row(const double* from, Size room, double* to) {
 }
 
 // The product of kRows rows with `count` rows of a panel.
-template <int kRows>
+template <int kRows, int kColumns = kWidth>
 struct Tile {
-  double sums[kRows][kWidth];
+  double sums[kRows][kColumns];
 
   // The left entry (i, k) is at `left[i * row_step + k * step]`.
   Tile(const double* left, Size row_step, Size step, const double* panel, Size count) {
-    double in_registers[kRows][kWidth] = {};
-    for (Size k = 0; k < count; ++k, panel += kWidth) {
+    double in_registers[kRows][kColumns] = {};
+    for (Size k = 0; k < count; ++k, panel += kColumns) {
       UNROLL
       for (int i = 0; i < kRows; ++i) {
         double factor = left[i * row_step + k * step];
         SIMD()
-        for (Size j = 0; j < kWidth; ++j) in_registers[i][j] += factor * panel[j];
+        for (Size j = 0; j < kColumns; ++j) in_registers[i][j] += factor * panel[j];
       }
     }
-    for (int i = 0; i < kRows; ++i) copy_row(in_registers[i], kWidth, sums[i]);
+    for (int i = 0; i < kRows; ++i) {
+      for (Size j = 0; j < kColumns; ++j) sums[i][j] = in_registers[i][j];
+    }
   }
 };
 

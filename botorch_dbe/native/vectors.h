@@ -106,14 +106,17 @@ AVX2 void with_avx2(const Loop& loop, Size first, Size last) {
   loop(first, last);
 }
 
+template <class Loop>
+void run_items(const Loop& loop, Size first, Size last) {
+  use_avx2 ? with_avx2(loop, first, last) : loop(first, last);
+}
+
 // Runs `loop(first, last)` over `count` items, whose results do not depend on how they are split.
 // `work` is in nanoseconds for each item. A thread pays only from some milliseconds on, since it
 // competes for its core with those of torch, which spin after their own work.
 template <class Loop>
 void for_items(const Loop& loop, Size count, double work = 0.0, Size threads = 1) {
-  auto run = [&loop](Size first, Size last) {
-    use_avx2 ? with_avx2(loop, first, last) : loop(first, last);
-  };
+  auto run = [&loop](Size first, Size last) { run_items(loop, first, last); };
   Size parts =
       std::max<Size>(std::min({threads, count, Size(at_most(work * count / 3e6, 1e3))}), 1);
   std::vector<std::future<void>> others;

@@ -129,7 +129,7 @@ def test_roots(seed, q, p, singular, fault):
 
 @many
 @given(seeds, st.integers(1, 140), st.floats(-6, 1), st.sampled_from([0, 0, 5e-8, 1.0]), faults)
-@example(0, 400, -3.0, 0, None)  # The last that is compiled, and the first through LAPACK.
+@example(0, 396, -3.0, 0, None)  # Whole panels. From 400 points on, a task takes several.
 @example(0, 401, -3.0, 5e-8, np.nan)
 def test_the_evidence(seed, n, exponent, deficit, fault):
     rng = np.random.default_rng(seed)
@@ -230,6 +230,30 @@ def test_the_result_does_not_depend_on_the_threads(monkeypatch):
         assert all(np.array_equal(first, other) for other in others)
 
 
+@pytest.mark.parametrize("n", [263, 420, 811])
+def test_a_large_fit_is_the_same_on_any_number_of_threads(n):
+    rng = np.random.default_rng(n)
+    z, residuals = rng.normal(size=(1, n, 5)), rng.normal(size=(1, n))
+
+    def parts(xp):
+        K, pullback = stationary.stationary_gram(xp, stationary.matern52, z)
+        total, weights, W, _ = xp.evidence(K, np.full((1, 1), 0.01), residuals, [0.0])
+        noise = np.where(np.arange(n) == n // 2, -2.0, 0.01)[None]  # Other tasks wait for this row.
+        assert xp.evidence(K, noise, residuals, [0.0]).jitter == np.inf
+        return [K, total[:, None], weights, W, pullback(W)]
+
+    before, each = torch.get_num_threads(), []
+    try:
+        for threads in (1, 2, 5):
+            torch.set_num_threads(threads)
+            each.append(parts(COMPILED))
+    finally:
+        torch.set_num_threads(before)
+    assert_twins(each[0], parts(NUMPY))
+    for first, *others in zip(*each):
+        assert all(np.array_equal(first, other) for other in others)
+
+
 @many
 @given(seeds, st.integers(3, 5), st.integers(0, 12), st.booleans(), st.booleans())
 def test_the_cells_are_botorchs(seed, m, n, ties, single):
@@ -290,8 +314,9 @@ def good_calls():
         "pack": (z((3, 5)),),
         "moments": (*rows, packed, 1.0, 1, z((2, 2, 5)), z((2, 2, 5)), bqq, 0, 2),
         "moments_pullback": (*rows, packed, 1.0, 1, bqs, bqs, bqq, z((2, 2, 5)), z((2, 2, 4)), 2),
-        "evidence": (np.eye(3), z(3), z(3)),
-        "complete": (z((3, 3)), z(3)),
+        "evidence": (np.eye(3), z(3), z(3), z((3, 3)), z(3), 2),
+        "gram": (z((3, 2)), z((3, 3)), z((3, 3)), 3, 2),
+        "gram_pullback": (z((3, 2)), z((3, 3)), z((3, 3)), z((3, 2)), 2),
         "log_ei": (z((2, 1)), z((2, 1, 1)), 0.0, 1.0, 1e-9, z(2), z((2, 1)), z((2, 1, 1))),
         "root": (bqq, z(3), z((2, 2, 4))),
         "root_pullback": (z((2, 2, 4)), z((2, 2, 4)), bqq),
@@ -353,7 +378,7 @@ def test_bad_input_gets_an_exception():
     frozen = np.zeros((3, 3))
     frozen.flags.writeable = False
     with pytest.raises((ValueError, BufferError)):
-        loops.complete(frozen, np.zeros(3))
+        loops.gram(np.zeros((3, 2)), frozen, None, 0, 1)
 
 
 def test_other_sizes_and_numbers_are_refused_or_harmless():

@@ -15,7 +15,9 @@ import torch
 from scipy.linalg import blas, lapack
 from torch import Tensor
 
-_MOST_COMPILED = 400  # Observations. Beyond them LAPACK's blocks are faster.
+# Observations up to which a fit is one compiled program. Beyond them separate loops are faster,
+# since they use threads.
+_MOST_COMPILED = 250
 
 
 class Evidence(NamedTuple):
@@ -32,15 +34,12 @@ def on_the_cpu(
 ) -> Evidence:
     total, weights, W = np.empty(len(K)), np.empty(residuals.shape), np.empty(K.shape)
     largest_jitter = 0.0
-    small = loops and K.shape[1] <= _MOST_COMPILED
-    solve = loops.evidence if small else partial(_by_lapack, loops)
+    solve = partial(_by_loops, loops) if loops else _by_lapack
+    K, residuals = np.ascontiguousarray(K), np.ascontiguousarray(residuals)
     for i, matrix in enumerate(W):
-        diagonal = matrix.reshape(-1)[:: len(matrix) + 1]
-        residual = np.ascontiguousarray(residuals[i])
         for jitter in jitters:
-            matrix[:] = K[i]
-            diagonal += noise[i] + jitter if jitter else noise[i]
-            found = solve(matrix, residual, weights[i])
+            diagonal = np.full(len(matrix), noise[i] + jitter)
+            found = solve(K[i], diagonal, residuals[i], matrix, weights[i])
             if found is not None:
                 break
         else:
@@ -51,20 +50,26 @@ def on_the_cpu(
     return Evidence(total, weights, W, largest_jitter)
 
 
-def _by_lapack(loops: Any, matrix: np.ndarray, residuals: np.ndarray, alpha: np.ndarray) -> Any:
-    """Turns `matrix` into W and fills `alpha`. Returns the total, or None if there is no root."""
-    if lapack.dpotrf(matrix.T, lower=True, clean=not loops, overwrite_a=True)[1]:
+def _by_loops(loops: Any, *arrays: np.ndarray) -> Any:
+    """`_by_lapack` through `native/evidence.h`, on as many threads as torch uses."""
+    return loops.evidence(*arrays, torch.get_num_threads())
+
+
+def _by_lapack(
+    K: np.ndarray, noise: np.ndarray, residuals: np.ndarray, W: np.ndarray, alpha: np.ndarray
+) -> Any:
+    """Fills `W` and `alpha` for one GP. Returns the total, or None if there is no root."""
+    diagonal = W.reshape(-1)[:: len(W) + 1]
+    W[:] = K
+    diagonal += noise
+    if lapack.dpotrf(W.T, lower=True, overwrite_a=True)[1]:
         return None
-    diagonal = matrix.reshape(-1)[:: len(matrix) + 1]
-    alpha[:] = lapack.dpotrs(matrix.T, residuals, lower=True)[0]
+    alpha[:] = lapack.dpotrs(W.T, residuals, lower=True)[0]
     total = alpha @ residuals + 2 * np.log(diagonal).sum()
-    _invert_root(matrix.T)
-    lapack.dlauum(matrix.T, lower=True, overwrite_c=True)
-    if loops:
-        loops.complete(matrix, alpha)
-    else:
-        diagonal *= 0.5
-        np.subtract(matrix + matrix.T, alpha[:, None] * alpha, out=matrix)
+    _invert_root(W.T)
+    lapack.dlauum(W.T, lower=True, overwrite_c=True)
+    diagonal *= 0.5
+    np.subtract(W + W.T, alpha[:, None] * alpha, out=W)
     return total
 
 

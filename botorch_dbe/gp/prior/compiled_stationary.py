@@ -1,4 +1,4 @@
-"""Stationary kernels through the loops of `native/kernels.h`.
+"""Stationary kernels through the loops of `native/kernels.h` and `native/gram.h`.
 
 `stationary.py` has the same functions in array code, with their shapes and formulas. Here `radial`
 is an index into its `COMPILED`, and G holds -2 dk/d(r²), which for the RBF kernel (0) is K itself.
@@ -37,18 +37,17 @@ def stationary(loops: Any, radial: int, scale: Array, inputs: Array) -> Differen
 
 def stationary_gram(loops: Any, radial: int, z: Array) -> tuple[Array, Pullback]:
     z = contiguous(z)
-    k, n, d = z.shape
+    k, n, _ = z.shape
     threads = get_num_threads()
-    K = empty((k, n, 1, n))
-    ones = np.array([1.0] * d)
-    G = np.empty_like(K) if radial else K
+    K = empty((k, n, n))
+    G = np.empty_like(K) if radial else K  # Only its lower triangles are used.
     for i in range(k):
-        loops.kernel(z[i, :, None], z[i], ones, K[i], G[i] if radial else None, radial, threads)
+        loops.gram(z[i], K[i], G[i] if radial else None, radial, threads)
 
     def pullback(by: Array) -> Array:
-        by, by_z = contiguous(by).reshape(K.shape), empty((k, n, 1, d))
+        by, by_z = contiguous(by).reshape(K.shape), np.empty_like(z)
         for i in range(k):
-            loops.kernel_pullback(z[i, :, None], z[i], ones, G[i], by[i], by_z[i], threads)
-        return 2.0 * by_z[:, :, 0]
+            loops.gram_pullback(z[i], G[i], by[i], by_z[i], threads)
+        return by_z
 
-    return K[:, :, 0], pullback
+    return K, pullback
