@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from botorch_dbe.engine.report import Report, record
     from botorch_dbe.engine.results import RestartResult, StopReason
     from botorch_dbe.fitting.fit import fit_gpytorch_mll_fused
+    from botorch_dbe.fitting.nuts import fit_fully_bayesian_model_nuts_fused
     from botorch_dbe.optim.accelerate import accelerate
     from botorch_dbe.optim.alternating import optimize_acqf_mixed_alternating_decoupled
     from botorch_dbe.optim.gen_candidates import gen_candidates_decoupled
@@ -26,6 +27,7 @@ __all__ = [
     "RestartResult",
     "StopReason",
     "accelerate",
+    "fit_fully_bayesian_model_nuts_fused",
     "fit_gpytorch_mll_fused",
     "gen_candidates_decoupled",
     "minimize_batched",
@@ -43,6 +45,7 @@ _MODULES = {
     "RestartResult": "engine.results",
     "StopReason": "engine.results",
     "accelerate": "optim.accelerate",
+    "fit_fully_bayesian_model_nuts_fused": "fitting.nuts",
     "fit_gpytorch_mll_fused": "fitting.fit",
     "gen_candidates_decoupled": "optim.gen_candidates",
     "minimize_batched": "engine.minimize",

@@ -26,6 +26,9 @@ class Report:
         batch_sizes: The number of active restarts in each round.
         timings: Seconds per stage: "starts", "search" and "check", where they took place; or "fit".
         restarts: One `RestartResult` per restart.
+        divergences: For a NUTS fit, how many trajectories diverged after the warm-up; else None.
+        effective_sample_size: For a NUTS fit, how many independent draws the samples are worth
+            before thinning, for the hyperparameter that mixes worst; else None.
 
     Example:
         >>> import numpy as np
@@ -46,6 +49,9 @@ class Report:
     batch_sizes: list[int] = field(default_factory=list)
     timings: dict[str, float] = field(default_factory=dict)
     restarts: list[RestartResult] = field(default_factory=list)
+    # A report that was pickled without a field reads the default from the class.
+    divergences: int | None = None
+    effective_sample_size: float | None = None
 
     def _summary(self) -> list[str]:
         why = f" ({self.fallback_reason})" if self.fallback_reason else ""
@@ -53,6 +59,9 @@ class Report:
         lines = [f"{label}: {self.evaluator}{why}"]
         if self.batch_sizes:
             lines.append(f"rounds: {len(self.batch_sizes)}, evaluations: {sum(self.batch_sizes)}")
+        if self.effective_sample_size is not None:
+            size = f"effective sample size: {self.effective_sample_size:.0f}"
+            lines.append(f"divergences: {self.divergences}, {size}")
         if self.timings:
             stages = (f"{stage} {1e3 * seconds:.1f} ms" for stage, seconds in self.timings.items())
             lines.append("time: " + ", ".join(stages))
