@@ -1,11 +1,15 @@
 """Log densities as steps of a `Program`. Each is summed over the entries of its first argument.
 
-All are normalized. The parameters are numbers, unless a docstring says otherwise.
+All are normalized. The parameters of `normal`, `log_normal` and `gamma` are numbers, or NumPy
+arrays that broadcast to the first argument. Those of `half_cauchy` and `beta` are numbers.
 """
 
 import math
 from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
+from scipy.special import gammaln
 
 from botorch_dbe.gp.density import operations
 from botorch_dbe.gp.density.program import Node
@@ -13,19 +17,21 @@ from botorch_dbe.gp.density.program import Node
 _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 
 
-def normal(x: Node, loc: float, scale: float) -> Node:
+def normal(x: Node, loc: Any, scale: Any) -> Node:
     z = x - loc
-    return (z * z).sum() * (-0.5 / scale**2) - x.size * (math.log(scale) + _LOG_ROOT_2PI)
+    return (z * z * (-0.5 / scale**2) - (np.log(scale) + _LOG_ROOT_2PI)).sum()
 
 
-def log_normal(x: Node, loc: float, scale: float) -> Node:
+def log_normal(x: Node, loc: Any, scale: Any) -> Node:
     log = x.log()
     return normal(log, loc, scale) - log.sum()
 
 
-def gamma(x: Node, concentration: float, rate: float) -> Node:
-    constant = concentration * math.log(rate) - math.lgamma(concentration)
-    return (x.log() * (concentration - 1.0) + x * -rate).sum() + x.size * constant
+def gamma(x: Node, concentration: Any, rate: Any) -> Node:
+    constant = concentration * np.log(rate) - gammaln(concentration)
+    # At a concentration of 1 the logarithm drops out, and x may be 0.
+    positive = x + 1.0 * (concentration == 1.0)
+    return (positive.log() * (concentration - 1.0) + x * -rate + constant).sum()
 
 
 def half_cauchy(x: Node, scale: float) -> Node:

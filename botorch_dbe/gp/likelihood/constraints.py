@@ -7,10 +7,10 @@ import torch
 from botorch.utils.constraints import LogTransformedInterval, NonTransformedInterval
 from gpytorch.constraints import GreaterThan, Interval, Positive
 
-from botorch_dbe.gp.backend import Array, Backend
+from botorch_dbe.gp.density.program import Node
 from botorch_dbe.gp.recognition import known_kind, learns
 
-Link = Callable[[Backend, Array], tuple[Array, Array]]  # The value and its derivative.
+Link = Callable[[Node], Node]
 
 
 class Constraint(NamedTuple):
@@ -21,25 +21,11 @@ class Constraint(NamedTuple):
     factor: Any = 1.0
 
 
-def _softplus(xp: Backend, raw: Array) -> tuple[Array, Array]:
-    return xp.logaddexp(raw, 0.0 * raw), xp.expit(raw)
-
-
-def _sigmoid(xp: Backend, raw: Array) -> tuple[Array, Array]:
-    value = xp.expit(raw)
-    return value, value * (1.0 - value)
-
-
-def _exp(xp: Backend, raw: Array) -> tuple[Array, Array]:
-    value = xp.exp(raw)
-    return value, value
-
-
 def _link(function: Any) -> Link | None:
     if type(function) is torch.nn.Softplus and (function.beta, function.threshold) == (1, 20):
-        return _softplus
-    known = {torch.nn.functional.softplus: _softplus, torch.sigmoid: _sigmoid, torch.exp: _exp}
-    return known.get(function)
+        return Node.softplus
+    softplus = torch.nn.functional.softplus
+    return {softplus: Node.softplus, torch.sigmoid: Node.sigmoid, torch.exp: Node.exp}.get(function)
 
 
 def read_constraint(constraint: Any) -> Constraint | None:

@@ -1,18 +1,20 @@
 """A model's trainable parameters as one flat vector for each GP of its batch.
 
-The optimizer moves the raw vectors. `Hyperparameters.at` applies the constraints and gives a
-`Point`. Each quantity in the loss is a `Source`: called with the point, it returns its value and a
-function that adds the loss's gradient by that value to the point's total.
+The optimizer moves the raw vectors, which are the first variables of the loss's `Program`. A part
+of the model that has no closed form is *traced*: its own modules compute it, its entries are more
+variables of the program, and autograd takes the gradient by them back to the raw parameters.
 
 Of the B GPs in the batch, k are evaluated at a time. Every array has them along its first axis.
 """
 
 from collections.abc import Callable, Sequence
-from inspect import getattr_static
 from typing import Any
 
 import numpy as np
 import torch
+from botorch.models.kernels.downsampling import DownsamplingKernel
+from botorch.models.kernels.exponential_decay import ExponentialDecayKernel
+from botorch.models.kernels.linear_truncated_fidelity import LinearTruncatedFidelityKernel
 from botorch.models.kernels.positive_index import PositiveIndexKernel
 from gpytorch import kernels
 from gpytorch.likelihoods.noise_models import HomoskedasticNoise
@@ -21,19 +23,18 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from botorch_dbe.gp.backend import Array, Backend
-from botorch_dbe.gp.likelihood.constraints import Link, read_constraint
-from botorch_dbe.gp.pullbacks import zero_pullback
+from botorch_dbe.gp.density.program import Node, Program
+from botorch_dbe.gp.likelihood.constraints import read_constraint
 from botorch_dbe.gp.recognition import Unsupported
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
-
-# A quantity at a point, and the function that takes the loss's derivatives by it.
-Source = Callable[["Point"], tuple[Array, Callable[[Array], None]]]
 
 # The properties that are no more than the constrained value of `raw_` and their name.
 _CONSTRAINED = (
     *(kernels.Kernel.lengthscale, kernels.ScaleKernel.outputscale, kernels.LinearKernel.variance),
     *(kernels.IndexKernel.var, PositiveIndexKernel.covar_factor),
-    *(ConstantMean.constant, HomoskedasticNoise.noise),
+    *(ConstantMean.constant, HomoskedasticNoise.noise, LinearTruncatedFidelityKernel.power),
+    *(DownsamplingKernel.power, DownsamplingKernel.offset),
+    *(ExponentialDecayKernel.power, ExponentialDecayKernel.offset),
 )
 
 
@@ -45,8 +46,7 @@ class Hyperparameters:
         batch: The model's batch shape.
         count: The number B of GPs in the batch.
         size: The number of entries for each GP.
-        under_autograd: Whether any source calls the model's own modules. If so, each evaluation
-            writes its raw values into the model.
+        program: The steps from the variables to the loss, to which each reader adds its own.
     """
 
     def __init__(self, parameters: Sequence[Parameter], batch: torch.Size, xp: Backend) -> None:
@@ -57,14 +57,17 @@ class Hyperparameters:
         ends = np.cumsum([0, *(one.numel() // self.count for one in parameters)]).tolist()
         self.size = ends[-1]
         self._places = list(map(slice, ends, ends[1:]))
-        self._place = {id(one): place for one, place in zip(parameters, self._places)}
-        self._constraints: dict[int, Any] = {}
-        self._links: dict[Link, Array] = {}  # With the mask of the entries that it applies to.
-        self._offset, self._factor = self.zeros(), self.zeros() + 1.0
-        self.under_autograd = False
+        self.program = Program(xp)
+        self._raw = {
+            id(one): self.program.variable(one.numel() // self.count) for one in parameters
+        }
+        self._values: dict[tuple[int, int], Node | None] = {}  # By parameter and constraint.
+        self._traced: list[Callable[[], Tensor]] = []
 
-    def zeros(self) -> Array:
-        return self.xp.zeros((self.count, self.size))
+    @property
+    def under_autograd(self) -> bool:
+        """Whether any part is traced. If so, each evaluation writes its raw values to the model."""
+        return bool(self._traced)
 
     def read(self) -> np.ndarray:
         """The model's present raw values, as `B x size`."""
@@ -80,123 +83,86 @@ class Hyperparameters:
             for parameter, place in zip(self.parameters, self._places):
                 parameter.copy_(whole[:, place].reshape(parameter.shape))
 
-    def spread(self, value: Any, parameter: Tensor) -> Array:
-        """What broadcasts against a parameter, in the layout of its place."""
+    def spread(self, value: Any, parameter: Tensor) -> Any:
+        """What broadcasts against a parameter, as a number or a `B x 1 x size` NumPy array."""
         if not isinstance(value, Tensor):
             return value
         if value.numel() == 1:
             return value.item()
-        return self.xp.from_torch(value.expand(parameter.shape).reshape(self.count, -1))
+        each = value.detach().expand(parameter.shape).reshape(self.count, 1, -1)
+        return each.cpu().double().numpy()
 
-    def place(self, module: Any, name: str) -> tuple[slice, Parameter] | None:
-        """The columns of a module's attribute in a point's `values`, and its raw parameter.
-
-        This also registers its constraint. None if the attribute has no closed form.
-        """
+    def closed_form(self, module: Any, name: str) -> tuple[Node, Parameter] | None:
+        """A module's attribute as a row, and its raw parameter. None if it has no closed form."""
         parameter, constraint = module._parameters.get(name), None
-        if any(getattr_static(type(module), name, None) is one for one in _CONSTRAINED):
+        attribute = getattr(type(module), name, None)
+        if any(attribute is one for one in _CONSTRAINED):
             parameter = module._parameters.get(f"raw_{name}")
             constraint = module._modules.get(f"raw_{name}_constraint")
-        place, form = self._place.get(id(parameter)), read_constraint(constraint)
-        if place is None or form is None:
+        if id(parameter) not in self._raw:
             return None
-        if self._constraints.setdefault(id(parameter), constraint) is not constraint:
-            return None
-        link, offset, factor = form
-        if link is not None:
-            mask: Array = self._links.setdefault(link, self.xp.zeros(self.size) > 0)
-            mask[place] = True
-            self._offset[:, place] = self.spread(offset, parameter)
-            self._factor[:, place] = self.spread(factor, parameter)
-        return place, parameter
+        key = id(parameter), id(constraint)
+        if key not in self._values:
+            self._values[key] = self._constrained(parameter, constraint)
+        value = self._values[key]
+        return None if value is None else (value, parameter)
 
-    def source(self, module: Any, name: str, ndim: int) -> Source:
-        """An attribute with `ndim` axes besides the batch's, as `k x size`."""
-        found = self.place(module, name)
+    def _constrained(self, parameter: Parameter, constraint: Any) -> Node | None:
+        raw, form = self._raw[id(parameter)], read_constraint(constraint)
+        if form is None:
+            return None
+        if form.link is None:
+            return raw
+        factor, offset = self.spread(form.factor, parameter), self.spread(form.offset, parameter)
+        return form.link(raw) * factor + offset
+
+    def value(self, module: Any, name: str, ndim: int) -> Node:
+        """An attribute with `ndim` axes besides the batch's, as a row."""
+        found = self.closed_form(module, name)
         if found is None:
             return self.traced(lambda: getattr(module, name)[..., None].flatten(-ndim - 1), 1)
-        place = found[0]
+        return found[0]
 
-        def closed(point: Point) -> tuple[Array, Callable[[Array], None]]:
-            def add(by: Array) -> None:
-                shared = place.stop - place.start < by.shape[1]
-                point.by_values[:, place] += by.sum(1)[:, None] if shared else by
-
-            return point.values[:, place], add
-
-        return closed
-
-    def traced(self, function: Callable[[], Tensor], ndim: int) -> Source:
+    def traced(self, function: Callable[[], Tensor], ndim: int) -> Node:
         """What the model's own modules compute, with `ndim` axes besides the batch's."""
 
         def each() -> Tensor:
             tensor = function()
             shape = tensor.shape[tensor.ndim - ndim :]
-            return tensor.expand(self.batch + shape).reshape(self.count, *shape).double()
+            matrix = (1, 1, *shape)[-2:]
+            return tensor.expand(self.batch + shape).reshape(self.count, *matrix).double()
 
         first = each()
         if not first.requires_grad:
-            fixed = self.xp.from_torch(first)
-            return lambda point: (fixed[point.rows], zero_pullback)
-        self.under_autograd = True
+            return self.program.constant(self.xp.from_torch(first))
+        self._traced.append(each)
+        return self.program.variable(*first.shape[1:])
 
-        def by_autograd(point: Point) -> tuple[Array, Callable[[Array], None]]:
-            with gpytorch_lock():
-                tensor = each()[point.rows]
+    def variables(
+        self, rows: Sequence[int], raw: np.ndarray
+    ) -> tuple[Array, Callable[[Array], Array]]:
+        """The program's variables at the `k x size` raw values of the GPs in `rows`.
 
-            def add(by: Array) -> None:
-                point.grad_outputs.append((tensor, by))
-
-            return self.xp.from_torch(tensor), add
-
-        return by_autograd
-
-    def at(self, rows: Sequence[int], raw: np.ndarray) -> "Point":
-        """Starts an evaluation of the GPs in `rows`, at their `k x size` raw values."""
+        The pullback goes from the gradient by the variables to that by the raw values.
+        """
         xp = self.xp
+        if not self._traced:
+            return xp.from_numpy(raw), lambda by: by
         chosen: Any = slice(None) if list(rows) == list(range(self.count)) else list(rows)
-        if self.under_autograd:
-            whole = raw if isinstance(chosen, slice) else self.read()
-            whole[chosen] = raw
-            self.write(whole)
-        values = given = xp.from_numpy(raw)
-        derivatives: Array = 1.0
-        for link, mask in self._links.items():
-            value, derivative = link(xp, given)
-            values = xp.where(mask, self._offset[chosen] + self._factor[chosen] * value, values)
-            derivatives = xp.where(mask, self._factor[chosen] * derivative, derivatives)
-        return Point(self, chosen, values, derivatives)
+        whole = raw if isinstance(chosen, slice) else self.read()
+        whole[chosen] = raw
+        self.write(whole)
+        with gpytorch_lock():
+            tensors = [each()[chosen] for each in self._traced]
 
+        def pullback(by: Array) -> Array:
+            sizes = [one.shape[1] * one.shape[2] for one in tensors]
+            parts = xp.to_torch(by[:, self.size :]).split(sizes, 1)
+            by_tensors = [part.reshape(one.shape) for part, one in zip(parts, tensors)]
+            found = torch.autograd.grad(
+                tensors, self.parameters, by_tensors, materialize_grads=True
+            )
+            return by[:, : self.size] + xp.from_torch(self.joined(found))[chosen]
 
-class Point:
-    """One evaluation of the loss, which gathers the gradient as the sources report to it.
-
-    Attributes:
-        rows: The k GPs that are evaluated, as an index into the batch.
-        values: `k x size`, the parameters after their constraints.
-        by_values: `k x size`, the gradient by `values` so far.
-        grad_outputs: Each tensor that was computed under autograd, with the gradient by it.
-    """
-
-    def __init__(
-        self, owner: Hyperparameters, rows: Any, values: Array, derivatives: Array
-    ) -> None:
-        self._owner = owner
-        self._derivatives = derivatives
-        self.rows = rows
-        self.values = values
-        self.by_values = owner.xp.zeros(values.shape)
-        self.grad_outputs: list[tuple[Tensor, Array]] = []
-
-    def gradient(self) -> Array:
-        """`k x size`: by_raw = by_values d(values)/d(raw), plus what autograd finds."""
-        owner = self._owner
-        gradient = self.by_values * self._derivatives
-        if not self.grad_outputs:
-            return gradient
-        tensors = [tensor for tensor, _ in self.grad_outputs]
-        grad_outputs = [
-            owner.xp.to_torch(by).sum_to_size(tensor.shape) for tensor, by in self.grad_outputs
-        ]
-        by = torch.autograd.grad(tensors, owner.parameters, grad_outputs, materialize_grads=True)
-        return gradient + owner.xp.from_torch(owner.joined(by))[self.rows]
+        entries = [xp.from_torch(one).reshape(len(raw), -1) for one in tensors]
+        return xp.concatenate([xp.from_numpy(raw), *entries], 1), pullback

@@ -1,23 +1,23 @@
-"""The log density of a model's hyperparameter priors, and its gradient.
+"""The log density of a model's hyperparameter priors, as steps of the loss's program.
 
-Gamma, log-normal and normal log densities are all polynomials in a value v and in log v, so one
-table of coefficients serves them together. A Beta prior on task correlations has its own closed
-form. Any other prior runs under autograd.
+Gamma, log-normal and normal priors on a hyperparameter have a closed form, and so has a Beta prior
+on task correlations. Any other prior runs under autograd.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from botorch.models.kernels.positive_index import PositiveIndexKernel
 from gpytorch.means import ConstantMean
 from gpytorch.priors import GammaPrior, LogNormalPrior, NormalPrior
 from torch import Tensor
 
-from botorch_dbe.gp.backend import Array
+from botorch_dbe.gp.density import distributions
+from botorch_dbe.gp.density.program import Node
 from botorch_dbe.gp.likelihood.gram import task_covariance
-from botorch_dbe.gp.likelihood.hyperparameters import Hyperparameters, Point, Source
+from botorch_dbe.gp.likelihood.hyperparameters import Hyperparameters
 from botorch_dbe.gp.recognition import alteration, known_kind, learns
 
 
@@ -47,31 +47,30 @@ def _is_fixed(prior: Any) -> bool:
     return prior._transform is None and not learns(prior) and not alteration(prior)
 
 
-def _coefficients(prior: Any) -> tuple[Any, ...] | None:
-    """The coefficients of 1, log v, (log v)², v and v² in the log density, if it has that form."""
+def _closed_form(prior: Any, module: Any, name: str, hyper: Hyperparameters) -> Node | None:
+    """The log density of a prior on the attribute `name`, if both have a closed form."""
     kind = known_kind(prior, [GammaPrior, LogNormalPrior, NormalPrior])
-    if kind is None or not _is_fixed(prior):
+    found = hyper.closed_form(module, name) if kind and _is_fixed(prior) else None
+    if found is None or not _broadcasts_to(prior, found[1]):
         return None
+    value, parameter = found
     if kind is GammaPrior:
-        shape, rate = prior.concentration.double(), prior.rate.double()
-        return shape * rate.log() - shape.lgamma(), shape - 1.0, 0.0, -rate, 0.0
-    centre, square = prior.loc.double(), -0.5 / (prior.scale**2).double()
-    constant = square * centre**2 - prior.scale.log() - 0.5 * math.log(2 * math.pi)
-    if kind is LogNormalPrior:
-        return constant, -2.0 * square * centre - 1.0, square, 0.0, 0.0
-    return constant, 0.0, 0.0, -2.0 * square * centre, square
+        concentration = hyper.spread(prior.concentration, parameter)
+        return distributions.gamma(value, concentration, hyper.spread(prior.rate, parameter))
+    # torch squares the scale in the prior's own precision, which can be float32.
+    scale = hyper.spread(prior.scale**2, parameter) ** 0.5
+    density = distributions.normal if kind is NormalPrior else distributions.log_normal
+    return density(value, hyper.spread(prior.loc, parameter), scale)
 
 
-def read_priors(model: Any, hyper: Hyperparameters) -> list[Source]:
-    """Terms of shape `k`, which add up to the log density."""
-    table = hyper.xp.zeros((5, hyper.count, hyper.size))
+def read_priors(model: Any, hyper: Hyperparameters) -> list[Node]:
+    """Terms that add up to the log density."""
     terms, others = [], []
     for _, module, prior, closure, _ in model.named_priors():
-        name, coefficients = _AttributeProbe.returned_by(closure), _coefficients(prior)
-        found = hyper.place(module, name) if name and coefficients else None
-        if coefficients and found and _broadcasts_to(prior, found[1]):
-            for row, value in zip(table, coefficients):
-                row[:, found[0]] += hyper.spread(value, found[1])
+        name = _AttributeProbe.returned_by(closure)
+        term = _closed_form(prior, module, name, hyper) if name else None
+        if term is not None:
+            terms.append(term)
         elif name == "_lower_triangle_corr" and _is_beta_on_tasks(prior, module):
             terms.append(_beta_on_correlations(prior, module, hyper))
         else:
@@ -82,7 +81,6 @@ def read_priors(model: Any, hyper: Hyperparameters) -> list[Source]:
         sums = (one.reshape(*one.shape[: len(hyper.batch)], -1).sum(-1) for one in each)
         return sum(sums, next(model.parameters()).new_zeros(()))
 
-    terms.append(_polynomial(table, hyper))
     return [*terms, hyper.traced(by_their_own_code, 0)] if others else terms
 
 
@@ -92,31 +90,6 @@ def _broadcasts_to(prior: Any, parameter: Tensor) -> bool:
     return not shape or torch.broadcast_shapes(shape, parameter.shape) == parameter.shape
 
 
-def _polynomial(table: Array, hyper: Hyperparameters) -> Source:
-    """The summed log densities, from the `5 x B x size` table of their coefficients."""
-    xp, constants = hyper.xp, table[0].sum(-1)
-    takes_log = (table[1:3] != 0.0).any(0).any(0)
-
-    whole = tuple(table[1:])
-
-    def density(point: Point) -> tuple[Array, Callable[[Array], None]]:
-        a, b, c, d = whole if isinstance(point.rows, slice) else table[1:, point.rows]
-        v = point.values
-        positive = xp.where(takes_log, v, 1.0)
-        log = xp.log(positive)
-        in_log, in_v = b * log, d * v
-        of_log, of_v = a + in_log, c + in_v
-
-        def add(by: Array) -> None:
-            # log p = constant + (a + b log v) log v + (c + d v) v
-            # d log p / dv = (a + 2 b log v) / v + c + 2 d v
-            point.by_values += by[:, None] * ((of_log + in_log) / positive + of_v + in_v)
-
-        return constants[point.rows] + (of_log * log + of_v * v).sum(-1), add
-
-    return density
-
-
 def _is_beta_on_tasks(prior: Any, module: Any) -> bool:
     kind = type(prior)  # By name, since older versions of BoTorch lack the class.
     is_beta = (kind.__module__, kind.__name__) == ("botorch.models.utils.priors", "BetaPrior")
@@ -124,28 +97,14 @@ def _is_beta_on_tasks(prior: Any, module: Any) -> bool:
     return bool(plain and known_kind(module, [PositiveIndexKernel]))
 
 
-def _beta_on_correlations(prior: Any, module: Any, hyper: Hyperparameters) -> Source:
-    """A Beta(a, b) density on each correlation r between two tasks, whose covariance is T."""
-    xp, tasks, covariance = hyper.xp, module.num_tasks, task_covariance(module, hyper)
+def _beta_on_correlations(prior: Any, module: Any, hyper: Hyperparameters) -> Node:
+    """A Beta density on each correlation Tᵢⱼ / √(Tᵢᵢ Tⱼⱼ) of two tasks, whose covariance is T."""
+    tasks = module.num_tasks
+    if tasks == 1:
+        return hyper.program.constant(0.0)
+    i, j = np.nonzero(np.tri(tasks, k=-1))
+    table = task_covariance(module, hyper)
+    variances = table.take(i * tasks + i) * table.take(j * tasks + j)
+    correlations = table.take(i * tasks + j) * variances**-0.5
     a, b = prior.concentration1.item(), prior.concentration0.item()
-    identity = xp.eye(tasks)
-    constant = math.lgamma(a + b) - math.lgamma(a) - math.lgamma(b)
-    pairs = 0.5 * (1.0 - identity)  # Each one stands on both sides of the diagonal.
-
-    def density(point: Point) -> tuple[Array, Callable[[Array], None]]:
-        # r = T / √(Tᵢᵢ Tⱼⱼ)
-        # dr = dT / √(Tᵢᵢ Tⱼⱼ) - r (dTᵢᵢ / Tᵢᵢ + dTⱼⱼ / Tⱼⱼ) / 2
-        # d log p / dr = (a - 1) / r - (b - 1) / (1 - r)
-        table, add_to_table = covariance(point)
-        own = table.diagonal(0, -2, -1)
-        norms = xp.sqrt(own[:, None] * own[..., None])
-        r = table / norms - 0.5 * identity
-
-        def add(by: Array) -> None:
-            by_r = by[:, None, None] * pairs * ((a - 1.0) / r - (b - 1.0) / (1.0 - r))
-            add_to_table(by_r / norms - identity * ((by_r * r).sum(-1) / own)[:, None])
-
-        logs = constant + (a - 1.0) * xp.log(r) + (b - 1.0) * xp.log1p(-r)
-        return (pairs * logs).sum((-1, -2)), add
-
-    return density
+    return distributions.beta(correlations, a, b)
