@@ -5,6 +5,7 @@
 #include "cells.h"
 #include "hypervolume.h"
 #include "moments.h"
+#include "tasks.h"
 
 namespace {
 
@@ -71,7 +72,7 @@ PyObject* run_utility(Arguments& a, Utility& utility, const char* axes_of_y, dou
   utility.q = a['q'], utility.S = a['s'];
   a.require(!utility.by_y || !utility.weight || utility.by_log_weight, "`by_log_weight` is None");
   Size threads = a.integer();
-  return run(a, [&] { for_items(utility, a['b'], work * a['q'] * a['s'], threads); });
+  return run(a, [&] { for_items_in_tasks(utility, a['b'], work * a['q'] * a['s'], threads); });
 }
 
 PyObject* improvement(Arguments& a) {

@@ -26,11 +26,16 @@ void for_tasks(const Task& task, Size count, double work, Size threads) {
   if (threads < 2) return run_items(loop, 0, count);
   struct Queue {
     std::atomic<Size> started{0}, finished{0};
+    std::atomic<bool> out_of_memory{false};
   };
   auto queue = std::make_shared<Queue>();
   auto take = [queue, count, shared = &loop] {
     for (Size i = queue->started++; i < count; i = queue->started++) {
-      run_items(*shared, i, i + 1);
+      try {
+        run_items(*shared, i, i + 1);
+      } catch (const std::exception&) {
+        queue->out_of_memory = true;
+      }
       ++queue->finished;
     }
   };
@@ -40,4 +45,14 @@ void for_tasks(const Task& task, Size count, double work, Size threads) {
   }
   take();
   wait_until([&] { return queue->finished == count; });
+  if (queue->out_of_memory) throw std::bad_alloc();
+}
+
+// `for_items`, in a few tasks for each thread. `work` is in nanoseconds for each item.
+template <class Loop>
+void for_items_in_tasks(const Loop& loop, Size count, double work, Size threads) {
+  Size parts =
+      threads < 2 || work * count < 2e5 ? 1 : std::min(4 * std::min(threads, count), count);
+  auto task = [&](Size i) { loop(count * i / parts, count * (i + 1) / parts); };
+  for_tasks(task, parts, work * count, threads);
 }

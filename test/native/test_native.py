@@ -259,6 +259,7 @@ def test_a_large_fit_is_the_same_on_any_number_of_threads(n):
 def test_the_cells_are_botorchs(seed, m, n, ties, single):
     Y = torch.tensor(np.random.default_rng(seed).normal(size=(n, m)))
     Y = ((2 * Y).round() if ties else Y).to(torch.float32 if single else F64)
+    Y = torch.cat([Y, Y[: n // 2]]) if ties else Y
     reference = Y.new_full((m,), -1.5)
     theirs, ours = (
         FastNondominatedPartitioning(reference, Y),
@@ -266,6 +267,7 @@ def test_the_cells_are_botorchs(seed, m, n, ties, single):
     )
     for _ in range(2):
         assert type(ours) is type(theirs) and vars(ours).keys() == vars(theirs).keys()
+        assert ours.pareto_Y.dtype == Y.dtype and ours.pareto_Y.equal(theirs.pareto_Y)
         for name in {"_U", "_Z", "_U2", "_Z2", "hypercell_bounds"} & set(dir(theirs)):
             assert getattr(ours, name).equal(getattr(theirs, name))
         for one in (theirs, ours):

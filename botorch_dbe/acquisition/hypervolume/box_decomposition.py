@@ -13,23 +13,23 @@ from botorch.utils.multi_objective.box_decompositions import FastNondominatedPar
 
 from botorch_dbe.native import loops
 
+_MOST_COMPARED = 500  # Points, each with every other. For more, BoTorch has a leaner way.
+
 
 def partition_space(partitioning: Any, by_botorch: Callable[[Any], None]) -> None:
     """Replaces `_partition_space`, and leaves to `by_botorch` what the loops cannot do."""
     front = partitioning._neg_pareto_Y
     plain = type(partitioning) is FastNondominatedPartitioning and front.ndim == 2
-    readable = all(map(_is_readable, (front, partitioning._neg_ref_point)))
-    if loops is None or not plain or not readable:
+    points, reference = _read(front), _read(partitioning._neg_ref_point)
+    if loops is None or not plain or points is None or reference is None:
         return by_botorch(partitioning)
-    points = front.double().numpy()
-    reference = partitioning._neg_ref_point.double().numpy()
     # The upper bounds of the negated front are the corners of the region that it leaves. Those of
     # the corners, in turn, give that region's cells.
     corners = _upper_bounds(points, np.full_like(reference, -np.inf), reference)
     tops = _upper_bounds(-corners[:, -1], -reference, np.full_like(reference, np.inf))
     m = len(reference)
     lower = np.where(np.arange(m)[:, None] < np.arange(m), tops[:, :m], -np.inf).max(1)
-    cells = np.stack([lower, tops[:, m]])
+    cells = np.array([lower, tops[:, m]])
     cells[0, :, 0] = tops[:, 0, 0]
     cells[1, :, 0] = np.inf
 
@@ -44,17 +44,36 @@ def partition_space(partitioning: Any, by_botorch: Callable[[Any], None]) -> Non
     partitioning.hypercell_bounds = tensor(cells[:, has_volume])
 
 
-def _is_readable(points: torch.Tensor) -> bool:
-    """The loops mark open ends by infinity, which integers cannot hold, and keep no graph."""
+def _read(points: torch.Tensor) -> np.ndarray | None:
+    """The points in float64, or None if the loops cannot stand in for BoTorch on them."""
+    # They mark open ends by infinity, which integers cannot hold, and keep no graph.
     if not points.is_cpu or not points.is_floating_point() or points.requires_grad:
-        return False
-    return bool(points.numel() and points.isfinite().all())
+        return None
+    array = points.double().numpy()
+    return array if array.size and np.isfinite(array).all() else None
+
+
+def _negated_front(partitioning: Any) -> torch.Tensor:
+    """Replaces `_compute_pareto_Y`, whose many small tensors cost more than the cells do."""
+    negated = partitioning._neg_Y
+    points, reference = _read(negated), _read(partitioning._neg_ref_point)
+    plain = negated.ndim == 2 and len(negated) <= _MOST_COMPARED and not partitioning.sort
+    if not plain or points is None or reference is None or reference.shape != points.shape[1:]:
+        return FastNondominatedPartitioning._compute_pareto_Y(partitioning)
+    points = points[(points < reference).all(1)]
+    columns, order = np.ascontiguousarray(points.T), np.arange(len(points))
+    no_worse = (columns[:, :, None] <= columns[:, None]).all(0)  # Point i, compared with point j.
+    # Among equal points the first stays.
+    beats = no_worse & (~no_worse.T | (order[:, None] < order))
+    return torch.from_numpy(points[~beats.any(0)]).to(negated.dtype)
 
 
 def _upper_bounds(points: np.ndarray, floor: np.ndarray, ceiling: np.ndarray) -> np.ndarray:
     """`k x (m + 1) x m`: for each bound below `ceiling`, its m defining points and itself."""
     m = len(ceiling)
-    first = np.vstack([np.where(np.eye(m, dtype=bool), ceiling, floor), ceiling])
+    first = np.empty((m + 1, m))
+    first[:m] = floor
+    first[m] = first.reshape(-1)[: m * m : m + 1] = ceiling  # The last row, and the diagonal.
     found = loops.bounds(np.ascontiguousarray(points), first)
     return np.frombuffer(found).reshape(-1, m + 1, m)
 
@@ -62,12 +81,13 @@ def _upper_bounds(points: np.ndarray, floor: np.ndarray, ceiling: np.ndarray) ->
 def _compiled_partitioning(
     ref_point: torch.Tensor, Y: torch.Tensor
 ) -> FastNondominatedPartitioning:
-    """A `FastNondominatedPartitioning` whose constructor has used `partition_space`."""
+    """A `FastNondominatedPartitioning` whose constructor has used the functions above."""
     made = FastNondominatedPartitioning.__new__(FastNondominatedPartitioning)
     by_botorch = FastNondominatedPartitioning._partition_space
     vars(made)["_partition_space"] = lambda: partition_space(made, by_botorch)
+    vars(made)["_compute_pareto_Y"] = lambda: _negated_front(made)
     FastNondominatedPartitioning.__init__(made, ref_point, Y)
-    del vars(made)["_partition_space"]
+    del vars(made)["_partition_space"], vars(made)["_compute_pareto_Y"]
     return made
 
 
