@@ -2,7 +2,7 @@
 // `gp/density/operations.py` has the same as array code, with the formulas.
 #pragma once
 #include "evidence.h"
-#include "kernels.h"
+#include "gram.h"
 
 enum Operation {
   kVariable,
@@ -131,29 +131,23 @@ inline void pull_inner(const Matrix& out, const Matrix& x, const Matrix& y, doub
   }
 }
 
-// `scratch` has room for the n x n slopes, the n x d gradient by z, and d unit scales.
+// `scratch` has room for the n x n slopes and the n x d gradient by z.
 struct StationaryGram {
   const Matrix &out, &z;
   Size radial;
   double* scratch;
 
-  static Size room(const Matrix& z) { return z.rows * z.rows + z.size() + z.columns; }
-  double* slopes() const { return radial == kRBF ? out.value : scratch; }
-  double* by_z() const { return scratch + out.size(); }
-  double* ones() const { return by_z() + z.size(); }
-  KernelRows rows() const { return {z.value, z.value, ones(), 1, z.columns, z.rows, z.rows, true}; }
+  static Size room(const Matrix& z) { return z.rows * z.rows + z.size(); }
 
   void forward() const {
-    std::fill_n(ones(), z.columns, 1.0);
-    rows().forward(radial, out.value, radial == kRBF ? nullptr : slopes(), 0, z.rows);
-    mirror(out.value, z.rows);
-    if (radial != kRBF) mirror(slopes(), z.rows);
+    Gram{z.value, z.rows, z.columns}.forward(radial, out.value, radial == kRBF ? nullptr : scratch);
   }
 
-  // Each point stands in a row and in a column, and `by` is symmetric.
   void pullback() const {
-    rows().pullback(slopes(), out.by, by_z(), 0, z.rows);
-    add_scaled(z.by, 2.0, by_z(), z.size());
+    const double* slopes = radial == kRBF ? out.value : scratch;
+    double* by_z = scratch + out.size();
+    Gram{z.value, z.rows, z.columns}.pullback(slopes, out.by, by_z);
+    add_scaled(z.by, 1.0, by_z, z.size());
   }
 };
 

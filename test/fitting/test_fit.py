@@ -9,7 +9,14 @@ import pytest
 import torch
 from botorch.exceptions.errors import ModelFittingError
 from botorch.fit import fit_gpytorch_mll
-from botorch.models import ModelListGP, MultiTaskGP, SingleTaskGP, SingleTaskVariationalGP
+from botorch.models import (
+    ModelListGP,
+    MultiTaskGP,
+    SingleTaskGP,
+    SingleTaskMultiFidelityGP,
+    SingleTaskVariationalGP,
+)
+from botorch.models.transforms.input import ChainedInputTransform, InputStandardize, Log10, Warp
 from botorch.optim.closures import get_loss_closure
 from botorch.optim.fit import fit_gpytorch_mll_torch
 from gpytorch import constraints, kernels, likelihoods, priors
@@ -29,6 +36,7 @@ from set_ups import Draw, random_model
 from botorch_dbe import fit_gpytorch_mll_fused, record
 from botorch_dbe.errors import SearchWarning
 from botorch_dbe.gp.backend import COMPILED, NUMPY, TorchBackend
+from botorch_dbe.gp.likelihood.evidence import _MOST_COMPILED
 from botorch_dbe.gp.likelihood.loss import LOSSES, Loss
 from botorch_dbe.gp.prior import stationary
 
@@ -77,6 +85,8 @@ def assert_gpytorchs_loss(model, under_autograd=None, kind=ExactMarginalLogLikel
             )
             np.testing.assert_allclose(gradients, expected[rows], rtol=1e-5, atol=1e-6)
         assert under_autograd in (None, loss.hyper.under_autograd)
+        small = model.train_targets.shape[-1] <= _MOST_COMPILED
+        assert bool(loss.density.capsules) == (xp.loops is not None and small)
 
 
 @pytest.mark.parametrize("name", FITTED)
@@ -87,6 +97,38 @@ def test_the_loss_and_its_gradient(name, seed, m, kind):
     closed = name in ("stationary", "composite", "mixed", "indexed", "task column", "output tasks")
     for one in getattr(model, "models", [model]):
         assert_gpytorchs_loss(one, False if closed else None, kind)
+
+
+@pytest.mark.parametrize("m", [1, 2])
+@pytest.mark.parametrize("place", ["alone", "last", "first"])
+def test_a_warp(place, m):
+    X, Y = data(m=m)
+    prior = priors.LogNormalPrior(0.0, 0.75)
+    warp = Warp(3, [2, 0], concentration0_prior=prior, batch_shape=torch.Size([m] * (m - 1)))
+    warp.concentration0.data.uniform_(0.5, 2.0), warp.concentration1.data.uniform_(0.5, 2.0)
+    model = SingleTaskGP(X, Y)
+    model.input_transform = {
+        "alone": warp,
+        "last": ChainedInputTransform(first=InputStandardize(3), second=warp),
+        "first": ChainedInputTransform(first=warp, second=Log10([0])),
+    }[place].to(X)
+    assert_gpytorchs_loss(model, under_autograd=place == "first")
+
+
+@pytest.mark.parametrize("truncated", [False, True])
+@pytest.mark.parametrize("iteration", [None, 1])
+def test_multi_fidelity_kernels(truncated, iteration):
+    X, Y = data(m=2)
+    X = X.clamp(0, 1)
+    X[:3, 1:], X[3, 1:] = 1.0, 0.0
+    model = SingleTaskMultiFidelityGP(
+        X, Y, iteration_fidelity=iteration, data_fidelities=[2], linear_truncated=truncated
+    )
+    assert_gpytorchs_loss(model, under_autograd=False)
+
+
+def test_more_points_than_one_compiled_call_takes():
+    assert_gpytorchs_loss(SingleTaskGP(*data(_MOST_COMPILED + 1)))
 
 
 def test_a_matrix_that_is_inverted_by_halves():
@@ -167,7 +209,7 @@ SET_UPS = {
 @pytest.mark.parametrize("name", SET_UPS)
 def test_it_reaches_botorchs_loss(name):
     model = SET_UPS[name]()
-    assert_gpytorchs_loss(model, {"unknown priors": True, "shared": None}.get(name, False))
+    assert_gpytorchs_loss(model, {"unknown priors": True}.get(name, False))
     theirs, ours, report = both(model)
     assert (report.evaluator, len(report.restarts)) == (
         "fused",

@@ -3,7 +3,8 @@
 Each takes `xp`, its step's option, and its operands, which are `k x rows x columns` for k points,
 or `1 x rows x columns` if they are constant. It returns its result and, for each operand, the
 pullback from the gradient by the result to that by the operand. The caller sums a pullback's result
-over the axes along which the operand was broadcast. No pullback changes its argument.
+over the axes along which the operand was broadcast. A pullback is called at most once, and does not
+change its argument.
 """
 
 import math
@@ -111,11 +112,13 @@ def evidence(xp: Backend, option: Factorization, K: Array, noise: Array, r: Arra
     if option.leaves_one_out:
         twice, weights, W = _leave_one_out(xp, weights, W)
     value = xp.where(xp.isnan(twice), -math.inf, -0.5 * twice)
-    return value[:, None, None], (
-        lambda by: -0.5 * by * W,
-        lambda by: -0.5 * by * W.diagonal(0, -2, -1)[:, None],
-        lambda by: -by * weights[:, None],
-    )
+    diagonal = W.diagonal(0, -2, -1)[:, None] + 0.0
+
+    def to_kernel(by: Array) -> Array:
+        return xp.multiply(W, -0.5 * by, out=W)  # In place, since W can be large.
+
+    pullbacks = (to_kernel, lambda by: -0.5 * by * diagonal, lambda by: -by * weights[:, None])
+    return value[:, None, None], pullbacks
 
 
 def _leave_one_out(xp: Backend, weights: Array, W: Array) -> tuple[Array, Array, Array]:
