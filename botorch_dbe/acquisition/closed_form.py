@@ -25,6 +25,8 @@ from botorch_dbe.gp.recognition import Unsupported, known_kind, recognise
 
 # A chunk reads the n x n root once. With fewer rows than this, that read would dominate.
 _MIN_ROWS = 128
+# From this n on, twice as many rows take long enough for the compiled loop to share among threads.
+_THREADED_WIDTH = 900
 
 
 @dataclass(frozen=True)
@@ -121,7 +123,8 @@ def _on_moments(xp: Backend, moment_function: MomentFunction, q: int) -> ClosedF
 
     points = q if pending is None else q + len(pending)
     row_width = max(output.width for output in moment_function.outputs)
-    rows = max(xp.chunk_elements // row_width, _MIN_ROWS)
+    least_rows = _MIN_ROWS if row_width < _THREADED_WIDTH else 2 * _MIN_ROWS
+    rows = max(xp.chunk_elements // row_width, least_rows)
     chunk = min(
         rows // points // moment_function.copies, xp.chunk_elements // moment_function.width
     )

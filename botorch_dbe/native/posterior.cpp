@@ -57,8 +57,12 @@ PyObject* moments(Arguments& a) {
   double *G = a.output("G", "bqw"), *projected = a.output("projected", "bqr");
   double* covariance = a.output("covariance", "bqq");
   Size radial = read_radial(a), threads = a.integer();
+  // The q-batches whose kernel rows stay in the CPU's cache, while each panel passes over them.
+  Size block = std::max<Size>(60000 / (gp.rows.q * gp.rows.width), 1);
   auto loop = [&](Size first, Size last) {
-    gp.forward(radial, G, projected, covariance, first, last);
+    for (Size start = first; start < last; start += block) {
+      gp.forward(radial, G, projected, covariance, start, std::min(start + block, last));
+    }
   };
   return run(a, [&] { for_items(loop, a['b'], work_of(gp), threads); });
 }
@@ -74,8 +78,6 @@ PyObject* moments_pullback(Arguments& a) {
   };
   return run(a, [&] { for_items(loop, a['b'], work_of(gp), threads); });
 }
-
-// Returns the total, or None if the matrix is not positive definite.
 
 }  // namespace
 

@@ -36,7 +36,7 @@ MomentsPullback = Callable[[Moments], Array]
 # From mapped points to the rows [μ, v, w, loadings], the covariance without w wᵀ, and the pullback
 # to those points. That takes the gradient by [w, loadings] in the place of the loadings'.
 Projection = Callable[[Array], tuple[Array, Array, Callable[[Moments], Array | None]]]
-_MOST_COMPILED = 640  # Training inputs. Products with more stay with BLAS.
+_MOST_COMPILED = 2048  # Training inputs. Products with more stay with BLAS.
 _LEAST_PIVOT = 1e-15  # As a share of the prior variance.
 
 

@@ -7,9 +7,16 @@ import torch
 from botorch.models.utils.assorted import gpt_posterior_settings
 from gpytorch.models import exact_prediction_strategies as strategies
 from gpytorch.utils.memoize import add_to_cache
+from linear_operator.operators import (
+    AddedDiagLinearOperator,
+    RootLinearOperator,
+    TriangularLinearOperator,
+)
 from torch import Tensor
 
 from botorch_dbe.gp.recognition import Unsupported
+
+_BLOCK = 64  # Rows at a time, in the inverse of a triangle.
 
 
 def read_caches(gp: Any) -> tuple[Tensor, Tensor]:
@@ -40,9 +47,50 @@ def _strategy_arguments(gp: Any) -> tuple[Any, ...]:
 
 
 def _share_factorization(strategy: Any) -> None:
-    """Fill the mean's cache from the covariance's Cholesky root: GPyTorch would find it twice."""
+    """Fill both caches from GPyTorch's Cholesky root L of K, which it would find twice.
+
+    K and L never come from our closed forms, so that the final check stays independent of them.
+    """
     default = type(strategy) is strategies.DefaultPredictionStrategy
-    if default and gpytorch.settings.fast_computations.solves.off():
-        residuals = (strategy.train_labels - strategy.train_prior_dist.loc)[..., None]
-        solved = strategy.lik_train_train_covar.cholesky()._cholesky_solve(residuals)
-        add_to_cache(strategy, "mean_cache", solved[..., 0], "ignore")  # Keyed by the NaN policy.
+    if not default or gpytorch.settings.fast_computations.solves.on():
+        return
+    covariance = strategy.lik_train_train_covar
+    root = covariance.cholesky()
+    residuals = (strategy.train_labels - strategy.train_prior_dist.loc)[..., None]
+    if residuals.shape[-2] > 4 * _BLOCK and _is_dense(covariance):
+        L = root.to_dense()
+        whitened = torch.linalg.solve_triangular(L, residuals, upper=False)
+        weights = torch.linalg.solve_triangular(L.mT, whitened, upper=True)
+        inverse_root = TriangularLinearOperator(_inverse(L).mT, upper=True)
+        add_to_cache(covariance, "root_inv_decomposition", RootLinearOperator(inverse_root))
+    else:
+        weights = root._cholesky_solve(residuals)
+    add_to_cache(strategy, "mean_cache", weights[..., 0], "ignore")  # Keyed by the NaN policy.
+
+
+def _is_dense(covariance: Any) -> bool:
+    """Whether GPyTorch would invert a dense L, in float64 on the CPU."""
+    return (
+        type(covariance) is AddedDiagLinearOperator
+        and (covariance.device.type, covariance.dtype) == ("cpu", torch.float64)
+        and gpytorch.settings.fast_computations.covar_root_decomposition.off()
+    )
+
+
+def _inverse(roots: Tensor) -> Tensor:
+    """The inverses of lower triangular `... x n x n` matrices, stored by columns as LAPACK's are.
+
+    It solves L X = I by forward substitution, a block of rows at a time. X is zero to the right of
+    the block, and to skip that part saves two thirds of the work.
+    """
+    n = roots.shape[-1]
+    inverses = roots.new_zeros(roots.shape).mT
+    inverses.diagonal(0, -2, -1).fill_(1.0)
+    for L, X in zip(roots.reshape(-1, n, n), inverses.view(-1, n, n)):
+        for start in range(0, n, _BLOCK):
+            end = start + _BLOCK
+            block = slice(start, end)
+            solved = torch.linalg.solve_triangular(L[block, block], X[block, :end], upper=False)
+            X[block, :end] = solved
+            X[end:, :end].addmm_(L[end:, block], solved, alpha=-1.0)
+    return inverses
