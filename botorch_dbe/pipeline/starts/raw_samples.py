@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 from botorch.exceptions.errors import UnsupportedError
 from botorch.optim.initializers import sample_points_around_best
 from torch import Tensor
@@ -23,6 +22,7 @@ from botorch_dbe.pipeline.options import Options
 from botorch_dbe.pipeline.randomness import Randomness
 from botorch_dbe.pipeline.starts.hit_and_run import sample_polytope
 from botorch_dbe.pipeline.starts.observed import observed_points
+from botorch_dbe.pipeline.starts.sobol import sobol_points
 from botorch_dbe.runtime.gpytorch_lock import lock_for
 from botorch_dbe.space.fixed_features import Level
 from botorch_dbe.space.projection import project
@@ -94,7 +94,7 @@ class RawSampler:
     def _sobol(self, n: int, dimension: int, seed: int | None) -> np.ndarray:
         if dimension > SobolEngine.MAXDIM:
             return self.randomness.numpy().random((n, dimension))
-        return SobolEngine(dimension, scramble=True, seed=seed).draw(n, dtype=torch.float64).numpy()
+        return sobol_points(n, dimension, seed)
 
     def _generated(self, level: Level, n: int, seed: int | None) -> np.ndarray:
         assert self.generator is not None
