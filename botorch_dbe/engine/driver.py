@@ -46,7 +46,7 @@ def _run(
     deadline: Deadline,
 ) -> tuple[list[RestartResult], list[int]]:
     loop = SteppedLoop()  # type: ignore[abstract]
-    round_ = Round(loop)
+    round_ = Round(asyncio.Future(loop=loop))
     width = max(len(problem.x0) for problem in problems)
     tasks: list[asyncio.Task[RestartResult]] = []
     errors: list[Exception] = []
@@ -56,8 +56,8 @@ def _run(
             restart = Restart(index, problem, round_, settings.max_evaluations)
             tasks.append(asyncio.Task(_run_restart(solver, restart, settings, errors), loop=loop))
         loop.run_ready()
-        while round_.requests and not errors:
-            batch_sizes.append(len(round_.requests))
+        while round_.points and not errors:
+            batch_sizes.append(len(round_.points))
             _evaluate_round(round_, evaluate, width, deadline)
             loop.run_ready()
         if errors:
@@ -92,16 +92,21 @@ async def _run_restart(
 
 def _evaluate_round(round_: Round, evaluate: Evaluate, width: int, deadline: Deadline) -> None:
     """Evaluate the waiting points, padded to `width` variables, and give each task its row."""
-    indices, points, futures = zip(*round_.requests)
-    round_.requests.clear()
-    joined = bytearray().join([point.ljust(8 * width, b"\0") for point in points])
-    values, gradients = evaluate(indices, np.frombuffer(joined).reshape(len(points), width))
+    evaluated, indices, points = round_.evaluated, tuple(round_.indices), round_.points
+    joined = bytearray().join(points)
+    if len(joined) < 8 * width * len(points):
+        joined = bytearray().join([point.ljust(8 * width, b"\0") for point in points])
+    values, gradients = evaluate(indices, np.ndarray((len(points), width), buffer=joined))
     round_.out_of_time = deadline.passed
-    finite = np.isfinite(gradients)
-    all_finite = np.count_nonzero(finite) == finite.size  # A fraction of the cost of `all`.
-    for row, (future, value) in enumerate(zip(futures, values.tolist())):
-        usable = math.isfinite(value) and (all_finite or finite[row].all())
-        future.set_result((value, gradients[row], usable))
+    round_.evaluated = asyncio.Future(loop=evaluated.get_loop())
+    round_.indices, round_.points = [], []
+    numbers = values.tolist()
+    # One number that is finite only if all values and gradients are: the cheapest test.
+    if math.isfinite(sum(numbers) + float(np.vdot(gradients, gradients))):
+        finite = [True] * len(numbers)
+    else:
+        finite = (np.isfinite(values) & np.isfinite(gradients).all(1)).tolist()
+    evaluated.set_result([(numbers[i], gradients[i], finite[i]) for i in range(len(numbers))])
 
 
 @cache

@@ -73,14 +73,16 @@ class Round:
     """What the restarts share with the driver.
 
     Attributes:
-        loop: The event loop of their tasks.
-        requests: For each waiting restart: its index, its point as bytes, and the future that gets
-            the value, the gradient, and whether both are finite.
+        evaluated: The future that all of them wait for. It gets a row for each: the value, the
+            gradient, and whether both are finite.
+        indices: The indices of the waiting restarts.
+        points: Their points, as bytes.
         out_of_time: Whether the deadline had passed at the end of the latest evaluation.
     """
 
-    loop: asyncio.AbstractEventLoop
-    requests: list[tuple[int, bytes, asyncio.Future]] = field(default_factory=list)
+    evaluated: asyncio.Future[list[tuple[float, np.ndarray, bool]]]
+    indices: list[int] = field(default_factory=list)
+    points: list[bytes] = field(default_factory=list)
     out_of_time: bool = False
 
 
@@ -122,9 +124,10 @@ class Restart:
         if self.evaluations and point == self._latest[0]:  # SciPy, too, does not ask twice.
             return self._latest[1:]
         round_ = self._round
-        future: asyncio.Future = asyncio.Future(loop=round_.loop)
-        round_.requests.append((self._index, point, future))
-        value, gradient, finite = await future
+        row = len(round_.points)
+        round_.indices.append(self._index)
+        round_.points.append(point)
+        value, gradient, finite = (await round_.evaluated)[row]
         if round_.out_of_time and math.isnan(value):  # The round was cut short before this point.
             raise Stopped(StopReason.TIMEOUT)
         self._record_evaluation(x, point, value)
