@@ -70,8 +70,8 @@ def fit_fully_bayesian_model_nuts_fused(
     """
     if not isinstance(model, Module) or not hasattr(model, "pyro_model"):
         raise NotFullyBayesianError(
-            f"`model` is a {type(model).__name__}, which has no `pyro_model`. Pass a fully Bayesian "
-            "model, such as a `SaasFullyBayesianSingleTaskGP`; of a model list, pass each member."
+            f"`model` is a {type(model).__name__}, which has no `pyro_model`. Pass a fully "
+            "Bayesian model, such as a `SaasFullyBayesianSingleTaskGP`, or each member of a list."
         )
     if not isinstance(max_tree_depth, tuple):  # NumPyro takes a pair: in the warm-up, and after.
         max_tree_depth = _integer("max_tree_depth", max_tree_depth, least=1)

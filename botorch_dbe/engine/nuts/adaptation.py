@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 _TARGET_ACCEPTANCE = 0.8
+_DRAWS_PER_DIMENSION = 2
 
 
 class DualAveraging:
@@ -58,26 +59,13 @@ def mass_windows(warmup_steps: int) -> list[range]:
 def inverse_mass_root(draws: np.ndarray) -> np.ndarray:
     """The `p x p` Cholesky root of the covariance that `n x p` draws suggest.
 
-    A window often has fewer draws than dimensions. Its own covariance is then singular, and would
-    all but freeze the chain in the other directions. So the correlations are shrunk towards zero,
-    by the share of them that is noise.
+    With few draws for each dimension their covariance is singular, or nearly so. It would all but
+    freeze the chain in some directions, so then only its diagonal is used.
     """
     n, p = draws.shape
     centred = draws - draws.mean(axis=0)
     covariance = centred.T @ centred / (n - 1)
-    shrinkage = _noise_share(centred)
-    covariance = (1 - shrinkage) * covariance + shrinkage * np.diag(covariance.diagonal())
+    if n < _DRAWS_PER_DIMENSION * p:
+        covariance = np.diag(covariance.diagonal())
+    # It is averaged with 0.001 I, which counts for five draws.
     return np.linalg.cholesky((n * covariance + 5e-3 * np.eye(p)) / (n + 5))
-
-
-def _noise_share(centred: np.ndarray) -> float:
-    """Σ Var(r_ij) / Σ r_ij² over the correlations with i ≠ j (Schäfer and Strimmer, 2005)."""
-    n, p = centred.shape
-    scores = centred / np.maximum(centred.std(axis=0), 1e-150)
-    pairs = ~np.eye(p, dtype=bool)
-    squares = (scores.T @ scores / n)[pairs] ** 2
-    # r_ij is the mean of the n products z_i z_j.
-    variances = (((scores**2).T @ scores**2 / n)[pairs] - squares) / (n - 1)
-    if not squares.any():
-        return 1.0
-    return float(np.clip(variances.sum() / squares.sum(), 1e-6, 1.0))

@@ -68,9 +68,10 @@ def recognise_pyro_model(pyro_model: Any) -> type:
     # The class that comes first in the method resolution order has the last word.
     expected = {key: value for one in reversed(classes) for key, value in vars(one).items()}
     for method, function in expected.items():
-        if callable(function) and method not in _OUTSIDE_THE_DENSITY:
-            if getattr_static(pyro_model, method) is not function or not is_botorchs(function):
-                raise Unsupported(f"{name} has a `{method}` of its own")
+        if not callable(function) or method in _OUTSIDE_THE_DENSITY:
+            continue
+        if getattr_static(pyro_model, method) is not function or not is_botorchs(function):
+            raise Unsupported(f"{name} has a `{method}` of its own")
     return kind
 
 
