@@ -3,27 +3,48 @@
 
 #include <memory>
 
+#include "log_density.h"
 #include "program.h"
 
 namespace {
+
+// One density of a program's batch. They share its memory, and so one thread at a time.
+struct Member : LogDensity {
+  std::shared_ptr<Program> program;
+  Size index;
+
+  Member(std::shared_ptr<Program> owner, Size i) : program(std::move(owner)), index(i) {}
+  Size size() const override { return program->size(); }
+  double operator()(const double* x, double* gradient) override {
+    return program->evaluate(index, x, gradient);
+  }
+};
 
 LogDensity* held(const void* pointer) {
   return static_cast<LogDensity*>(const_cast<void*>(pointer));
 }
 
-// (steps, data, size) -> a capsule with the `LogDensity` that they describe.
-PyObject* density(Arguments& a) {
-  a.bind('f', Program::kFields);
-  const double *steps = a.input("steps", "sf"), *data = a.input("data", "m");
-  Size size = a.integer();
-  a.finish();
-  std::unique_ptr<LogDensity> program =
-      std::make_unique<Program>(steps, a['s'], data, a['m'], size);
-  PyObject* capsule = PyCapsule_New(program.get(), kLogDensity, [](PyObject* self) {
+PyObject* in_capsule(std::unique_ptr<LogDensity> owned) {
+  PyObject* capsule = PyCapsule_New(owned.get(), kLogDensity, [](PyObject* self) {
     delete held(PyCapsule_GetPointer(self, kLogDensity));
   });
-  if (capsule) program.release();
+  if (capsule) owned.release();
   return capsule;
+}
+
+// (steps, data, size, threads) -> a list with a `LogDensity` for each row of `data`.
+PyObject* density(Arguments& a) {
+  a.bind('f', Program::kFields);
+  const double *steps = a.input("steps", "sf"), *data = a.input("data", "bm");
+  Size size = a.integer(), threads = a.integer();
+  a.finish();
+  auto program = std::make_shared<Program>(steps, a['s'], data, a['b'], a['m'], size, threads);
+  std::unique_ptr<PyObject, void (*)(PyObject*)> list(PyList_New(a['b']), Py_DecRef);
+  for (Size i = 0; list && i < a['b']; ++i) {
+    PyObject* capsule = in_capsule(std::make_unique<Member>(program, i));
+    if (!capsule || PyList_SetItem(list.get(), i, capsule)) throw PythonError();
+  }
+  return list.release();
 }
 
 // (density, x, gradient) -> the value at x. It fills `gradient`.
@@ -36,11 +57,11 @@ PyObject* density_at(Arguments& a) {
   return PyFloat_FromDouble(value);
 }
 
-// (density) -> the largest jitter so far.
+// (density) -> the largest jitter so far, in its whole batch.
 PyObject* density_jitter(Arguments& a) {
-  auto* program = dynamic_cast<Program*>(held(a.capsule(kLogDensity)));
+  auto* member = dynamic_cast<Member*>(held(a.capsule(kLogDensity)));
   a.finish();
-  return PyFloat_FromDouble(program ? program->largest_jitter : 0.0);
+  return PyFloat_FromDouble(member ? member->program->largest_jitter : 0.0);
 }
 
 }  // namespace

@@ -139,19 +139,21 @@ struct StationaryGram {
 
   static Size room(const Matrix& z) { return z.rows * z.rows + z.size(); }
 
-  void forward() const {
-    Gram{z.value, z.rows, z.columns}.forward(radial, out.value, radial == kRBF ? nullptr : scratch);
+  void forward(Size threads) const {
+    Gram{z.value, z.rows, z.columns}.forward(radial, out.value, radial == kRBF ? nullptr : scratch,
+                                             threads);
   }
 
-  void pullback() const {
+  void pullback(Size threads) const {
     const double* slopes = radial == kRBF ? out.value : scratch;
     double* by_z = scratch + out.size();
-    Gram{z.value, z.rows, z.columns}.pullback(slopes, out.by, by_z);
+    Gram{z.value, z.rows, z.columns}.pullback(slopes, out.by, by_z, threads);
     add_scaled(z.by, 1.0, by_z, z.size());
   }
 };
 
-// `scratch` has room for W and α, and for K⁻¹ and two vectors if one is left out at a time.
+// `scratch` has room for W, α and the noise, and for K⁻¹ and two more vectors if one is left out at
+// a time.
 struct GaussianDensity {
   const Matrix &out, &K, &noise, &residuals;
   bool leaves_one_out;
@@ -164,13 +166,14 @@ struct GaussianDensity {
   double* weights() const { return scratch + K.size(); }
 
   // Returns the jitter that it took; inf if none was enough for a matrix without NaN.
-  double forward(const Doubles& jitters) const {
+  double forward(const double* jitters, Size count, Size threads) const {
     Size n = K.rows;
-    for (double jitter : jitters) {
-      std::copy_n(K.value, n * n, W());
-      for (Size i = 0; i < n; ++i) W()[i * n + i] += noise.value[noise.size() > 1 ? i : 0] + jitter;
-      double total;
-      if (!Evidence(W(), residuals.value, n).solve(weights(), total)) continue;
+    double *added = weights() + n, total;
+    for (Size attempt = 0; attempt < count; ++attempt) {
+      double jitter = jitters[attempt];
+      for (Size i = 0; i < n; ++i) added[i] = noise.value[noise.size() > 1 ? i : 0] + jitter;
+      if (!Evidence(W(), residuals.value, n, K.value, added).solve(weights(), total, threads))
+        continue;
       if (leaves_one_out) total = leave_one_out();
       *out.value = std::isnan(total) ? -kInfinity : -0.5 * total;
       return jitter;

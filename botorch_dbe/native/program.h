@@ -3,10 +3,10 @@
 #pragma once
 #include <stdexcept>
 
-#include "log_density.h"
 #include "operations.h"
 
-class Program : public LogDensity {
+// It serves a batch of densities that differ in their constants, one at a time.
+class Program {
  public:
   // A row of the table of steps has the operation, the result's rows and columns, three earlier
   // steps as operands, an option, and the start and length of the step's part of `data`.
@@ -16,12 +16,18 @@ class Program : public LogDensity {
 
   double largest_jitter = 0.0;  // Of all evaluations; inf if none was enough.
 
-  Program(const double* table, Size count, const double* data, Size length, Size variables)
-      : steps_(count), variables_(variables) {
+  // `data` is batch x length. Indices and jitters are those of its first row.
+  Program(const double* table, Size count, const double* data, Size batch, Size length,
+          Size variables, Size threads)
+      : steps_(count),
+        data_(data, data + batch * length),
+        length_(length),
+        variables_(variables),
+        threads_(threads) {
     require(variables > 0, "`size` must be positive");
     Size entries = 0;
     for (Size i = 0; i < count; ++i) {
-      read(i, table + i * kFields, data, length);
+      read(i, table + i * kFields);
       require(fits(steps_[i]), "a step does not fit its operands");
       if (steps_[i].operation != kConstant) entries += steps_[i].out.size();
     }
@@ -37,9 +43,12 @@ class Program : public LogDensity {
   }
   Program(const Program&) = delete;
 
-  Size size() const override { return variables_; }
+  Size size() const { return variables_; }
 
-  double operator()(const double* x, double* gradient) override {
+  double evaluate(Size member, const double* x, double* gradient) {
+    for (Step& step : steps_) {
+      if (step.operation == kConstant) step.out.value = step.data + member * length_;
+    }
     auto both_ways = [&](Size, Size) {
       for (Step& step : steps_) forward(step, x);
       std::fill(gradients_.begin(), gradients_.end(), 0.0);
@@ -47,7 +56,7 @@ class Program : public LogDensity {
       if (double* by = steps_.back().out.by) *by = 1.0;
       for (auto step = steps_.rbegin(); step != steps_.rend(); ++step) backward(*step, gradient);
     };
-    use_avx2 ? with_avx2(both_ways, 0, 1) : both_ways(0, 1);
+    run_items(both_ways, 0, 1);
     return *steps_.back().out.value;
   }
 
@@ -56,7 +65,9 @@ class Program : public LogDensity {
     Size operation, option;
     Matrix out;
     const Matrix *x, *y, *z;  // The operands.
-    Doubles data, scratch;
+    double* data;
+    Size length;  // Of its data.
+    Doubles scratch;
   };
 
   static void require(bool holds, const char* what) {
@@ -65,7 +76,7 @@ class Program : public LogDensity {
 
   static bool is_index(double x, double end) { return x >= 0 && x < end && x == std::floor(x); }
 
-  void read(Size i, const double* row, const double* data, Size length) {
+  void read(Size i, const double* row) {
     auto field = [row](Size k, Size end) {
       require(is_index(row[k], double(end)), "a field of a step is out of range");
       return Size(row[k]);
@@ -79,9 +90,8 @@ class Program : public LogDensity {
     step.x = &steps_[field(3, earlier)].out;
     step.y = &steps_[field(4, earlier)].out;
     step.z = &steps_[field(5, earlier)].out;
-    Size start = field(7, length + 1);
-    step.data.assign(data + start, data + start + field(8, length - start + 1));
-    if (step.operation == kConstant) step.out.value = step.data.data();
+    Size start = field(7, length_ + 1);
+    step.data = data_.data() + start, step.length = field(8, length_ - start + 1);
   }
 
   bool fits(const Step& step) const {
@@ -92,7 +102,7 @@ class Program : public LogDensity {
              (one.columns == 1 || one.columns == out.columns);
     };
     auto is_entry = [&](double index) { return is_index(index, double(x.size())); };
-    bool fills = Size(step.data.size()) == out.size();
+    bool fills = step.length == out.size();
     switch (step.operation) {
       case kVariable:
         return step.option + out.size() <= variables_;
@@ -105,7 +115,7 @@ class Program : public LogDensity {
       case kTotal:
         return is(1, 1);
       case kGather:
-        return fills && std::all_of(step.data.begin(), step.data.end(), is_entry);
+        return fills && std::all_of(step.data, step.data + step.length, is_entry);
       case kInner:
         return is(x.rows, y.rows) && x.columns == y.columns;
       case kStationary:
@@ -153,15 +163,15 @@ class Program : public LogDensity {
       case kInner:
         return inner(out, x, y, scratch);
       case kStationary:
-        return StationaryGram{out, x, step.option, scratch}.forward();
+        return StationaryGram{out, x, step.option, scratch}.forward(threads_);
       case kEvidence:
-        double jitter =
-            GaussianDensity{out, x, y, *step.z, step.option > 0, scratch}.forward(step.data);
+        double jitter = GaussianDensity{out, x, y, *step.z, step.option > 0, scratch}.forward(
+            step.data, step.length, threads_);
         largest_jitter = std::max(largest_jitter, jitter);
     }
   }
 
-  static void backward(Step& step, double* gradient) {
+  void backward(Step& step, double* gradient) const {
     const Matrix &out = step.out, &x = *step.x, &y = *step.y;
     double *scratch = step.scratch.data(), unit = 1.0;
     const Matrix one{1, 1, &unit};
@@ -196,11 +206,12 @@ class Program : public LogDensity {
         for (Size i = 0; i < out.size(); ++i) x.by[Size(step.data[i])] += out.by[i];
         return;
       case kStationary:
-        return StationaryGram{out, x, step.option, scratch}.pullback();
+        return StationaryGram{out, x, step.option, scratch}.pullback(threads_);
     }
   }
 
   std::vector<Step> steps_;
-  Size variables_;
+  Doubles data_;
+  Size length_, variables_, threads_;
   Doubles values_, gradients_;  // Of all steps but the constants.
 };

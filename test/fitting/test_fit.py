@@ -86,7 +86,7 @@ def assert_gpytorchs_loss(model, under_autograd=None, kind=ExactMarginalLogLikel
             np.testing.assert_allclose(gradients, expected[rows], rtol=1e-5, atol=1e-6)
         assert under_autograd in (None, loss.hyper.under_autograd)
         small = model.train_targets.shape[-1] <= _MOST_COMPILED
-        assert bool(loss.density.capsules) == (xp.loops is not None and small)
+        assert bool(loss.terms[0].capsules) == (xp.loops is not None and small)
 
 
 @pytest.mark.parametrize("name", FITTED)
@@ -128,7 +128,13 @@ def test_multi_fidelity_kernels(truncated, iteration):
 
 
 def test_more_points_than_one_compiled_call_takes():
-    assert_gpytorchs_loss(SingleTaskGP(*data(_MOST_COMPILED + 1)))
+    X, Y = data(_MOST_COMPILED + 1)
+    assert_gpytorchs_loss(SingleTaskGP(X, Y))
+    no_priors = {
+        "covar_module": kernels.RBFKernel(),
+        "likelihood": likelihoods.GaussianLikelihood(),
+    }
+    assert_gpytorchs_loss(SingleTaskGP(X, Y, **no_priors))
 
 
 def test_a_matrix_that_is_inverted_by_halves():

@@ -78,6 +78,16 @@ def test_all_backends_agree_and_give_the_slope_of_the_value(seed, n, d):
     np.testing.assert_allclose((ahead - behind) / 2e-6, slopes, atol=1e-4 * scale)
 
 
+@needs_loops
+def test_threads_change_no_result():
+    result = random_result(COMPILED, 0, 250, 20)
+    (steps, data), size = _encoded(_needed_for(result), 1), result.program.size
+    x, gradients = np.random.default_rng(0).normal(size=size), np.empty((2, size))
+    one, three = (loops.density(steps, data, size, threads)[0] for threads in (1, 3))
+    assert loops.density_at(one, x, gradients[0]) == loops.density_at(three, x, gradients[1])
+    assert np.isfinite(gradients).all() and np.array_equal(*gradients)
+
+
 @BACKENDS
 def test_the_distributions_are_scipys(xp):
     x, shapes = np.array([0.2, 0.7, 0.9]), np.array([0.9, 1.0, 3.0])
@@ -126,16 +136,16 @@ def test_shapes_that_do_not_fit_are_refused():
 @needs_loops
 def test_bad_arguments_are_refused():
     result = Program().variable(3).take([2, 0]).sum()
-    steps, (data,) = _encoded(_needed_for(result), 1)
-    capsule, x = loops.density(steps, data, 3), np.array([1.0, 2.0, 4.0])
+    steps, data = _encoded(_needed_for(result), 1)
+    (capsule,), x = loops.density(steps, data, 3, 1), np.array([1.0, 2.0, 4.0])
     assert loops.density_at(capsule, x, np.empty(3)) == 5.0
     calls = [
-        lambda: loops.density(steps, data, 2),
-        lambda: loops.density(steps, data + 1, 3),
-        lambda: loops.density(steps, data[:1], 3),
-        lambda: loops.density(steps[:2], data, 3),
-        lambda: loops.density(steps[1:], data, 3),
-        lambda: loops.density(steps[:, :8].copy(), data, 3),
+        lambda: loops.density(steps, data, 2, 1),
+        lambda: loops.density(steps, data + 1, 3, 1),
+        lambda: loops.density(steps, data[:, :1], 3, 1),
+        lambda: loops.density(steps[:2], data, 3, 1),
+        lambda: loops.density(steps[1:], data, 3, 1),
+        lambda: loops.density(steps[:, :8].copy(), data, 3, 1),
         lambda: loops.density_at(capsule, x[:2], np.empty(3)),
         lambda: loops.density_at(capsule, x, np.empty(2)),
         lambda: loops.density_at(capsule, x.astype(np.float32), np.empty(3)),
@@ -151,13 +161,13 @@ def test_bad_arguments_are_refused():
 @pytest.mark.parametrize("seed", range(3))
 def test_a_table_with_a_wrong_field_is_refused_or_runs_within_its_arrays(seed):
     result = random_result(COMPILED, seed, 5, 2)
-    (steps, (data,)), size = _encoded(_needed_for(result), 1), result.program.size
+    (steps, data), size = _encoded(_needed_for(result), 1), result.program.size
     for place in np.ndindex(steps.shape):
         for wrong in (-1, 0.5, 1e18, math.nan, 0, 1, steps[place] + 1, max(steps[place] - 1, 0)):
             changed, capsule = steps.copy(), None
             changed[place] = wrong
             with suppress(ValueError):
-                capsule = loops.density(changed, data, size)
+                (capsule,) = loops.density(changed, data, size, 1)
             if capsule is not None:
                 assert wrong in range(10**6)
                 memory = np.full(size + 2, 7.0)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from torch import get_num_threads
 
 from botorch_dbe.gp.backend import Array
 from botorch_dbe.gp.density import operations
@@ -34,12 +35,12 @@ class Density:
         self.capsules: list[Any] = []
         if self.xp.loops and all(map(_is_compiled, self._nodes)):
             steps, data = _encoded(self._nodes, count)
-            self.capsules = [self.xp.loops.density(steps, row, self.size) for row in data]
+            self.capsules = self.xp.loops.density(steps, data, self.size, get_num_threads())
 
     @property
     def jitter(self) -> float:
         """The most that any evaluation had to add to a diagonal; inf if none was enough."""
-        compiled = [self.xp.loops.density_jitter(one) for one in self.capsules]
+        compiled = [self.xp.loops.density_jitter(one) for one in self.capsules[:1]]
         return max([0.0, *compiled, *(one.largest_jitter for one in self._factorizations)])
 
     def __call__(self, x: Array, rows: Sequence[int] | None = None) -> tuple[Array, Array]:

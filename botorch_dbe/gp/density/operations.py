@@ -24,9 +24,10 @@ def add(xp: Backend, _: None, x: Array, y: Array) -> Result:
 
 def multiply(xp: Backend, _: None, x: Array, y: Array) -> Result:
     def pullback(by: Array, own: Array, other: Array) -> Array:
-        if own.shape[1:] != (1, 1):
+        if own.shape[1:] != (1, 1) or other.shape[1] == 1:
             return by * other
-        return by.reshape(len(by), 1, -1) @ other.reshape(len(other), -1, 1)  # Sums in one pass.
+        # For a number times a matrix, a product sums in the same pass.
+        return by.reshape(len(by), 1, -1) @ other.reshape(len(other), -1, 1)
 
     return x * y, (lambda by: pullback(by, x, y), lambda by: pullback(by, y, x))
 
@@ -55,7 +56,7 @@ def sigmoid(xp: Backend, _: None, x: Array) -> Result:
 
 
 def total(xp: Backend, _: None, x: Array) -> Result:
-    return x.sum((1, 2))[:, None, None], (lambda by: xp.broadcast_to(by, x.shape),)
+    return x.sum((1, 2))[:, None, None], (lambda by: by + xp.zeros(x.shape),)
 
 
 def gather(xp: Backend, indices: Array, x: Array) -> Result:
@@ -106,7 +107,8 @@ def evidence(xp: Backend, option: Factorization, K: Array, noise: Array, r: Arra
         d value = -Σ W ∘ dK / 2 - αᵀ dr
     """
     k = max(len(K), len(noise), len(r))
-    K, noise, r = (xp.broadcast_to(one, (k, *one.shape[1:])) for one in (K, noise, r))
+    operands = (K, noise, r)
+    K, noise, r = (x if len(x) == k else xp.broadcast_to(x, (k, *x.shape[1:])) for x in operands)
     twice, weights, W, jitter = xp.evidence(K, noise[:, 0], r[:, 0], option.jitters)
     option.largest_jitter = max(option.largest_jitter, jitter)
     if option.leaves_one_out:

@@ -107,10 +107,10 @@ class Node:
         return self.program.step(operation, (max(a, c), max(b, d)), self, other)
 
     def __add__(self, other: Any) -> "Node":
-        return self._with(operations.add, other)
+        return self if _is_number(other, 0.0) else self._with(operations.add, other)
 
     def __mul__(self, other: Any) -> "Node":
-        return self._with(operations.multiply, other)
+        return self if _is_number(other, 1.0) else self._with(operations.multiply, other)
 
     __radd__, __rmul__ = __add__, __mul__
 
@@ -187,6 +187,10 @@ class Node:
         """
         n = self.shape[0]
         return self.program.step(operations.stationary, (n, n), self, option=radial)
+
+
+def _is_number(value: Any, number: float) -> bool:
+    return isinstance(value, float) and value == number
 
 
 def kumaraswamy(X: Node, inner: Node, outer: Node) -> Node:

@@ -44,7 +44,7 @@ class Loss:
 
     Attributes:
         hyper: The layout of the parameters in a vector.
-        density: The loss as a function of its program's variables.
+        terms: Functions of the program's variables that add up to the loss.
     """
 
     def __init__(self, mll: Any, parameters: Sequence[Parameter], xp: Backend) -> None:
@@ -66,19 +66,26 @@ class Loss:
         residuals = hyper.program.constant(targets) - _read_mean(prior, hyper, inputs)
         noise, jitters = _read_noise(gp, likelihood, hyper), jitters_for(gp.train_targets.dtype)
         of_data = evidence(K, noise, residuals, jitters, leaves_one_out)
-        log_density = sum(read_priors(gp, hyper), of_data)
-        self.density = Density(log_density * (-1.0 / residuals.size), hyper.count)
+        of_priors = sum(read_priors(gp, hyper), hyper.program.constant(0.0))
+        factor = -1.0 / residuals.size
+        self.terms = [Density((of_data + of_priors) * factor, hyper.count)]
+        if xp.loops and not self.terms[0].capsules:
+            # With too many points for one compiled call, the priors can still have their own.
+            self.terms = [Density(one * factor, hyper.count) for one in (of_data, of_priors)]
 
     def __call__(self, rows: Sequence[int], raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The `k` losses and `k x size` gradients of the GPs in `rows`."""
         variables, pullback = self.hyper.variables(rows, raw)
-        losses, by_variables = self.density(variables, rows)
+        losses, by_variables = self.terms[0](variables, rows)
+        for term in self.terms[1:]:
+            values, gradients = term(variables, rows)
+            losses, by_variables = losses + values, by_variables + gradients
         return self.hyper.xp.to_numpy(losses, pullback(by_variables))
 
     @property
     def jitter(self) -> float:
         """The most that any evaluation had to add to the diagonal; inf if none was enough."""
-        return self.density.jitter
+        return self.terms[0].jitter
 
     def input_spread(self) -> float:
         """How many lengthscales the farthest input lies from the inputs' mean, as the model is."""
