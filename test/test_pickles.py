@@ -24,6 +24,20 @@ def test_reports(saved):
         assert restart.path.shape == (restart.evaluations, 1, 2)
 
 
+def test_reports_from_before_nuts_fits_have_no_diagnostics(saved):
+    for report in saved["reports"]:
+        assert report.divergences is None and report.effective_sample_size is None
+
+
+def test_a_nuts_fit_and_its_report():
+    saved = pickle.loads((Path(__file__).parent / "data" / "pickle_0.3.pkl").read_bytes())
+    (report,) = saved["reports"]
+    assert [repr(report)] == saved["printed"]
+    assert (report.divergences, report.effective_sample_size) == saved["diagnostics"]
+    assert saved["fit"] is botorch_dbe.fit_fully_bayesian_model_nuts_fused
+    assert isinstance(saved["error"], AttributeError)
+
+
 def test_public_functions_and_classes(saved):
     assert len(saved["public"]) == 12
     assert all(one is getattr(botorch_dbe, name) for name, one in saved["public"].items())
