@@ -59,7 +59,7 @@ def fit_fully_bayesian_model_nuts_fused(
 
     Example:
         >>> import torch
-        >>> from botorch.models import SaasFullyBayesianSingleTaskGP
+        >>> from botorch.models.fully_bayesian import SaasFullyBayesianSingleTaskGP
         >>> from botorch_dbe import fit_fully_bayesian_model_nuts_fused
         >>> X = torch.rand(10, 2, dtype=torch.float64)
         >>> Y = X[:, :1].sin()

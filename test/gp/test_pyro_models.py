@@ -61,10 +61,17 @@ def test_the_density_and_its_gradient_are_numpyros(name, jax, monkeypatch):
 
 @pytest.mark.parametrize("name", ["saas", "linear"])
 def test_the_draws_are_postprocessed_as_under_jax(name, jax):
+    from numpyro import handlers
+
+    def sites(values):
+        """All that NumPyro keeps of a draw: the deterministic sites too."""
+        trace = handlers.trace(handlers.substitute(pyro_model.sample, values)).get_trace()
+        return {key: site["value"] for key, site in trace.items() if key != "Y"}
+
     pyro_model = MODELS[name]().pyro_model
     posterior = translate(pyro_model)
     draws = posterior.values(np.random.default_rng(0).normal(size=(4, posterior.density.size)))
-    expected = pyro_model.postprocess_mcmc_samples(dict(draws))
+    expected = pyro_model.postprocess_mcmc_samples(jax.jit(jax.vmap(sites))(draws))
     torch.testing.assert_close(postprocess(pyro_model, draws), expected)
 
 

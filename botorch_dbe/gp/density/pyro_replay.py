@@ -40,7 +40,11 @@ def own_log_joint(pyro_model: Any, data: Observations, values: dict[str, np.ndar
 
 def postprocess(pyro_model: Any, draws: dict[str, np.ndarray]) -> dict[str, Tensor]:
     """What the model's own `postprocess_mcmc_samples` makes of the draws of its latent sites."""
-    return _Replay(pyro_model, None).postprocess_mcmc_samples(mcmc_samples=dict(draws))
+    draws = dict(draws)
+    if "kernel_tausq" in draws:  # The one deterministic site that is passed on, not computed anew.
+        shrinkage = draws["kernel_tausq"][:, None]
+        draws["kernel_inv_length_sq"] = shrinkage * draws["_kernel_inv_length_sq"]
+    return _Replay(pyro_model, None).postprocess_mcmc_samples(mcmc_samples=draws)
 
 
 class _Replay:
