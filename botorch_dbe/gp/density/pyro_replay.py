@@ -29,7 +29,8 @@ def own_log_joint(pyro_model: Any, data: Observations, values: dict[str, np.ndar
         terms.append(np.sum(distribution.log_prob(value)))
         return value
 
-    replay = _Replay(pyro_model, SimpleNamespace(sample=sample, deterministic=lambda _, x: x))
+    numpyro = SimpleNamespace(sample=sample, deterministic=lambda _, value: value)
+    replay: Any = _Replay(pyro_model, numpyro)
     replay.train_X_jax = data.X.view(_Array)
     replay.train_Y_jax, replay.train_Yvar_jax = data.Y, data.Yvar
     replay.sample()
