@@ -29,7 +29,7 @@ _FORMS = {
     PositiveIndexKernel: "index",
     CategoricalKernel: "categorical",
 } | dict.fromkeys(_RADIAL_FUNCTIONS, "stationary")
-# These have a closed form in the posterior only. To the fit they are of the form "module".
+# These are of the form "module" until `expanded` gives them their own.
 _FIDELITY_FORMS = {
     LinearTruncatedFidelityKernel: "truncated",
     DownsamplingKernel: "downsampling",
