@@ -4,6 +4,8 @@
 #include "panels.h"
 #include "tasks.h"
 
+BEGIN_INLINED
+
 // With K = Uᵀ U for an upper triangle U, elimination turns the rows of [K, r, I] into [U, z, M].
 // Then M = U⁻ᵀ is a lower triangle, z = M r, α = Mᵀ z and K⁻¹ = Mᵀ M.
 //
@@ -213,3 +215,5 @@ class Evidence {
   std::atomic<Size> factorized{0}, inverted{0};  // The finished panels of U, and of M.
   std::atomic<bool> failed{false};
 };
+
+END_INLINED

@@ -4,6 +4,8 @@
 #include "kernels.h"
 #include "tasks.h"
 
+BEGIN_INLINED
+
 struct Gram {
   const double* z;  // n x d
   Size n, d;
@@ -104,3 +106,5 @@ struct Gram {
     for (Size k = 0; k < kRows * kLanes; ++k) sums[top * kLanes + k] += totals[k];
   }
 };
+
+END_INLINED

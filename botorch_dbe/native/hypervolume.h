@@ -6,6 +6,8 @@
 #pragma once
 #include "utilities.h"
 
+BEGIN_INLINED
+
 // The arguments of one call: b q-batches, m objectives, C cells and S samples. `y` has the samples,
 // and `weight` their feasibility. `values`, `by_y` and `by_log_weight` receive the results.
 struct Hypervolume {
@@ -245,3 +247,5 @@ inline void Hypervolume::operator()(Size first, Size last) const {
   Batch batch(*this);
   for (Size item = first; item < last; ++item) batch.evaluate(item);
 }
+
+END_INLINED

@@ -2,6 +2,8 @@
 #pragma once
 #include "panels.h"
 
+BEGIN_INLINED
+
 enum RadialFunction { kRBF, kMatern12, kMatern32, kMatern52 };
 
 // From r² in `k` to the kernel, and to its slope g = -2 dk/d(r²).
@@ -49,7 +51,6 @@ inline void mirror(double* matrix, Size n) {
 struct KernelRows {
   const double *points, *inputs, *scale;
   Size q, d, n, width;
-  bool symmetric = false;  // The points are the inputs, and the lower triangle is enough.
 
   static constexpr Size kBlock = 16;  // Inputs at a time: enough sums to fill the pipeline.
   Size padded() const { return (n + kBlock - 1) / kBlock * kBlock; }
@@ -97,16 +98,15 @@ struct KernelRows {
         Size other = std::min(row + 1, last * q - 1);
         for (Size j = 0; j < d; ++j) z[j] = points[row * d + j] * scale[j];
         for (Size j = 0; j < d; ++j) z[d + j] = points[other * d + j] * scale[j];
-        distances(scaled.data(), &z[0], &z[d], symmetric ? other + 1 : n, k.data(), next.data());
+        distances(scaled.data(), &z[0], &z[d], n, k.data(), next.data());
       }
       for (Size i = 0; i < width - n; ++i) {
         k[n + i] = 0.0;
         for (Size j = 0; j < d; ++j) k[n + i] += std::pow(gap(row, row - row % q + i, j), 2);
       }
-      Size count = symmetric ? row + 1 : width;
-      apply_radial(radial, k.data(), g.data(), count);
-      std::copy_n(k.data(), count, K + row * width);
-      if (G) std::copy_n(g.data(), count, G + row * width);
+      apply_radial(radial, k.data(), g.data(), width);
+      std::copy_n(k.data(), width, K + row * width);
+      if (G) std::copy_n(g.data(), width, G + row * width);
     }
   }
 
@@ -157,3 +157,5 @@ struct KernelRows {
     }
   }
 };
+
+END_INLINED

@@ -3,6 +3,8 @@
 #pragma once
 #include "vectors.h"
 
+BEGIN_INLINED
+
 constexpr Size kWidth = 8;  // The columns of a panel.
 
 // Copies a panel's row, or the `room` entries that the matrix has left for it.
@@ -18,6 +20,19 @@ struct Tile {
 
   // The left entry (i, k) is at `left[i * row_step + k * step]`.
   Tile(const double* left, Size row_step, Size step, const double* panel, Size count) {
+#if defined(__clang__)  // It keeps the sums in registers only if they have a vector type.
+    using Four = double __attribute__((vector_size(32)));
+    Four in_registers[kRows][kColumns / 4] = {}, entries;
+    for (Size k = 0; k < count; ++k, panel += kColumns) {
+      for (int i = 0; i < kRows; ++i) {
+        for (Size j = 0; j < kColumns / 4; ++j) {
+          std::memcpy(&entries, panel + 4 * j, sizeof entries);
+          in_registers[i][j] += left[i * row_step + k * step] * entries;
+        }
+      }
+    }
+    std::memcpy(sums, in_registers, sizeof sums);
+#else
     double in_registers[kRows][kColumns] = {};
     for (Size k = 0; k < count; ++k, panel += kColumns) {
       UNROLL
@@ -30,6 +45,7 @@ struct Tile {
     for (int i = 0; i < kRows; ++i) {
       for (Size j = 0; j < kColumns; ++j) sums[i][j] = in_registers[i][j];
     }
+#endif
   }
 };
 
@@ -99,3 +115,5 @@ struct BothWays {
   BothWays(const double* matrix, Size n, Size m)
       : plain(matrix, n, m, m, 1), transposed(matrix, m, n, 1, m) {}
 };
+
+END_INLINED

@@ -23,6 +23,19 @@ constexpr double kNaN = std::numeric_limits<double>::quiet_NaN();
 #define UNROLL
 #endif
 
+// Clang's `flatten` (see below) reaches only one call deep, so the functions between these two ask
+// to be inlined themselves. They would otherwise run without AVX2.
+#if defined(__clang__)
+#define BEGIN_INLINED \
+  PRAGMA(clang attribute push(__attribute__((always_inline)), apply_to = function))
+#define END_INLINED PRAGMA(clang attribute pop)
+#else
+#define BEGIN_INLINED
+#define END_INLINED
+#endif
+
+BEGIN_INLINED
+
 template <class To, class From>
 inline To bits_as(From from) {
   To to;
@@ -89,6 +102,8 @@ inline double sum(const double* x, Size n) {
 inline double dot(const double* x, const double* y, Size n) {
   return total_of(n, [x, y](Size i) { return x[i] * y[i]; });
 }
+
+END_INLINED
 
 inline bool use_avx2 = false;  // Set once, when the module is loaded.
 

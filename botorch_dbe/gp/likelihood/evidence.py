@@ -18,6 +18,7 @@ from torch import Tensor
 # Observations up to which a fit is one compiled program. Beyond them separate loops are faster,
 # since they use threads.
 _MOST_COMPILED = 250
+_MOST_WITHOUT_AVX2 = 400  # Beyond them LAPACK is faster, with the CPU's own instructions.
 
 
 class Evidence(NamedTuple):
@@ -34,7 +35,8 @@ def on_the_cpu(
 ) -> Evidence:
     total, weights, W = np.empty(len(K)), np.empty(residuals.shape), np.empty(K.shape)
     largest_jitter = 0.0
-    solve = partial(_by_loops, loops) if loops else _by_lapack
+    compiled = loops and (loops.INSTRUCTIONS == "avx2" or K.shape[1] <= _MOST_WITHOUT_AVX2)
+    solve = partial(_by_loops, loops) if compiled else _by_lapack
     K, residuals = np.ascontiguousarray(K), np.ascontiguousarray(residuals)
     for i, matrix in enumerate(W):
         for jitter in jitters:
