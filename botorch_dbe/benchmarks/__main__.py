@@ -13,7 +13,7 @@ import torch
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from botorch_dbe.benchmarks import bbob, studies, tables
+from botorch_dbe.benchmarks import bayesian_study, bayesian_workloads, bbob, studies, tables
 from botorch_dbe.benchmarks.speed import ROWS, speed
 
 _STUDIES = {
@@ -24,6 +24,9 @@ _STUDIES = {
     "one-shot": (studies.one_shot, 30),
     "optima": (studies.optima, 20),
 }
+if bayesian_workloads.HAS_NUMPYRO:
+    _STUDIES["posteriors"] = (bayesian_study.posteriors, 20)
+    _STUDIES["nuts-memory"] = (bayesian_workloads.memory, 20)
 
 
 def _count(text: str) -> int:

@@ -14,23 +14,28 @@ _NAMES = [f"x{i}" for i in range(6)]
 
 @dataclass(frozen=True)
 class AxWorkload:
-    """One trial from an Ax `Client` that has 40 observations of 6 parameters.
+    """One trial from an Ax `Client` that has `n` observations of 6 parameters.
 
     Attributes:
         label: The row's name in the table.
         floor: The speed-up that the row should reach.
         constrained: Whether the parameters' sum is limited.
         metrics: The names of the objectives.
+        n: The number of observations.
+        method: Ax's name for the kind of strategy.
     """
 
     label: str
     floor: float
     constrained: bool = False
     metrics: tuple[str, ...] = ("y",)
+    n: int = 40
+    method: str = "fast"
 
     def prepare(self, ours: bool, seed: int) -> Call:
         client = self._client(seed)
         settings: dict[str, Any] = {"initialization_budget": 5, "initialize_with_center": False}
+        settings["method"] = self.method
         if ours:
             from botorch_dbe.ax import decoupled_generation_strategy
 
@@ -57,7 +62,7 @@ class AxWorkload:
         )
         client.configure_optimization(", ".join(self.metrics))
         X = torch.rand(400, 6, dtype=torch.float64, generator=torch.manual_seed(seed))
-        for x in (X[X.sum(1) < 3] if self.constrained else X)[:40]:
+        for x in (X[X.sum(1) < 3] if self.constrained else X)[: self.n]:
             index = client.attach_trial(dict(zip(_NAMES, x.tolist())))
             client.complete_trial(
                 index, {m: objective(x.roll(j)[None]).item() for j, m in enumerate(self.metrics)}

@@ -12,6 +12,7 @@ from botorch.acquisition import (
     PosteriorMean,
     qKnowledgeGradient,
     qMultiFidelityKnowledgeGradient,
+    qMultiStepLookahead,
     qNegIntegratedPosteriorVariance,
 )
 from botorch.acquisition.multi_objective import qHypervolumeKnowledgeGradient
@@ -112,6 +113,11 @@ def _with_objective(fantasies: int, restarts: int, raw: int, seed: int) -> Call:
     return _searched(build, 3, 1, restarts, raw, seed)
 
 
+def _two_steps(seed: int) -> Call:
+    model = _list_of_two(seed)[0].models[0]
+    return _searched(partial(qMultiStepLookahead, model, [1], [4]), 3, 1 + 4, 4, 64, seed)
+
+
 def _integrated_variance(seed: int) -> Call:
     model = without_caches(problems.fit(*problems.observations(50, 6, 1, seed)))
     points = torch.rand(256, 6, dtype=torch.float64)
@@ -146,10 +152,8 @@ LOOKAHEAD_WORKLOADS = {
 # Small enough for BoTorch to run many seeds.
 ONE_SHOT_STUDY = [
     PatchedWorkload(_MFKG, None, partial(_multi_fidelity, 8, 2, 4, 128)),
-    PatchedWorkload(
-        "The same with 3 listed fidelities", None, partial(_listed_fidelities, 4, 2, 64)
-    ),
     LOOKAHEAD_WORKLOADS["hvkg"],
     LOOKAHEAD_WORKLOADS["hvkg-decoupled"],
-    PatchedWorkload("Knowledge gradient, an objective", None, partial(_with_objective, 8, 4, 128)),
+    PatchedWorkload("Knowledge gradient, an objective", None, partial(_with_objective, 4, 4, 64)),
+    PatchedWorkload("Two steps of look-ahead", None, _two_steps),
 ]

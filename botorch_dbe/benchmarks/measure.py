@@ -5,6 +5,7 @@ import gc
 import re
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -39,6 +40,16 @@ def timed_with_memory(run: Callable[[], Any]) -> tuple[float, Any, float | None]
     found: list[Any] = []
     megabytes = peak_megabytes(lambda: found.extend(timed(run)))
     return found[0], found[1], megabytes
+
+
+def resident_megabytes() -> float | None:
+    """The process's resident memory, once it has returned what is free. It needs Linux too."""
+    gc.collect()
+    if sys.platform != "linux":
+        return None
+    with suppress(OSError, AttributeError):  # Only glibc has this function.
+        ctypes.CDLL("libc.so.6").malloc_trim(0)
+    return _status("VmRSS") / 1024
 
 
 def _status(name: str) -> int:

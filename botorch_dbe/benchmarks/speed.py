@@ -6,6 +6,7 @@ from statistics import median
 from typing import Any
 
 from botorch_dbe.benchmarks.ax_workloads import AX_WORKLOADS
+from botorch_dbe.benchmarks.bayesian_workloads import BAYESIAN_WORKLOADS
 from botorch_dbe.benchmarks.entropy_workloads import ENTROPY_WORKLOADS
 from botorch_dbe.benchmarks.fit_workloads import FIT_WORKLOADS
 from botorch_dbe.benchmarks.framework_workloads import FRAMEWORK_WORKLOADS
@@ -30,6 +31,7 @@ ROWS: dict[str, Row] = {
     **FRAMEWORK_WORKLOADS,
     **WORKLOADS,
     **PATCHED_WORKLOADS,
+    **BAYESIAN_WORKLOADS,
 }
 # A row on which BoTorch takes longer than this stops after the least number of seeds.
 _SLOW_SECONDS = 5.0
@@ -42,6 +44,8 @@ def speed(names: Sequence[str], seeds: int) -> Iterator[dict[str, Any]]:
 
 
 def _part(name: str) -> str:
+    if name in BAYESIAN_WORKLOADS:
+        return "Fully Bayesian models"
     if name in PATCHED_WORKLOADS:
         return "Building and optimizing other functions, under patch()"
     if name in WORKLOADS:

@@ -152,6 +152,9 @@ WORKLOADS = {
     "qlognehvi-sequential": Workload(
         "qLogNEHVI, 3 objectives, 3 points in turn", 15, _NEHVI, _AX, _SEQUENTIAL, outputs=3
     ),
+    "qlognehvi-sequential-30": Workload(
+        "qLogNEHVI, 3 objectives, 3 points in turn", 15, _NEHVI, (30, 6, 20, 1024), _SEQUENTIAL, 3
+    ),
     "qlognehvi-joint": Workload(
         "qLogNEHVI, 2 objectives, a joint batch of 10", 3, _NEHVI, (50, 6, 2, 8), _TEN, outputs=2
     ),
