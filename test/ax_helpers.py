@@ -49,6 +49,19 @@ def small_strategy(**options):
     )
 
 
+def shortened(strategy):
+    """`strategy`, which has a fully Bayesian model, with a chain that keeps two draws."""
+    (spec,) = strategy.nodes_by_name["MBM"].generator_specs
+    (config,) = spec.generator_kwargs["surrogate_spec"].model_configs
+    config.mll_options.update(warmup_steps=32, num_samples=8, thinning=4)
+    return strategy
+
+
+def quality_strategy(**options):
+    settings = {"initialization_budget": 5, "initialization_random_seed": 0}
+    return shortened(decoupled_generation_strategy(method="quality", options=options, **settings))
+
+
 def suggest(client, count=1):
     with record() as reports:
         trials = client.get_next_trials(count)

@@ -12,12 +12,23 @@ from ax.api.configs import StorageConfig
 from ax.api.utils.generation_strategy_dispatch import choose_generation_strategy
 from ax.api.utils.structs import GenerationStrategyDispatchStruct
 from ax.generation_strategy.generation_strategy import GenerationStep, GenerationStrategy
+from ax.generators.torch.botorch_modular import utils
 from ax.generators.torch.botorch_modular.acquisition import Acquisition
 from ax.storage.sqa_store.db import create_all_tables, get_engine, init_engine_and_session_factory
-from ax_helpers import FLOATS, choice, integer, small_strategy, start, suggest
+from ax_helpers import (
+    FLOATS,
+    choice,
+    integer,
+    quality_strategy,
+    shortened,
+    small_strategy,
+    start,
+    suggest,
+)
+from botorch.models.fully_bayesian import SaasFullyBayesianSingleTaskGP
 from botorch.utils.multi_objective.box_decompositions import box_decomposition
 
-from botorch_dbe import record
+from botorch_dbe import patch, record
 from botorch_dbe.ax import decoupled_generation_step, decoupled_generation_strategy
 from botorch_dbe.native import loops
 
@@ -147,6 +158,7 @@ def test_saved_experiments_go_on_in_a_new_process(tmp_path):
         [6, "fused", 3, ["fused"]],
         [6, "fused", 2, []],
         [6, "fused", 2, ["fused"]],
+        [6, "fused", 2, ["fused"]],
     ]
 
 
@@ -161,6 +173,41 @@ def test_the_fit_is_ours_and_leaves_no_hook(space, step):
     assert {report.evaluator for report in reports if report.kind == "fit"} == {"fused"}
     model = client._generation_strategy.adapter.generator.surrogate.model
     assert not any(hasattr(module, "custom_fit") for module in model.modules())
+
+
+@pytest.mark.parametrize("objective", ["a", "a, b"])
+def test_quality_is_axs_model_with_our_nuts_and_optimizer(objective):
+    client = start(objective=objective, strategy=quality_strategy(maxiter=5))
+    with record(ax_fits=True) as everything:
+        _, searches = suggest(client)
+    fits = [report for report in everything if report.kind == "fit"]
+    assert [(report.kind, report.evaluator) for report in searches] == [("search", "fused")]
+    assert [report.evaluator for report in fits] == ["fused"] * len(objective.split())
+    model = client._generation_strategy.adapter.generator.surrogate.model
+    for member in getattr(model, "models", [model]):
+        assert type(member) is SaasFullyBayesianSingleTaskGP and member.pyro_model.use_input_warping
+        assert member.num_mcmc_samples == 2  # So the config's `mll_options` have arrived.
+
+
+def stock_quality_client():
+    settings = GenerationStrategyDispatchStruct(method="quality", initialization_budget=5)
+    return start(strategy=shortened(choose_generation_strategy(settings)))
+
+
+def test_axs_own_quality_strategy_keeps_botorchs_nuts(monkeypatch):
+    def stop(model, **keywords):
+        raise InterruptedError(keywords["num_samples"])
+
+    monkeypatch.setattr(utils, "fit_fully_bayesian_model_nuts", stop)
+    with pytest.raises(InterruptedError, match="8"):
+        suggest(stock_quality_client())
+
+
+def test_axs_own_quality_strategy_follows_the_patch():
+    client = stock_quality_client()
+    with patch():
+        _, reports = suggest(client)
+    assert [(r.kind, r.evaluator) for r in reports] == [("fit", "fused"), ("search", "fused")]
 
 
 def with_objectives(names):

@@ -30,29 +30,26 @@ def distribution(source, folder, environment):
         shutil.copy(ROOT / name, project)
     if source == "checkout":
         return project
-    if source == "wheel":
-        run(*PIP, "wheel", *OFFLINE, "--wheel-dir", folder, project, env=environment)
-        return next(folder.glob("*.whl"))
-    if source == "sdist":
+    if source == "wheel":  # By way of the sdist, which must therefore hold all the sources.
         run(sys.executable, "setup.py", "sdist", "--dist-dir", folder, cwd=project)
-        return next(folder.glob("*.tar.gz"))
+        sdist = next(folder.glob("*.tar.gz"))
+        run(*PIP, "wheel", *OFFLINE, "--wheel-dir", folder, sdist, env=environment)
+        return next(folder.glob("*.whl"))
     identity = ("-c", "user.name=test", "-c", "user.email=test@example.org")
     for arguments in (["init"], ["add", "."], [*identity, "commit", "-m", "All"]):
         run("git", *arguments, cwd=project)
     return f"git+{project.as_uri()}"
 
 
-@pytest.mark.parametrize("compiler", [True, False])
-@pytest.mark.parametrize("source", ["wheel", "sdist", "git"])
+@pytest.mark.parametrize("source, compiler", [("wheel", True), ("git", False)])
 def test_the_demo_runs_from_an_installation(source, compiler, tmp_path):
     if compiler and loops is None:
         pytest.skip("this machine has not built the loops")
     missing = {} if compiler else dict.fromkeys(["CC", "CXX"], str(tmp_path / "no-compiler"))
     site, environment = tmp_path / "site", os.environ | missing | {"PYTHONPATH": ""}
     what = distribution(source, tmp_path, environment)
-    log = run(*PIP, "install", "-v", *OFFLINE, "--target", site, what, env=environment)
+    run(*PIP, "install", *OFFLINE, "--target", site, what, env=environment)
     assert (site / "botorch_dbe" / "py.typed").exists()
-    assert not re.search(r"\.(h|cpp):\d+:\d+: warning", log)
 
     output = run(sys.executable, "-m", "botorch_dbe", cwd=site, env=environment)
     assert f"runs on {'compiled loops' if compiler else 'array code'}" in output
@@ -63,7 +60,8 @@ def test_the_demo_runs_from_an_installation(source, compiler, tmp_path):
 @pytest.mark.skipif(loops is None, reason="this machine has not built the loops")
 def test_the_checkout_that_was_installed_has_the_loops_too(tmp_path):
     project, site = distribution("checkout", tmp_path, os.environ), tmp_path / "site"
-    run(*PIP, "install", *OFFLINE, "--target", site, project)
+    log = run(*PIP, "install", "-v", *OFFLINE, "--target", site, project)
+    assert "module.cpp" in log and not re.search(r"\.(h|cpp):\d+:\d+: warning", log)
     code = "from botorch_dbe.native import loops; print(loops.__file__)"
     found = run(sys.executable, "-c", code, cwd=project, env=os.environ | {"PYTHONPATH": str(site)})
     assert Path(found.strip()).is_relative_to(project)

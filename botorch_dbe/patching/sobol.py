@@ -8,13 +8,11 @@ from collections.abc import Callable
 from copy import deepcopy
 from typing import Any
 
-import numpy as np
-import torch
 from torch.quasirandom import SobolEngine
 
-_BITS = 30
+from botorch_dbe.pipeline.starts.sobol import scramble_by_words
+
 _LEAST_DIMENSION = 64  # Below it, torch's own takes a millisecond or two.
-_PLACES = 1 << np.arange(_BITS - 1, -1, -1, dtype=np.int32)  # The most significant bit first.
 
 Scramble = Callable[[Any], None]
 
@@ -24,27 +22,9 @@ def with_quick_scramble(original: Scramble) -> Scramble:
 
     def scramble(engine: Any) -> None:
         large = type(engine) is SobolEngine and engine.dimension >= _LEAST_DIMENSION
-        (_scramble if large and _agrees_with(original) else original)(engine)
+        (scramble_by_words if large and _agrees_with(original) else original)(engine)
 
     return scramble
-
-
-def _scramble(engine: Any) -> None:
-    """Draws a digital shift, and multiplies each direction number by a random matrix, modulo 2."""
-    generator = None if engine.seed is None else torch.Generator("cpu").manual_seed(engine.seed)
-
-    def bits(*shape: int) -> np.ndarray:
-        return torch.randint(2, shape, generator=generator, dtype=torch.int32, device="cpu").numpy()
-
-    shift = bits(engine.dimension, _BITS) @ _PLACES[::-1]
-    # Each row of a matrix is one word. The matrices are lower triangular with a unit diagonal.
-    rows = bits(engine.dimension, _BITS, _BITS) @ _PLACES
-    rows = (rows & -_PLACES) | _PLACES
-    directions = engine.sobolstate.numpy().astype(np.int32)
-    # Bit p of a product is the parity of the bits that row p shares with the direction number.
-    parities = np.bitwise_count(directions[:, :, None] & rows[:, None]) & 1
-    engine.shift = torch.from_numpy(shift).long()
-    engine.sobolstate = torch.from_numpy(parities @ _PLACES).long()
 
 
 def _agrees_with(original: Scramble) -> bool:
@@ -53,7 +33,7 @@ def _agrees_with(original: Scramble) -> bool:
     ours = deepcopy(theirs)
     try:
         original(theirs)
-        _scramble(ours)
+        scramble_by_words(ours)
         same = ours.sobolstate.equal(theirs.sobolstate) and ours.shift.equal(theirs.shift)
     except Exception:
         return False

@@ -43,7 +43,7 @@ notebook_patch = Patch()
 
 
 def patch() -> Patch:
-    """Switch BoTorch's optimizers and `fit_gpytorch_mll` to ours, in every thread of this process.
+    """Switch BoTorch's optimizers and fits to ours, in every thread of this process.
 
     It takes effect at once, before or after a framework is imported. Optimizers that we do not
     replace run on `accelerate`. Patches nest, and may end in any order.

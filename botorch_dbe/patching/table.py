@@ -14,6 +14,7 @@ from torch.quasirandom import SobolEngine
 from botorch_dbe.acquisition.hypervolume.box_decomposition import partition_space
 from botorch_dbe.engine.report import Report, publish
 from botorch_dbe.fitting.fit import fit_gpytorch_mll_fused
+from botorch_dbe.fitting.nuts import fit_fully_bayesian_model_nuts_fused
 from botorch_dbe.optim.accelerate import accelerate
 from botorch_dbe.optim.alternating import optimize_acqf_mixed_alternating_decoupled as alternate
 from botorch_dbe.optim.initializers import with_our_stages
@@ -82,6 +83,13 @@ SWAPS = [
         _by(fit_gpytorch_mll_fused),
         kind="fit",
         imported_by=getmodule(fit_gpytorch_mll_fused),
+    ),
+    Swap(
+        fit,
+        "fit_fully_bayesian_model_nuts",
+        _by(fit_fully_bayesian_model_nuts_fused),
+        kind="fit",
+        imported_by=getmodule(fit_fully_bayesian_model_nuts_fused),
     ),
     Swap(optimize, "optimize_acqf", _by(optimize_acqf_decoupled)),
     Swap(optimize, "optimize_acqf_mixed", _by(optimize_acqf_mixed_decoupled)),

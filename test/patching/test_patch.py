@@ -17,8 +17,9 @@ import torch
 from botorch import optim
 from botorch.acquisition import LogExpectedImprovement, qKnowledgeGradient, qLogExpectedImprovement
 from botorch.acquisition.multi_objective import qHypervolumeKnowledgeGradient
-from botorch.fit import fit_gpytorch_mll
+from botorch.fit import fit_fully_bayesian_model_nuts, fit_gpytorch_mll
 from botorch.models import ModelListGP, SingleTaskGP
+from botorch.models.fully_bayesian import SaasFullyBayesianSingleTaskGP, SaasPyroModel
 from botorch.optim import optimize_acqf as alias
 from botorch.optim.optimize import optimize_acqf_list
 from botorch.sampling.pathwise import get_matheron_path_model
@@ -33,11 +34,17 @@ from botorch_dbe.patching.tally import Tally
 
 BOUNDS = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64)
 SIZES = {"bounds": BOUNDS, "num_restarts": 2, "raw_samples": 16}
+SHORT_CHAIN = {"warmup_steps": 8, "num_samples": 8, "thinning": 4, "disable_progbar": True}
 
 
 def gp():
     X = torch.rand(8, 2, dtype=torch.float64)
     return SingleTaskGP(X, -(X - 0.6).square().sum(-1, keepdim=True))
+
+
+def saas():
+    X = torch.rand(8, 2, dtype=torch.float64)
+    return SaasFullyBayesianSingleTaskGP(X, X.sum(-1, keepdim=True) - 1)
 
 
 def paths(call):
@@ -237,6 +244,8 @@ def test_real_calls_through_wrappers_on_every_function(monkeypatch):
     with patch():
         mll = ExactMarginalLogLikelihood(model.likelihood, model)
         assert paths(lambda: botorch.fit.fit_gpytorch_mll(mll)) == [("fit", "fused")]
+        sample = partial(botorch.fit.fit_fully_bayesian_model_nuts, saas(), **SHORT_CHAIN)
+        assert paths(sample) == [("fit", "fused")]
         assert is_on(optim.optimize_acqf)
         assert FastNondominatedPartitioning(torch.zeros(3), Y).compute_hypervolume() == 10
         assert len(calls["fit_gpytorch_mll"]) == len(calls["optimize_acqf"]) == 1
@@ -288,6 +297,25 @@ def test_the_tally_counts_outer_calls_and_names_slow_paths(monkeypatch, tmp_path
     total, slow = tally.lines(1.0)
     assert re.match(r"0 fits in 0.00 s and 3 searches in ", total)
     assert slow == f"2 searches used the autograd evaluator: {reports[0].fallback_reason}"
+
+
+class PriorOnly(SaasPyroModel):
+    def sample_observations(self, **given):
+        """Another density than BoTorch's, and one that JAX compiles quickly."""
+
+
+def test_the_tally_counts_fully_bayesian_fits_and_their_fallback(monkeypatch, tmp_path):
+    tally, usual, own = Tally(tmp_path), saas(), saas()
+    own.pyro_model.__class__ = PriorOnly
+    monkeypatch.setattr(swap, "observers", [tally.observe])
+    with patch(), record() as reports:
+        for model in (usual, own):
+            assert fit_fully_bayesian_model_nuts(model, **SHORT_CHAIN) is None
+            assert model.num_mcmc_samples == 2 and not model.training
+    assert [report.evaluator for report in reports] == ["fused", "autograd"]
+    total, slow = tally.lines(1.0)
+    assert total.startswith("2 fits in ")
+    assert slow == f"1 fit went to BoTorch: {reports[1].fallback_reason}"
 
 
 # The wrapper is there before our modules are imported, and a fit of ours calls BoTorch's.

@@ -1,60 +1,30 @@
-"""Our fit and optimizer as parts of an Ax generation strategy.
+"""The `Acquisition` class through which Ax calls our optimizers."""
 
-Import this module before loading an experiment that was saved with them.
-"""
-
-import json
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Callable
 from inspect import signature
 from typing import Any
 
 import torch
+from ax.core.search_space import SearchSpaceDigest
+from ax.generators.torch.botorch_modular import acquisition as stock
+from ax.generators.torch.botorch_modular.optimizer_argparse import optimizer_argparse
+from ax.generators.utils import enumerate_discrete_combinations, mk_discrete_choices
+from ax.storage.botorch_modular_registry import register_acquisition
 from botorch.acquisition.input_constructors import ACQF_INPUT_CONSTRUCTOR_REGISTRY
 from botorch.acquisition.logei import qLogProbabilityOfFeasibility
 from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
 from botorch.acquisition.multi_objective.monte_carlo import qNoisyExpectedHypervolumeImprovement
-from botorch.models import PairwiseGP
-from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
 from botorch_dbe.acquisition.hypervolume.box_decomposition import compiled_box_decompositions
-from botorch_dbe.fitting.fit import fit_once
 from botorch_dbe.optim.accelerate import accelerate
 from botorch_dbe.optim.alternating import optimize_acqf_mixed_alternating_decoupled
 from botorch_dbe.optim.mixed import optimize_acqf_mixed_decoupled
 from botorch_dbe.optim.optimize import optimize_acqf_decoupled
 from botorch_dbe.pipeline.alternating_options import ALTERNATING_OPTIONS, SHARED_OPTIONS
-from botorch_dbe.pipeline.options import parse_options
 
-try:
-    from ax.adapter.registry import Generators
-    from ax.api.utils.generation_strategy_dispatch import choose_generation_strategy
-    from ax.api.utils.structs import GenerationStrategyDispatchStruct
-    from ax.core.search_space import SearchSpaceDigest
-    from ax.generation_strategy.dispatch_utils import get_derelativize_config
-    from ax.generation_strategy.generation_node import GenerationNode, GenerationStep
-    from ax.generation_strategy.generation_strategy import GenerationStrategy
-    from ax.generators.torch.botorch_modular import acquisition as stock
-    from ax.generators.torch.botorch_modular.optimizer_argparse import optimizer_argparse
-    from ax.generators.torch.botorch_modular.surrogate import SurrogateSpec
-    from ax.generators.torch.botorch_modular.utils import ModelConfig
-    from ax.generators.utils import enumerate_discrete_combinations, mk_discrete_choices
-    from ax.storage.botorch_modular_registry import register_acquisition, register_mll
-except ImportError as error:
-    raise ImportError(
-        "`botorch_dbe.ax` needs Ax 1.3.1 or later. Install the extra `ax`: `botorch_dbe[ax]`."
-    ) from error
-
-__all__ = [
-    "DecoupledAcquisition",
-    "FusedMarginalLogLikelihood",
-    "decoupled_generation_step",
-    "decoupled_generation_strategy",
-]
-
-# Ax writes this key, and the names of our two classes, into users' files. None may change.
-_KEY = "botorch_dbe"
+# Ax writes this key, and the name of our class, into users' files. Neither may change.
+OPTIONS_KEY = "botorch_dbe"
 _ALTERNATING = "optimize_acqf_mixed_alternating"
 _NONLINEAR = "nonlinear_inequality_constraints"
 # Ax refuses these in `optimizer_options`; a call that has one is left to Ax, and so to its error.
@@ -164,7 +134,7 @@ class DecoupledAcquisition(stock.Acquisition):
         arguments = optimizer_argparse(
             self.acqf, optimizer=optimizer, optimizer_options=optimizer_options
         )
-        stored = self.options.get(_KEY, {})
+        stored = self.options.get(OPTIONS_KEY, {})
         if optimizer == _ALTERNATING:
             stored = {name: value for name, value in stored.items() if name in SHARED_OPTIONS}
         arguments["options"] |= stored | given.get("options", {})
@@ -219,7 +189,7 @@ class DecoupledAcquisition(stock.Acquisition):
         """Run Ax's own `optimize` on the accelerated function."""
         acqf = self.acqf
         try:
-            if self.options.get(_KEY, {}).get("evaluator") != "autograd":
+            if self.options.get(OPTIONS_KEY, {}).get("evaluator") != "autograd":
                 self.acqf = accelerate(acqf)
             return super().optimize(*args, **kwargs)
         finally:
@@ -247,138 +217,4 @@ def _alternating_arguments(space: SearchSpaceDigest, arguments: dict[str, Any]) 
     return arguments | {"discrete_dims": discrete_dims, "cat_dims": cat_dims}
 
 
-class FusedMarginalLogLikelihood(ExactMarginalLogLikelihood):
-    """For `ModelConfig.mll_class`. It makes Ax fit the model with `fit_gpytorch_mll_fused`.
-
-    Args:
-        likelihood: The model's Gaussian likelihood.
-        model: The exact GP to fit.
-
-    Example:
-        >>> from ax.generators.torch.botorch_modular.surrogate import SurrogateSpec
-        >>> from ax.generators.torch.botorch_modular.utils import ModelConfig
-        >>> from botorch_dbe.ax import FusedMarginalLogLikelihood
-        >>> spec = SurrogateSpec([ModelConfig(mll_class=FusedMarginalLogLikelihood)])
-    """
-
-    def __init__(self, likelihood: Any, model: Any) -> None:
-        super().__init__(likelihood, model)
-        # Ax calls BoTorch's fit at once, with no arguments, and that looks for this hook first.
-        if not hasattr(model, "custom_fit"):
-            model.custom_fit = fit_once
-
-
 register_acquisition(DecoupledAcquisition)
-register_mll(FusedMarginalLogLikelihood)
-
-
-def decoupled_generation_step(
-    num_trials: int = -1, *, options: Mapping[str, Any] | None = None, **step_kwargs: Any
-) -> GenerationNode:
-    """Make a `GenerationStep` of Ax's modular BoTorch generator, with our fit and optimizer.
-
-    Unlike a bare step, and like `Client`'s own, it deduplicates and allows relative constraints.
-
-    Args:
-        num_trials: How many trials the step makes; -1 for no limit.
-        options: The `options` of `optimize_acqf_decoupled`, such as `maxiter`, `evaluator` and
-            `scaling`. They must be plain numbers, strings and booleans, since Ax saves them.
-        **step_kwargs: `GenerationStep`'s other arguments, such as `generator_kwargs`.
-
-    Returns:
-        The step, for a `GenerationStrategy`.
-
-    Example:
-        >>> from ax.adapter.registry import Generators
-        >>> from ax.generation_strategy.generation_node import GenerationStep
-        >>> from ax.generation_strategy.generation_strategy import GenerationStrategy
-        >>> from botorch_dbe.ax import decoupled_generation_step
-        >>> sobol = GenerationStep(Generators.SOBOL, num_trials=5)
-        >>> strategy = GenerationStrategy(nodes=[sobol, decoupled_generation_step()])
-    """
-    configs = get_derelativize_config(derelativize_with_raw_status_quo=True)
-    given = {"transform_configs": configs, **(step_kwargs.pop("generator_kwargs", None) or {})}
-    defaults: dict[str, Any] = {"generator": Generators.BOTORCH_MODULAR, "should_deduplicate": True}
-    return GenerationStep(
-        num_trials=num_trials,
-        generator_kwargs=given | _our_generator_kwargs(given, _storable(options)),
-        **(defaults | step_kwargs),
-    )
-
-
-def decoupled_generation_strategy(
-    *, options: Mapping[str, Any] | None = None, **strategy_kwargs: Any
-) -> GenerationStrategy:
-    """Make the default strategy of Ax's `Client`, with our fit and optimizer.
-
-    Args:
-        options: The `options` of `optimize_acqf_decoupled`, such as `maxiter`, `evaluator` and
-            `scaling`. They must be plain numbers, strings and booleans, since Ax saves them.
-        **strategy_kwargs: The arguments of `Client.configure_generation_strategy`, such as
-            `initialization_budget`.
-
-    Returns:
-        The strategy, for `Client.set_generation_strategy`.
-
-    Example:
-        >>> from ax.api.client import Client
-        >>> from ax.api.configs import RangeParameterConfig
-        >>> from botorch_dbe.ax import decoupled_generation_strategy
-        >>> client = Client()
-        >>> client.configure_experiment([RangeParameterConfig("x", (0.0, 1.0), "float")])
-        >>> client.configure_optimization("y")
-        >>> client.set_generation_strategy(decoupled_generation_strategy(initialization_budget=5))
-        >>> len(client.get_next_trials(1))
-        1
-    """
-    stored = _storable(options)
-    strategy = choose_generation_strategy(GenerationStrategyDispatchStruct(**strategy_kwargs))
-    for node in strategy.nodes_by_name.values():
-        for spec in node.generator_specs:
-            if spec.generator_enum is Generators.BOTORCH_MODULAR:
-                spec.generator_kwargs |= _our_generator_kwargs(spec.generator_kwargs, stored)
-    return strategy
-
-
-def _our_generator_kwargs(
-    generator_kwargs: dict[str, Any], options: dict[str, Any]
-) -> dict[str, Any]:
-    """The entries to add to `generator_kwargs`, so that Ax uses our optimizer and fit."""
-    kind = generator_kwargs.get("acquisition_class") or DecoupledAcquisition
-    if not issubclass(kind, DecoupledAcquisition):
-        raise ValueError(
-            f"`generator_kwargs['acquisition_class']` is {kind.__name__}, which would not use our "
-            "optimizer. Leave it out, or derive it from `DecoupledAcquisition`."
-        )
-    given = generator_kwargs.get("acquisition_options") or {}
-    merged = given | {_KEY: given.get(_KEY, {}) | options}
-    ours = {"acquisition_class": kind, "acquisition_options": merged}
-    if generator_kwargs.get("surrogate") is not None:
-        return ours
-    spec = generator_kwargs.get("surrogate_spec") or SurrogateSpec([ModelConfig(name="default")])
-    by_metric = {name: _with_fused_fit(each) for name, each in spec.metric_to_model_configs.items()}
-    spec = replace(
-        spec, model_configs=_with_fused_fit(spec.model_configs), metric_to_model_configs=by_metric
-    )
-    return ours | {"surrogate_spec": spec}
-
-
-def _with_fused_fit(configs: list[ModelConfig]) -> list[ModelConfig]:
-    """`configs` with our fit, wherever Ax would use the exact marginal log likelihood."""
-
-    def exact(config: ModelConfig) -> bool:
-        usual = config.mll_class in (None, ExactMarginalLogLikelihood) and not config.mll_options
-        return usual and not issubclass(config.botorch_model_class or object, PairwiseGP)
-
-    return [replace(c, mll_class=FusedMarginalLogLikelihood) if exact(c) else c for c in configs]
-
-
-def _storable(options: Mapping[str, Any] | None) -> dict[str, Any]:
-    """`options`, checked, and as Ax will read them back from JSON."""
-    checked = parse_options(options, constrained=False).given
-    try:
-        return json.loads(json.dumps(checked))
-    except TypeError as error:
-        raise ValueError(
-            f"`options` cannot be saved by Ax: {error}. Pass plain numbers, strings and booleans."
-        ) from None
