@@ -53,6 +53,7 @@ class _Fit:
         start: `b x p` raw hyperparameters before the fit.
         problems: The start and bounds of each GP.
         results: The result of each GP, once solved.
+        jitter: The most that the searches behind those results added to a diagonal.
     """
 
     mll: Any
@@ -60,6 +61,7 @@ class _Fit:
     start: np.ndarray
     problems: list[Problem]
     results: list[RestartResult] = field(default_factory=list)
+    jitter: float = 0.0
 
 
 class FusedOptimizer:
@@ -90,10 +92,10 @@ class FusedOptimizer:
         if fit is None:
             fit = _read_fit(mll)
             self._solve([fit])
-        if fit.loss.jitter == math.inf:
+        if fit.jitter == math.inf:
             raise NotPSDError("The kernel matrix is not positive definite, even with jitter.")
-        if fit.loss.jitter:
-            warn(f"The kernel matrix needed a jitter of {fit.loss.jitter:.1e}.", NumericalWarning)
+        if fit.jitter:
+            warn(f"The kernel matrix needed a jitter of {fit.jitter:.1e}.", NumericalWarning)
         values = np.array([result.value for result in fit.results])
         if not np.isfinite(values).all():  # It proves nothing, until GPyTorch has found it too.
             raise Unsupported("the fused loss is not finite")
@@ -129,6 +131,8 @@ class FusedOptimizer:
             with np.errstate(all="ignore"):
                 deadline = Deadline.after(self._timeout_sec)
                 results, sizes = run(evaluate, problems, self._settings, deadline)
+                for fit in fits:
+                    fit.jitter = fit.loss.jitter
                 for i, (fit, row) in enumerate(owners):
                     if self._stopped_early(results[i], problems[i], last_gradients[i]):
                         results[i], more = self._resume(fit, row, results[i], deadline)
@@ -163,11 +167,10 @@ class FusedOptimizer:
             max_evaluations=self._settings.max_evaluations - first.evaluations,
         )
         problem = replace(fit.problems[row], x0=first.x)
-        jitter = fit.loss.jitter
         (second,), sizes = run(lambda _, raw: fit.loss([row], raw), [problem], settings, deadline)
         better = second.value < first.value and fit.loss.jitter < math.inf
-        if not better:
-            fit.loss.jitter = jitter
+        if better:
+            fit.jitter = fit.loss.jitter
         end = second if better else first
         joined = RestartResult(
             x=end.x,
@@ -234,7 +237,7 @@ def _check_against_gpytorch(fit: _Fit, values: np.ndarray) -> None:
             f"digits to round-off: {reason}"
         )
     # A nearly singular matrix has a large loss, or needs jitter, and amplifies round-off.
-    explained = not is_float64 or fit.loss.jitter or error[i] < 1e-4 or abs(true[i]) > 1e4
+    explained = not is_float64 or fit.jitter or error[i] < 1e-4 or abs(true[i]) > 1e4
     if explained:
         raise Unsupported(reason)
     raise WrongLoss(reason)

@@ -253,6 +253,20 @@ def test_a_fit_that_stops_on_a_slope_goes_on(early_stop, listed):
     assert sum(report.batch_sizes) == sum(one.evaluations for one in report.restarts)
 
 
+def test_going_on_in_vain_keeps_the_first_result(early_stop, monkeypatch):
+    runs, run = [], optimizer.run
+
+    def worse_each_time(*args):
+        results, sizes = run(*args)
+        runs.append(results[0].value)
+        return [replace(one, value=one.value + 10 * (len(runs) - 1)) for one in results], sizes
+
+    monkeypatch.setattr(optimizer, "run", worse_each_time)
+    _, _, report = both(with_priors())
+    assert report.evaluator == "fused" and len(runs) == 2
+    assert report.restarts[0].value == runs[0]
+
+
 def test_going_on_keeps_to_maxiter(early_stop):
     _, _, report = both(with_priors(), **FEW)
     assert report.restarts[0].iterations == 6
