@@ -299,19 +299,21 @@ def test_the_tally_counts_outer_calls_and_names_slow_paths(monkeypatch, tmp_path
     assert slow == f"2 searches used the autograd evaluator: {reports[0].fallback_reason}"
 
 
-class PriorOnly(SaasPyroModel):
-    def sample_observations(self, **given):
-        """Another density than BoTorch's, and one that JAX compiles quickly."""
+class OwnDensity(SaasPyroModel):
+    def sample(self):
+        """It stops NumPyro at its first call, since JAX would compile for many seconds."""
+        raise LookupError("NumPyro has been reached")
 
 
 def test_the_tally_counts_fully_bayesian_fits_and_their_fallback(monkeypatch, tmp_path):
     tally, usual, own = Tally(tmp_path), saas(), saas()
-    own.pyro_model.__class__ = PriorOnly
+    own.pyro_model.__class__ = OwnDensity
     monkeypatch.setattr(swap, "observers", [tally.observe])
     with patch(), record() as reports:
-        for model in (usual, own):
-            assert fit_fully_bayesian_model_nuts(model, **SHORT_CHAIN) is None
-            assert model.num_mcmc_samples == 2 and not model.training
+        assert fit_fully_bayesian_model_nuts(usual, **SHORT_CHAIN) is None
+        with pytest.raises(LookupError, match="NumPyro has been reached"):
+            fit_fully_bayesian_model_nuts(own, **SHORT_CHAIN)
+    assert usual.num_mcmc_samples == 2 and not usual.training
     assert [report.evaluator for report in reports] == ["fused", "autograd"]
     total, slow = tally.lines(1.0)
     assert total.startswith("2 fits in ")
