@@ -28,43 +28,38 @@ def distribution(source, folder, environment):
     shutil.copytree(ROOT / "botorch_dbe", project / "botorch_dbe", ignore=ignored)
     for name in ("setup.cfg", "setup.py", "MANIFEST.in", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, project)
-    if source == "checkout":
-        return project
-    if source == "wheel":  # By way of the sdist, which must therefore hold all the sources.
+    if source == "sdist":  # Unpacked, so that it also stands for a checkout.
         run(sys.executable, "setup.py", "sdist", "--dist-dir", folder, cwd=project)
-        sdist = next(folder.glob("*.tar.gz"))
-        run(*PIP, "wheel", *OFFLINE, "--wheel-dir", folder, sdist, env=environment)
-        return next(folder.glob("*.whl"))
+        shutil.unpack_archive(next(folder.glob("*.tar.gz")), folder / "unpacked")
+        return next((folder / "unpacked").iterdir())
     identity = ("-c", "user.name=test", "-c", "user.email=test@example.org")
     for arguments in (["init"], ["add", "."], [*identity, "commit", "-m", "All"]):
         run("git", *arguments, cwd=project)
     return f"git+{project.as_uri()}"
 
 
-@pytest.mark.parametrize("source, compiler", [("wheel", True), ("git", False)])
+@pytest.mark.parametrize("source, compiler", [("sdist", True), ("git", False)])
 def test_the_demo_runs_from_an_installation(source, compiler, tmp_path):
     if compiler and loops is None:
         pytest.skip("this machine has not built the loops")
     missing = {} if compiler else dict.fromkeys(["CC", "CXX"], str(tmp_path / "no-compiler"))
     site, environment = tmp_path / "site", os.environ | missing | {"PYTHONPATH": ""}
     what = distribution(source, tmp_path, environment)
-    run(*PIP, "install", *OFFLINE, "--target", site, what, env=environment)
+    log = run(*PIP, "install", "-v", *OFFLINE, "--target", site, what, env=environment)
     assert (site / "botorch_dbe" / "py.typed").exists()
 
     output = run(sys.executable, "-m", "botorch_dbe", cwd=site, env=environment)
     assert f"runs on {'compiled loops' if compiler else 'array code'}" in output
     theirs, ours = re.findall(r" s +(-?\d+\.\d+) +(-?\d+\.\d+)$", output, re.MULTILINE)
     assert list(map(float, ours)) == pytest.approx(list(map(float, theirs)), abs=2e-3)
-
-
-@pytest.mark.skipif(loops is None, reason="this machine has not built the loops")
-def test_the_checkout_that_was_installed_has_the_loops_too(tmp_path):
-    project, site = distribution("checkout", tmp_path, os.environ), tmp_path / "site"
-    log = run(*PIP, "install", "-v", *OFFLINE, "--target", site, project)
-    assert "module.cpp" in log and not re.search(r"\.(h|cpp):\d+:\d+: warning", log)
-    code = "from botorch_dbe.native import loops; print(loops.__file__)"
-    found = run(sys.executable, "-c", code, cwd=project, env=os.environ | {"PYTHONPATH": str(site)})
-    assert Path(found.strip()).is_relative_to(project)
+    if compiler:
+        assert "module.cpp" in log and not re.search(r"\.(h|cpp):\d+:\d+: warning", log)
+        # Python that starts in the checkout imports that, so it needs the loops too.
+        code = "from botorch_dbe.native import loops; print(loops.__file__)"
+        found = run(
+            sys.executable, "-c", code, cwd=what, env=os.environ | {"PYTHONPATH": str(site)}
+        )
+        assert Path(found.strip()).is_relative_to(what)
 
 
 def test_without_the_extras():

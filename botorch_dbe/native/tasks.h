@@ -1,4 +1,4 @@
-// Threads for work of less than a millisecond, or whose parts differ in size or wait for each
+// Threads for work of about a millisecond, or whose parts differ in size or wait for each
 // other.
 #pragma once
 #include <atomic>
@@ -22,7 +22,7 @@ void for_tasks(const Task& task, Size count, double work, Size threads) {
   auto loop = [&task](Size first, Size last) {
     for (Size i = first; i < last; ++i) task(i);
   };
-  threads = std::min({threads, count, Size(std::sqrt(work / 5e4))});  // Each takes time to start.
+  threads = std::min({threads, count, Size(std::sqrt(work / 2e5))});  // Each takes time to start.
   if (threads < 2) return run_items(loop, 0, count);
   struct Queue {
     std::atomic<Size> started{0}, finished{0};
@@ -52,7 +52,7 @@ void for_tasks(const Task& task, Size count, double work, Size threads) {
 template <class Loop>
 void for_items_in_tasks(const Loop& loop, Size count, double work, Size threads) {
   Size parts =
-      threads < 2 || work * count < 2e5 ? 1 : std::min(4 * std::min(threads, count), count);
+      threads < 2 || work * count < 8e5 ? 1 : std::min(4 * std::min(threads, count), count);
   auto task = [&](Size i) { loop(count * i / parts, count * (i + 1) / parts); };
   for_tasks(task, parts, work * count, threads);
 }
