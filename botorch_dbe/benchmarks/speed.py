@@ -47,7 +47,7 @@ def _part(name: str) -> str:
     if name in BAYESIAN_WORKLOADS:
         return "Fully Bayesian models"
     if name in PATCHED_WORKLOADS:
-        return "Building and optimizing other functions, under patch()"
+        return "Other functions, under patch()"
     if name in WORKLOADS:
         return "Optimizing the acquisition function"
     return "Fitting the model" if name.startswith("fit") else "From the data to the next candidate"
