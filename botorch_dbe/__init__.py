@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from botorch_dbe.optim.mixed import optimize_acqf_mixed_decoupled
     from botorch_dbe.optim.optimize import optimize_acqf_decoupled
     from botorch_dbe.patching import patch
+    from botorch_dbe.runtime.same_as_botorch import same_as_botorch
 
 __all__ = [
     "Report",
@@ -36,6 +37,7 @@ __all__ = [
     "optimize_acqf_mixed_decoupled",
     "patch",
     "record",
+    "same_as_botorch",
 ]
 
 # Each name is imported on first use. So users of the engine alone do not wait for torch to load,
@@ -54,6 +56,7 @@ _MODULES = {
     "optimize_acqf_mixed_decoupled": "optim.mixed",
     "patch": "patching",
     "record": "engine.report",
+    "same_as_botorch": "runtime.same_as_botorch",
 }
 
 _register_aliases()

@@ -1,104 +1,82 @@
-"""A short Hartmann-6 loop in which BoTorch and we take every step from the same data."""
+"""One step of BoTorch's and one of ours on the same data, late in runs on Hartmann-6."""
 
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from statistics import mean
 from time import perf_counter
 from typing import Any
 
 import torch
-from botorch.acquisition import qLogNoisyExpectedImprovement
+from botorch.acquisition import LogExpectedImprovement
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
 from botorch.optim import optimize_acqf
 from botorch.test_functions import Hartmann
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
+from torch.quasirandom import SobolEngine
 from tqdm import tqdm
 
 from botorch_dbe.fitting.fit import fit_gpytorch_mll_fused
 from botorch_dbe.native import STATUS
 from botorch_dbe.optim.optimize import optimize_acqf_decoupled
+from botorch_dbe.runtime.same_as_botorch import same_as_botorch
 
-_INITIAL, _STEPS = 30, 4
-_SIDES: dict[str, tuple[Any, Any]] = {
-    "BoTorch": (fit_gpytorch_mll, optimize_acqf),
-    "botorch_dbe": (fit_gpytorch_mll_fused, optimize_acqf_decoupled),
-}
+_INITIAL, _OBSERVATIONS, _SEEDS = 12, 50, 5
+_THEIRS = fit_gpytorch_mll, optimize_acqf
+_OURS = fit_gpytorch_mll_fused, optimize_acqf_decoupled
 
 
 @dataclass(frozen=True)
 class _Step:
-    """The measurements of one step of one side.
+    """One step of one side.
 
     Attributes:
-        fit_seconds: The time of the fit.
-        search_seconds: The time to optimize the acquisition function.
-        seconds: The time of the whole step, with the building of model and function.
-        log_likelihood: GPyTorch's, per observation and with the priors, after the fit.
-        value: The acquisition function's, at the candidate.
+        seconds: The time from the data to the candidate, with the fit.
+        acqf: LogEI on that side's fitted model.
         candidate: `1 x d`.
     """
 
-    fit_seconds: float
-    search_seconds: float
     seconds: float
-    log_likelihood: float
-    value: float
+    acqf: Any
     candidate: Tensor
 
 
-def _step(fit: Callable[..., Any], optimize: Callable[..., Any], X: Tensor) -> _Step:
+def _step(fit: Callable[..., Any], optimize: Callable[..., Any], X: Tensor, seed: int) -> _Step:
     function = Hartmann(negate=True)
-    torch.manual_seed(len(X))
+    Y = function(X)[:, None]
+    torch.manual_seed(1000 * seed + len(X))
     began = perf_counter()
-    model = SingleTaskGP(X, function(X)[:, None])
-    mll = ExactMarginalLogLikelihood(model.likelihood, model)
-    modelled = perf_counter()
-    fit(mll)
-    fitted = perf_counter()
-    acqf = qLogNoisyExpectedImprovement(model, X)
-    built = perf_counter()
-    candidate, value = optimize(acqf, function.bounds, q=1, num_restarts=20, raw_samples=1024)
-    ended = perf_counter()
-    log_likelihood: Any = mll.train()(model(X), model.train_targets)
-    seconds = fitted - modelled, ended - built, ended - began
-    return _Step(*seconds, log_likelihood.item(), value.item(), candidate)
+    model = SingleTaskGP(X, Y)
+    fit(ExactMarginalLogLikelihood(model.likelihood, model))
+    acqf = LogExpectedImprovement(model, Y.max())
+    candidate, _ = optimize(acqf, function.bounds, q=1, num_restarts=10, raw_samples=512)
+    return _Step(perf_counter() - began, acqf, candidate)
 
 
-def _loop() -> dict[str, list[_Step]]:
-    """Each side's steps. BoTorch's candidate is observed, so that both go on from the same data."""
-    X = torch.quasirandom.SobolEngine(6, scramble=True, seed=0).draw(_INITIAL, dtype=torch.float64)
-    for side in _SIDES.values():  # Lazy imports would count against whoever goes first.
-        _step(*side, X)
-    steps: dict[str, list[_Step]] = {name: [] for name in _SIDES}
-    for _ in tqdm(range(_STEPS), unit="step"):
-        for name, side in _SIDES.items():
-            steps[name].append(_step(*side, X))
-        X = torch.cat([X, steps["BoTorch"][-1].candidate])
-    return steps
+def _both_steps(seed: int) -> tuple[_Step, _Step]:
+    """BoTorch's and ours, on the data of a run that took BoTorch's starts and steps."""
+    X = SobolEngine(6, scramble=True, seed=seed).draw(_INITIAL, dtype=torch.float64)
+    if not seed:  # Lazy imports would count against BoTorch.
+        _step(*_THEIRS, X, seed)
+    with same_as_botorch():
+        while len(X) < _OBSERVATIONS:
+            X = torch.cat([X, _step(*_OURS, X, seed).candidate])
+    return _step(*_THEIRS, X, seed), _step(*_OURS, X, seed)
 
 
 def demo() -> None:
-    print(f"Hartmann-6 with qLogNEI: {_STEPS} steps after {_INITIAL} points, 20 restarts each.")
-    print(f"Both sides get the same data at each step. botorch_dbe runs on {STATUS}.")
+    print(f"Hartmann-6 with LogEI: the step after {_OBSERVATIONS} observations, in {_SEEDS} runs.")
+    print(f"Both sides get the same data and seed. botorch_dbe runs on {STATUS}.")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        sides = _loop()
-    columns = "fits", "searches", "whole steps", "log likelihood", "qLogNEI"
-    print(" " * 11 + "".join(f"{column:>15}" for column in columns))
-    totals = {name: sum(step.seconds for step in steps) for name, steps in sides.items()}
-    for name, steps in sides.items():
-        cells = (
-            f"{sum(step.fit_seconds for step in steps):.2f} s",
-            f"{sum(step.search_seconds for step in steps):.2f} s",
-            f"{totals[name]:.2f} s",
-            f"{mean(step.log_likelihood for step in steps):.4f}",
-            f"{mean(step.value for step in steps):.4f}",
-        )
-        print(f"{name:11}" + "".join(f"{cell:>15}" for cell in cells))
-    print(
-        "The last two are what fit and search reached, as means over the steps. Higher is better."
-    )
-    print(f"A whole step is {totals['BoTorch'] / totals['botorch_dbe']:.1f}x faster.")
+        pairs = [_both_steps(seed) for seed in tqdm(range(_SEEDS), unit="run")]
+    print(f"{'':4}{'seconds, with the fit':>26}{'LogEI at the candidate':>26}")
+    print("seed" + f"{'BoTorch':>13}{'botorch_dbe':>13}" * 2)
+    for seed, (theirs, ours) in enumerate(pairs):
+        values = [theirs.acqf(step.candidate).item() for step in (theirs, ours)]
+        cells = theirs.seconds, ours.seconds, *values
+        print(f"{seed:4}" + "".join(f"{cell:13.3f}" for cell in cells))
+    print("BoTorch's model values both candidates. A LogEI higher by 0.7 is twice the improvement.")
+    totals = [sum(step.seconds for step in side) for side in zip(*pairs)]
+    print(f"A whole step is {totals[0] / totals[1]:.1f}x faster.")

@@ -4,7 +4,7 @@ A round is one batched evaluation of all restarts that are still running.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Final
 
 import numpy as np
 import torch
@@ -20,6 +20,7 @@ from botorch_dbe.gp.backend import as_array
 try:
     from matplotlib import pyplot
     from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
     from matplotlib.ticker import MaxNLocator
 except ImportError as error:
     raise ImportError(
@@ -29,11 +30,13 @@ except ImportError as error:
 __all__ = ["plot_batch_sizes", "plot_paths", "plot_values"]
 
 _POINTS_PER_AXIS = 80
+_ADDED: Final = "--"
 
 
 def plot_values(report: Report, *, ax: Axes | None = None) -> Axes:
     """Draw each restart's best value so far, by round. A dot marks where it stopped.
 
+    The restarts that we added to BoTorch's have dashed lines.
     Starts far worse than the others are left outside the view; `ax.autoscale()` shows them.
 
     Args:
@@ -57,15 +60,23 @@ def plot_values(report: Report, *, ax: Axes | None = None) -> Axes:
     minimized = _checked(report).evaluator == "function"
     ax = _axes(ax, "round", "function value" if minimized else "acquisition value")
     curves = []
-    for restart in report.restarts:
+    for restart, style in _with_line_styles(report):
         if restart.values is not None and len(restart.values):
             best = _best_so_far(restart, -1.0 if minimized else 1.0)
-            ax.plot(np.arange(len(best)) + 1, best, marker="o", markevery=[-1], markersize=4)
+            ax.plot(np.arange(len(best)) + 1, best, style, marker="o", markevery=[-1], markersize=4)
             curves.append(best[np.isfinite(best)])
     _crop_outliers(ax, [curve for curve in curves if len(curve)])
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set_title("Best value so far, per restart")
+    if report.added_restarts:
+        added = Line2D([], [], color="gray", linestyle=_ADDED, label="added restart")
+        ax.legend(handles=[added], loc="lower right", frameon=False)
     return ax
+
+
+def _with_line_styles(report: Report) -> list[tuple[RestartResult, str]]:
+    usual = [(restart, "-") for restart in report.restarts]
+    return usual + [(restart, _ADDED) for restart in report.added_restarts]
 
 
 def _best_so_far(restart: RestartResult, sign: float) -> np.ndarray:
@@ -132,7 +143,8 @@ def plot_paths(
     """Draw the restarts' paths over the acquisition surface.
 
     A path joins the points at which its restart improved. With more than two features, or q > 1,
-    the first point's two `features` vary, and all else stays at the best result.
+    the first point's two `features` vary, and all else stays at the best result. The restarts that
+    we added to BoTorch's have dashed lines, and diamonds for their starts.
 
     Args:
         report: One entry of the list that `record(paths=True)` yields.
@@ -157,10 +169,12 @@ def plot_paths(
         >>> with record(paths=True) as reports:
         ...     result = optimize_acqf_decoupled(acqf, bounds, q=1, num_restarts=4, raw_samples=64)
         >>> ax = plot_paths(reports[0], acqf, bounds)
-        >>> len(ax.lines)
-        4
+        >>> len(ax.lines) == 4 + len(reports[0].added_restarts)
+        True
     """
-    restarts = [r for r in _checked(report).restarts if r.path is not None and len(r.path)]
+    styled = _with_line_styles(_checked(report))
+    line_styles = {r: style for r, style in styled if r.path is not None and len(r.path)}
+    restarts = list(line_styles)
     if not restarts or restarts[0].x.ndim != 2:
         raise ValueError(
             "`report` has no paths of an acquisition function. Optimize one inside "
@@ -181,15 +195,26 @@ def plot_paths(
         so_far = np.fmax(_best_so_far(restart, 1.0), -np.inf)
         improves = np.append(True, so_far[1:] > so_far[:-1])
         path = np.concatenate([np.asarray(restart.path)[improves], restart.x[None]])
-        ax.plot(*path[:, 0, columns].T, color="white", linewidth=1.2)
+        ax.plot(*path[:, 0, columns].T, line_styles[restart], color="white", linewidth=1.2)
     starts = np.array([np.asarray(restart.path)[0, 0, columns] for restart in restarts])
     ends = np.array([restart.x[0, columns] for restart in restarts])
     style: dict[str, Any] = {"edgecolors": "black", "zorder": 3, "clip_on": False}
-    ax.scatter(starts[:, 0], starts[:, 1], s=20, c="white", label="start", **style)
+    added = np.array([line_styles[restart] == _ADDED for restart in restarts])
+    ax.scatter(starts[~added, 0], starts[~added, 1], s=20, c="white", label="start", **style)
+    if added.any():
+        x, y = starts[added].T
+        ax.scatter(x, y, s=25, c="tab:cyan", marker="D", label="added start", **style)
     ax.scatter(ends[:, 0], ends[:, 1], s=35, c="tab:red", label="end", **style)
     x, y = best[0, columns]
     ax.scatter(x, y, s=170, c="gold", marker="*", label="best", **style)
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=3, frameon=False)
+    ax.legend(
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1.0),
+        ncols=4,
+        frameon=False,
+        columnspacing=0.6,
+        handletextpad=0.1,
+    )
     return ax
 
 

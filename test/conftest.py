@@ -64,6 +64,13 @@ def device(request):
 
 
 @pytest.fixture(autouse=True)
+def _same_as_botorch(request, monkeypatch):
+    """By the variable, so that it holds in the processes that a marked test starts too."""
+    marked = request.node.get_closest_marker("same_as_botorch")
+    monkeypatch.setenv("BOTORCH_DBE_SAME_AS_BOTORCH", "1" if marked else "0")
+
+
+@pytest.fixture(autouse=True)
 def _seeded_and_strict():
     """A mismatch of evaluators, or a failed search, fails any test that does not expect it."""
     torch.manual_seed(0)

@@ -49,6 +49,7 @@ from botorch_dbe import (
     optimize_acqf_mixed_decoupled,
     patch,
     record,
+    same_as_botorch,
 )
 from botorch_dbe.errors import SearchWarning
 from botorch_dbe.gp.reading import submodels
@@ -184,6 +185,14 @@ def from_starts(acqf, bounds):
     return gen_candidates_decoupled(X, acqf, *bounds, options=OPTIONS)
 
 
+def with_added_starts(acqf, bounds):
+    """The ends of the added restarts themselves, whether they win or not."""
+    with record() as reports:
+        optimized(acqf, bounds, q=2)
+    ends = bounds.new_tensor(np.stack([one.x for one in reports[0].added_restarts]))
+    return ends, acqf(ends).detach()
+
+
 def accelerated(acqf, bounds):
     X = starts(4, 2, 3).to(bounds.dtype).to(bounds.device).requires_grad_()
     values = accelerate(acqf)(X)
@@ -218,6 +227,7 @@ CASES = {
     "LogEI": Case(log_ei, per_round=(1, 1)),
     "qLogNEI": Case(q_log_nei, per_round=(1, 1)),
     "joint": Case(q_log_nei, joint, per_round=(1, 1)),
+    "added starts": Case(q_log_nei, with_added_starts),
     "sequential": Case(q_log_nei, partial(joint, sequential=True)),
     "outcome constraint": Case(constrained, per_round=(1, 1)),
     "qLogNEHVI": Case(q_log_nehvi, per_round=(1, 1)),
@@ -325,7 +335,7 @@ def _per_round(case, dtype, device, transfers):
     problem, counts = _problem(case, dtype, device), []
     for iterations in (1, 1, 4):
         transfers.clear()
-        with record() as reports:
+        with same_as_botorch(), record() as reports:  # The final check then has as many points.
             case.call(*problem, options={"maxiter": iterations})
         counts.append([transfers["up"], transfers["down"], len(reports[0].batch_sizes)])
     up, down, rounds = np.subtract(counts[2], counts[1]).tolist()

@@ -71,8 +71,9 @@ def test_the_demo_runs_from_an_installation(source, compiler, tmp_path):
 
     output = run(sys.executable, "-m", "botorch_dbe", cwd=site, env=environment)
     assert f"runs on {'compiled loops' if compiler else 'array code'}" in output
-    theirs, ours = re.findall(r" s +(-?\d+\.\d+) +(-?\d+\.\d+)$", output, re.MULTILINE)
-    assert list(map(float, ours)) == pytest.approx(list(map(float, theirs)), abs=2e-3)
+    rows = re.findall(r"^ +\d .* (-?\d+\.\d+) +(-?\d+\.\d+)$", output, re.MULTILINE)
+    gains = [float(ours) - float(theirs) for theirs, ours in rows]
+    assert len(gains) == 5 and min(gains) > -5e-3 and max(gains) > 0.1
     if compiler:
         assert "Tag: cp311-abi3-" in next(site.glob("*.dist-info/WHEEL")).read_text()
         assert "module.cpp" in log and not re.search(r"\.(h|cpp):\d+:\d+: warning", log)

@@ -29,6 +29,11 @@ def test_reports_from_before_nuts_fits_have_no_diagnostics(saved):
         assert report.divergences is None and report.effective_sample_size is None
 
 
+def test_reports_from_before_added_starts_have_none(saved):
+    for report in saved["reports"]:
+        assert not report.added_restarts and report.added_gain is None
+
+
 def test_a_nuts_fit_and_its_report():
     saved = pickle.loads((Path(__file__).parent / "data" / "pickle_0.3.pkl").read_bytes())
     (report,) = saved["reports"]
@@ -36,6 +41,14 @@ def test_a_nuts_fit_and_its_report():
     assert (report.divergences, report.effective_sample_size) == saved["diagnostics"]
     assert saved["fit"] is botorch_dbe.fit_fully_bayesian_model_nuts_fused
     assert isinstance(saved["error"], AttributeError)
+
+
+def test_a_report_with_added_restarts():
+    saved = pickle.loads((Path(__file__).parent / "data" / "pickle_0.4.pkl").read_bytes())
+    assert list(map(repr, saved["reports"])) == saved["printed"]
+    search = saved["reports"][-1]
+    assert (len(search.added_restarts), search.added_gain) == saved["added"]
+    assert search.added_gain > 0 and saved["switch"] is botorch_dbe.same_as_botorch
 
 
 def test_public_functions_and_classes(saved):

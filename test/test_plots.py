@@ -21,19 +21,25 @@ def report():
 
 def test_values_and_batch_sizes(report):
     lines = plot_values(report).lines
-    assert [line.get_ydata()[-1] for line in lines] == pytest.approx(
-        [r.value for r in report.restarts]
-    )
-    assert [len(line.get_xdata()) for line in lines] == [r.evaluations for r in report.restarts]
+    restarts = [*report.restarts, *report.added_restarts]
+    assert [line.get_ydata()[-1] for line in lines] == pytest.approx([r.value for r in restarts])
+    assert [len(line.get_xdata()) for line in lines] == [r.evaluations for r in restarts]
     assert plot_batch_sizes(report).patches[0].get_data().values.tolist() == report.batch_sizes
 
 
 def test_paths(report):
     ax = plot_paths(report, log_ei(), cube(3), features=(2, 0))
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("$x_{2}$", "$x_{0}$")
-    for line, restart in zip(ax.lines, report.restarts, strict=True):
+    for line, restart in zip(ax.lines, [*report.restarts, *report.added_restarts], strict=True):
         np.testing.assert_array_equal(line.get_xydata()[0], restart.path[0, 0, [2, 0]])
         np.testing.assert_allclose(line.get_xydata()[-1], restart.x[0, [2, 0]], atol=1e-4)
+
+
+def test_added_restarts_are_marked(report):
+    expected = ["-"] * len(report.restarts) + ["--"] * len(report.added_restarts)
+    for ax in (plot_values(report), plot_paths(report, log_ei(), cube(3))):
+        assert [line.get_linestyle() for line in ax.lines] == expected
+        assert any("added" in text.get_text() for text in ax.get_legend().texts)
 
 
 def test_a_minimization_goes_down():
@@ -57,9 +63,10 @@ def test_bad_input(report):
 def test_a_report_is_a_table(report):
     lines = str(report).splitlines()
     assert lines[0] == "evaluator: fused"
-    assert lines[3].split()[:4] == ["restart", "value", "iterations", "evaluations"]
-    assert lines[4].split()[1] == f"{report.restarts[0].value:.6g}"
-    assert report._repr_html_().count("<tr>") == 5
+    assert lines[2].startswith("added restarts: ") and lines[-1].startswith("added ")
+    assert lines[4].split()[:4] == ["restart", "value", "iterations", "evaluations"]
+    assert lines[5].split()[1] == f"{report.restarts[0].value:.6g}"
+    assert report._repr_html_().count("<tr>") == 5 + len(report.added_restarts)
     assert list(report.timings) == ["starts", "search", "check"]
 
 

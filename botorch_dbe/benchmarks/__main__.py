@@ -1,10 +1,11 @@
-"""The command line of the benchmarks: the speed table, the studies and the BBOB sweep."""
+"""The command line of the benchmarks: the speed table, the studies and the sweeps."""
 
 import json
 import sys
 import warnings
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Iterable
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +15,11 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from botorch_dbe.benchmarks import bayesian_study, bayesian_workloads, bbob, charts, studies, tables
+from botorch_dbe.benchmarks.missed_maxima import missed_maxima
+from botorch_dbe.benchmarks.quality_problems import PROBLEMS
 from botorch_dbe.benchmarks.speed import ROWS, speed
-from botorch_dbe.benchmarks.sweep import Workers, sweep
+from botorch_dbe.benchmarks.sweep import Workers
+from botorch_dbe.benchmarks.whole_runs import whole_runs
 
 _STUDIES = {
     "growth": (studies.growth, 3),
@@ -28,6 +32,11 @@ _STUDIES = {
 if bayesian_workloads.HAS_NUMPYRO:
     _STUDIES["posteriors"] = (bayesian_study.posteriors, 20)
     _STUDIES["nuts-memory"] = (bayesian_workloads.memory, 20)
+_QUALITY = {
+    "runs": (whole_runs, "Whole runs with the defaults against those under same_as_botorch()."),
+    "searches": (missed_maxima, "How often searches along those runs miss the best known value."),
+}
+_CHARTS = {"speed": charts.waits, "bbob": charts.paper, "runs": charts.regrets}
 
 
 def _count(text: str) -> int:
@@ -46,12 +55,15 @@ def _parser() -> ArgumentParser:
         one = commands.add_parser(name, help=about, description=about)
         one.add_argument("--seeds", type=_count, default=seeds, help=f"default: {seeds}")
         one.add_argument("--json", action="store_true", help="print JSON in place of a table")
+        if name in _CHARTS:
+            one.add_argument(
+                "--chart", type=Path, help="also draw the results into this image file"
+            )
         return one
 
     timing = command("speed", "Time, value and memory beside BoTorch and the installed peers.", 7)
     timing.add_argument("--rows", nargs="+", choices=ROWS, default=list(ROWS))
     timing.add_argument("--threads", type=_count, help="limit BLAS and torch, on both sides")
-    timing.add_argument("--chart", type=Path, help="also draw the times into this image file")
     for name, (study, seeds) in _STUDIES.items():
         command(name, study.__doc__, seeds)
     paper = command("bbob", "The paper's benchmark. The defaults are its full protocol: days.", 20)
@@ -68,20 +80,36 @@ def _parser() -> ArgumentParser:
         "--methods", nargs="+", choices=[*bbob.METHODS, bbob.OPTUNA], default=bbob.DEFAULT_METHODS
     )
     paper.add_argument("--trials", type=_count, default=300, help="with the 10 random ones")
-    paper.add_argument("--folder", type=Path, default=Path("bbob-runs"), help="keeps finished runs")
-    paper.add_argument("--jobs", type=int, default=1, help="runs at a time; -1 for all cores")
-    paper.add_argument("--backend", help="a joblib back end, or dask")
-    paper.add_argument("--scheduler", help="a Dask scheduler's address, such as tcp://host:8786")
-    paper.add_argument("--chart", type=Path, help="also draw the results into this image file")
+    _add_sweep_arguments(paper, "bbob-runs")
+    for name, (_, about) in _QUALITY.items():
+        quality = command(name, about, 10)
+        quality.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
+        quality.add_argument("--points", type=_count, default=40, help="after the initial ones")
+        _add_sweep_arguments(quality, "quality-runs")
     return parser
 
 
+def _add_sweep_arguments(parser: ArgumentParser, folder: str) -> None:
+    parser.add_argument("--folder", type=Path, default=Path(folder), help="keeps finished runs")
+    parser.add_argument("--jobs", type=int, default=1, help="runs at a time; -1 for all cores")
+    parser.add_argument("--backend", help="a joblib back end, or dask")
+    parser.add_argument("--scheduler", help="a Dask scheduler's address, such as tcp://host:8786")
+
+
+def _swept(given: Namespace) -> Iterable[dict[str, Any]]:
+    where = given.folder, Workers(given.jobs, given.backend, given.scheduler)
+    if given.command in _QUALITY:
+        names = [name for name in PROBLEMS if name in given.problems]  # Grouped by kind.
+        return _QUALITY[given.command][0](names, given.points, given.seeds, *where)
+    if given.trials <= bbob.INITIAL:
+        raise SystemExit(f"--trials counts {bbob.INITIAL} random ones. Pass a larger number.")
+    chosen = given.functions, given.dims, given.methods, [given.trials], range(given.seeds)
+    return bbob.medians([bbob.Run(*one) for one in product(*chosen)], *where)
+
+
 def _results(given: Namespace) -> Iterable[dict[str, Any]]:
-    if given.command == "bbob":
-        if given.trials <= bbob.INITIAL:
-            raise SystemExit(f"--trials counts {bbob.INITIAL} random ones. Pass a larger number.")
-        chosen = (given.functions, given.dims, given.methods, given.trials, given.seeds)
-        return sweep(*chosen, given.folder, Workers(given.jobs, given.backend, given.scheduler))
+    if hasattr(given, "folder"):
+        return _swept(given)
     if given.command != "speed":
         return tqdm(_STUDIES[given.command][0](given.seeds), unit="row")
     if given.threads:
@@ -105,8 +133,7 @@ def main(arguments: list[str]) -> None:
         rows = list(_results(given))
     print(json.dumps(rows, indent=1) if given.json else tables.markdown(rows))
     if getattr(given, "chart", None):
-        draw = charts.paper if given.command == "bbob" else charts.waits
-        draw(rows, given.chart)
+        _CHARTS[given.command](rows, given.chart)
 
 
 if __name__ == "__main__":

@@ -1,12 +1,12 @@
 """Bayesian optimization on BBOB functions, after Irie, Watanabe and Onishi (arXiv:2511.13625)."""
 
-import warnings
-from collections.abc import Callable
-from dataclasses import astuple, dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
+from importlib.util import find_spec
+from itertools import groupby
 from pathlib import Path
 from statistics import fmean, median
-from threading import Lock
 from time import perf_counter
 from typing import Any
 
@@ -20,10 +20,11 @@ from botorch.optim import optimize_acqf
 from botorch_dbe.benchmarks.models import matern, unit_cube
 from botorch_dbe.benchmarks.paper_searches import coupled, optimize_by, sequential
 from botorch_dbe.benchmarks.problems import fit
+from botorch_dbe.benchmarks.sweep import NEEDS_EXTRA, Workers, alone, sweep
 from botorch_dbe.engine.report import record
 from botorch_dbe.fitting.fit import fit_gpytorch_mll_fused
 from botorch_dbe.optim.optimize import optimize_acqf_decoupled
-from botorch_dbe.runtime.blas_threads import single_blas_thread
+from botorch_dbe.runtime.same_as_botorch import same_as_botorch
 
 FUNCTIONS = {"sphere": 1, "attractive-sector": 6, "step-ellipsoidal": 7, "rastrigin": 15}
 CENTRED_SPHERE = "centred-sphere"  # Σ x², the paper's Sphere. BBOB shifts the optimum of its own.
@@ -44,8 +45,7 @@ METHODS: dict[str, tuple[Any, dict[str, Any]]] = {
 }
 DEFAULT_METHODS = ["sequential", "c-be", "botorch", "autograd", "fused"]
 OPTUNA = "optuna"  # A method too, on request.
-# Runs seed torch's global generator, so those on the threads of one worker must take turns.
-_ONE_RUN = Lock()
+_MEASURES = "total s", "optimizer s", "iterations", "median iterations"
 
 
 @dataclass(frozen=True)
@@ -66,15 +66,10 @@ class Run:
     trials: int
     seed: int
 
-    def path(self, folder: Path) -> Path:
-        return folder / ("_".join(map(str, astuple(self))) + ".json")
-
     def __call__(self) -> tuple["Run", dict[str, float]]:
         problem = self._problem()
         loop = self._by_optuna if self.method == OPTUNA else self._by_botorch
-        with _ONE_RUN, warnings.catch_warnings(), single_blas_thread:
-            warnings.simplefilter("ignore")
-            torch.manual_seed(self.seed)
+        with alone(self.seed), same_as_botorch():  # The paper has ten restarts, and no more.
             X = torch.rand(INITIAL, self.d, dtype=torch.float64)
             began = perf_counter()
             result = loop(lambda x: float(problem(10 * np.asarray(x) - 5)), X)
@@ -141,3 +136,27 @@ class Run:
             return x.detach(), {"iterations": len(steps) / solvers}
         each = [restart.iterations for restart in reports[0].restarts]
         return x, {"iterations": fmean(each), "median iterations": median(each)}
+
+
+def medians(all_runs: list[Run], folder: Path, workers: Workers) -> Iterator[dict[str, Any]]:
+    """Makes the runs, and gives the medians over their seeds."""
+    if not find_spec("cocoex"):
+        raise SystemExit(NEEDS_EXTRA)
+    results = sweep(all_runs, folder, workers)
+    for (function, d), group in groupby(results, lambda run: (run.function, run.d)):
+        runs = list(group)
+        best = min(results[run]["best value"] for run in runs)
+        for method, alike in groupby(runs, lambda run: run.method):
+            rows = [results[run] for run in alike]
+            # A run of an earlier release has fewer measurements.
+            shared = [key for key in rows[0] if all(key in row for row in rows)]
+            middle = {key: median(row[key] for row in rows) for key in shared}
+            found = middle.pop("best value")
+            yield {
+                "function": function,
+                "D": d,
+                "method": method,
+                "best": found,
+                "best, less overall best": found - best,
+                **dict.fromkeys(_MEASURES) | middle,
+            }

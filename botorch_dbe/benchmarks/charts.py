@@ -120,3 +120,36 @@ def _by_dimension(ax: Any, function: str, rows: Rows, measure: str) -> None:
     ax.yaxis.set_major_formatter("{x:g}")
     ax.tick_params(which="minor", labelleft=False)
     ax.spines[["top", "right"]].set_visible(False)
+
+
+def regrets(rows: Rows, path: Path) -> None:
+    """The median regret and its quartiles against evaluations, for each problem of whole runs."""
+    import numpy as np
+    from matplotlib.figure import Figure
+
+    rows = [row for row in rows if row["regrets"]]
+    columns = min(len(rows), 5)
+    lines = -(-len(rows) // columns)
+    figure = Figure(figsize=(0.8 + 2.0 * columns, 0.9 + 1.6 * lines), layout="constrained")
+    axes = figure.subplots(lines, columns, squeeze=False).ravel()
+    for ax, row in zip(axes, rows):
+        for (method, curves), color in zip(row["regrets"].items(), ("tab:blue", "dimgray")):
+            low, middle, high = np.quantile(curves, [0.25, 0.5, 0.75], axis=0, method="nearest")
+            ax.fill_between(range(len(middle)), low, high, color=color, alpha=0.2, linewidth=0)
+            ax.plot(middle, color=color, label=method)
+        ax.set_title(row["problem"], fontsize=9)
+        ax.set_yscale("log")
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.yaxis.set_minor_formatter("")
+        low, high = ax.get_ylim()
+        if high < 30 * low:
+            ax.set_yticks([float(f"{y:.2g}") for y in np.geomspace(low, high, 7)[1::2]])
+        ax.tick_params(labelsize=8)
+        ax.spines[["top", "right"]].set_visible(False)
+    for ax in axes[len(rows) :]:
+        ax.remove()
+    figure.supxlabel("Evaluations after the initial ones", fontsize=10)
+    figure.supylabel("Regret: the median and the quartiles over seeds", fontsize=10)
+    legend = axes[0].get_legend_handles_labels()
+    figure.legend(*legend, loc="outside upper center", ncols=2, frameon=False)
+    figure.savefig(path, dpi=90)

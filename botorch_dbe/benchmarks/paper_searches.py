@@ -26,12 +26,7 @@ def sequential(
 ) -> SearchResult:
     """One restart after the other, so that every evaluation is of one point."""
     each = [search(call, evaluation, starts.take([i]), deadline) for i in range(len(starts.X))]
-    return SearchResult(
-        Restarts.joined([one.ends for one in each]),
-        [reason for one in each for reason in one.reasons],
-        [result for one in each for result in one.results],
-        [size for one in each for size in one.batch_sizes],
-    )
+    return SearchResult.joined(each)
 
 
 def coupled(

@@ -24,6 +24,7 @@ from botorch_dbe.engine.report import record
 from botorch_dbe.fitting.fit import fit_gpytorch_mll_fused
 from botorch_dbe.optim.optimize import optimize_acqf_decoupled
 from botorch_dbe.runtime.blas_threads import single_blas_thread
+from botorch_dbe.runtime.same_as_botorch import same_as_botorch
 
 _TIE = 1e-3  # In the logarithm of an improvement, or as a share: a tenth of a percent.
 
@@ -86,7 +87,7 @@ def optima(seeds: int) -> Iterator[dict[str, Any]]:
             call: Any = partial(
                 dict, acq_function=acqf, bounds=unit_cube(6), q=1, num_restarts=20, **LINEAR
             )
-            with record(paths=True) as reports:
+            with same_as_botorch(), record(paths=True) as reports:
                 ours: Any = optimize_acqf_decoupled(**call(raw_samples=1024))[1]
             starts = torch.tensor(np.array([np.asarray(r.path)[0] for r in reports[0].restarts]))
             gains.append(float(ours - optimize_acqf(**call(batch_initial_conditions=starts))[1]))

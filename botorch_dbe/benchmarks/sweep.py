@@ -1,21 +1,27 @@
-"""A sweep of BBOB runs, on one machine or on a Dask cluster. It resumes where it was stopped."""
+"""A sweep of runs, on one machine or on a Dask cluster. It resumes where it was stopped.
+
+A run is a frozen dataclass with a `seed`. Calling it returns the run itself and its measurements.
+"""
 
 import json
+import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext, suppress
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from dataclasses import dataclass, fields
 from importlib.util import find_spec
-from itertools import groupby, product
 from pathlib import Path
-from statistics import median
+from threading import Lock
 from typing import Any
 
+import torch
 from tqdm import tqdm
 
-from botorch_dbe.benchmarks.bbob import Run
+from botorch_dbe.runtime.blas_threads import single_blas_thread
 
-_MEASURES = "total s", "optimizer s", "iterations", "median iterations"
-Finished = Iterator[tuple[Run, dict[str, float]]]
+NEEDS_EXTRA = "This needs the extra `benchmarks`: `botorch_dbe[benchmarks]`."
+Finished = Iterator[tuple[Any, Any]]
+# Runs seed torch's global generator, so those on the threads of one worker must take turns.
+_ONE_RUN = Lock()
 
 
 @dataclass(frozen=True)
@@ -32,7 +38,7 @@ class Workers:
     backend: str | None = None
     scheduler: str | None = None
 
-    def finish(self, runs: list[Run]) -> Finished:
+    def finish(self, runs: list[Any]) -> Finished:
         """Each run with its measurements, in the order in which they end."""
         if self.scheduler and self.backend not in (None, "dask"):
             raise SystemExit(f"--scheduler is for Dask. Leave out `--backend {self.backend}`.")
@@ -44,13 +50,13 @@ class Workers:
             else self._by_joblib(runs)
         )
 
-    def _by_joblib(self, runs: list[Run]) -> Finished:
+    def _by_joblib(self, runs: list[Any]) -> Finished:
         from joblib import Parallel, delayed
 
         parallel = Parallel(self.jobs, backend=self.backend, return_as="generator_unordered")
         yield from parallel(delayed(run.__call__)() for run in runs)
 
-    def _by_dask(self, runs: list[Run]) -> Finished:
+    def _by_dask(self, runs: list[Any]) -> Finished:
         """Without joblib, which would make the runs itself while the cluster has one worker."""
         if not find_spec("distributed"):
             raise SystemExit("This needs Dask: install `dask[distributed]`.")
@@ -85,45 +91,30 @@ class Workers:
             ) from error
 
 
-def sweep(
-    functions: Sequence[str],
-    dims: Sequence[int],
-    methods: Sequence[str],
-    trials: int,
-    seeds: int,
-    folder: Path,
-    workers: Workers,
-) -> Iterator[dict[str, Any]]:
-    """Medians over seeds. Runs that are in `folder` already are not made again."""
-    if not (find_spec("cocoex") and find_spec("joblib")):
-        raise SystemExit("This needs the extra `benchmarks`: `botorch_dbe[benchmarks]`.")
-    runs = [Run(*one) for one in product(functions, dims, methods, [trials], range(seeds))]
+def sweep(runs: Sequence[Any], folder: Path, workers: Workers) -> dict[Any, Any]:
+    """The measurements of each run. Runs that are in `folder` already are not made again."""
+    if not find_spec("joblib"):
+        raise SystemExit(NEEDS_EXTRA)
+    paths = {run: folder / _file_name(run) for run in runs}
     folder.mkdir(parents=True, exist_ok=True)
-    missing = sorted((run for run in runs if not run.path(folder).exists()), key=lambda r: r.seed)
+    missing = sorted((run for run in runs if not paths[run].exists()), key=lambda run: run.seed)
     done = len(runs) - len(missing)
     # Results are written here, not by the workers, which may not share this file system.
     for run, result in tqdm(workers.finish(missing), total=len(runs), initial=done, unit="run"):
-        partial_file = run.path(folder).with_suffix(".part")
+        partial_file = paths[run].with_suffix(".part")
         partial_file.write_text(json.dumps(result))
-        partial_file.replace(run.path(folder))
-    return _summary({run: json.loads(run.path(folder).read_text()) for run in runs})
+        partial_file.replace(paths[run])
+    return {run: json.loads(path.read_text()) for run, path in paths.items()}
 
 
-def _summary(results: dict[Run, dict[str, float]]) -> Iterator[dict[str, Any]]:
-    for (function, d), group in groupby(results, lambda run: (run.function, run.d)):
-        runs = list(group)
-        best = min(results[run]["best value"] for run in runs)
-        for method, alike in groupby(runs, lambda run: run.method):
-            rows = [results[run] for run in alike]
-            # A run of an earlier release has fewer measurements.
-            shared = [key for key in rows[0] if all(key in row for row in rows)]
-            medians = {key: median(row[key] for row in rows) for key in shared}
-            found = medians.pop("best value")
-            yield {
-                "function": function,
-                "D": d,
-                "method": method,
-                "best": found,
-                "best, less overall best": found - best,
-                **dict.fromkeys(_MEASURES) | medians,
-            }
+def _file_name(run: Any) -> str:
+    return "_".join(str(getattr(run, one.name)) for one in fields(run) if one.compare) + ".json"
+
+
+@contextmanager
+def alone(seed: int) -> Iterator[None]:
+    """Around a run: no other run in this process, one BLAS thread, no warnings, and the seed."""
+    with _ONE_RUN, warnings.catch_warnings(), single_blas_thread:
+        warnings.simplefilter("ignore")
+        torch.manual_seed(seed)
+        yield

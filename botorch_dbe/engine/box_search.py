@@ -10,10 +10,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from botorch_dbe.engine.deadline import NEVER
 from botorch_dbe.engine.driver import Evaluate, run
 from botorch_dbe.engine.restart import Problem
 from botorch_dbe.engine.results import RestartResult
+from botorch_dbe.engine.resume import AnyUnits
 from botorch_dbe.engine.settings import LBFGSB, parse_solver
+from botorch_dbe.runtime.same_as_botorch import follows_botorch
 
 _MAX_ITERATIONS, _GTOL = 2000, 1e-5  # As in BoTorch's `gen_candidates_scipy`.
 _PROBED_STARTS = 32
@@ -50,7 +53,8 @@ def maximize(
     gtol = _GTOL * np.minimum(scale, 1.0 / scale).min()
     settings = parse_solver(LBFGSB, {"maxiter": _MAX_ITERATIONS, "gtol": gtol}, constrained=False)
     problems = [Problem(z, *box) for z in (starts - lower) / scale]
-    results, batch_sizes = run(negated, problems, settings)
+    solve = run if follows_botorch() else AnyUnits().run
+    results, batch_sizes = solve(negated, problems, settings, NEVER)
     ends = to_points(np.stack([result.x for result in results]))
     return list(map(restored, results, ends)), batch_sizes
 

@@ -1,6 +1,6 @@
 """Reports of optimizations, and the context manager that collects them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -26,6 +26,8 @@ class Report:
         batch_sizes: The number of active restarts in each round.
         timings: Seconds per stage: "starts", "search" and "check", where they took place; or "fit".
         restarts: One `RestartResult` per restart.
+        added_restarts: One for each restart from a start that we added to BoTorch's.
+        added_gain: By how much the best of those beat all of `restarts`; None if it did not.
         divergences: For a NUTS fit, how many trajectories diverged after the warm-up; else None.
         effective_sample_size: For a NUTS fit, how many independent draws the samples are worth
             before thinning, for the hyperparameter that mixes worst; else None.
@@ -50,6 +52,8 @@ class Report:
     timings: dict[str, float] = field(default_factory=dict)
     restarts: list[RestartResult] = field(default_factory=list)
     # A report that was pickled without a field reads the default from the class.
+    added_restarts: Sequence[RestartResult] = ()
+    added_gain: float | None = None
     divergences: int | None = None
     effective_sample_size: float | None = None
 
@@ -59,6 +63,9 @@ class Report:
         lines = [f"{label}: {self.evaluator}{why}"]
         if self.batch_sizes:
             lines.append(f"rounds: {len(self.batch_sizes)}, evaluations: {sum(self.batch_sizes)}")
+        if self.added_restarts:
+            outcome = "none won" if self.added_gain is None else f"one won by {self.added_gain:.3g}"
+            lines.append(f"added restarts: {len(self.added_restarts)}, {outcome}")
         if self.effective_sample_size is not None:
             size = f"effective sample size: {self.effective_sample_size:.0f}"
             lines.append(f"divergences: {self.divergences}, {size}")
@@ -70,9 +77,11 @@ class Report:
         return lines
 
     def _rows(self) -> list[tuple[str, ...]]:
+        named = [(str(i), one) for i, one in enumerate(self.restarts)]
+        named += [(f"added {i}", one) for i, one in enumerate(self.added_restarts)]
         rows = [
-            (str(i), f"{r.value:.6g}", str(r.iterations), str(r.evaluations), r.stop_reason.value)
-            for i, r in enumerate(self.restarts)
+            (name, f"{r.value:.6g}", str(r.iterations), str(r.evaluations), r.stop_reason.value)
+            for name, r in named
         ]
         return [_COLUMNS, *rows] if rows else []
 

@@ -22,6 +22,7 @@ from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.driver import run
 from botorch_dbe.engine.restart import Problem
 from botorch_dbe.engine.results import RestartResult, StopReason
+from botorch_dbe.engine.resume import resume
 from botorch_dbe.engine.settings import LBFGSB, parse_solver
 from botorch_dbe.errors import warn
 from botorch_dbe.gp.backend import backend_for
@@ -160,33 +161,16 @@ class FusedOptimizer:
         self, fit: _Fit, row: int, first: RestartResult, deadline: Deadline
     ) -> tuple[RestartResult, list[int]]:
         """Go on with a fresh estimate of the curvature, within what is left of the limits."""
-        options = self._settings.options
-        settings = replace(
-            self._settings,
-            options=options | {"maxiter": options["maxiter"] - first.iterations},
-            max_evaluations=self._settings.max_evaluations - first.evaluations,
-        )
-        problem = replace(fit.problems[row], x0=first.x)
-        (second,), sizes = run(lambda _, raw: fit.loss([row], raw), [problem], settings, deadline)
-        better = second.value < first.value and fit.loss.jitter < math.inf
-        if better:
+
+        def loss(_: Sequence[int], raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            return fit.loss([row], raw)
+
+        (result,), sizes = resume(loss, [fit.problems[row]], [first], self._settings, deadline)
+        if fit.loss.jitter == math.inf:
+            return replace(result, x=first.x, value=first.value), sizes
+        if result.value < first.value:
             fit.jitter = fit.loss.jitter
-        end = second if better else first
-        joined = RestartResult(
-            x=end.x,
-            value=end.value,
-            iterations=first.iterations + second.iterations,
-            evaluations=first.evaluations + second.evaluations,
-            # The fit had converged, so a line search that fails now must not cause a retry.
-            stop_reason=end.stop_reason if end.stop_reason.normal else first.stop_reason,
-            values=_concatenate(first.values, second.values),
-            path=_concatenate(first.path, second.path),
-        )
-        return joined, sizes
-
-
-def _concatenate(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
-    return None if first is None or second is None else np.concatenate([first, second])
+        return result, sizes
 
 
 def _read_fit(mll: Any) -> _Fit:

@@ -29,6 +29,7 @@ from botorch_dbe.pipeline.model_caches import stale_caches_cleared
 from botorch_dbe.pipeline.pending import require_pending_support
 from botorch_dbe.pipeline.search.alternating import alternating_search
 from botorch_dbe.pipeline.stages import Stages
+from botorch_dbe.pipeline.starts.added import added_starts
 from botorch_dbe.pipeline.starts.on_grid import find_starts_on_grid
 from botorch_dbe.runtime.grad_mode import with_gradients
 from botorch_dbe.space.domain import Domain
@@ -161,8 +162,12 @@ def optimize_acqf_mixed_alternating_decoupled(
 def _stages(grid: Grid, settings: AlternatingOptions) -> Stages:
     if not grid.values:
         return CONTINUOUS
-    starts = partial(find_starts_on_grid, grid, settings)
-    return replace(CONTINUOUS, starts=starts, search=partial(alternating_search, grid, settings))
+    return replace(
+        CONTINUOUS,
+        starts=partial(find_starts_on_grid, grid, settings),
+        added=partial(added_starts, grid=grid),
+        search=partial(alternating_search, grid, settings),
+    )
 
 
 def _check_supported(grid: Grid, call: Arguments) -> None:

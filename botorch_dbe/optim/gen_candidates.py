@@ -14,14 +14,18 @@ from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.errors import ShapeError
 from botorch_dbe.evaluators.accelerated import unwrap
 from botorch_dbe.gp.backend import as_array
-from botorch_dbe.pipeline.arguments import Arguments, check_callable, named_constraints
+from botorch_dbe.pipeline.arguments import (
+    Arguments,
+    check_callable,
+    mark_as_ours,
+    named_constraints,
+)
 from botorch_dbe.pipeline.batched_models import differs_by_start, optimize_batched_model
 from botorch_dbe.pipeline.default_stages import CONTINUOUS
 from botorch_dbe.pipeline.finish.final_values import finish
 from botorch_dbe.pipeline.model_caches import stale_caches_cleared
 from botorch_dbe.pipeline.options import parse_options
 from botorch_dbe.pipeline.randomness import Randomness
-from botorch_dbe.pipeline.search.delegated import mark_as_ours
 from botorch_dbe.pipeline.step import optimize_step
 from botorch_dbe.runtime.grad_mode import with_gradients
 from botorch_dbe.space.domain import parse_domain

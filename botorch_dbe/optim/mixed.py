@@ -35,7 +35,6 @@ from botorch_dbe.pipeline.joint_value import joint_value
 from botorch_dbe.pipeline.model_caches import stale_caches_cleared
 from botorch_dbe.pipeline.pending import require_pending_support
 from botorch_dbe.pipeline.search.by_level import search_by_level
-from botorch_dbe.pipeline.search.delegated import unless_ours
 from botorch_dbe.pipeline.stages import Stages
 from botorch_dbe.pipeline.starts.sources import find_starts_where_possible
 from botorch_dbe.runtime.grad_mode import with_gradients
@@ -145,7 +144,7 @@ def optimize_acqf_mixed_decoupled(
             retry=retry_on_optimization_warning,
             ic_gen_kwargs=ic_gen_kwargs or {},
             post_processing_func=post_processing_func,
-            gen_candidates=unless_ours(gen_candidates),
+            gen_candidates=gen_candidates,
             ic_generator=ic_generator,
         )
         stages = _stages(call, deadline)

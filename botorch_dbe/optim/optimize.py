@@ -24,7 +24,6 @@ from botorch_dbe.pipeline.batch import optimize_jointly, optimize_sequentially, 
 from botorch_dbe.pipeline.default_stages import default_stages
 from botorch_dbe.pipeline.model_caches import stale_caches_cleared
 from botorch_dbe.pipeline.pending import require_pending_support
-from botorch_dbe.pipeline.search.delegated import unless_ours
 from botorch_dbe.runtime.grad_mode import with_gradients
 
 
@@ -126,7 +125,7 @@ def optimize_acqf_decoupled(
             retry=retry_on_optimization_warning,
             ic_gen_kwargs=ic_gen_kwargs,
             post_processing_func=post_processing_func,
-            gen_candidates=unless_ours(gen_candidates),
+            gen_candidates=gen_candidates,
             ic_generator=ic_generator,
         )
         stages = default_stages(call)

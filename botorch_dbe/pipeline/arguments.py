@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -15,10 +15,14 @@ from botorch_dbe.gp.backend import as_array
 from botorch_dbe.pipeline.options import Options, parse_options
 from botorch_dbe.pipeline.randomness import Randomness
 from botorch_dbe.pipeline.restarts import Restarts
+from botorch_dbe.runtime.same_as_botorch import follows_botorch
 from botorch_dbe.space.domain import Domain, parse_domain
 from botorch_dbe.space.fixed_features import Level, make_levels, parse_fixed
 
+Hook = TypeVar("Hook", bound=Callable[..., Any])
+
 _STARTS = "`batch_initial_conditions`"
+_OUR_SEARCHES: list[Callable[..., Any]] = []
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +40,7 @@ class Arguments:
         raw_samples: How many samples the starts of each level are chosen from.
         retry: Whether to try again from new starts if too few restarts end normally.
         best_only: Whether only the best restart will be returned.
+        adds_starts: Whether starts of our own join BoTorch's.
         post_processing_func: Maps `b x q x d` optima to candidates, for example by rounding.
         gen_candidates: The caller's local search, in place of ours.
         ic_generator: The caller's source of starts, in place of ours.
@@ -55,12 +60,19 @@ class Arguments:
     raw_samples: int | None = None
     retry: bool = False
     best_only: bool = False
+    adds_starts: bool = False
     post_processing_func: Callable[[Tensor], Tensor] | None = None
     gen_candidates: Callable[..., tuple[Tensor, Tensor]] | None = None
     ic_generator: Callable[..., Tensor | None] | None = None
     ic_gen_kwargs: Mapping[str, Any] = field(default_factory=dict)
     earlier: np.ndarray | None = None
     inner_maxima: dict[Any, Restarts] = field(default_factory=dict)
+
+
+def mark_as_ours(gen_candidates: Hook) -> Hook:
+    """Registers a `gen_candidates` of ours. It then runs on all restarts at once, not in groups."""
+    _OUR_SEARCHES.append(gen_candidates)
+    return gen_candidates
 
 
 def named_constraints(inequality: Any, equality: Any, nonlinear: Any) -> dict[str, Any]:
@@ -126,6 +138,11 @@ def parse_arguments(
             levels += make_levels(domain, fixed, np.zeros((1, points, domain.d)), 1, name)
         else:
             levels += make_levels(domain, fixed, given, total, _STARTS)
+    chosen = starts, hooks["gen_candidates"], hooks["ic_generator"], *ic_gen_kwargs.values()
+    samples_starts = any(level.num_new_starts for level in levels)
+    adds_starts = samples_starts and all(one is None for one in chosen) and not follows_botorch()
+    if any(hooks["gen_candidates"] is ours for ours in _OUR_SEARCHES):
+        hooks["gen_candidates"] = None
     parsed = parse_options(options, domain.constrained, hooks["gen_candidates"] is None)
     return Arguments(
         domain=domain,
@@ -137,6 +154,7 @@ def parse_arguments(
         bounds=bounds,
         raw_samples=raw_samples,
         retry=retry,
+        adds_starts=adds_starts,
         ic_gen_kwargs=ic_gen_kwargs,
         **hooks,
     )

@@ -35,7 +35,8 @@ def optimize_jointly(
     Without `best_only` it returns `b x q x d` and `b`, for the rows that `stages` selects. With
     `full_tree` the points of a one-shot function's fantasies are kept.
     """
-    candidates = optimize_step(replace(call, best_only=best_only), stages, acqf, deadline)
+    call = replace(call, best_only=best_only, adds_starts=call.adds_starts and best_only)
+    candidates = optimize_step(call, stages, acqf, deadline)
     candidates.require_one()
     best = best_row(call, acqf, candidates.X, candidates.scores)
     rows: Any = stages.select(call, candidates, best, deadline)

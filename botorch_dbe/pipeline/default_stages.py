@@ -1,5 +1,6 @@
 """The stages of `optimize_acqf`, from which the other entry points derive theirs."""
 
+from dataclasses import replace
 from functools import partial
 
 from botorch_dbe.pipeline.arguments import Arguments
@@ -8,10 +9,14 @@ from botorch_dbe.pipeline.finish.final_values import finish
 from botorch_dbe.pipeline.search.continuous import search
 from botorch_dbe.pipeline.search.delegated import delegate
 from botorch_dbe.pipeline.stages import Stages
+from botorch_dbe.pipeline.starts.added import added_starts
+from botorch_dbe.pipeline.starts.fantasies import moved_starts
 from botorch_dbe.pipeline.starts.sources import find_starts
 
-CONTINUOUS = Stages(find_starts, search, partial(finish, search=search), all_rows)
-DELEGATED = Stages(find_starts, delegate, finish, all_rows)
+CONTINUOUS = Stages(
+    find_starts, added_starts, search, moved_starts, partial(finish, search=search), all_rows
+)
+DELEGATED = replace(CONTINUOUS, search=delegate, finish=finish)
 
 
 def default_stages(call: Arguments) -> Stages:

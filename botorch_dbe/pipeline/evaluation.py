@@ -16,6 +16,7 @@ from botorch.models import SingleTaskGP
 
 from botorch_dbe.acquisition.closed_form import fixed_features
 from botorch_dbe.acquisition.registry import CLOSED_FORMS
+from botorch_dbe.engine.resume import AnyUnits
 from botorch_dbe.errors import FeatureCountError, SearchWarning, warn
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.choice import Evaluator, choose
@@ -44,6 +45,7 @@ class Evaluation:
         dtype: The dtype in which it computes.
         real: Evaluates `acqf` itself, with gradients by autograd.
         chosen: The evaluator for the search, or None until one has been asked for.
+        units: Runs the solvers, and keeps track of how much the function varies.
     """
 
     def __init__(self, acqf: Any, domain: Domain, options: Options, randomness: Randomness) -> None:
@@ -52,6 +54,7 @@ class Evaluation:
         self.dtype = working_dtype(self._modules, domain.dtype, domain.device)
         self.real = Autograd(acqf, self.dtype, domain.device)
         self.chosen: Evaluator | None = None
+        self.units = AnyUnits()
         self._guarded: Guarded | None = None
 
     def evaluator(self, X: np.ndarray) -> Evaluator | Guarded:

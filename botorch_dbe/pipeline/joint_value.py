@@ -26,7 +26,7 @@ from botorch_dbe.pipeline.starts.current_maxima import best_points, inner_option
 from botorch_dbe.pipeline.starts.one_shot import draw_maxima
 from botorch_dbe.pipeline.starts.raw_samples import RawSampler
 from botorch_dbe.pipeline.starts.selection import select
-from botorch_dbe.pipeline.starts.value_functions import expected_objective
+from botorch_dbe.pipeline.starts.value_functions import fantasy_values
 from botorch_dbe.runtime.gpytorch_lock import lock_for
 from botorch_dbe.runtime.warning_filters import muted
 from botorch_dbe.space.fixed_features import Level
@@ -67,12 +67,7 @@ class _FantasyValues(AcquisitionFunction):
 
     def by_fantasy(self, points: Tensor) -> Tensor:
         """`b x num_fantasies x d` points -> `num_fantasies x b` values."""
-        points = points.transpose(0, 1).unsqueeze(-2)
-        if self.project is not None:
-            points = self.project(points)
-        model: Any = self.model
-        fantasies = model.fantasize(X=self.X, sampler=self.sampler)
-        return expected_objective(self, fantasies, self.inner_sampler)(points)
+        return fantasy_values(self, self.X, points.transpose(0, 1).unsqueeze(-2))
 
     def forward(self, points: Tensor) -> Tensor:
         return self.by_fantasy(points).sum(0)

@@ -13,6 +13,7 @@ from botorch_dbe.engine.settings import (
     parse_solver,
     whole_number,
 )
+from botorch_dbe.runtime.same_as_botorch import follows_botorch
 
 # The options that BoTorch does not have, with their values. The first is the default.
 OWN = {"evaluator": ("auto", "autograd", "fused"), "scaling": ("unit", "none", "lengthscale")}
@@ -39,6 +40,8 @@ class Options:
         solver: The solver's method and its own options.
         evaluator: "auto", "autograd" or "fused".
         scaling: The units of the solver's variables: "unit", "none" or "lengthscale".
+        any_units: Whether a function in small units gets finer tolerances. It does not if the
+            caller has set one, nor under `same_as_botorch()`.
         with_grad: Whether gradients come from the evaluator, rather than from finite differences.
         eps: The step of the finite differences, or None for the default.
         callback: Called after each iteration of each restart.
@@ -53,6 +56,7 @@ class Options:
     solver: SolverSettings
     evaluator: str
     scaling: str
+    any_units: bool
     with_grad: bool
     eps: float | None
     callback: Callback | None
@@ -115,6 +119,8 @@ def parse_options(options: Any, constrained: bool, own_solver: bool = True) -> O
         solver=replace(solver, guarded=constrained),
         evaluator=one_of("evaluator"),
         scaling=one_of("scaling"),
+        any_units=not follows_botorch()
+        and not any("tol" in str(k) or k == "factr" for k in for_solver),
         with_grad=bool(given.get("with_grad", True)),
         eps=None if given.get("with_grad", True) else _finite_difference_step(search.get("eps")),
         callback=adapt_callback(search.get("callback")),

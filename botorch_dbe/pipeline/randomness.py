@@ -1,5 +1,6 @@
 """Where a call's random numbers come from: torch's global generator, or `options["seed"]`."""
 
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -30,6 +31,11 @@ class Randomness:
         """A new NumPy generator, seeded by one draw from the call's generator."""
         seed = torch.randint(2**62, (), generator=self.generator, device="cpu")
         return np.random.default_rng(int(seed))
+
+    def derived_seed(self) -> int:
+        """A seed that the state of the call's generator fixes. That state does not advance."""
+        state = (self.generator or torch.default_generator).get_state()
+        return zlib.crc32(state.numpy().tobytes())
 
     def permutation(self, n: int) -> np.ndarray:
         return torch.randperm(n, generator=self.generator, device="cpu").numpy()

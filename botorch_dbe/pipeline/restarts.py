@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -19,29 +20,40 @@ class Restarts:
         X: `b x q x d` points.
         values: The evaluator's `b` values there, with NaN where they are not known.
         levels: The level of each restart.
+        added: `b` flags for the restarts that BoTorch would not have had.
     """
 
     X: np.ndarray
     values: np.ndarray
     levels: list[Level]
+    added: np.ndarray
 
     @staticmethod
     def of(level: Level, X: np.ndarray, values: np.ndarray | None = None) -> "Restarts":
         """Restarts that all belong to `level`."""
         if values is None:
             values = np.full(len(X), np.nan)
-        return Restarts(X, values, [level] * len(X))
+        return Restarts(X, values, [level] * len(X), np.zeros(len(X), bool))
 
     @staticmethod
     def joined(parts: Sequence["Restarts"]) -> "Restarts":
+        parts = [part for part in parts if len(part.X)] or parts[:1]
         return Restarts(
             np.concatenate([part.X for part in parts]),
             np.concatenate([part.values for part in parts]),
             [level for part in parts for level in part.levels],
+            np.concatenate([part.added for part in parts]),
         )
 
     def take(self, rows: list[int]) -> "Restarts":
-        return Restarts(self.X[rows], self.values[rows], [self.levels[i] for i in rows])
+        levels = [self.levels[i] for i in rows]
+        return Restarts(self.X[rows], self.values[rows], levels, self.added[rows])
+
+    def where(self, flags: np.ndarray) -> "Restarts":
+        return self.take(np.flatnonzero(flags).tolist())
+
+    def best_first(self) -> "Restarts":
+        return self.take(np.argsort(-self.values, kind="stable").tolist())
 
     def rows(self, level: Level) -> np.ndarray:
         """The indices of the restarts that belong to `level`."""
@@ -65,16 +77,32 @@ class SearchResult:
     results: list[RestartResult]
     batch_sizes: list[int]
 
+    @staticmethod
+    def joined(parts: Sequence["SearchResult"]) -> "SearchResult":
+        return SearchResult(
+            Restarts.joined([part.ends for part in parts]),
+            [reason for part in parts for reason in part.reasons],
+            [result for part in parts for result in part.results],
+            [size for part in parts for size in part.batch_sizes],
+        )
+
+    @property
+    def _usual_reasons(self) -> list[StopReason]:
+        """Added restarts do not count, so that they never take the place of a second try."""
+        return list(compress(self.reasons, ~self.ends.added))
+
     @property
     def too_few_normal(self) -> bool:
         """Whether abnormal ends have left fewer than two restarts to choose from."""
-        return sum(reason.normal for reason in self.reasons) < min(2, len(self.reasons))
+        reasons = self._usual_reasons
+        return sum(reason.normal for reason in reasons) < min(2, len(reasons))
 
     def failures(self) -> str | None:
         """The stop reasons, if none is normal."""
-        if any(reason.normal for reason in self.reasons):
+        reasons = self._usual_reasons
+        if any(reason.normal for reason in reasons):
             return None
-        return ", ".join(f"{n} x {reason.value}" for reason, n in Counter(self.reasons).items())
+        return ", ".join(f"{n} x {reason.value}" for reason, n in Counter(reasons).items())
 
 
 Choice = Callable[[np.ndarray, np.ndarray], int]  # From q-batches and their scores to the best row.
@@ -97,6 +125,14 @@ class Candidates(Restarts):
         """The values, with -inf for what must never be the best."""
         return np.where(self.feasible & np.isfinite(self.values), self.values, -np.inf)
 
+    @property
+    def added_gain(self) -> float | None:
+        """By how much the best added restart beats all others, or None if it does not."""
+        ours, others = (
+            self.scores[rows].max(initial=-np.inf) for rows in (self.added, ~self.added)
+        )
+        return float(ours - others) if ours > others else None
+
     def require_one(self) -> None:
         """Raises unless some candidate is feasible and has a finite value."""
         if not self.feasible.any():
@@ -118,16 +154,20 @@ class Candidates(Restarts):
             best = rows[scores[rows].argmax()]
             if scores[best] > -np.inf:
                 X[i], scores[i], feasible[i] = X[best], scores[best], True
-        return Candidates(X, scores, self.levels, feasible)
+        return Candidates(X, scores, self.levels, self.added, feasible)
 
     def better_of(self, other: "Candidates", best: Choice) -> "Candidates":
         """The better of two tries.
 
         They are compared row by row if both have the same restarts. Otherwise the one with the best
-        row wins as a whole.
+        row wins as a whole. With added restarts only the best is wanted, and all rows stay.
         """
         X = np.concatenate([self.X, other.X])
         scores = np.concatenate([self.scores, other.scores])
+        if self.added.any():
+            both = Restarts.joined([self, other])
+            feasible = np.concatenate([self.feasible, other.feasible])
+            return Candidates(X, both.values, both.levels, both.added, feasible)
         if self.levels != other.levels:
             return self if best(X, scores) < len(self.X) else other
         n = len(self.X)
@@ -136,5 +176,6 @@ class Candidates(Restarts):
             np.where(wins[:, None, None], other.X, self.X),
             np.where(wins, other.values, self.values),
             self.levels,
+            self.added,
             self.feasible | wins,
         )

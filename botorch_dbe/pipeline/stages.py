@@ -15,6 +15,7 @@ from botorch_dbe.pipeline.restarts import Candidates, Restarts, SearchResult
 
 # The last argument says that this is the second try, which needs other starts than the first.
 FindStarts = Callable[[Arguments, Evaluation, Deadline, bool], Restarts]
+AddStarts = Callable[[Arguments, Evaluation, Restarts, Deadline], Restarts]
 LocalSearch = Callable[[Arguments, Evaluation, Restarts, Deadline], SearchResult]
 Finish = Callable[[Arguments, Evaluation, Restarts, Deadline], Candidates]
 # The third argument is the row of the best candidate.
@@ -27,12 +28,16 @@ class Stages:
 
     Attributes:
         starts: Finds the initial conditions.
+        added: Finds more of them, given those, if the call wants any.
         search: Optimizes from each of them.
+        moved: Makes starts for a further search from the last one's ends, if that may help.
         finish: Turns the search's last points into feasible candidates with their true values.
         select: Gives the rows of the candidates that `return_best_only=False` would return.
     """
 
     starts: FindStarts
+    added: AddStarts
     search: LocalSearch
+    moved: AddStarts
     finish: Finish
     select: SelectRows

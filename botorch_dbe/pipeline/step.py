@@ -6,6 +6,8 @@ from functools import partial
 from time import perf_counter
 from typing import Any
 
+import numpy as np
+
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.report import Report, publish
 from botorch_dbe.errors import SearchWarning, warn
@@ -13,9 +15,12 @@ from botorch_dbe.gp.backend import runs_compiled
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.finish.choice import best_row
-from botorch_dbe.pipeline.restarts import Candidates, SearchResult
+from botorch_dbe.pipeline.restarts import Candidates, Restarts, SearchResult
 from botorch_dbe.pipeline.stages import Stages
 from botorch_dbe.runtime.warning_filters import muted
+
+_MOST_MOVES = 2
+_LEAST_GAIN = 1e-3  # As a share of the value.
 
 
 def optimize_step(call: Arguments, stages: Stages, acqf: Any, deadline: Deadline) -> Candidates:
@@ -35,7 +40,7 @@ def optimize_step(call: Arguments, stages: Stages, acqf: Any, deadline: Deadline
         if failures and second_failures:
             message = f"No restart of the second try ended normally either ({second_failures})."
             warn(f"{message} The best point of both tries stands.", SearchWarning)
-    publish(step.report())
+    publish(step.report(candidates))
     return candidates
 
 
@@ -59,11 +64,17 @@ class _Step:
     def run_pass(self, retry: bool) -> Candidates:
         """Runs the three stages. If a fast evaluator proves wrong, they run again by autograd."""
         call, stages, evaluation = self._call, self._stages, self._evaluation
+        adds = call.adds_starts and not retry
         with evaluation.threads():
             with self._timed("starts"):
                 starts = stages.starts(call, evaluation, self._deadline, retry)
+                if adds and not self._deadline.passed:
+                    added = stages.added(call, evaluation, starts, self._deadline.share(4))
+                    starts = Restarts.joined([starts, added])
             with self._timed("search"):
                 found = stages.search(call, evaluation, starts, self._deadline)
+                if adds:
+                    found = self._searched_again(found)
             with self._timed("check"):
                 candidates = stages.finish(call, evaluation, found.ends, self._deadline)
                 with muted():
@@ -73,11 +84,28 @@ class _Step:
         self._searches.append(found)
         return candidates
 
+    def _searched_again(self, found: SearchResult) -> SearchResult:
+        """With further searches from moved ends, for as long as those gain."""
+        call, evaluation, deadline = self._call, self._evaluation, self._deadline
+        for _ in range(_MOST_MOVES):
+            best = np.fmax.reduce(found.ends.values)
+            if deadline.passed or not np.isfinite(best):
+                break
+            moved = self._stages.moved(call, evaluation, found.ends, deadline.share(2))
+            if not len(moved.X):
+                break
+            more = self._stages.search(call, evaluation, moved, deadline)
+            found = SearchResult.joined([found, more])
+            if not more.ends.values.max() - best > _LEAST_GAIN * abs(best):
+                break
+        return found
+
     @property
     def latest(self) -> SearchResult:
         return self._searches[-1]
 
-    def report(self) -> Report:
+    def report(self, candidates: Candidates) -> Report:
+        results = [pair for one in self._searches for pair in zip(one.results, one.ends.added)]
         chosen = self._evaluation.chosen
         name = "autograd" if chosen is None else chosen.name
         reason = "the caller's hooks ran every stage" if chosen is None else chosen.reason
@@ -87,5 +115,7 @@ class _Step:
             fallback_reason=reason,
             batch_sizes=[size for found in self._searches for size in found.batch_sizes],
             timings=self._timings,
-            restarts=[result for found in self._searches for result in found.results],
+            restarts=[result for result, added in results if not added],
+            added_restarts=[result for result, added in results if added],
+            added_gain=candidates.added_gain,
         )

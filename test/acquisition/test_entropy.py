@@ -157,6 +157,7 @@ def test_own_forward_on_lean_models(name, seed):
 @pytest.mark.parametrize("name", ["JES", "MES, pending", "MF-MES, pending", "LogNEI"])
 @FEW
 @given(seed=SEEDS)
+@pytest.mark.same_as_botorch
 def test_whole_searches_end_where_botorchs_do(name, seed):
     acqf, q = random_function(name, seed)
     bounds = torch.tensor([[0.0] * D, [1.0] * D], dtype=torch.float64)

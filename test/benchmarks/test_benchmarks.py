@@ -5,11 +5,13 @@ import math
 from dataclasses import replace
 
 import pytest
+import torch
 
 from botorch_dbe import record
 from botorch_dbe.benchmarks import speed
 from botorch_dbe.benchmarks.__main__ import main
 from botorch_dbe.benchmarks.fit_workloads import FIT_WORKLOADS
+from botorch_dbe.benchmarks.quality_problems import PROBLEMS
 from botorch_dbe.benchmarks.workloads import WORKLOADS
 
 
@@ -39,6 +41,29 @@ def test_each_fit_is_fused(name):
 def test_the_study_of_likelihoods(capsys):
     main(["likelihoods", "--seeds", "2", "--json"])
     assert json.loads(capsys.readouterr().out)[0]["ties"] == 2
+
+
+def test_the_quality_studies_share_their_runs_and_resume(capsys, tmp_path):
+    where = f"--points 2 --seeds 2 --json --folder {tmp_path} --problems zdt1 shekel-logei".split()
+    main(["runs", *where, "--chart", str(tmp_path / "chart.png")])
+    rows = json.loads(capsys.readouterr().out)
+    assert [row["problem"] for row in rows][::2] == ["shekel-logei", "zdt1"]
+    assert all(row["wins"] + row["ties"] + row["losses"] == 2 for row in rows)
+    assert (tmp_path / "chart.png").read_bytes().startswith(b"\x89PNG")
+    written = {path: path.stat().st_mtime_ns for path in tmp_path.glob("*.json")}
+    main(["searches", *where])
+    total = json.loads(capsys.readouterr().out)[-1]
+    assert (total["searches"], total["below same"]) == (4, 0)
+    assert len(written) == 8 and all(path.stat().st_mtime_ns == t for path, t in written.items())
+
+
+@pytest.mark.parametrize("name", [name for name in PROBLEMS if "logei" not in name])
+def test_no_point_of_a_quality_problem_beats_its_optimum(name):
+    problem = PROBLEMS[name]
+    Y = problem.outcomes(
+        torch.cat([problem.initial(seed) for seed in range(100 if "welded" in name else 10)])
+    )
+    assert -math.inf < problem.score(Y) < (math.inf if problem.optimum is None else problem.optimum)
 
 
 def test_speed_as_json_table_and_chart(monkeypatch, capsys, tmp_path):

@@ -132,7 +132,7 @@ def test_a_list_of_different_batch_shapes():
 
 
 def test_float32():
-    assert_same(conditioned(torch.float32), torch.rand(2, 1, 2, D), tolerance=2e-3)
+    assert_same(conditioned(torch.float32), torch.rand(2, 1, 2, D).float(), tolerance=2e-3)
 
 
 def test_other_transforms_get_the_closed_form():

@@ -105,6 +105,7 @@ def test_no_feasible_combination():
         alternate(nearest_to(0, 0), cube(2), {0: FIFTHS}, inequality_constraints=between, **SMALL)
 
 
+@pytest.mark.same_as_botorch
 def test_many_categories_and_shared_batches():
     acqf, values = nearest_to(0.615, 0.3), np.linspace(0, 1, 101).tolist()
     with record(paths=True) as reports:

@@ -26,6 +26,7 @@ def mixed(acqf, levels=LEVELS, q=1, d=3, **kwargs):
         (q_log_nei, 3, {}),
     ],
 )
+@pytest.mark.same_as_botorch
 def test_same_as_botorch(device, make, q, arguments):
     arguments = {k: v.to(device) if torch.is_tensor(v) else v for k, v in arguments.items()}
     answers = []
@@ -38,6 +39,7 @@ def test_same_as_botorch(device, make, q, arguments):
 
 
 @pytest.mark.parametrize("options", [{}, {"with_grad": False}])
+@pytest.mark.same_as_botorch
 def test_levels_of_any_size_share_one_active_set(options):
     levels = [{0: 0.0}, {1: 0.45, 2: 0.6}, {0: 0.9, 1: 0.9, 2: 0.9}, {-1: 0.0}]
     with record() as reports:

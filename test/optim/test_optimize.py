@@ -36,7 +36,7 @@ from helpers import (
 from scipy.optimize import OptimizeWarning
 
 import botorch_dbe
-from botorch_dbe import gen_candidates_decoupled, optimize_acqf_decoupled
+from botorch_dbe import gen_candidates_decoupled, optimize_acqf_decoupled, same_as_botorch
 
 
 @pytest.mark.parametrize(
@@ -61,7 +61,8 @@ def assert_same_as_botorch(make, bounds, atol=1e-4, **kwargs):
     answers = []
     for function in (botorch.optim.optimize_acqf, optimize_acqf_decoupled):
         torch.manual_seed(3)
-        answers.append(function(make(), bounds, **arguments))
+        with same_as_botorch():
+            answers.append(function(make(), bounds, **arguments))
     for theirs, ours in zip(*answers, strict=True):
         torch.testing.assert_close(ours, theirs, atol=atol, rtol=0)
         assert ours is None or not ours.requires_grad
@@ -266,6 +267,7 @@ def test_other_methods(method):
     close(X, [[0.6, 0.4] if limit else [0.8, 0.6]], atol=1e-2)
 
 
+@pytest.mark.same_as_botorch
 def test_limits_cap_what_reaches_the_function():
     acqf = bumpy()
     optimize(acqf, cube(2), 1, 7, 50, options={"batch_limit": 3, "init_batch_limit": 20})

@@ -212,6 +212,7 @@ def test_levels_share_the_maxima_if_the_projection_hides_them(column, searches, 
     assert set(X[:, column].tolist()) <= {0.5, 0.75, 1.0}
 
 
+@pytest.mark.same_as_botorch
 def test_the_best_restart_is_returned():
     arguments = mfkg(), cube(3), 1, 5, [{2: 0.5}, {2: 1.0}], 16, SMALL
     _, value = optimize_acqf_mixed_decoupled(*arguments)

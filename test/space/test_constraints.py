@@ -26,6 +26,7 @@ DISC = [(lambda x: 0.25 - x.square().sum(), True)]
 EDGE = 0.5**1.5
 
 
+@pytest.mark.same_as_botorch
 def test_same_optimum_as_botorch(device):
     constraints = {
         "inequality_constraints": [linear([0, 1], [-1.0, -1.0], -0.7, device=device)],

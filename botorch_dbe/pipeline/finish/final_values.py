@@ -1,6 +1,7 @@
 """Turns the search's last points into candidates, with values from the caller's own function."""
 
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,14 +13,16 @@ from botorch_dbe.evaluators.chunks import Chunked
 from botorch_dbe.gp.backend import as_array
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
-from botorch_dbe.pipeline.finish.feasibility import make_feasible
+from botorch_dbe.pipeline.finish.feasibility import ProcessedPoints, make_feasible
 from botorch_dbe.pipeline.finish.lattice import climb_lattice
 from botorch_dbe.pipeline.finish.repair import repair
+from botorch_dbe.pipeline.randomness import Randomness
 from botorch_dbe.pipeline.restarts import Candidates, Restarts
 from botorch_dbe.pipeline.stages import LocalSearch
 from botorch_dbe.runtime.warning_filters import muted
 
 _LEADERS = 3
+_SAME_VALUE = 1e-6
 
 
 def finish(
@@ -42,6 +45,7 @@ def finish(
     to_candidates = partial(
         _to_candidates, call, evaluation, deadline=deadline, search=search, quiet=quiet
     )
+    ends = _without_idle_added(call, evaluation, ends, deadline)
     exact = call.post_processing_func is None and call.domain.dtype == torch.float64
     if call.best_only and exact and np.isfinite(ends.values).all():
         one_shot = isinstance(evaluation.acqf, OneShotAcquisitionFunction)
@@ -52,21 +56,72 @@ def finish(
     return to_candidates(ends)
 
 
+def _without_idle_added(
+    call: Arguments, evaluation: Evaluation, ends: Restarts, deadline: Deadline
+) -> Restarts:
+    """The usual restarts, and then the best few added ones that can still win.
+
+    So the candidate is BoTorch's, unless an added restart has found a higher maximum.
+    """
+    if not ends.added.any():
+        return ends
+    same = _SAME_VALUE * min(evaluation.units.variation, 1.0)
+    usual = ends.where(~ends.added)
+    reached = usual.values
+    # Post-processing and constraints can change the order. Without them only the best can win.
+    may_reorder = call.post_processing_func is not None or call.domain.constrained
+    kept: list[int] = []
+    for i in np.argsort(-ends.values, kind="stable").tolist():
+        gaps = ends.values[i] - reached
+        can_win = not ((abs(gaps) if may_reorder else gaps) <= same).any()
+        if can_win and np.isfinite(ends.values[i]) and len(kept) < _LEADERS:
+            kept.append(i)
+            reached = np.append(reached, ends.values[i])
+    if deadline.passed:  # They take the places of the worst, so as to add nothing to the overrun.
+        usual = usual.best_first().take(list(range(max(len(usual.X) - len(kept), 1))))
+    return Restarts.joined([usual, ends.take(kept)])
+
+
 def _distinct(call: Arguments, ends: Restarts) -> Restarts:
     """The best of each group of restarts that agree to a thousandth of the bounds' width."""
     width = call.domain.upper - call.domain.lower
     width = np.where((width > 0) & (width < np.inf), width, 1.0)
     places = (ends.X / width).round(3) + 0.0  # The sum turns -0.0 into 0.0.
     worst_first = np.argsort(-ends.values, kind="stable")[::-1].tolist()
-    best_at = {(ends.levels[i], places[i].tobytes()): i for i in worst_first}
+    best_at = {(ends.levels[i], ends.added[i], places[i].tobytes()): i for i in worst_first}
     return ends.take(sorted(best_at.values()))
 
 
 def _leaders(ends: Restarts) -> Restarts:
     """The best few restarts, and the best of each level."""
     best_first = np.argsort(-ends.values, kind="stable").tolist()
-    best_at = {ends.levels[i]: i for i in reversed(best_first)}
+    best_at = {(ends.levels[i], ends.added[i]): i for i in reversed(best_first)}
     return ends.take(sorted({*best_first[:_LEADERS], *best_at.values()}))
+
+
+def _processed(
+    call: Arguments,
+    evaluation: Evaluation,
+    ends: Restarts,
+    deadline: Deadline,
+    search: LocalSearch | None,
+) -> ProcessedPoints:
+    """Added restarts come last and are treated apart, so that the others end as without them."""
+    if call.post_processing_func is None:
+        return make_feasible(call, ends)
+    parts = []
+    for group in (ends.where(~ends.added), ends.where(ends.added)):
+        if not len(group.X):
+            continue
+        if group.added[0]:
+            call = replace(call, randomness=Randomness(call.randomness.derived_seed()))
+        points = make_feasible(call, group)
+        with muted():
+            points = repair(call, evaluation, group, points, deadline)
+            if call.domain.constrained:
+                points = climb_lattice(call, evaluation, search, group, points, deadline)
+        parts.append(points)
+    return ProcessedPoints(*map(np.concatenate, zip(*parts)))
 
 
 def _to_candidates(
@@ -77,13 +132,7 @@ def _to_candidates(
     search: LocalSearch | None,
     quiet: bool,
 ) -> Candidates:
-    points = make_feasible(call, ends)
-    if call.post_processing_func is not None:
-        with muted():
-            points = repair(call, evaluation, ends, points, deadline)
-            if call.domain.constrained:
-                points = climb_lattice(call, evaluation, search, ends, points, deadline)
-    X, feasible = points
+    X, feasible = _processed(call, evaluation, ends, deadline, search)
     values = ends.values.copy()
     unknown = np.ones(len(X), bool)
     # A search by autograd has the true values already, unless a point has changed since.
@@ -93,4 +142,4 @@ def _to_candidates(
     if unknown.any():
         with muted() if quiet else nullcontext():
             values[unknown] = Chunked(evaluation.real, call.options.batch_limit).values(X[unknown])
-    return Candidates(X, values, ends.levels, feasible)
+    return Candidates(X, values, ends.levels, ends.added, feasible)

@@ -44,9 +44,17 @@ class _Alternation:
         self._call = space.with_options(maxiter=settings.maxiter_continuous, tol=settings.tol)
         self._X = starts.X[:, 0].copy()
         self._values = starts.values.copy()
+        self._added = starts.added
+        space.evaluation.units.observe(starts.values)
         self._evaluations = np.ones(len(self._X), int)
         self._batch_sizes: list[int] = []
         self._paths = [[(x.copy(), value)] for x, value in zip(self._X, self._values)]
+
+    @property
+    def _tolerance(self) -> float:
+        """The least gain that counts. It is finer for a function that varies by less than 1."""
+        variation = self._space.evaluation.units.variation if self._call.options.any_units else 1.0
+        return self._settings.tol * min(variation, 1.0)
 
     def run(self) -> SearchResult:
         space = self._space
@@ -61,12 +69,12 @@ class _Alternation:
                 self._paths[i].append((self._X[i].copy(), self._values[i]))
             gains = self._values[active] - before
             if not self._deadline.passed:
-                active = active[(gains >= self._settings.tol) & (gains > 0)]
+                active = active[(gains >= self._tolerance) & (gains > 0)]
         unfinished = StopReason.TIMEOUT if self._deadline.passed else StopReason.MAX_ITERATIONS
         reasons = [unfinished if i in active else StopReason.CONVERGED for i in range(len(self._X))]
         levels = [space.level(x) or space.whole for x in self._X]
         results = [self._result(*one) for one in enumerate(reasons)] if is_recording() else []
-        ends = Restarts(self._X[:, None], self._values, levels)
+        ends = Restarts(self._X[:, None], self._values, levels, self._added)
         return SearchResult(ends, reasons, results, self._batch_sizes)
 
     def _accept(self, rows: np.ndarray, X: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -90,7 +98,7 @@ class _Alternation:
             self._batch_sizes.append(len(rows))
             best = np.arange(len(rows)), scores.argmax(1)
             gains = self._accept(rows, moved[best], scores[best])
-            rows = rows[gains > self._settings.tol]
+            rows = rows[gains > self._tolerance]
 
     def _continuous_step(self, rows: np.ndarray) -> None:
         """A few iterations in the continuous features."""
@@ -100,7 +108,9 @@ class _Alternation:
         if not free or not self._settings.maxiter_continuous or self._deadline.passed:
             return
         rows = np.array(list(free))
-        starts = Restarts(self._X[rows, None], self._values[rows], list(free.values()))
+        starts = Restarts(
+            self._X[rows, None], self._values[rows], list(free.values()), self._added[rows]
+        )
         found = search(self._call, space.evaluation, starts, self._deadline)
         X = make_feasible(self._call, found.ends).X[:, 0]
         self._accept(rows, X, space.scores(X, Deadline()))

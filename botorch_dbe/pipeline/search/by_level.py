@@ -26,12 +26,7 @@ def search_by_level(
         if found and deadline.passed:
             break
         found.append(search(call, evaluation, starts.take(rows), deadline))
-    return SearchResult(
-        Restarts.joined([one.ends for one in found]),
-        [reason for one in found for reason in one.reasons],
-        [result for one in found for result in one.results],
-        [size for one in found for size in one.batch_sizes],
-    )
+    return SearchResult.joined(found)
 
 
 def _groups(starts: Restarts) -> list[list[int]]:

@@ -106,7 +106,8 @@ def search_with(
         constraints.prepare(np.concatenate(first_points))
     problems = [v.problem(X, options.callback, round_=constraints) for v, X in zip(each, starts.X)]
     objective = with_constraints if call.domain.nonlinear else evaluate
-    results, batch_sizes = run(objective, problems, settings, deadline)
+    solve = evaluation.units.run if options.any_units else run
+    results, batch_sizes = solve(objective, problems, settings, deadline)
 
     X, values = starts.X.copy(), starts.values.copy()
     for i, (variables, result) in enumerate(zip(each, results)):
@@ -115,7 +116,7 @@ def search_with(
             values[i] = -result.value
     reported = list(map(_reported, results, each, X, values)) if is_recording() else []
     reasons = [result.stop_reason for result in results]
-    return SearchResult(Restarts(X, values, starts.levels), reasons, reported, batch_sizes)
+    return SearchResult(replace(starts, X=X, values=values), reasons, reported, batch_sizes)
 
 
 def _variables(call: Arguments, evaluation: Evaluation, starts: Restarts) -> list[Variables]:

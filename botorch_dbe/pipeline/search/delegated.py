@@ -1,8 +1,7 @@
 """Leaves the local search to the caller's `gen_candidates`."""
 
 import warnings
-from collections.abc import Callable
-from typing import Any, TypeVar
+from dataclasses import replace
 
 import numpy as np
 from botorch.exceptions.warnings import OptimizationWarning
@@ -16,21 +15,6 @@ from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.options import OWN
 from botorch_dbe.pipeline.restarts import Restarts, SearchResult
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
-
-Hook = TypeVar("Hook", bound=Callable[..., Any])
-
-_OUR_HOOKS: list[Callable[..., Any]] = []
-
-
-def mark_as_ours(gen_candidates: Hook) -> Hook:
-    """Registers a `gen_candidates` of this package, so that `unless_ours` knows it."""
-    _OUR_HOOKS.append(gen_candidates)
-    return gen_candidates
-
-
-def unless_ours(gen_candidates: Any) -> Any:
-    """None in place of our own, which then runs on all restarts at once instead of in groups."""
-    return None if any(gen_candidates is ours for ours in _OUR_HOOKS) else gen_candidates
 
 
 def delegate(
@@ -67,4 +51,4 @@ def delegate(
         X[rows] = as_array(candidates).reshape(X[rows].shape)
         failed = any(issubclass(one.category, OptimizationWarning) for one in caught)
         reasons += [StopReason.SOLVER_FAILED if failed else StopReason.CONVERGED] * len(rows)
-    return SearchResult(Restarts(X, np.full(len(X), np.nan), starts.levels), reasons, [], [])
+    return SearchResult(replace(starts, X=X, values=np.full(len(X), np.nan)), reasons, [], [])

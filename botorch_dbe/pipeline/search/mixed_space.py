@@ -11,6 +11,7 @@ from botorch_dbe.evaluators.chunks import Chunked
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.options import parse_options
+from botorch_dbe.space.balancing import balanced
 from botorch_dbe.space.fixed_features import Level
 from botorch_dbe.space.grid import Grid
 
@@ -37,6 +38,7 @@ class MixedSpace:
     def with_options(self, **options: Any) -> Arguments:
         """The arguments for a continuous search with these options, without post-processing."""
         parsed = parse_options(self.call.options.given | options, self.call.domain.constrained)
+        parsed = replace(parsed, any_units=self.call.options.any_units)
         return replace(self.call, options=parsed, post_processing_func=None)
 
     def scores(self, X: np.ndarray, deadline: Deadline, until_finite: bool = False) -> np.ndarray:
@@ -56,33 +58,13 @@ class MixedSpace:
     def balanced(self, X: np.ndarray) -> np.ndarray:
         """With the continuous features moved to make up for a missed linear constraint.
 
-        Otherwise no integer could ever rise under a budget that is used up. Each step projects on
-        the constraint that a point misses most, within the bounds. Some points stay infeasible.
+        Otherwise no integer could ever rise under a budget that is used up.
         """
-        domain = self.call.domain
-        X = X.copy()
-        if not domain.inequalities:
-            return X
-        inequalities, equalities = domain.rows(1)
-        rows = inequalities + equalities + -equalities
-        # Distance is measured in widths of the bounds. Fixed and discrete features do not move.
-        weights = (domain.upper - domain.lower) ** 2
-        weights = np.where(np.isfinite(weights), weights, 1.0) * np.isnan(self.whole.fixed)
-        weights[:, list(self.grid.values)] = 0.0
-        for _ in range(_PROJECTIONS):
-            out = np.flatnonzero(~domain.satisfies_linear(X[:, None]))
-            if not len(out):
-                break
-            slack = rows.slack(X[out])
-            normals = rows.matrix[slack.argmin(1)]
-            room = np.where(normals > 0, X[out] < domain.upper, X[out] > domain.lower)
-            # With normal a and weights W, the projection is x - slack W a / (aᵀ W a).
-            step = normals * weights * room
-            rate = (normals * step).sum(1)
-            length = -slack.min(1) / np.where(rate > 0, rate, np.inf)
-            moved = (X[out] + length[:, None] * step).clip(domain.lower, domain.upper)
-            X[out] = np.where(step == 0, X[out], moved)
-        return X
+        if not self.call.domain.inequalities or not len(X):
+            return X.copy()
+        movable = np.isnan(self.whole.fixed)
+        movable[:, list(self.grid.values)] = False
+        return balanced(self.call.domain, X[:, None], movable, _PROJECTIONS)[:, 0]
 
     def level(self, x: np.ndarray) -> Level | None:
         """The level that fixes the discrete values of `x`, or None if constraints exclude them."""

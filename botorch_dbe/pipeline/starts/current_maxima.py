@@ -26,6 +26,7 @@ from botorch_dbe.gp.backend import as_array
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.options import Options, parse_options
+from botorch_dbe.pipeline.randomness import Randomness
 from botorch_dbe.pipeline.restarts import Restarts
 from botorch_dbe.pipeline.search.continuous import search
 from botorch_dbe.pipeline.starts.raw_samples import RawSampler
@@ -106,7 +107,9 @@ def _maxima(
     """The local maxima of `value_function()` after `project`, within `level`."""
     domain, fixed = inner.domain, level.fixed
     if project is not None:
-        samples = _samples(inner, outer, level, _PROBES, deadline)
+        # With a seed of its own, so that the starts get the random numbers that BoTorch's do.
+        apart = replace(inner, options=replace(inner.options, seed=0), randomness=Randomness(0))
+        samples = _samples(apart, outer, level, _PROBES, deadline)
         targets = _targets(project, samples)
         # To fix the features instead leaves a function with a closed form.
         if targets is not None and not domain.constrains(np.flatnonzero(~np.isnan(targets))):

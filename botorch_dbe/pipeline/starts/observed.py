@@ -1,8 +1,9 @@
-"""Points that the acquisition function knows, as a last resort for feasible starts."""
+"""Points that the acquisition function knows: its baselines and its models' training inputs."""
 
 from typing import Any
 
 import numpy as np
+from botorch.acquisition import FixedFeatureAcquisitionFunction
 from gpytorch.models import ExactGP
 from torch import Tensor
 
@@ -11,13 +12,59 @@ from botorch_dbe.runtime.gpytorch_lock import modules_of
 
 
 def observed_points(acqf: Any, d: int) -> np.ndarray:
-    """The distinct `n x d` points of its baselines and of its models' training inputs."""
+    """The distinct `n x d` points, as a last resort for feasible starts."""
     found: list[Any] = []
     for module in modules_of(acqf):
         found.append(getattr(module, "X_baseline", None))
-        if isinstance(module, ExactGP) and module.train_inputs:
-            transformed = getattr(module, "_has_transformed_inputs", False)
-            found.append(module._original_train_inputs if transformed else module.train_inputs[0])
-    matching = [X for X in found if isinstance(X, Tensor) and X.shape[-1:] == (d,)]
-    points = np.concatenate([np.empty((0, d)), *(as_array(X).reshape(-1, d) for X in matching)])
-    return np.unique(points[np.isfinite(points).all(1)], axis=0)
+        if isinstance(module, ExactGP):
+            found.append(_training_inputs(module))
+    return np.unique(np.concatenate([np.empty((0, d)), *(_rows(X, d) for X in found)]), axis=0)
+
+
+def promising_points(acqf: Any, d: int, most: int) -> np.ndarray:
+    """At `most` that many distinct points, in the `d` features that `acqf` takes.
+
+    If there are more, a pruned baseline comes first, and then the points with extreme outcomes.
+    """
+    if isinstance(acqf, FixedFeatureAcquisitionFunction):
+        free = np.argsort(acqf._selector)[:d]
+        return promising_points(acqf.acq_func, acqf.d, most)[:, free]
+    points, ranks = [np.empty((0, d))], [np.empty(0)]
+    for module in modules_of(acqf):
+        baseline = _rows(getattr(module, "X_baseline", None), d)
+        if len(baseline) < most:
+            points.append(baseline)
+            ranks.append(np.full(len(baseline), -1))
+        X = _training_inputs(module)
+        task = getattr(module, "_task_feature", None)
+        if isinstance(X, Tensor) and task is not None and X.shape[-1] == d + 1:
+            X = X[..., [j for j in range(d + 1) if j != task % (d + 1)]]
+        points.append(_rows(X, d))
+        ranks.append(_ranks_from_either_end(getattr(module, "train_targets", None), points[-1]))
+    X = np.concatenate(points)[np.argsort(np.concatenate(ranks), kind="stable")]
+    distinct = list({x.tobytes(): i for i, x in enumerate(X)}.values())
+    return X[distinct[:most]]
+
+
+def _training_inputs(module: Any) -> Any:
+    """Before any input transform. None if `module` has no such inputs."""
+    if getattr(module, "_has_transformed_inputs", False):
+        return module._original_train_inputs
+    inputs = getattr(module, "train_inputs", None)
+    return inputs[0] if isinstance(inputs, tuple | list) and inputs else None
+
+
+def _rows(X: Any, d: int) -> np.ndarray:
+    """The finite points in `X`, if it is a tensor of points with `d` features."""
+    if not isinstance(X, Tensor) or X.shape[-1:] != (d,):
+        return np.empty((0, d))
+    points = as_array(X).reshape(-1, d)
+    return points[np.isfinite(points).all(1)]
+
+
+def _ranks_from_either_end(targets: Any, points: np.ndarray) -> np.ndarray:
+    """For each point, how many of its output's `targets` are more extreme; else later is better."""
+    if not isinstance(targets, Tensor) or not targets.ndim or targets.numel() != len(points):
+        return np.arange(len(points))[::-1]
+    ranks = as_array(targets).argsort(-1).argsort(-1)
+    return np.minimum(ranks, ranks.shape[-1] - 1 - ranks).ravel()

@@ -24,6 +24,17 @@ def expected_objective(acqf: Any, model: Any, sampler: Any) -> Any:
     return qSimpleRegret(model, sampler, acqf.objective, acqf.posterior_transform)
 
 
+def fantasy_values(acqf: Any, X: Tensor, points: Tensor) -> Tensor:
+    """The value functions of the fantasies at `b x q x d` points `X`.
+
+    `... x num_fantasies x b x 1 x d` points, before projection -> `... x num_fantasies x b` values.
+    """
+    if acqf.project is not None:
+        points = acqf.project(points)
+    fantasies = acqf.model.fantasize(X=X, sampler=acqf.sampler)
+    return expected_objective(acqf, fantasies, acqf.inner_sampler)(points)
+
+
 def hypervolume(acqf: Any, points: Tensor) -> Any:
     """The current model's hypervolume, of its mean or in expectation, for sets like `points`.
 

@@ -1,0 +1,126 @@
+"""Lets restarts go on from where they stopped, within what is left of their limits."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from botorch_dbe.engine.deadline import Deadline
+from botorch_dbe.engine.driver import Evaluate, run
+from botorch_dbe.engine.restart import Problem
+from botorch_dbe.engine.results import RestartResult, StopReason
+from botorch_dbe.engine.settings import SolverSettings
+
+# SciPy's tolerances suit a function that varies by about max(1, |f|), but not by this share of it.
+_SMALL = 1e-2
+
+
+def resume(
+    evaluate: Evaluate,
+    problems: Sequence[Problem],
+    firsts: Sequence[RestartResult],
+    settings: SolverSettings,
+    deadline: Deadline,
+    shift: float = 0.0,
+    factor: float = 1.0,
+) -> tuple[list[RestartResult], list[int]]:
+    """Minimizes again from the ends `firsts`, with solvers that see factor · (f − shift).
+
+    Returns:
+        Each restart's two parts as one result, which ends at the better point, and the batch sizes.
+    """
+    options = dict(settings.options)
+    if "maxiter" in options:
+        options["maxiter"] -= max(first.iterations for first in firsts)
+    left = settings.max_evaluations - max(first.evaluations for first in firsts)
+    if min(options.get("maxiter", 1), left) < 1:
+        return list(firsts), []
+
+    def rescaled(active: Sequence[int], x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, gradients = evaluate(active, x)
+        return factor * (values - shift), factor * gradients
+
+    def from_end(problem: Problem, first: RestartResult) -> Problem:
+        callback = problem.callback
+        if callback is None:
+            return replace(problem, x0=first.x)
+        return replace(problem, x0=first.x, callback=lambda x, f: callback(x, shift + f / factor))
+
+    def joined(first: RestartResult, second: RestartResult) -> RestartResult:
+        values = None if second.values is None else shift + second.values / factor
+        second = replace(second, value=shift + second.value / factor)
+        feasible = second.stop_reason is not StopReason.INFEASIBLE
+        end = second if feasible and second.value < first.value else first
+        return RestartResult(
+            x=end.x,
+            value=end.value,
+            iterations=first.iterations + second.iterations,
+            evaluations=first.evaluations + second.evaluations,
+            # It had converged, so a line search that fails now must not cause a retry.
+            stop_reason=end.stop_reason if end.stop_reason.normal else first.stop_reason,
+            values=concatenated(first.values, values),
+            path=concatenated(first.path, second.path),
+        )
+
+    settings = replace(settings, options=options, max_evaluations=left)
+    seconds, sizes = run(rescaled, list(map(from_end, problems, firsts)), settings, deadline)
+    return list(map(joined, firsts, seconds)), sizes
+
+
+def concatenated(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
+    return None if first is None or second is None else np.concatenate([first, second])
+
+
+class AnyUnits:
+    """Runs the solvers so that a function in small units is solved as well as any other.
+
+    SciPy's tolerances are absolute, and stop a restart at once on a function that varies by 1e-6.
+    Such restarts go on with the function divided by its variation. So they first take SciPy's
+    steps, and no tolerance is looser.
+
+    Attributes:
+        variation: The most that the function has been seen to vary, in all runs so far.
+    """
+
+    def __init__(self) -> None:
+        self.variation = 0.0
+
+    def observe(self, values: np.ndarray) -> None:
+        finite = values[np.isfinite(values)]
+        if len(finite):
+            self.variation = max(self.variation, float(finite.max()) - float(finite.min()))
+
+    def run(
+        self,
+        evaluate: Evaluate,
+        problems: Sequence[Problem],
+        settings: SolverSettings,
+        deadline: Deadline,
+    ) -> tuple[list[RestartResult], list[int]]:
+        """Like the driver's `run`. A variable's range should be about 1."""
+        at_starts: list[np.ndarray] = []
+
+        def observed(active: Sequence[int], x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            values, gradients = evaluate(active, x)
+            if not at_starts:
+                at_starts.append(values)
+                self.observe(np.append(gradients, 0.0))  # A slope is a change across the range.
+            return values, gradients
+
+        results, sizes = run(observed, problems, settings, deadline)
+        self.observe(np.concatenate([*at_starts, [result.value for result in results]]))
+        rows = [i for i, one in enumerate(results) if one.stop_reason is StopReason.CONVERGED]
+        least = min((results[i].value for i in rows), default=np.inf)
+        if not rows or not 1e-300 < self.variation < _SMALL * max(1.0, abs(least)):
+            return results, sizes
+
+        def of_rows(active: Sequence[int], x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            missing = max(len(problem.x0) for problem in problems) - x.shape[1]
+            return evaluate([rows[i] for i in active], np.pad(x, ((0, 0), (0, missing))))
+
+        stopped = [problems[i] for i in rows], [results[i] for i in rows]
+        factor = max(1.0, 1.0 / self.variation)
+        resumed, more = resume(of_rows, *stopped, settings, deadline, least, factor)
+        for i, result in zip(rows, resumed):
+            results[i] = result
+        return results, sizes + more

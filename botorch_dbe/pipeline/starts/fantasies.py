@@ -1,0 +1,204 @@
+"""Added starts for one-shot functions, in which each fantasy has the best point that we know.
+
+A gradient leads a fantasy's point to the nearest maximum of its value function, which is often not
+the highest. Given the candidates the fantasies are independent, so each can jump on its own.
+"""
+
+import math
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.acquisition import AcquisitionFunction, qKnowledgeGradient
+from botorch.acquisition.acquisition import OneShotAcquisitionFunction
+from botorch.acquisition.multi_objective import qHypervolumeKnowledgeGradient
+from botorch.utils.transforms import match_batch_shape
+from torch import Tensor
+
+from botorch_dbe.engine.deadline import Deadline
+from botorch_dbe.gp.backend import as_array
+from botorch_dbe.pipeline.arguments import Arguments
+from botorch_dbe.pipeline.evaluation import Evaluation
+from botorch_dbe.pipeline.restarts import Restarts
+from botorch_dbe.pipeline.starts.current_maxima import best_pareto_sets, best_points, inner_options
+from botorch_dbe.pipeline.starts.proposals import Proposals
+from botorch_dbe.pipeline.starts.value_functions import fantasy_values
+from botorch_dbe.runtime.gpytorch_lock import lock_for
+from botorch_dbe.runtime.warning_filters import muted
+
+_SHARE = 0.2  # Starts for each of the caller's restarts.
+_LEAST_STARTS = 2
+_POOL = 64  # Points for the fantasies to choose among, besides their own and the candidates.
+_CHEAP = 16  # So many lean posterior means cost about as much as one raw sample.
+_CHUNK = 1 << 17  # Lean posterior means in one evaluation.
+
+
+def has_value_function(acqf: Any) -> bool:
+    return isinstance(acqf, qKnowledgeGradient | qHypervolumeKnowledgeGradient)
+
+
+def informed_starts(call: Arguments, evaluation: Evaluation, proposals: Proposals) -> Restarts:
+    """Starts whose fantasies lie at the current model's maxima, and half of the candidates near."""
+    assert call.raw_samples is not None
+    acqf, q, d = evaluation.acqf, call.q, call.domain.d
+    n = math.ceil(call.raw_samples / 2 / math.sqrt(len(proposals.levels)))
+    count, parts = _count(proposals), []
+    for index in range(len(proposals.levels)):
+        maxima = _maxima(call, evaluation, proposals, index)
+        X = np.empty((n if len(maxima) else 0, acqf.get_augmented_q_batch_size(q), d))
+        if len(maxima):
+            centres = proposals.rng.choice(maxima[:count].reshape(-1, d), (n, q))
+            near = proposals.rng.random((n, q, 1)) < 0.5
+            X[:, :q] = np.where(near, proposals.perturbed(centres), proposals.on_faces(n, q))
+            X[:, q:] = np.tile(maxima[0], (acqf.num_fantasies, 1))
+            if isinstance(acqf, qKnowledgeGradient):
+                X = proposals.inside(X, np.full(n, index))
+                X = _by_table(call, evaluation, proposals, X, X[:, : q + 1], index)
+        parts.append(proposals.valued(X, np.full(len(X), index)))
+    return proposals.distinct(Restarts.joined(parts).best_first(), count, q)
+
+
+def moved_starts(
+    call: Arguments, evaluation: Evaluation, ends: Restarts, deadline: Deadline
+) -> Restarts:
+    """The best few `ends` of a search, after each fantasy has jumped to its best known point."""
+    acqf = evaluation.acqf
+    if not isinstance(acqf, OneShotAcquisitionFunction):
+        return ends.take([])
+    proposals = Proposals(call, evaluation, ends, deadline)
+    q = acqf.extract_candidates(call.domain.tensor(ends.X[:1])).shape[-2]
+    ends, parts = ends.best_first(), []
+    with muted():
+        if not isinstance(acqf, qKnowledgeGradient):
+            return _by_trial(call, evaluation, proposals, ends.take([0]), q)
+        for index, level in enumerate(proposals.levels):
+            X = ends.X[ends.rows(level)]
+            X = _by_table(call, evaluation, proposals, X, X, index)
+            parts.append(proposals.valued(X, np.full(len(X), index)))
+    return proposals.distinct(Restarts.joined(parts).best_first(), _count(proposals), q)
+
+
+def _count(proposals: Proposals) -> int:
+    restarts = max(level.num_new_starts for level in proposals.levels)
+    return max(math.ceil(_SHARE * restarts), _LEAST_STARTS)
+
+
+def _maxima(
+    call: Arguments, evaluation: Evaluation, proposals: Proposals, index: int
+) -> np.ndarray:
+    """The distinct maxima of the current model that BoTorch's starts were made from, best first."""
+    level = proposals.levels[index]
+    if len(level.fixed) > 1:
+        return np.empty((0, 1, call.domain.d))
+    find = best_points if isinstance(evaluation.acqf, qKnowledgeGradient) else best_pareto_sets
+    maxima = find(call, evaluation, level, proposals.deadline, False)
+    return proposals.distinct(maxima.best_first(), len(maxima.X)).X
+
+
+class _BestOfPool(AcquisitionFunction):
+    """The fantasies' values at each point of a pool, which follows the q candidates in X."""
+
+    def __init__(self, acqf: Any, q: int) -> None:
+        super().__init__(acqf.model)
+        self.q, self.X_pending = q, acqf.X_pending
+        self.sampler, self.inner_sampler = acqf.sampler, acqf.inner_sampler
+        self.objective, self.posterior_transform = acqf.objective, acqf.posterior_transform
+        self.project, self.expand = getattr(acqf, "project", None), getattr(acqf, "expand", None)
+
+    def table(self, X: Tensor) -> Tensor:
+        """`b x (q + k) x d` points -> `k x num_fantasies x b` values."""
+        observed, pool = X[:, : self.q], X[:, self.q :]
+        if self.X_pending is not None:
+            observed = torch.cat([observed, match_batch_shape(self.X_pending, observed)], -2)
+        if self.expand is not None:
+            observed = self.expand(observed)
+        return fantasy_values(self, observed, pool.transpose(0, 1)[:, None, :, None])
+
+    def forward(self, X: Tensor) -> Tensor:
+        return self.table(X).amax(0).mean(0)
+
+
+def _by_table(
+    call: Arguments,
+    evaluation: Evaluation,
+    proposals: Proposals,
+    X: np.ndarray,
+    own: np.ndarray,
+    index: int,
+) -> np.ndarray:
+    """As many rows of a knowledge gradient's `X` as we can afford, with the fantasies moved.
+
+    Each goes to the best of its row's `own` points and of a pool for the level at `index`.
+    """
+    assert call.raw_samples is not None
+    acqf, q = evaluation.acqf, call.q
+    options = inner_options(call, call.domain.constrained)
+    inner = Evaluation(_BestOfPool(acqf, q), call.domain, options, call.randomness)
+    with suppress(Exception):  # A subclass or a model may not fit the table, which only proposes.
+        inner.evaluator(X[:2, : q + 1])
+        chosen: Any = inner.chosen
+        cheap = chosen.name == "lean" and not chosen.unserved and acqf.objective is None
+        saving = _CHEAP if cheap else 1
+        shared = _pool(call, evaluation, proposals, index, min(_POOL, saving * own.shape[1]))
+        k = own.shape[1] + len(shared)
+        X = X[: math.ceil(call.raw_samples * saving / k)].copy()
+        step = max(_CHUNK * saving // _CHEAP // (k * acqf.num_fantasies), 1)
+        for first in range(0, len(X), step):
+            if proposals.deadline.passed:
+                break
+            part = X[first : first + step]
+            b = len(part)
+            pool = np.concatenate([own[first : first + b], shared[None].repeat(b, 0)], 1)
+            points = torch.from_numpy(np.concatenate([part[:, :q], pool], 1))
+            with lock_for(acqf), torch.no_grad():
+                table = chosen.function.table(points.to(inner.real.device, inner.dtype))
+            best = np.nan_to_num(as_array(table), nan=-np.inf).argmax(0).T  # b x num_fantasies
+            part[:, q:] = np.take_along_axis(pool, best[..., None], 1)
+    return X
+
+
+def _pool(
+    call: Arguments, evaluation: Evaluation, proposals: Proposals, index: int, size: int
+) -> np.ndarray:
+    """`k x d` feasible points: the current maxima, and up to `size` around them and anywhere."""
+    maxima = _maxima(call, evaluation, proposals, index)[: max(size, 4)]
+    if call.domain.has_inter_point_constraints or not len(maxima):
+        return maxima[:, 0]
+    around = proposals.perturbed(proposals.rng.choice(maxima, size // 2))
+    pool = np.concatenate([maxima, around, proposals.on_faces(size // 2, 1)])
+    pool = proposals.inside(pool, np.full(len(pool), index))
+    return pool[call.domain.feasibility(pool, batched=True).strictly, 0]
+
+
+def _by_trial(
+    call: Arguments, evaluation: Evaluation, proposals: Proposals, row: Restarts, q: int
+) -> Restarts:
+    """One `row` of any one-shot function, with the jumps that raise the function's own value.
+
+    A fantasy's points are replaced by another's, or one of them by a point near the candidates.
+    """
+    assert call.raw_samples is not None
+    size, d, n = getattr(evaluation.acqf, "num_pareto", 1), call.domain.d, call.raw_samples
+    rng, level = proposals.rng, np.full(n, proposals.indices(row.levels)[0])
+    sets = row.X[0, q:].reshape(-1, size, d)
+    if not len(sets):
+        return row.take([])
+    changed = np.arange(n) % len(sets)
+    trials = sets[changed]
+    points = rng.choice(np.concatenate([row.X[0, :q].repeat(len(sets), 0), row.X[0]]), n)
+    trials[np.arange(n), rng.integers(size, size=n)] = proposals.perturbed(points)
+    swapped = rng.random(n) < 0.25
+    trials[swapped] = rng.choice(sets, swapped.sum())
+    X = row.X.repeat(n, 0)
+    X[np.arange(n)[:, None], q + size * changed[:, None] + np.arange(size)] = trials
+    X = proposals.inside(X, level)
+    values = proposals.values(X)
+    # The best single jump, and the best jumps of all fantasies at once.
+    together = row.X[0].copy()
+    for i in np.argsort(values, kind="stable"):
+        if values[i] > row.values[0]:
+            own = slice(q + size * changed[i], q + size * (changed[i] + 1))
+            together[own] = X[i, own]
+    jumps = proposals.valued(np.array([X[values.argmax()], together]), level[:1].repeat(2))
+    return jumps.where(jumps.values > row.values[0])
