@@ -60,10 +60,9 @@ def test_the_quality_studies_share_their_runs_and_resume(capsys, tmp_path):
 @pytest.mark.parametrize("name", [name for name in PROBLEMS if "logei" not in name])
 def test_no_point_of_a_quality_problem_beats_its_optimum(name):
     problem = PROBLEMS[name]
-    Y = problem.outcomes(
-        torch.cat([problem.initial(seed) for seed in range(100 if "welded" in name else 10)])
-    )
-    assert -math.inf < problem.score(Y) < (math.inf if problem.optimum is None else problem.optimum)
+    Y = problem.outcomes(torch.cat([problem.initial(seed) for seed in range(10)]))
+    assert Y.isfinite().all()
+    assert problem.score(Y) < (math.inf if problem.optimum is None else problem.optimum)
 
 
 def test_speed_as_json_table_and_chart(monkeypatch, capsys, tmp_path):

@@ -18,6 +18,7 @@ from torch.nn import BatchNorm1d, Module, Parameter
 
 from botorch_dbe import fit_gpytorch_mll_fused, record
 from botorch_dbe.engine import deadline
+from botorch_dbe.engine import resume
 from botorch_dbe.fitting import optimizer
 from botorch_dbe.gp.likelihood.loss import Loss
 
@@ -253,6 +254,7 @@ def test_a_fit_that_stops_on_a_slope_goes_on(early_stop, listed):
     assert sum(report.batch_sizes) == sum(one.evaluations for one in report.restarts)
 
 
+@pytest.mark.same_as_botorch
 def test_going_on_in_vain_keeps_the_first_result(early_stop, monkeypatch):
     runs, run = [], optimizer.run
 
@@ -262,6 +264,7 @@ def test_going_on_in_vain_keeps_the_first_result(early_stop, monkeypatch):
         return [replace(one, value=one.value + 10 * (len(runs) - 1)) for one in results], sizes
 
     monkeypatch.setattr(optimizer, "run", worse_each_time)
+    monkeypatch.setattr(resume, "run", worse_each_time)
     _, _, report = both(with_priors())
     assert report.evaluator == "fused" and len(runs) == 2
     assert report.restarts[0].value == runs[0]
