@@ -31,7 +31,7 @@ def test_reports_from_before_nuts_fits_have_no_diagnostics(saved):
 
 def test_reports_from_before_added_starts_have_none(saved):
     for report in saved["reports"]:
-        assert not report.added_restarts and report.added_gain is None
+        assert not report.added_restarts and report.added_gain is report.rescue_gain is None
 
 
 def test_a_nuts_fit_and_its_report():
@@ -43,10 +43,11 @@ def test_a_nuts_fit_and_its_report():
     assert isinstance(saved["error"], AttributeError)
 
 
-def test_a_report_with_added_restarts():
+def test_reports_of_a_rescue_and_of_added_restarts():
     saved = pickle.loads((Path(__file__).parent / "data" / "pickle_0.4.pkl").read_bytes())
     assert list(map(repr, saved["reports"])) == saved["printed"]
-    search = saved["reports"][-1]
+    fit, search = saved["reports"]
+    assert fit.rescue_gain == saved["rescue"] > 0
     assert (len(search.added_restarts), search.added_gain) == saved["added"]
     assert search.added_gain > 0 and saved["switch"] is botorch_dbe.same_as_botorch
 

@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from botorch_dbe.benchmarks import bayesian_study, bayesian_workloads, bbob, charts, studies, tables
+from botorch_dbe.benchmarks.fit_study import likelihoods
 from botorch_dbe.benchmarks.missed_maxima import missed_maxima
 from botorch_dbe.benchmarks.quality_problems import PROBLEMS
 from botorch_dbe.benchmarks.speed import ROWS, speed
@@ -24,7 +25,7 @@ from botorch_dbe.benchmarks.whole_runs import whole_runs
 _STUDIES = {
     "growth": (studies.growth, 3),
     "scaling": (studies.scaling, 20),
-    "likelihoods": (studies.likelihoods, 60),
+    "likelihoods": (likelihoods, 208),
     "integers": (studies.integers, 20),
     "one-shot": (studies.one_shot, 30),
     "optima": (studies.optima, 20),

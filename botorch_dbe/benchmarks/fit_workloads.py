@@ -15,8 +15,9 @@ from botorch_dbe.fitting.fit import fit_gpytorch_mll_fused
 from botorch_dbe.optim.optimize import optimize_acqf_decoupled
 
 
-def log_likelihood(mll: Any) -> float:
+def log_likelihood(model: Any) -> float:
     """GPyTorch's own, per observation and with the priors, summed over the outputs."""
+    mll = ExactMarginalLogLikelihood(model.likelihood, model)
     return -get_loss_closure(mll.train())().sum().item()
 
 
@@ -32,15 +33,17 @@ class FitWorkload:
         outputs: The number of outputs.
         build: Builds the model from its data.
         step: Whether to also build qLogNEI and optimize it, from 20 starts and 1,024 raw samples.
+        slow_seeds: The number of seeds, for a row on which BoTorch takes about a minute or more.
     """
 
     label: str
-    floor: float
+    floor: float | None
     n: int = 50
     d: int = 6
     outputs: int = 1
     build: models.Build = models.plain
     step: bool = False
+    slow_seeds: int | None = None
 
     def prepare(self, ours: bool, seed: int) -> Call:
         X, Y = problems.observations(self.n, self.d, self.outputs, seed)
@@ -48,7 +51,7 @@ class FitWorkload:
         mll = ExactMarginalLogLikelihood(model.likelihood, model)
         fit: Any = fit_gpytorch_mll_fused if ours else fit_gpytorch_mll
         if not self.step:
-            return Call(lambda: fit(mll), log_likelihood)
+            return Call(lambda: fit(mll).model, log_likelihood)
 
         def step() -> tuple[Any, Any]:
             fit(mll)
@@ -61,14 +64,17 @@ class FitWorkload:
 
 
 FIT_WORKLOADS = {
-    "step": FitWorkload("A BoTorch loop", 18, step=True),
-    "step-300": FitWorkload("A BoTorch loop, 300 points in 20 dimensions", 9, 300, 20, step=True),
-    "fit": FitWorkload("Fit", 25),
+    "step": FitWorkload("A BoTorch loop", 12, step=True),
+    "step-300": FitWorkload("A BoTorch loop, 300 points in 20 dimensions", 12, 300, 20, step=True),
+    "fit": FitWorkload("Fit", 17),
     "fit-150": FitWorkload("Fit, 150 points in 10 dimensions", 6, 150, 10),
-    "fit-300": FitWorkload("Fit, 300 points in 20 dimensions", 8, 300, 20),
+    "fit-300": FitWorkload("Fit, 300 points in 20 dimensions", 15, 300, 20),
     "fit-1000": FitWorkload("Fit, 1,000 points in 20 dimensions", 6, 1000, 20),
+    "fit-wide": FitWorkload("Fit, 200 points in 100 dimensions", 50, 200, 100),
+    "fit-wider": FitWorkload("Fit, 300 points in 1,000 dimensions", None, 300, 1000, slow_seeds=1),
+    "fit-robust": FitWorkload("Fit, relevance pursuit", 5, build=models.robust, slow_seeds=1),
     "fit-outputs": FitWorkload("Fit, 3 outputs", 8, outputs=3),
-    "fit-multi-task": FitWorkload("Fit, 3 tasks", 25, build=models.multi_task),
-    "fit-categorical": FitWorkload("Fit, a categorical input", 4, build=models.categorical),
+    "fit-multi-task": FitWorkload("Fit, 3 tasks", 200, build=models.multi_task),
+    "fit-categorical": FitWorkload("Fit, a categorical input", 200, build=models.categorical),
     "fit-kernel": FitWorkload("Fit, a kernel of your own", 1.3, build=models.rational_quadratic),
 }

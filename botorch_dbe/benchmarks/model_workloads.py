@@ -9,17 +9,11 @@ import torch
 from botorch.acquisition import qLogExpectedImprovement, qLogNoisyExpectedImprovement
 from botorch.acquisition.preference import AnalyticExpectedUtilityOfBestOption
 from botorch.models import PairwiseGP, PairwiseLaplaceMarginalLogLikelihood, SingleTaskVariationalGP
-from botorch.models.gpytorch import GPyTorchModel
 from botorch.test_functions import Hartmann
-from gpytorch.distributions import MultivariateNormal
-from gpytorch.kernels import RBFKernel, ScaleKernel
-from gpytorch.likelihoods import GaussianLikelihood
-from gpytorch.means import ConstantMean
 from gpytorch.mlls import ExactMarginalLogLikelihood, VariationalELBO
-from gpytorch.models import ExactGP
 from torch import Tensor
 
-from botorch_dbe.benchmarks.models import unit_cube
+from botorch_dbe.benchmarks.models import OwnForward, unit_cube
 from botorch_dbe.benchmarks.patched import PatchedWorkload, without_caches
 from botorch_dbe.benchmarks.workloads import Call
 
@@ -63,24 +57,11 @@ def _eubo(seed: int) -> Call:
     return Call(lambda: _search(AnalyticExpectedUtilityOfBestOption(model), 2), _value)
 
 
-class _OwnGP(ExactGP, GPyTorchModel):
-    _num_outputs = 1
-
-    def __init__(self, X: Tensor, Y: Tensor) -> None:
-        super().__init__(X, Y[:, 0], GaussianLikelihood())
-        self.mean_module = ConstantMean()
-        self.covar_module = ScaleKernel(RBFKernel(ard_num_dims=X.shape[-1]))
-        self.to(X)
-
-    def forward(self, x: Tensor) -> MultivariateNormal:
-        return MultivariateNormal(self.mean_module(x), self.covar_module(x))
-
-
 def _own_gp(seed: int) -> Call:
     X, Y = _observations(50)
 
     def run() -> tuple[Any, Tensor]:
-        model = _OwnGP(X, Y)
+        model = OwnForward(X, Y)
         botorch.fit.fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
         return _search(qLogNoisyExpectedImprovement(model, X), 1)
 

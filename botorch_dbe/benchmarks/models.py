@@ -6,11 +6,25 @@ from unittest.mock import patch
 
 import numpy as np
 import torch
-from botorch.models import MixedSingleTaskGP, MultiTaskGP, SingleTaskGP
+from botorch.models import MixedSingleTaskGP, MultiTaskGP, SingleTaskGP, SingleTaskMultiFidelityGP
 from botorch.models.fully_bayesian import SaasFullyBayesianSingleTaskGP
+from botorch.models.gpytorch import GPyTorchModel
+from botorch.models.likelihoods.sparse_outlier_noise import SparseOutlierGaussianLikelihood
+from botorch.models.map_saas import get_map_saas_model
+from botorch.models.robust_relevance_pursuit_model import RobustRelevancePursuitSingleTaskGP
 from botorch.models.transforms import Normalize, Standardize, Warp
-from botorch.models.utils.gpytorch_modules import get_covar_module_with_dim_scaled_prior
-from gpytorch.kernels import RQKernel, ScaleKernel
+from botorch.models.utils.gpytorch_modules import (
+    get_covar_module_with_dim_scaled_prior,
+    get_gaussian_likelihood_with_gamma_prior,
+    get_gaussian_likelihood_with_lognormal_prior,
+    get_matern_kernel_with_gamma_prior,
+)
+from gpytorch.constraints import Interval
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import MaternKernel, RBFKernel, RQKernel, ScaleKernel
+from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.means import ConstantMean
+from gpytorch.models import ExactGP
 from gpytorch.priors import GammaPrior, LogNormalPrior
 from torch import Tensor
 
@@ -37,6 +51,43 @@ def rational_quadratic(X: Tensor, Y: Tensor) -> Any:
     return plain(X, Y, ScaleKernel(kernel))
 
 
+def gamma_priors(X: Tensor, Y: Tensor) -> Any:
+    """BoTorch's earlier default, whose hyperparameters are softplus functions."""
+    kernel = get_matern_kernel_with_gamma_prior(X.shape[-1])
+    likelihood = get_gaussian_likelihood_with_gamma_prior()
+    return SingleTaskGP(X, Y, covar_module=kernel, likelihood=likelihood)
+
+
+def no_priors(X: Tensor, Y: Tensor) -> Any:
+    kernel = ScaleKernel(RBFKernel(ard_num_dims=X.shape[-1]))
+    return SingleTaskGP(X, Y, covar_module=kernel, likelihood=GaussianLikelihood())
+
+
+def intervals(X: Tensor, Y: Tensor) -> Any:
+    kernel = MaternKernel(ard_num_dims=X.shape[-1], lengthscale_constraint=Interval(0.005, 4.0))
+    likelihood = GaussianLikelihood(noise_constraint=Interval(1e-8, 1e-3))
+    return SingleTaskGP(X, Y, covar_module=ScaleKernel(kernel), likelihood=likelihood)
+
+
+def known_noise(X: Tensor, Y: Tensor) -> Any:
+    return SingleTaskGP(X, Y, torch.full_like(Y, 0.01))
+
+
+def outlier_noise(X: Tensor, Y: Tensor) -> Any:
+    """One step of relevance pursuit, in which the first five observations may be outliers."""
+    base = get_gaussian_likelihood_with_lognormal_prior().noise_covar.to(X)
+    likelihood = SparseOutlierGaussianLikelihood(base, len(X), list(range(5)))
+    return SingleTaskGP(X, Y, likelihood=likelihood)
+
+
+def fidelity(X: Tensor, Y: Tensor) -> Any:
+    return SingleTaskMultiFidelityGP(X, Y, data_fidelities=[X.shape[-1] - 1])
+
+
+def map_saas(X: Tensor, Y: Tensor) -> Any:
+    return get_map_saas_model(X, Y)
+
+
 def warped(X: Tensor, Y: Tensor) -> Any:
     d, priors = X.shape[-1], {f"concentration{i}_prior": LogNormalPrior(0.0, 0.75) for i in (0, 1)}
     warp = Warp(d, list(range(d)), bounds=unit_cube(d), **priors)
@@ -53,6 +104,25 @@ def multi_task(X: Tensor, Y: Tensor) -> Any:
 def categorical(X: Tensor, Y: Tensor) -> Any:
     """The last feature is rounded to 0, 0.5 or 1."""
     return MixedSingleTaskGP(torch.cat([X[:, :-1], (2 * X[:, -1:]).round() / 2], -1), Y, [-1])
+
+
+class OwnForward(ExactGP, GPyTorchModel):
+    _num_outputs = 1
+
+    def __init__(self, X: Tensor, Y: Tensor) -> None:
+        super().__init__(X, Y[:, 0], GaussianLikelihood())
+        self.mean_module = ConstantMean()
+        self.covar_module = ScaleKernel(RBFKernel(ard_num_dims=X.shape[-1]))
+        self.to(X)
+
+    def forward(self, x: Tensor) -> MultivariateNormal:
+        return MultivariateNormal(self.mean_module(x), self.covar_module(x))
+
+
+def robust(X: Tensor, Y: Tensor) -> Any:
+    """Relevance pursuit, on data in which every twelfth observation is an outlier."""
+    outliers = (torch.arange(len(Y)) % 12 == 0)[:, None]
+    return RobustRelevancePursuitSingleTaskGP(X, Y + 5 * Y.std() * outliers)
 
 
 def saas(X: Tensor, Y: Tensor) -> Any:

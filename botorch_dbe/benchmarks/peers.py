@@ -9,14 +9,23 @@ import numpy as np
 import torch
 
 from botorch_dbe.benchmarks import problems
+from botorch_dbe.benchmarks.fit_workloads import FitWorkload
 from botorch_dbe.benchmarks.models import Build, matern, plain, unit_cube
 from botorch_dbe.benchmarks.workloads import Row, Workload
 
-Peer = Callable[[Workload, int], Callable[[], Any]]
+Peer = Callable[[Any, int], Callable[[], Any]]
 
 
 def peers_for(row: Row) -> dict[str, Peer]:
     found: dict[str, Peer] = {}
+    if (
+        isinstance(row, FitWorkload)
+        and row.build is plain
+        and row.outputs == 1
+        and not (row.step or row.slow_seeds)
+    ):
+        fits = {"botorch-rust": ("botorch_rs", _rust_fit), "gpflash": ("gpflash", _gpflash_fit)}
+        return {name: peer for name, (module, peer) in fits.items() if find_spec(module)}
     if not isinstance(row, Workload) or set(row.arguments) - {"q"}:
         return found
     if row.build not in (plain, matern):
@@ -30,21 +39,44 @@ def peers_for(row: Row) -> dict[str, Peer]:
     return found
 
 
+def _gpflash_fit(row: FitWorkload, seed: int) -> Callable[[], Any]:
+    """Its default model, which has a Matérn kernel and no priors, with the noise estimated."""
+    import gpflash
+
+    X, Y = (one.numpy() for one in problems.observations(row.n, row.d, 1, seed))
+    return lambda: gpflash.GaussianProcess().fit(X, Y[:, 0], sig2_f_val=-1.0)
+
+
+def _rust_fit(row: FitWorkload, seed: int) -> Callable[[], Any]:
+    return _rust_fit_of(*problems.observations(row.n, row.d, 1, seed), row.build)
+
+
 @cache
 def _rust_model(n: int, d: int, build: Build) -> Any:
+    gp = problems.fitted(n, d, 1, build, 0)
+    return _rust_fit_of(gp.X, gp.Y, build)()
+
+
+def _rust_fit_of(X: torch.Tensor, Y: torch.Tensor, build: Build) -> Callable[[], Any]:
+    """The function that fits a new model to these data, and returns it."""
     from botorch_rs.fit import fit_gpytorch_mll
     from botorch_rs.mlls import ExactMarginalLogLikelihood
     from botorch_rs.models import SingleTaskGP
     from botorch_rs.models.transforms import Normalize
     from botorch_rs.models.utils.gpytorch_modules import get_covar_module_with_dim_scaled_prior
 
-    gp = problems.fitted(n, d, 1, build, 0)
+    d = X.shape[-1]
     kernel = get_covar_module_with_dim_scaled_prior(d, use_rbf_kernel=build is plain)
     model = SingleTaskGP(
-        gp.X, gp.Y, covar_module=kernel, input_transform=Normalize(d, bounds=unit_cube(d))
+        X, Y, covar_module=kernel, input_transform=Normalize(d, bounds=unit_cube(d))
     )
-    fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
-    return model
+    mll = ExactMarginalLogLikelihood(model.likelihood, model)
+
+    def fit() -> Any:
+        fit_gpytorch_mll(mll)
+        return model
+
+    return fit
 
 
 def _rust(row: Workload, seed: int) -> Callable[[], Any]:

@@ -75,7 +75,7 @@ def _measure(row: Row, seeds: int) -> dict[str, Any]:
             seconds[ours].append(elapsed)
             values[ours].append(call.score(result))
         for name, peer in peers.items():
-            seconds[name].append(timed(peer(row, seed))[0])  # type: ignore[arg-type]
+            seconds[name].append(timed(peer(row, seed))[0])
     ratios = {side: [a / b for a, b in zip(seconds[False], seconds[side])] for side in seconds}
     return {
         "workload": row.label,

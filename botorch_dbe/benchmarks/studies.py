@@ -9,21 +9,16 @@ from typing import Any
 
 import numpy as np
 import torch
-from botorch.fit import fit_gpytorch_mll
 from botorch.optim import optimize_acqf
-from gpytorch.mlls import ExactMarginalLogLikelihood
 
-from botorch_dbe.benchmarks import models, problems
-from botorch_dbe.benchmarks.fit_workloads import log_likelihood
+from botorch_dbe.benchmarks import problems
 from botorch_dbe.benchmarks.lookahead_workloads import ONE_SHOT_STUDY
 from botorch_dbe.benchmarks.measure import peak_megabytes, timed
 from botorch_dbe.benchmarks.models import unit_cube
 from botorch_dbe.benchmarks.problems import fitted
 from botorch_dbe.benchmarks.workloads import LINEAR, WORKLOADS
 from botorch_dbe.engine.report import record
-from botorch_dbe.fitting.fit import fit_gpytorch_mll_fused
 from botorch_dbe.optim.optimize import optimize_acqf_decoupled
-from botorch_dbe.runtime.blas_threads import single_blas_thread
 from botorch_dbe.runtime.same_as_botorch import same_as_botorch
 
 _TIE = 1e-3  # In the logarithm of an improvement, or as a share: a tenth of a percent.
@@ -92,27 +87,6 @@ def optima(seeds: int) -> Iterator[dict[str, Any]]:
             starts = torch.tensor(np.array([np.asarray(r.path)[0] for r in reports[0].restarts]))
             gains.append(float(ours - optimize_acqf(**call(batch_initial_conditions=starts))[1]))
         yield {"function": name, **_tally(gains)}
-
-
-def likelihoods(seeds: int) -> Iterator[dict[str, Any]]:
-    """Our fit's log likelihood against BoTorch's. Each seed has other sizes, noise and model."""
-    builds = [models.plain, models.matern, models.warped, models.rational_quadratic]
-    builds += [models.plain, models.matern, models.plain, models.categorical, models.multi_task]
-    gains = []
-    for seed in range(seeds):
-        rng, build = np.random.default_rng(seed), builds[seed % len(builds)]
-        n, d = int(rng.integers(8, 80)), int(rng.choice([2, 3, 6, 10]))
-        outputs = int(rng.integers(1, 4)) if build is models.plain else 1
-        X, Y = problems.observations(n, d, outputs, seed)
-        Y = Y + rng.choice([0.0, 0.05, 0.5]) * Y.std() * torch.randn_like(Y)
-        reached = []
-        for by in (fit_gpytorch_mll_fused, fit_gpytorch_mll):
-            torch.manual_seed(seed)
-            with single_blas_thread:
-                model = problems.fit(X, Y, build, by=by)
-            reached.append(log_likelihood(ExactMarginalLogLikelihood(model.likelihood, model)))
-        gains.append(reached[0] - reached[1])
-    yield {"data sets": seeds, **_tally(gains), "median gain": median(gains), "worst": min(gains)}
 
 
 def integers(seeds: int) -> Iterator[dict[str, Any]]:

@@ -28,6 +28,8 @@ class Report:
         restarts: One `RestartResult` per restart.
         added_restarts: One for each restart from a start that we added to BoTorch's.
         added_gain: By how much the best of those beat all of `restarts`; None if it did not.
+        rescue_gain: For a fit that explained nothing and was rescued from another start, the nats
+            of log likelihood that this gained; else None.
         divergences: For a NUTS fit, how many trajectories diverged after the warm-up; else None.
         effective_sample_size: For a NUTS fit, how many independent draws the samples are worth
             before thinning, for the hyperparameter that mixes worst; else None.
@@ -54,6 +56,7 @@ class Report:
     # A report that was pickled without a field reads the default from the class.
     added_restarts: Sequence[RestartResult] = ()
     added_gain: float | None = None
+    rescue_gain: float | None = None
     divergences: int | None = None
     effective_sample_size: float | None = None
 
@@ -66,6 +69,8 @@ class Report:
         if self.added_restarts:
             outcome = "none won" if self.added_gain is None else f"one won by {self.added_gain:.3g}"
             lines.append(f"added restarts: {len(self.added_restarts)}, {outcome}")
+        if self.rescue_gain is not None:
+            lines.append(f"rescued from another start, which gained {self.rescue_gain:.3g} nats")
         if self.effective_sample_size is not None:
             size = f"effective sample size: {self.effective_sample_size:.0f}"
             lines.append(f"divergences: {self.divergences}, {size}")

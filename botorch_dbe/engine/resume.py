@@ -29,11 +29,8 @@ def resume(
     Returns:
         Each restart's two parts as one result, which ends at the better point, and the batch sizes.
     """
-    options = dict(settings.options)
-    if "maxiter" in options:
-        options["maxiter"] -= max(first.iterations for first in firsts)
-    left = settings.max_evaluations - max(first.evaluations for first in firsts)
-    if min(options.get("maxiter", 1), left) < 1:
+    left = remaining(settings, firsts)
+    if left is None:
         return list(firsts), []
 
     def rescaled(active: Sequence[int], x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -46,29 +43,43 @@ def resume(
             return replace(problem, x0=first.x)
         return replace(problem, x0=first.x, callback=lambda x, f: callback(x, shift + f / factor))
 
-    def joined(first: RestartResult, second: RestartResult) -> RestartResult:
+    def to_the_better_end(first: RestartResult, second: RestartResult) -> RestartResult:
         values = None if second.values is None else shift + second.values / factor
-        second = replace(second, value=shift + second.value / factor)
+        second = replace(second, value=shift + second.value / factor, values=values)
         feasible = second.stop_reason is not StopReason.INFEASIBLE
-        end = second if feasible and second.value < first.value else first
-        return RestartResult(
-            x=end.x,
-            value=end.value,
-            iterations=first.iterations + second.iterations,
-            evaluations=first.evaluations + second.evaluations,
-            # It had converged, so a line search that fails now must not cause a retry.
-            stop_reason=end.stop_reason if end.stop_reason.normal else first.stop_reason,
-            values=concatenated(first.values, values),
-            path=concatenated(first.path, second.path),
-        )
+        return joined(first, second, second if feasible and second.value < first.value else first)
 
-    settings = replace(settings, options=options, max_evaluations=left)
-    seconds, sizes = run(rescaled, list(map(from_end, problems, firsts)), settings, deadline)
-    return list(map(joined, firsts, seconds)), sizes
+    seconds, sizes = run(rescaled, list(map(from_end, problems, firsts)), left, deadline)
+    return list(map(to_the_better_end, firsts, seconds)), sizes
 
 
-def concatenated(first: np.ndarray | None, second: np.ndarray | None) -> np.ndarray | None:
-    return None if first is None or second is None else np.concatenate([first, second])
+def remaining(settings: SolverSettings, spent: Sequence[RestartResult]) -> SolverSettings | None:
+    """With the limits that all of the results `spent` leave, or None if they leave nothing."""
+    options = dict(settings.options)
+    if "maxiter" in options:
+        options["maxiter"] -= max(one.iterations for one in spent)
+    evaluations = settings.max_evaluations - max(one.evaluations for one in spent)
+    if min(options.get("maxiter", 1), evaluations) < 1:
+        return None
+    return replace(settings, options=options, max_evaluations=evaluations)
+
+
+def joined(first: RestartResult, second: RestartResult, end: RestartResult) -> RestartResult:
+    """The steps of two runs as one result, with the point of `end`, which is either of them."""
+
+    def both(one: np.ndarray | None, other: np.ndarray | None) -> np.ndarray | None:
+        return None if one is None or other is None else np.concatenate([one, other])
+
+    return RestartResult(
+        x=end.x,
+        value=end.value,
+        iterations=first.iterations + second.iterations,
+        evaluations=first.evaluations + second.evaluations,
+        # A line search that fails only in the second run must not cause a retry.
+        stop_reason=end.stop_reason if end.stop_reason.normal else first.stop_reason,
+        values=both(first.values, second.values),
+        path=both(first.path, second.path),
+    )
 
 
 class AnyUnits:

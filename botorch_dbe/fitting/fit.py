@@ -6,6 +6,7 @@ it again without ours if that cannot fit the model.
 
 from collections.abc import Callable
 from contextlib import suppress
+from copy import deepcopy
 from time import perf_counter
 from typing import Any
 
@@ -18,7 +19,8 @@ from gpytorch.mlls import SumMarginalLogLikelihood
 
 from botorch_dbe.engine.report import Report, fitting_for_ax, publish
 from botorch_dbe.errors import NotALikelihoodError, SearchWarning, warn
-from botorch_dbe.fitting.optimizer import FusedOptimizer, WrongLoss
+from botorch_dbe.fitting.model_fit import WrongLoss
+from botorch_dbe.fitting.optimizer import FusedOptimizer
 from botorch_dbe.gp.likelihood.loss import LOSSES
 from botorch_dbe.gp.likelihood.side_effects import require_plain_gradients, require_repeatable
 from botorch_dbe.gp.recognition import Unsupported, describe_failure, known_kind, recognise
@@ -35,8 +37,9 @@ def fit_gpytorch_mll_fused(
 ) -> Any:
     """Fit a model's hyperparameters in place. It replaces BoTorch's `fit_gpytorch_mll`.
 
-    It minimizes the same loss from the same start, with BoTorch's retries and rollback. What has no
-    closed form goes to BoTorch's own fit, and `record()` tells why.
+    It minimizes the same loss from the same start, with BoTorch's retries and rollback, but in the
+    logarithms of positive hyperparameters. A fit that explains nothing is tried from a few other
+    starts. What has no closed form goes to BoTorch's own fit, and `record()` tells why.
 
     Args:
         mll: The marginal log likelihood of the model.
@@ -74,7 +77,7 @@ def fit_gpytorch_mll_fused(
     ours = None if refusal else FusedOptimizer(given.get("options"), given.get("timeout_sec"))
     reasons = [refusal] if refusal else []
 
-    def by_botorch(one: Any) -> Any:
+    def by_botorch(one: Any, optimizer: Any = optimizer) -> Any:
         with torch.inference_mode(False), torch.enable_grad():
             return fit_gpytorch_mll(
                 one, closure, optimizer, closure_kwargs, optimizer_kwargs, **kwargs
@@ -82,13 +85,29 @@ def fit_gpytorch_mll_fused(
 
     def fit(one: Any) -> Any:
         assert ours is not None
+        if _pursues_relevance(one.model):
+            return by_botorch(one, attempt)
         try:
             _require_plain(one)
+            ours.limit(given.get("options"), given.get("timeout_sec"))
             return with_gradients(lambda: fit_gpytorch_mll(one, optimizer=ours, **kwargs))
         except Exception as error:
             # BoTorch has rolled back. If the fault is real, its own fit meets it too.
             reasons.append(_fallback_reason(error))
         return by_botorch(one)
+
+    def attempt(one: Any, closure: None = None, **inner: Any) -> Any:
+        """Ours or BoTorch's, for a routine that makes many fits with options of its own."""
+        assert ours is not None
+        state = deepcopy(one.state_dict())
+        try:
+            _require_plain(one)
+            ours.limit(inner.get("options"), inner.get("timeout_sec"))
+            return with_gradients(lambda: ours(one))
+        except Exception as error:
+            reasons.append(_fallback_reason(error))
+        one.load_state_dict(state)
+        return fit_gpytorch_mll_scipy(one, **inner)
 
     try:
         if ours is None:
@@ -140,6 +159,12 @@ def _require_plain(mll: Any) -> None:
     with_gradients(lambda: require_repeatable(mll))
 
 
+def _pursues_relevance(model: Any) -> bool:
+    """Whether its `custom_fit` is BoTorch's search for outliers, which takes an `optimizer`."""
+    routine = getattr(getattr(model, "custom_fit", None), "__func__", None)
+    return getattr(routine, "__qualname__", None) == "RobustRelevancePursuitMixin.custom_fit"
+
+
 def _is_model_list(mll: Any) -> bool:
     summed = known_kind(mll, [SumMarginalLogLikelihood]) and isinstance(mll.model, ModelListGP)
     return bool(summed) and not hasattr(mll.model, "custom_fit")
@@ -177,4 +202,5 @@ def _report(ours: FusedOptimizer | None, reasons: list[str], seconds: float) -> 
         batch_sizes=ours.batch_sizes if ours else [],
         timings={"fit": seconds},
         restarts=ours.results if ours else [],
+        rescue_gain=sum(ours.rescue_gains) if ours and ours.rescue_gains and not reasons else None,
     )

@@ -6,15 +6,12 @@ engine. The final loss is checked against GPyTorch's.
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import torch
 from botorch.exceptions.warnings import OptimizationWarning
-from botorch.optim.closures import get_loss_closure
 from botorch.optim.core import OptimizationResult, OptimizationStatus
-from botorch.optim.utils import get_parameters_and_bounds
 from linear_operator.utils.errors import NotPSDError
 from linear_operator.utils.warnings import NumericalWarning
 
@@ -25,44 +22,15 @@ from botorch_dbe.engine.results import RestartResult, StopReason
 from botorch_dbe.engine.resume import resume
 from botorch_dbe.engine.settings import LBFGSB, parse_solver
 from botorch_dbe.errors import warn
-from botorch_dbe.gp.backend import backend_for
-from botorch_dbe.gp.likelihood.loss import Loss
-from botorch_dbe.gp.recognition import Unsupported
-from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
-from botorch_dbe.runtime.warning_filters import muted
+from botorch_dbe.fitting.model_fit import ModelFit
+from botorch_dbe.fitting.rescue import Rescue
+from botorch_dbe.runtime.same_as_botorch import follows_botorch
 
-# GPyTorch takes |a - b|² as |a|² + |b|² - 2 a·b. So many lengthscales from the mean, that is off by
-# 1e-10, which a small noise amplifies to the tolerance of our check.
-_MAX_INPUT_SPREAD = 1e3
 # L-BFGS-B also stops when one step gains little, which a poor estimate of the curvature can cause
 # far from an optimum. A projected gradient above this shows that.
 _MAX_FINAL_GRADIENT = 5e-3
+_MEMORY = 50  # Of L-BFGS-B. A fit's evaluations are dear, and a longer memory saves some.
 _DEFAULT_FTOL = parse_solver(LBFGSB, {}, constrained=False).options["ftol"]
-
-
-class WrongLoss(Unsupported):
-    """Our loss is not GPyTorch's, and round-off does not explain it."""
-
-
-@dataclass
-class _Fit:
-    """The fit of one model, which has b independent GPs with p raw hyperparameters each.
-
-    Attributes:
-        mll: The caller's marginal log likelihood.
-        loss: Our loss and its gradient for that `mll`.
-        start: `b x p` raw hyperparameters before the fit.
-        problems: The start and bounds of each GP.
-        results: The result of each GP, once solved.
-        jitter: The most that the searches behind those results added to a diagonal.
-    """
-
-    mll: Any
-    loss: Loss
-    start: np.ndarray
-    problems: list[Problem]
-    results: list[RestartResult] = field(default_factory=list)
-    jitter: float = 0.0
 
 
 class FusedOptimizer:
@@ -72,59 +40,65 @@ class FusedOptimizer:
         results: The result of each GP in each attempt, for the report.
         batch_sizes: The number of active GPs in each round of all attempts.
         compiled: Whether the last attempt ran on the compiled loops.
+        rescue_gains: The nats that each rescue has gained.
     """
 
     def __init__(self, options: Mapping[str, Any] | None, timeout_sec: float | None) -> None:
-        self._settings = parse_solver(LBFGSB, options or {}, constrained=False)
-        self._timeout_sec = timeout_sec
-        self._prepared: dict[int, _Fit] = {}
+        self._prepared: dict[int, ModelFit] = {}
+        self._own_steps = not follows_botorch()
         self.results: list[RestartResult] = []
         self.batch_sizes: list[int] = []
         self.compiled = False
+        self.rescue_gains: list[float] = []
+        self.limit(options, timeout_sec)
+
+    def limit(self, options: Mapping[str, Any] | None, timeout_sec: float | None) -> None:
+        """Sets the tolerances and limits of the attempts to come."""
+        given = dict(options or {})
+        if self._own_steps and given.get("maxcor") is None and given.get("max_cor") is None:
+            given["maxcor"] = _MEMORY
+        self._settings = parse_solver(LBFGSB, given, constrained=False)
+        self._timeout_sec = timeout_sec
 
     def prepare(self, mlls: Sequence[Any]) -> None:
         """Solve the first attempts of a list's members in one run. It changes no model."""
-        fits = [_read_fit(mll) for mll in mlls]
+        fits = [ModelFit(mll, self._own_steps) for mll in mlls]
         self._solve(fits)
         self._prepared = {id(fit.mll): fit for fit in fits}
 
     def __call__(self, mll: Any, closure: None = None, **_: Any) -> OptimizationResult:
         fit = self._prepared.pop(id(mll), None)
         if fit is None:
-            fit = _read_fit(mll)
+            fit = ModelFit(mll, self._own_steps)
             self._solve([fit])
         if fit.jitter == math.inf:
             raise NotPSDError("The kernel matrix is not positive definite, even with jitter.")
         if fit.jitter:
             warn(f"The kernel matrix needed a jitter of {fit.jitter:.1e}.", NumericalWarning)
-        values = np.array([result.value for result in fit.results])
-        if not np.isfinite(values).all():  # It proves nothing, until GPyTorch has found it too.
-            raise Unsupported("the fused loss is not finite")
-        fit.loss.hyper.write(np.array([result.x for result in fit.results]))
-        _check_against_gpytorch(fit, values)
+        fit.write_and_check()
         return _summary(fit.results)
 
-    def _solve(self, fits: Sequence[_Fit]) -> None:
+    def _solve(self, fits: Sequence[ModelFit]) -> None:
         """Minimize the losses of all GPs of `fits` in one run, and store the results in `fits`."""
         owners = [(fit, row) for fit in fits for row in range(len(fit.problems))]
         last_gradients: dict[int, np.ndarray] = {}
 
-        def evaluate(active: Sequence[int], raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            values, gradients = losses(active, raw)
+        def evaluate(active: Sequence[int], z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            values, gradients = losses(active, z)
             last_gradients.update(zip(active, gradients))
             return values, gradients
 
-        def losses(active: Sequence[int], raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def losses(active: Sequence[int], z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             if len(fits) == 1:
-                return fits[0].loss(active, raw)
-            values = np.empty(len(raw))
-            gradients = np.zeros(raw.shape)
+                return fits[0](active, z)
+            values = np.empty(len(z))
+            gradients = np.zeros(z.shape)
             for fit in fits:
                 own = [k for k, i in enumerate(active) if owners[i][0] is fit]
                 if own:
                     rows = [owners[active[k]][1] for k in own]
-                    size = fit.start.shape[1]  # `raw` is padded to the widest of the fits.
-                    values[own], gradients[own, :size] = fit.loss(rows, raw[own, :size])
+                    size = fit.start.shape[1]  # z is padded to the widest of the fits.
+                    values[own], gradients[own, :size] = fit(rows, z[own, :size])
             return values, gradients
 
         problems = [fit.problems[row] for fit, row in owners]
@@ -132,20 +106,21 @@ class FusedOptimizer:
             with np.errstate(all="ignore"):
                 deadline = Deadline.after(self._timeout_sec)
                 results, sizes = run(evaluate, problems, self._settings, deadline)
+                self.batch_sizes += sizes
                 for fit in fits:
                     fit.jitter = fit.loss.jitter
                 for i, (fit, row) in enumerate(owners):
                     if self._stopped_early(results[i], problems[i], last_gradients[i]):
-                        results[i], more = self._resume(fit, row, results[i], deadline)
-                        sizes += more
+                        results[i] = self._resume(fit, row, results[i], deadline)
+                    if fit.own_steps:
+                        results[i] = self._mended(fit, row, results[i], deadline)
+                for fit in fits:
+                    fit.finish([one for one, (owner, _) in zip(results, owners) if owner is fit])
+                    self.results += fit.results
         finally:
             for fit in fits:
                 if fit.loss.hyper.under_autograd:
                     fit.loss.hyper.write(fit.start)
-        for (fit, _), result in zip(owners, results):
-            fit.results.append(result)
-        self.results += results
-        self.batch_sizes += sizes
         self.compiled = fits[0].loss.hyper.xp.loops is not None
 
     def _stopped_early(self, result: RestartResult, problem: Problem, gradient: np.ndarray) -> bool:
@@ -158,73 +133,35 @@ class FusedOptimizer:
         return bool(np.abs(projected).max() > max(_MAX_FINAL_GRADIENT, options["gtol"]))
 
     def _resume(
-        self, fit: _Fit, row: int, first: RestartResult, deadline: Deadline
-    ) -> tuple[RestartResult, list[int]]:
+        self, fit: ModelFit, row: int, first: RestartResult, deadline: Deadline
+    ) -> RestartResult:
         """Go on with a fresh estimate of the curvature, within what is left of the limits."""
-
-        def loss(_: Sequence[int], raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            return fit.loss([row], raw)
-
-        (result,), sizes = resume(loss, [fit.problems[row]], [first], self._settings, deadline)
-        if fit.loss.jitter == math.inf:
-            return replace(result, x=first.x, value=first.value), sizes
+        (result,), sizes = resume(
+            lambda _, z: fit([row], z), [fit.problems[row]], [first], self._settings, deadline
+        )
+        self.batch_sizes += sizes
+        if fit.loss.jitter == math.inf and not fit.own_steps:
+            return replace(result, x=first.x, value=first.value)
         if result.value < first.value:
             fit.jitter = fit.loss.jitter
-        return result, sizes
+        return result
 
-
-def _read_fit(mll: Any) -> _Fit:
-    found: Any = get_parameters_and_bounds(mll, requires_grad=True)
-    named, limits = found
-    if not named:
-        raise Unsupported("the model has nothing to fit")
-    with gpytorch_lock():
-        xp = backend_for(next(iter(named.values())).device)
-        loss = Loss(mll, list(named.values()), xp)
-
-    def bound(side: int, default: float) -> np.ndarray:
-        """The `b x p` lower (side 0) or upper (side 1) bounds of the raw hyperparameters."""
-        parts = []
-        for name, parameter in named.items():
-            if name in limits:
-                parts.append(limits[name][side].expand_as(parameter))
-            else:
-                parts.append(parameter.new_full(parameter.shape, default))
-        return loss.hyper.joined(parts).cpu().double().numpy()
-
-    lower = bound(0, -math.inf)
-    upper = bound(1, math.inf)
-    start = loss.hyper.read()
-    problems = list(map(Problem, start.clip(lower, upper), lower, upper))
-    return _Fit(mll, loss, start, problems)
-
-
-def _check_against_gpytorch(fit: _Fit, values: np.ndarray) -> None:
-    """Raise `Unsupported` unless GPyTorch's losses at the fitted parameters are our `values`."""
-    try:
-        with gpytorch_lock(), muted(), torch.no_grad():
-            true: Any = get_loss_closure(fit.mll)()
-    except NotPSDError:
-        raise Unsupported("GPyTorch cannot factorize the fitted kernel matrix") from None
-    is_float64 = true.dtype == torch.float64
-    true = true.cpu().double().numpy().ravel()
-    error = np.abs(values - true) / (1.0 + np.abs(true))
-    if error.max() <= (1e-6 if is_float64 else 1e-2):
-        return
-    i = int(np.argmax(error))
-    reason = f"the fused loss is {values[i]:.9g} where GPyTorch's is {true[i]:.9g}"
-    with gpytorch_lock():
-        spread = fit.loss.input_spread()
-    if spread > _MAX_INPUT_SPREAD:
-        raise Unsupported(
-            f"inputs lie {spread:.1e} lengthscales from their mean, so GPyTorch's distances lose "
-            f"digits to round-off: {reason}"
-        )
-    # A nearly singular matrix has a large loss, or needs jitter, and amplifies round-off.
-    explained = not is_float64 or fit.jitter or error[i] < 1e-4 or abs(true[i]) > 1e4
-    if explained:
-        raise Unsupported(reason)
-    raise WrongLoss(reason)
+    def _mended(
+        self, fit: ModelFit, row: int, result: RestartResult, deadline: Deadline
+    ) -> RestartResult:
+        """Accepts an end that round-off has caused, and rescues a fit that explains nothing."""
+        if result.stop_reason is StopReason.LINE_SEARCH_FAILED:
+            result = self._resume(fit, row, result, deadline)
+            least_gain = self._settings.options["ftol"] * max(abs(result.value), 1.0)
+            if not result.stop_reason.normal and fit.round_off(row, result.x) > least_gain / 10:
+                result = replace(result, stop_reason=StopReason.CONVERGED)
+        if result.stop_reason is StopReason.CONVERGED:
+            rescue = Rescue(fit, row, result, self._settings, deadline)
+            rescue.run()
+            self.batch_sizes += [1] * (rescue.result.evaluations - result.evaluations)
+            self.rescue_gains += [] if rescue.gain is None else [rescue.gain]
+            result = rescue.result
+        return result
 
 
 def _summary(results: Sequence[RestartResult]) -> OptimizationResult:

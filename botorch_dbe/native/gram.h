@@ -3,6 +3,7 @@
 #pragma once
 #include "kernels.h"
 #include "tasks.h"
+#include "wide_gram.h"
 
 BEGIN_INLINED
 
@@ -12,6 +13,7 @@ struct Gram {
 
   // Fills all of K, and the lower triangle of the slopes G unless that is null.
   void forward(Size radial, double* K, double* G, Size threads = 1) const {
+    if (d >= WideGram::kLeastFeatures) return WideGram{z, n, d}.forward(radial, K, G, threads);
     const Doubles ones(d, 1.0);
     const KernelRows rows{z, z, ones.data(), 1, d, n, n};
     const Doubles blocks = rows.blocks();
@@ -40,7 +42,10 @@ struct Gram {
   }
 
   // by_zᵢ = 2 Σⱼ byᵢⱼ Gᵢⱼ (zⱼ - zᵢ), from the lower triangles. Each part has sums of its own.
-  void pullback(const double* G, const double* by, double* by_z, Size threads = 1) const {
+  void pullback(Size radial, const double* G, const double* by, double* by_z, Size threads) const {
+    if (d >= WideGram::kLeastFeatures) {
+      return WideGram{z, n, d}.pullback(radial, G, by, by_z, threads);
+    }
     const Size parts = part_count(), height = (n + kRows - 1) / kRows * kRows;
     const Size size = (d + kLanes - 1) / kLanes * kLanes * height;
     auto place = [&](Size i, Size j) { return (j / kLanes * height + i) * kLanes + j % kLanes; };

@@ -41,8 +41,8 @@ PyObject* gram(Arguments& a) {
 PyObject* gram_pullback(Arguments& a) {
   const double *z = a.input("z", "nd"), *G = a.input("G", "nn"), *by = a.input("by", "nn");
   double* by_z = a.output("by_z", "nd");
-  Size threads = a.integer();
-  return run(a, [&] { Gram{z, a['n'], a['d']}.pullback(G, by, by_z, threads); });
+  Size radial = read_radial(a), threads = a.integer();
+  return run(a, [&] { Gram{z, a['n'], a['d']}.pullback(radial, G, by, by_z, threads); });
 }
 
 PyObject* evidence(Arguments& a) {

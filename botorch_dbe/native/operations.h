@@ -150,7 +150,7 @@ struct StationaryGram {
   void pullback(Size threads) const {
     const double* slopes = radial == kRBF ? out.value : scratch;
     double* by_z = scratch + out.size();
-    Gram{z.value, z.rows, z.columns}.pullback(slopes, out.by, by_z, threads);
+    Gram{z.value, z.rows, z.columns}.pullback(radial, slopes, out.by, by_z, threads);
     add_scaled(z.by, 1.0, by_z, z.size());
   }
 };

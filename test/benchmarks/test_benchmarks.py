@@ -39,8 +39,8 @@ def test_each_fit_is_fused(name):
 
 
 def test_the_study_of_likelihoods(capsys):
-    main(["likelihoods", "--seeds", "2", "--json"])
-    assert json.loads(capsys.readouterr().out)[0]["ties"] == 2
+    main(["likelihoods", "--seeds", "1", "--json"])
+    assert [row["ties"] for row in json.loads(capsys.readouterr().out)] == [1, 1]
 
 
 def test_the_quality_studies_share_their_runs_and_resume(capsys, tmp_path):

@@ -3,6 +3,7 @@
 import copy
 import inspect
 import warnings
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -33,7 +34,8 @@ from linear_operator.utils.warnings import NumericalWarning
 from models import MODELS
 from set_ups import Draw, random_model
 
-from botorch_dbe import fit_gpytorch_mll_fused, record
+from botorch_dbe import fit_gpytorch_mll_fused, patch, record
+from botorch_dbe.benchmarks.models import outlier_noise, robust
 from botorch_dbe.errors import SearchWarning
 from botorch_dbe.gp.backend import COMPILED, NUMPY, TorchBackend
 from botorch_dbe.gp.likelihood.evidence import _MOST_COMPILED
@@ -249,6 +251,7 @@ def awkward(name):
 
 
 @pytest.mark.parametrize("name", ["duplicates", "constant", "one point", "two points", "float32"])
+@pytest.mark.same_as_botorch
 def test_awkward_data(name):
     theirs, ours, report = both(awkward(name))
     assert report.evaluator == "fused"
@@ -295,6 +298,7 @@ def test_ctrl_c_leaves_the_parameters_as_they_were(listed):
     assert_rolled_back(ModelListGP(frozen(), model) if listed else model, KeyboardInterrupt)
 
 
+@pytest.mark.same_as_botorch
 def test_options_and_retries_are_botorchs():
     theirs, ours, report = both(with_priors(), optimizer_kwargs={"options": {"maxiter": 2}})
     assert report.restarts[0].iterations == 2
@@ -316,6 +320,54 @@ class Inflated(likelihoods.GaussianLikelihood):
         return super().marginal(distribution.add_jitter(0.1), *args, **kwargs)
 
 
+class Correlated(likelihoods.GaussianLikelihood):
+    """Its noise is diagonal at the start, and no longer once the fit has moved."""
+
+    def __init__(self):
+        super().__init__()
+        self.shared = torch.nn.Parameter(torch.zeros(()))
+
+    def marginal(self, distribution, *args, **kwargs):
+        noisy = super().marginal(distribution, *args, **kwargs)
+        return type(noisy)(noisy.mean, noisy.covariance_matrix + 1e-3 * self.shared.tanh())
+
+
+@pytest.mark.parametrize(
+    "make", [lambda: SingleTaskGP(*data(), likelihood=Inflated()), lambda: outlier_noise(*data())]
+)
+def test_any_diagonal_noise(make):
+    assert_gpytorchs_loss(make(), under_autograd=True)
+    theirs, ours, report = both(make())
+    assert report.evaluator == "fused" and loss_of(ours) < loss_of(theirs) + 1e-3
+
+
+@pytest.mark.parametrize("patched", [False, True])
+def test_relevance_pursuit_runs_on_our_fits(patched):
+    model = robust(*data(n=24))
+    with patch() if patched else nullcontext(), record() as reports:
+        fit = fit_gpytorch_mll if patched else fit_gpytorch_mll_fused
+        fit(mll_of(model), numbers_of_outliers=[0, 2, 4])
+    (report,) = reports
+    assert report.evaluator == "fused" and len(report.restarts) == 4
+    assert {0, 12} <= set(model.likelihood.noise_covar.support)
+    assert model.bmc_support_sizes.tolist() == [24, 4, 2, 0]
+
+
+@pytest.mark.same_as_botorch
+def test_relevance_pursuit_takes_botorchs_steps_or_is_left_to_it():
+    for hooked in (False, True):
+        states = []
+        for fit in (fit_gpytorch_mll, fit_gpytorch_mll_fused):
+            copied = robust(*data(n=12))
+            if hooked:
+                copied.covar_module.raw_lengthscale.register_hook(lambda gradient: 1 * gradient)
+            with record() as reports:
+                fit(mll_of(copied), numbers_of_outliers=[1], optimizer_kwargs=copy.deepcopy(FEW))
+            states.append(copied.state_dict())
+        torch.testing.assert_close(*states, atol=1e-6, rtol=0)
+        assert reports[0].evaluator == ("autograd" if hooked else "fused")
+
+
 def variational():
     model = SingleTaskVariationalGP(*data())
     return VariationalELBO(model.likelihood, model.model, 14)
@@ -333,7 +385,7 @@ def halved():
 
 FEW = {"options": {"maxiter": 3}}
 OTHERS = {
-    "Inflated": (lambda: mll_of(SingleTaskGP(*data(), likelihood=Inflated())), {}),
+    "Correlated": (lambda: mll_of(SingleTaskGP(*data(), likelihood=Correlated())), {}),
     "Halved": (halved, {}),
     "VariationalELBO": (variational, {"optimizer_kwargs": FEW}),
     "optimizer": (

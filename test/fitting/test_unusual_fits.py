@@ -17,8 +17,7 @@ from test_fit import assert_gpytorchs_loss, both, loss_of, mll_of, tasks, with_p
 from torch.nn import BatchNorm1d, Module, Parameter
 
 from botorch_dbe import fit_gpytorch_mll_fused, record
-from botorch_dbe.engine import deadline
-from botorch_dbe.engine import resume
+from botorch_dbe.engine import deadline, resume
 from botorch_dbe.fitting import optimizer
 from botorch_dbe.gp.likelihood.loss import Loss
 
@@ -173,6 +172,7 @@ STILL_FUSED = {
 
 
 @pytest.mark.parametrize("name", STILL_FUSED)
+@pytest.mark.same_as_botorch
 def test_learnable_priors_move_as_in_botorch(name):
     options = {"options": {"maxiter": 3}}
     theirs, ours, report = built_and_fitted(STILL_FUSED[name], optimizer_kwargs=options)
@@ -209,6 +209,7 @@ def test_each_member_of_a_list_has_the_whole_timeout(monkeypatch):
     ],
     ids=str,
 )
+@pytest.mark.same_as_botorch
 def test_option_values_mean_what_they_do_in_botorch(options):
     theirs, ours, report = both(with_priors(), optimizer_kwargs={"options": options})
     assert report.evaluator == "fused"

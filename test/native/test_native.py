@@ -294,6 +294,7 @@ def three_objectives():
     return qLogNoisyExpectedHypervolumeImprovement(gp(X, Y), Y.amin(0), X, sampler(4))
 
 
+@pytest.mark.same_as_botorch
 def test_a_sequential_batch_and_patch_make_their_cells_with_the_loops(monkeypatch):
     acqf, given = three_objectives(), {"sequential": True, "options": {"maxiter": 5}}
     torch.manual_seed(1)
@@ -318,7 +319,7 @@ def good_calls():
         "moments_pullback": (*rows, packed, 1.0, 1, bqs, bqs, bqq, z((2, 2, 5)), z((2, 2, 4)), 2),
         "evidence": (np.eye(3), z(3), z(3), z((3, 3)), z(3), 2),
         "gram": (z((3, 2)), z((3, 3)), z((3, 3)), 3, 2),
-        "gram_pullback": (z((3, 2)), z((3, 3)), z((3, 3)), z((3, 2)), 2),
+        "gram_pullback": (z((3, 2)), z((3, 3)), z((3, 3)), z((3, 2)), 1, 2),
         "log_ei": (z((2, 1)), z((2, 1, 1)), 0.0, 1.0, 1e-9, z(2), z((2, 1)), z((2, 1, 1))),
         "root": (bqq, z(3), z((2, 2, 4))),
         "root_pullback": (z((2, 2, 4)), z((2, 2, 4)), bqq),

@@ -46,6 +46,7 @@ class Hyperparameters:
         batch: The model's batch shape.
         count: The number B of GPs in the batch.
         size: The number of entries for each GP.
+        places: The columns of each parameter.
         program: The steps from the variables to the loss, to which each reader adds its own.
     """
 
@@ -56,7 +57,7 @@ class Hyperparameters:
             raise Unsupported("the outputs of a batched model share a parameter")
         ends = np.cumsum([0, *(one.numel() // self.count for one in parameters)]).tolist()
         self.size = ends[-1]
-        self._places = list(map(slice, ends, ends[1:]))
+        self.places = list(map(slice, ends, ends[1:]))
         self.program = Program(xp)
         self._raw = {
             id(one): self.program.variable(one.numel() // self.count) for one in parameters
@@ -80,7 +81,7 @@ class Hyperparameters:
         """Copies `B x size` raw values into the model's parameters."""
         whole = torch.from_numpy(raw).to(self.parameters[0].device)
         with torch.no_grad():
-            for parameter, place in zip(self.parameters, self._places):
+            for parameter, place in zip(self.parameters, self.places):
                 parameter.copy_(whole[:, place].reshape(parameter.shape))
 
     def spread(self, value: Any, parameter: Tensor) -> Any:

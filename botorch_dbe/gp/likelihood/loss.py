@@ -12,25 +12,24 @@ import numpy as np
 import torch
 from botorch.models import MultiTaskGP, SingleTaskGP
 from botorch.models.map_saas import EnsembleMapSaasSingleTaskGP
+from gpytorch.likelihoods import _GaussianLikelihoodBase
 from gpytorch.means import ConstantMean
 from gpytorch.mlls import ExactMarginalLogLikelihood, LeaveOneOutPseudoLikelihood
 from torch import Tensor
 from torch.nn import Parameter
 
-from botorch_dbe.gp.backend import Backend, jitters_for
+from botorch_dbe.gp.backend import Backend, as_array, jitters_for
 from botorch_dbe.gp.density.density import Density
 from botorch_dbe.gp.density.distributions import evidence
 from botorch_dbe.gp.density.program import Node
 from botorch_dbe.gp.likelihood.gram import one_hot, read_gram
 from botorch_dbe.gp.likelihood.hyperparameters import Hyperparameters
 from botorch_dbe.gp.likelihood.inputs import Inputs, read_features, read_inputs
+from botorch_dbe.gp.likelihood.noise import read_noise
 from botorch_dbe.gp.likelihood.priors import read_priors
 from botorch_dbe.gp.prior.kernel_tree import KernelNode, parse_kernel
 from botorch_dbe.gp.prior.means import (
-    KNOWN_NOISE,
-    NOISE_BY_TASK,
     constant_means,
-    likelihood_kind,
     own_mean,
 )
 from botorch_dbe.gp.prior.own_forward import read_forward
@@ -45,6 +44,8 @@ class Loss:
     Attributes:
         hyper: The layout of the parameters in a vector.
         terms: Functions of the program's variables that add up to the loss.
+        observations: The number of observations of each GP.
+        variances: The variance of each GP's targets.
     """
 
     def __init__(self, mll: Any, parameters: Sequence[Parameter], xp: Backend) -> None:
@@ -64,11 +65,14 @@ class Loss:
         K = read_gram(self._kernel, hyper, inputs)
         targets = xp.from_torch(gp.train_targets).reshape(hyper.count, 1, -1)
         residuals = hyper.program.constant(targets) - _read_mean(prior, hyper, inputs)
-        noise, jitters = _read_noise(gp, likelihood, hyper), jitters_for(gp.train_targets.dtype)
+        noise, jitters = read_noise(gp, hyper, inputs), jitters_for(gp.train_targets.dtype)
         of_data = evidence(K, noise, residuals, jitters, leaves_one_out)
         of_priors = sum(read_priors(gp, hyper), hyper.program.constant(0.0))
         factor = -1.0 / residuals.size
         self.terms = [Density((of_data + of_priors) * factor, hyper.count)]
+        self.observations = residuals.size
+        self.variances = as_array(gp.train_targets).reshape(hyper.count, -1).var(1)
+        self._log_prior = of_priors
         if xp.loops and not self.terms[0].capsules:
             # With too many points for one compiled call, the priors can still have their own.
             self.terms = [Density(one * factor, hyper.count) for one in (of_data, of_priors)]
@@ -81,6 +85,13 @@ class Loss:
             values, gradients = term(variables, rows)
             losses, by_variables = losses + values, by_variables + gradients
         return self.hyper.xp.to_numpy(losses, pullback(by_variables))
+
+    def explained(self, row: int, raw: np.ndarray, loss: float) -> float:
+        """By how many nats for each observation the GP beats white noise, given its `loss`."""
+        variables, _ = self.hyper.variables([row], raw[None])
+        log_prior = float(Density(self._log_prior, self.hyper.count)(variables, [row])[0][0])
+        of_white_noise = -0.5 * np.log(2 * np.pi * np.e * self.variances[row])
+        return -loss - log_prior / self.observations - of_white_noise
 
     @property
     def jitter(self) -> float:
@@ -105,7 +116,7 @@ def _require_plain(gp: Any, likelihood: Any) -> None:
     """Refuses a model or a setting under which GPyTorch's loss is not the one above."""
     if not has_own_forward(gp):
         recognise(gp, "model", [SingleTaskGP, MultiTaskGP, EnsembleMapSaasSingleTaskGP])
-    if likelihood_kind(likelihood) is None or likelihood is not gp.likelihood:
+    if not isinstance(likelihood, _GaussianLikelihoodBase) or likelihood is not gp.likelihood:
         raise Unsupported(f"no closed form for the likelihood {type(likelihood).__name__}")
     if not gp.train_inputs or not gp.train_targets.numel():
         raise Unsupported("the model has no data")
@@ -130,17 +141,3 @@ def _read_mean(gp: Any, hyper: Hyperparameters, inputs: Inputs) -> Node:
     tasks = one_hot(hyper, inputs.start[..., gp._task_feature], len(means))
     terms = [constant * tasks[:, None, :, i] for i, constant in enumerate(constants)]
     return sum(terms[1:], terms[0])
-
-
-def _read_noise(gp: Any, likelihood: Any, hyper: Hyperparameters) -> Node:
-    """The noise's variance, as `1 x 1` or `1 x n`."""
-    kind = likelihood_kind(likelihood)
-    noise = hyper.value(likelihood.noise_covar, "noise", 1)
-    if kind is NOISE_BY_TASK:
-        # GPyTorch takes the tasks as they are, not as the model numbers them.
-        Z = gp.transform_inputs(gp.train_inputs[0])[..., likelihood.task_feature_index]
-        tasks = hyper.xp.from_torch(Z).reshape(hyper.count, -1)
-        return noise.inner(one_hot(hyper, tasks, likelihood.num_tasks))
-    if kind is KNOWN_NOISE and likelihood.second_noise_covar is not None:
-        return noise + hyper.value(likelihood.second_noise_covar, "noise", 1)
-    return noise

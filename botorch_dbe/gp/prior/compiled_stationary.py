@@ -47,7 +47,7 @@ def stationary_gram(loops: Any, radial: int, z: Array) -> tuple[Array, Pullback]
     def pullback(by: Array) -> Array:
         by, by_z = contiguous(by).reshape(K.shape), np.empty_like(z)
         for i in range(k):
-            loops.gram_pullback(z[i], G[i], by[i], by_z[i], threads)
+            loops.gram_pullback(z[i], G[i], by[i], by_z[i], radial, threads)
         return by_z
 
     return K, pullback
