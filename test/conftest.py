@@ -8,6 +8,7 @@ from hypothesis import HealthCheck, Phase, settings
 from packaging.version import Version
 from threadpoolctl import threadpool_limits
 
+from botorch_dbe.adapters.known import tell_once
 from botorch_dbe.errors import SearchWarning
 
 settings.register_profile(
@@ -71,9 +72,12 @@ def _same_as_botorch(request, monkeypatch):
 
 
 @pytest.fixture(autouse=True)
-def _seeded_and_strict():
+def _seeded_and_strict(caplog):
     """A mismatch of evaluators, or a failed search, fails any test that does not expect it."""
     torch.manual_seed(0)
+    tell_once.cache_clear()
     with warnings.catch_warnings():
         warnings.simplefilter("error", SearchWarning)
         yield
+    # The guard would otherwise hide an attribute that we have misspelt.
+    assert not [one.message for one in caplog.get_records("call") if "has changed" in one.message]

@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from botorch.acquisition import FixedFeatureAcquisitionFunction
 
 from botorch_dbe.acquisition import safe_math
 from botorch_dbe.acquisition.base import MomentFunction
 from botorch_dbe.acquisition.registry import CLOSED_FORMS, model_of
+from botorch_dbe.adapters.known import FixedFeatureAcquisitionFunction
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.prior.one_to_many import count_copies
 from botorch_dbe.gp.pullbacks import added

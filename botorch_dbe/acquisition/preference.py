@@ -7,11 +7,10 @@ E max(f₁, f₂) = μ₂ + EI(δ, σ). BoTorch leaves out μ₂ if the second o
 from collections.abc import Sequence
 from typing import Any
 
-from botorch.acquisition import preference
-
 from botorch_dbe.acquisition.analytic import ei
 from botorch_dbe.acquisition.base import MomentFunction, MomentFunctionPullback
 from botorch_dbe.acquisition.monte_carlo.sampling import read_points
+from botorch_dbe.adapters import known
 from botorch_dbe.gp.backend import Array
 from botorch_dbe.gp.posterior.moments import Moments
 from botorch_dbe.gp.posterior.surrogate import Surrogate
@@ -22,7 +21,7 @@ def best_option(acqf: Any, surrogate: Surrogate, q: int) -> MomentFunction:
     """`AnalyticExpectedUtilityOfBestOption`, on points that the model takes as they are."""
     if acqf.outcome_model is not None:
         raise Unsupported("no closed form for an `outcome_model`")
-    xp, floor = surrogate.xp, preference.SIGMA_JITTER
+    xp, floor = surrogate.xp, known.SIGMA_JITTER
     winner = read_points(acqf.previous_winner, "previous_winner", xp)
     if q + (0 if winner is None else len(winner)) != 2:
         raise Unsupported("EUBO compares exactly two points")

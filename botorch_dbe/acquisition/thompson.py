@@ -9,18 +9,20 @@ from typing import Any
 
 import numpy as np
 import torch
-from botorch.acquisition import FixedFeatureAcquisitionFunction, PosteriorMean, qSimpleRegret
-from botorch.acquisition.objective import (
-    GenericMCObjective,
-    IdentityMCObjective,
-    LinearMCObjective,
-)
-from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
-from botorch.models.deterministic import MatheronPathModel
-from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
 from botorch_dbe.acquisition.closed_form import ClosedForm, fixed_features
+from botorch_dbe.adapters.known import (
+    FixedFeatureAcquisitionFunction,
+    GenericMCObjective,
+    IdentityMCObjective,
+    LinearMCObjective,
+    MatheronPathModel,
+    PathwiseThompsonSampling,
+    PosteriorMean,
+    is_ensemble,
+    qSimpleRegret,
+)
 from botorch_dbe.errors import no_gradient
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.batch_member import BatchMember

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from botorch.acquisition import AnalyticAcquisitionFunction
 from botorch.exceptions.errors import UnsupportedError
 
+from botorch_dbe.adapters.known import AnalyticAcquisitionFunction
 from botorch_dbe.errors import FeatureCountError
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.chunks import NUMERICAL_ERRORS, is_out_of_memory

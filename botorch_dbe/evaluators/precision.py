@@ -4,10 +4,10 @@ from itertools import chain
 from typing import Any
 
 import torch
-from gpytorch.models import ExactGP
 from torch import Tensor
 from torch.nn import Module
 
+from botorch_dbe.adapters.known import ExactGP
 from botorch_dbe.runtime.gpytorch_lock import modules_of
 
 

@@ -10,9 +10,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 import torch
-from botorch.utils.transforms import is_ensemble
 from torch import Tensor
 
+from botorch_dbe.adapters.known import is_ensemble
 from botorch_dbe.errors import ShapeError
 from botorch_dbe.gp.backend import Array, backend_for, download
 from botorch_dbe.gp.path_reading import read_paths

@@ -9,20 +9,20 @@ from functools import cache
 from typing import Any
 
 import torch
-from botorch.acquisition.multi_objective import hypervolume_knowledge_gradient as hvkg
 from torch import Tensor
 
+from botorch_dbe.adapters import known
 from botorch_dbe.gp.recognition import known_kind
 from botorch_dbe.runtime.gpytorch_lock import modules_of
 
-KINDS = (hvkg.qHypervolumeKnowledgeGradient, hvkg.qMultiFidelityHypervolumeKnowledgeGradient)
+KINDS = (known.qHypervolumeKnowledgeGradient, known.qMultiFidelityHypervolumeKnowledgeGradient)
 
 
 @cache
 def botorch_mixes() -> bool:
     """Whether the installed BoTorch has this fault."""
     rows = torch.arange(2.0, device="cpu")[:, None, None].expand(2, 3, 1)
-    by_fantasy = hvkg._split_hvkg_fantasy_points(rows, 2, 1)[1]
+    by_fantasy = known._split_hvkg_fantasy_points(rows, 2, 1)[1]
     return by_fantasy.flatten().tolist() != [0.0, 1.0, 0.0, 1.0]
 
 

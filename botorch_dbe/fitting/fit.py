@@ -13,10 +13,9 @@ from typing import Any
 import torch
 from botorch.exceptions.errors import ModelFittingError
 from botorch.fit import fit_gpytorch_mll
-from botorch.models import ModelListGP
-from botorch.optim.fit import fit_gpytorch_mll_scipy
-from gpytorch.mlls import SumMarginalLogLikelihood
 
+from botorch_dbe.adapters.guard import replaces
+from botorch_dbe.adapters.known import ModelListGP, SumMarginalLogLikelihood, fit_gpytorch_mll_scipy
 from botorch_dbe.engine.report import Report, fitting_for_ax, publish
 from botorch_dbe.errors import NotALikelihoodError, SearchWarning, warn
 from botorch_dbe.fitting.model_fit import WrongLoss
@@ -27,6 +26,7 @@ from botorch_dbe.gp.recognition import Unsupported, describe_failure, known_kind
 from botorch_dbe.runtime.grad_mode import with_gradients
 
 
+@replaces(fit_gpytorch_mll, "fit")
 def fit_gpytorch_mll_fused(
     mll: Any,
     closure: Callable[[], Any] | None = None,

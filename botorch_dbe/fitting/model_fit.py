@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 import torch
-from botorch.optim.closures import get_loss_closure
 from linear_operator.utils.errors import NotPSDError
 
+from botorch_dbe.adapters.known import get_loss_closure
 from botorch_dbe.engine.restart import Problem
 from botorch_dbe.engine.results import RestartResult
 from botorch_dbe.fitting.coordinates import Coordinates

@@ -15,6 +15,7 @@ import torch
 from botorch.fit import fit_fully_bayesian_model_nuts
 from torch.nn import Module
 
+from botorch_dbe.adapters.guard import replaces
 from botorch_dbe.engine.report import Report, publish
 from botorch_dbe.fitting.nuts_sampling import Samples, sample_posterior
 from botorch_dbe.gp.recognition import Unsupported, describe_failure
@@ -28,6 +29,7 @@ class NotFullyBayesianError(TypeError, AttributeError):
     """What is to be fitted has no `PyroModel`. BoTorch trips over the attribute."""
 
 
+@replaces(fit_fully_bayesian_model_nuts, "fit")
 def fit_fully_bayesian_model_nuts_fused(
     model: Any,
     max_tree_depth: int = 6,

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 from botorch.exceptions.warnings import OptimizationWarning
-from botorch.optim.core import OptimizationResult, OptimizationStatus
 from linear_operator.utils.errors import NotPSDError
 from linear_operator.utils.warnings import NumericalWarning
 
+from botorch_dbe.adapters.known import OptimizationResult, OptimizationStatus
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.driver import run
 from botorch_dbe.engine.restart import Problem

@@ -10,11 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from botorch.acquisition.objective import ScalarizedPosteriorTransform
-from botorch.models import ModelListGP, SingleTaskGP
-from botorch.models.transforms import Standardize
 from torch import Tensor
 
+from botorch_dbe.adapters.known import (
+    ModelListGP,
+    ScalarizedPosteriorTransform,
+    SingleTaskGP,
+    Standardize,
+)
 from botorch_dbe.gp.backend import Array, Backend, as_array
 from botorch_dbe.gp.batch_member import BatchMember
 from botorch_dbe.gp.posterior.batched_moments import BatchedOutput, BatchedProcess, Shape

@@ -7,17 +7,18 @@ from functools import partial
 from typing import Any
 
 import torch
-from botorch.models.deterministic import MatheronPathModel
-from botorch.models.transforms import Standardize
-from botorch.sampling.pathwise import (
+
+from botorch_dbe.adapters.known import (
+    ConstantMean,
     GeneralizedLinearPath,
     KernelEvaluationMap,
     MatheronPath,
+    MatheronPathModel,
+    OutcomeUntransformer,
     PathList,
+    Standardize,
+    ZeroMean,
 )
-from botorch.sampling.pathwise.utils import OutcomeUntransformer
-from gpytorch.means import ConstantMean, ZeroMean
-
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.batch_member import BatchMember
 from botorch_dbe.gp.posterior.paths import ProcessPaths, SamplePaths

@@ -9,17 +9,20 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import torch
-from botorch.models import ModelListGP, MultiTaskGP, PairwiseGP, SingleTaskGP
-from botorch.models.approximate_gp import (
+
+from botorch_dbe.adapters.known import (
+    AbstractFullyBayesianSingleTaskGP,
     ApproximateGPyTorchModel,
+    EnsembleMapSaasSingleTaskGP,
+    ModelListGP,
+    MultiTaskGP,
+    PairwiseGP,
+    SaasFullyBayesianMultiTaskGP,
+    SingleTaskGP,
     SingleTaskVariationalGP,
+    Standardize,
     _SingleTaskVariationalGP,
 )
-from botorch.models.fully_bayesian import AbstractFullyBayesianSingleTaskGP
-from botorch.models.fully_bayesian_multitask import SaasFullyBayesianMultiTaskGP
-from botorch.models.map_saas import EnsembleMapSaasSingleTaskGP
-from botorch.models.transforms import Standardize
-
 from botorch_dbe.errors import FeatureCountError
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.batch_member import BatchMember

@@ -9,26 +9,32 @@ from collections.abc import Collection
 from inspect import getattr_static
 from typing import Any
 
-import botorch.settings
 import gpytorch.settings
-from botorch.models import SingleTaskGP
-from botorch.models.gpytorch import GPyTorchModel
-from botorch.models.model import Model
-from botorch.models.utils.assorted import fantasize
-from gpytorch.models import ExactGP
 from torch.nn import Module
 from torch.nn.modules import module as torch_module
 
+from botorch_dbe.adapters.known import (
+    ExactGP,
+    GPyTorchModel,
+    Model,
+    SingleTaskGP,
+    fantasize,
+    new_setting,
+    propagate_grads,
+    tell_if_renamed,
+)
+
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
-# What a subclass may define anew: Python's bookkeeping, and what only builds or loads an instance.
+# What a subclass may define anew: Python's bookkeeping, and what no prediction or fit uses.
 _HARMLESS = {
     *("__module__", "__doc__", "__dict__", "__weakref__", "__annotations__", "__parameters__"),
     *("__abstractmethods__", "_abc_impl", "__firstlineno__", "__static_attributes__", "__repr__"),
     *("__init__", "construct_inputs", "load_state_dict", "_pyro_model_class", "__slotnames__"),
     *("_supports_batched_models", "_supports_cache_root", "_default_sample_shape"),
+    *("subset_output", "extra_repr", "__str__", "__getstate__", "__setstate__", "__deepcopy__"),
 }
 _MUST_BE_OFF = (
-    botorch.settings.propagate_grads,
+    propagate_grads,
     fantasize,
     gpytorch.settings.fast_computations.covar_root_decomposition,
     gpytorch.settings.fast_pred_samples,
@@ -45,6 +51,7 @@ def describe_failure(name: str, error: Exception) -> str:
     """The report's words for an unexpected error in the evaluator called `name`."""
     if "inference tensor" in str(error).lower():
         raise error  # No fault of the evaluator's: the entry point mends it and calls again.
+    tell_if_renamed(error)
     return f"the {name} evaluator failed ({type(error).__name__}: {str(error)[:200]})"
 
 
@@ -84,7 +91,7 @@ def _parent_among(kind: type, kinds: Collection[type]) -> type | None:
 def known_kind(module: Any, kinds: Collection[type]) -> type | None:
     """The one of `kinds` that `module` behaves as, if any."""
     kind = _parent_among(type(module), kinds)
-    return None if kind is None or alteration(module) else kind
+    return None if kind is None or alteration(module) or new_setting(module, kind) else kind
 
 
 def recognise(module: Any, role: str, kinds: Collection[type]) -> type:
@@ -92,7 +99,7 @@ def recognise(module: Any, role: str, kinds: Collection[type]) -> type:
     kind = _parent_among(type(module), kinds)
     if kind is None:
         raise Unsupported(f"no closed form for the {role} {type(module).__name__}")
-    if reason := alteration(module):
+    if reason := alteration(module) or new_setting(module, kind):
         raise Unsupported(reason)
     return kind
 

@@ -4,8 +4,8 @@ from itertools import chain
 
 import torch
 from botorch.acquisition.acquisition import AcquisitionFunction
-from botorch.acquisition.multioutput_acquisition import MultiOutputAcquisitionFunction
 
+from botorch_dbe.adapters.known import MultiOutputAcquisitionFunction
 from botorch_dbe.engine.report import Report, publish
 from botorch_dbe.evaluators.accelerated import Accelerated
 from botorch_dbe.evaluators.chunks import NUMERICAL_ERRORS
@@ -49,10 +49,10 @@ def accelerate(acqf: AcquisitionFunction) -> AcquisitionFunction:
     device = torch.device("cpu") if tensor is None else tensor.device
     try:
         read_posteriors(acqf, device)
+        return Accelerated(acqf)
     except NUMERICAL_ERRORS:
         raise
     except Exception as error:
         reason = str(error) if isinstance(error, Unsupported) else describe_failure("lean", error)
         publish(Report(evaluator="autograd", fallback_reason=reason))
         return acqf
-    return Accelerated(acqf)

@@ -11,6 +11,8 @@ from botorch.acquisition.acquisition import AcquisitionFunction
 from botorch.exceptions.errors import UnsupportedError
 from torch import Tensor
 
+from botorch_dbe.adapters.guard import replaces
+from botorch_dbe.adapters.known import optimize_acqf_mixed_alternating
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.settings import whole_number
 from botorch_dbe.evaluators.accelerated import unwrap
@@ -32,10 +34,12 @@ from botorch_dbe.pipeline.stages import Stages
 from botorch_dbe.pipeline.starts.added import added_starts
 from botorch_dbe.pipeline.starts.on_grid import find_starts_on_grid
 from botorch_dbe.runtime.grad_mode import with_gradients
+from botorch_dbe.runtime.same_as_botorch import follows_botorch
 from botorch_dbe.space.domain import Domain
 from botorch_dbe.space.grid import Grid, parse_grid
 
 
+@replaces(optimize_acqf_mixed_alternating)
 def optimize_acqf_mixed_alternating_decoupled(
     acq_function: AcquisitionFunction,
     bounds: Tensor,
@@ -51,6 +55,7 @@ def optimize_acqf_mixed_alternating_decoupled(
     inequality_constraints: list[tuple[Tensor, Tensor, float]] | None = None,
     equality_constraints: list[tuple[Tensor, Tensor, float]] | None = None,
     return_acq_values: bool = True,
+    retry_on_optimization_warning: bool = True,
     *,
     nonlinear_inequality_constraints: list[tuple[Callable, bool]] | None = None,
     timeout_sec: float | None = None,
@@ -81,6 +86,9 @@ def optimize_acqf_mixed_alternating_decoupled(
             `sum(coefficients * x[indices]) >= rhs` at each point x.
         equality_constraints: Such triples for `==`, on continuous features only.
         return_acq_values: If False, return None for the values.
+        retry_on_optimization_warning: If no feature is left to treat as discrete, try once more
+            from new starts if some restarts end abnormally and fewer than two normally. An
+            alternating search needs no retry: a continuous step that fails leaves its point.
         nonlinear_inequality_constraints: Pairs `(function, True)` for `function(x) >= 0` at each
             point x of shape `d`.
         timeout_sec: One time limit for the whole call. The best points so far are returned.
@@ -129,7 +137,8 @@ def optimize_acqf_mixed_alternating_decoupled(
             ),
             fixed_features={"fixed_features": fixed_features},
             starts=None,
-            retry=False,
+            # Release 0.3 never tried again here.
+            retry=retry_on_optimization_warning and not follows_botorch(),
             ic_gen_kwargs={},
             post_processing_func=post_processing_func,
             gen_candidates=None,

@@ -10,6 +10,8 @@ import numpy as np
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
+from botorch_dbe.adapters.guard import replaces
+from botorch_dbe.adapters.known import gen_candidates_scipy
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.errors import ShapeError
 from botorch_dbe.evaluators.accelerated import unwrap
@@ -36,6 +38,7 @@ _STAGES = replace(CONTINUOUS, finish=partial(finish, quiet=False))
 
 
 @mark_as_ours
+@replaces(gen_candidates_scipy)
 def gen_candidates_decoupled(
     initial_conditions: Tensor,
     acquisition_function: AcquisitionFunction,

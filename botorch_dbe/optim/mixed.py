@@ -8,12 +8,17 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from botorch.acquisition.acquisition import AcquisitionFunction, OneShotAcquisitionFunction
+from botorch.acquisition.acquisition import AcquisitionFunction
 from botorch.exceptions.errors import UnsupportedError
-from botorch.generation.gen import TGenCandidates
-from botorch.optim.initializers import TGenInitialConditions
 from torch import Tensor
 
+from botorch_dbe.adapters.guard import replaces
+from botorch_dbe.adapters.known import (
+    OneShotAcquisitionFunction,
+    TGenCandidates,
+    TGenInitialConditions,
+    optimize_acqf_mixed,
+)
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.settings import whole_number
 from botorch_dbe.evaluators.accelerated import unwrap
@@ -40,6 +45,7 @@ from botorch_dbe.pipeline.starts.sources import find_starts_where_possible
 from botorch_dbe.runtime.grad_mode import with_gradients
 
 
+@replaces(optimize_acqf_mixed)
 def optimize_acqf_mixed_decoupled(
     acq_function: AcquisitionFunction,
     bounds: Tensor,

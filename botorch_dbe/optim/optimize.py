@@ -5,12 +5,17 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from botorch.acquisition.acquisition import AcquisitionFunction, OneShotAcquisitionFunction
+from botorch.acquisition.acquisition import AcquisitionFunction
 from botorch.exceptions.errors import UnsupportedError
-from botorch.generation.gen import TGenCandidates
-from botorch.optim.initializers import TGenInitialConditions
 from torch import Tensor
 
+from botorch_dbe.adapters.guard import replaces
+from botorch_dbe.adapters.known import (
+    OneShotAcquisitionFunction,
+    TGenCandidates,
+    TGenInitialConditions,
+    optimize_acqf,
+)
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.settings import whole_number
 from botorch_dbe.evaluators.accelerated import unwrap
@@ -27,6 +32,7 @@ from botorch_dbe.pipeline.pending import require_pending_support
 from botorch_dbe.runtime.grad_mode import with_gradients
 
 
+@replaces(optimize_acqf)
 def optimize_acqf_decoupled(
     acq_function: AcquisitionFunction | None,
     bounds: Tensor,

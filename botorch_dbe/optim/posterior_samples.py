@@ -10,10 +10,10 @@ from time import perf_counter
 
 import numpy as np
 import torch
-from botorch.utils.transforms import unnormalize
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
+from botorch_dbe.adapters.known import unnormalize
 from botorch_dbe.engine.box_search import maximize
 from botorch_dbe.engine.report import Report, publish
 from botorch_dbe.engine.settings import whole_number

@@ -20,9 +20,9 @@ Scramble = Callable[[Any], None]
 def with_quick_scramble(original: Scramble) -> Scramble:
     """Our method in the place of `SobolEngine._scramble`, if it gives what `original` does."""
 
-    def scramble(engine: Any) -> None:
-        large = type(engine) is SobolEngine and engine.dimension >= _LEAST_DIMENSION
-        (scramble_by_words if large and _agrees_with(original) else original)(engine)
+    def scramble(self: Any) -> None:
+        large = type(self) is SobolEngine and self.dimension >= _LEAST_DIMENSION
+        (scramble_by_words if large and _agrees_with(original) else original)(self)
 
     return scramble
 

@@ -9,10 +9,14 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+from functools import cached_property
+from importlib import import_module
 from sys import _getframe
 from types import FrameType, FunctionType, ModuleType
 from typing import Any
 
+from botorch_dbe.adapters.guard import replaces
+from botorch_dbe.adapters.known import require, tell_once
 from botorch_dbe.patching.lookup import COPY_MARK, find_definition
 
 Function = Callable[..., Any]
@@ -28,7 +32,7 @@ class Swap:
     """A function to redirect.
 
     Attributes:
-        owner: The module that defines the function, or the class that defines the method.
+        owner: The name of the module that defines the function, or the method's class.
         name: Its name there.
         replace: Makes the replacement from the original.
         kind: What a call counts as in the runner's summary, if at all.
@@ -43,12 +47,22 @@ class Swap:
 
     @contextmanager
     def applied(self) -> Iterator[None]:
-        function = find_definition(self.owner, self.name)
+        function = self._find()
         with ExitStack() as stack:
-            if function is not None:  # Otherwise the user has replaced it, and nothing calls it.
+            if function is not None:
                 stack.enter_context(self._imported_without_wrapper(function))
                 stack.enter_context(self._redirected(function))
             yield
+
+    def _find(self) -> Function | None:
+        """None if this release lacks the function, or if the user has replaced it for good."""
+        try:
+            owner = import_module(self.owner) if isinstance(self.owner, str) else self.owner
+            require(owner)
+            return find_definition(owner, self.name)
+        except (ImportError, AttributeError):
+            tell_once(f"`{self.name}` is gone")
+            return None
 
     @contextmanager
     def _imported_without_wrapper(self, function: Function) -> Iterator[None]:
@@ -66,7 +80,7 @@ class Swap:
     @contextmanager
     def _redirected(self, function: Any) -> Iterator[None]:
         original = _copy(function)
-        router = _Router(original, self.replace(original), self.kind)
+        router = _Router(original, self.replace, self.kind)
         # In this order, a call from another thread finds its defaults at every moment.
         function.__kwdefaults__ = (function.__kwdefaults__ or {}) | {"_to": router}
         function.__code__ = _redirect.__code__
@@ -87,8 +101,12 @@ class _Router:
     """
 
     original: Function
-    replacement: Function
+    replace: Callable[[Function], Function]
     kind: str | None
+
+    @cached_property
+    def replacement(self) -> Function:
+        return replaces(self.original, self.kind, in_its_place=True)(self.replace(self.original))
 
     def __call__(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         caller = _getframe(1).f_back  # Frame 1 is `_redirect`.

@@ -6,9 +6,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 import torch
-from botorch.acquisition.acquisition import OneShotAcquisitionFunction
 from torch import Tensor
 
+from botorch_dbe.adapters.known import OneShotAcquisitionFunction
 from botorch_dbe.engine.settings import whole_number
 from botorch_dbe.errors import ShapeError, warn
 from botorch_dbe.gp.backend import as_array

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 import torch
-from botorch.acquisition.acquisition import OneShotAcquisitionFunction
 from botorch.exceptions.warnings import OptimizationWarning
 from torch import Tensor
 
+from botorch_dbe.adapters.known import OneShotAcquisitionFunction
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.errors import warn
 from botorch_dbe.evaluators.precision import in_working_dtype

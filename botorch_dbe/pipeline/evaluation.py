@@ -9,13 +9,15 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from botorch.acquisition import FixedFeatureAcquisitionFunction
-from botorch.acquisition.acquisition import MCSamplerMixin
-from botorch.acquisition.analytic import AnalyticAcquisitionFunction
-from botorch.models import SingleTaskGP
 
 from botorch_dbe.acquisition.closed_form import fixed_features
 from botorch_dbe.acquisition.registry import CLOSED_FORMS
+from botorch_dbe.adapters.known import (
+    AnalyticAcquisitionFunction,
+    FixedFeatureAcquisitionFunction,
+    MCSamplerMixin,
+    SingleTaskGP,
+)
 from botorch_dbe.engine.resume import AnyUnits
 from botorch_dbe.errors import FeatureCountError, SearchWarning, warn
 from botorch_dbe.evaluators.autograd import Autograd

@@ -10,11 +10,10 @@ from typing import Any
 
 import numpy as np
 import torch
-from botorch.acquisition import AcquisitionFunction, qKnowledgeGradient
-from botorch.acquisition.acquisition import OneShotAcquisitionFunction
-from botorch.utils.transforms import is_ensemble
+from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
+from botorch_dbe.adapters.known import OneShotAcquisitionFunction, is_ensemble, qKnowledgeGradient
 from botorch_dbe.engine.deadline import NEVER
 from botorch_dbe.evaluators.precision import in_working_dtype
 from botorch_dbe.gp.backend import as_array

@@ -5,9 +5,8 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
-from botorch.acquisition.analytic import AnalyticAcquisitionFunction
-from gpytorch.models import ExactGP
 
+from botorch_dbe.adapters.known import AnalyticAcquisitionFunction, ExactGP
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock, modules_of
 
 

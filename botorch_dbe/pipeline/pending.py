@@ -5,13 +5,15 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
-from botorch.acquisition.analytic import AnalyticAcquisitionFunction
-from botorch.acquisition.cached_cholesky import CachedCholeskyMCSamplerMixin
-from botorch.acquisition.logei import qLogNoisyExpectedImprovement
 from botorch.exceptions.errors import UnsupportedError
 from torch import Tensor
 
 from botorch_dbe.acquisition.hypervolume.box_decomposition import compiled_box_decompositions
+from botorch_dbe.adapters.known import (
+    AnalyticAcquisitionFunction,
+    CachedCholeskyMCSamplerMixin,
+    qLogNoisyExpectedImprovement,
+)
 from botorch_dbe.runtime.gpytorch_lock import lock_for, modules_of
 
 
@@ -22,6 +24,7 @@ def require_pending_support(acqf: Any) -> None:
             f"`acq_function` is a {type(acqf).__name__}, which takes no pending points, so it "
             "cannot choose q > 1 points in turn. Pass q=1, or a Monte Carlo one such as qLogEI."
         )
+    own_pending(acqf)  # If this BoTorch keeps them elsewhere, that shows before any search.
 
 
 def own_pending(acqf: Any) -> Tensor | None:

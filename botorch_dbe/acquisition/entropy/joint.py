@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import gpytorch
-from botorch.acquisition.joint_entropy_search import CLAMP_LB
 
 from botorch_dbe.acquisition.base import MomentFunction, MomentFunctionPullback
 from botorch_dbe.acquisition.entropy.conditioned import (
@@ -19,6 +18,7 @@ from botorch_dbe.acquisition.entropy.conditioned import (
     single_output,
 )
 from botorch_dbe.acquisition.monte_carlo.sampling import read_points
+from botorch_dbe.adapters.known import JES_CLAMP_LB as CLAMP_LB
 from botorch_dbe.gp.backend import Array, Backend, jitters_for
 from botorch_dbe.gp.posterior.cholesky import jittered_cholesky
 from botorch_dbe.gp.posterior.moments import Moments

@@ -15,7 +15,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import gpytorch
-from botorch.acquisition.max_value_entropy_search import CLAMP_LB
 
 from botorch_dbe.acquisition.base import MomentFunction, MomentFunctionPullback
 from botorch_dbe.acquisition.entropy.conditioned import (
@@ -26,6 +25,7 @@ from botorch_dbe.acquisition.entropy.conditioned import (
     single_output,
 )
 from botorch_dbe.acquisition.monte_carlo.sampling import read_base_samples
+from botorch_dbe.adapters.known import MES_CLAMP_LB as CLAMP_LB
 from botorch_dbe.gp.backend import Array, Backend, NumpyBackend
 from botorch_dbe.gp.posterior.moments import Moments
 from botorch_dbe.gp.posterior.surrogate import Surrogate

@@ -5,12 +5,13 @@ The results are BoTorch's own objects, with the same cells in the same order.
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import numpy as np
 import torch
-from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
 
+from botorch_dbe.adapters.known import FastNondominatedPartitioning, tell_once
 from botorch_dbe.native import loops
 
 _MOST_COMPARED = 500  # Points, each with every other. For more, BoTorch has a leaner way.
@@ -18,6 +19,12 @@ _MOST_COMPARED = 500  # Points, each with every other. For more, BoTorch has a l
 
 def partition_space(partitioning: Any, by_botorch: Callable[[Any], None]) -> None:
     """Replaces `_partition_space`, and leaves to `by_botorch` what the loops cannot do."""
+    if not _agrees_with_botorch():
+        return by_botorch(partitioning)
+    return _partition_space(partitioning, by_botorch)
+
+
+def _partition_space(partitioning: Any, by_botorch: Callable[[Any], None]) -> None:
     front = partitioning._neg_pareto_Y
     plain = type(partitioning) is FastNondominatedPartitioning and front.ndim == 2
     points, reference = _read(front), _read(partitioning._neg_ref_point)
@@ -84,17 +91,39 @@ def _compiled_partitioning(
     """A `FastNondominatedPartitioning` whose constructor has used the functions above."""
     made = FastNondominatedPartitioning.__new__(FastNondominatedPartitioning)
     by_botorch = FastNondominatedPartitioning._partition_space
-    vars(made)["_partition_space"] = lambda: partition_space(made, by_botorch)
+    vars(made)["_partition_space"] = lambda: _partition_space(made, by_botorch)
     vars(made)["_compute_pareto_Y"] = lambda: _negated_front(made)
     FastNondominatedPartitioning.__init__(made, ref_point, Y)
     del vars(made)["_partition_space"], vars(made)["_compute_pareto_Y"]
     return made
 
 
+@cache
+def _agrees_with_botorch() -> bool:
+    """The methods that we replace and the fields that they set are private, so they may change."""
+    Y = torch.tensor([[1.0, 2.0, 3.0], [3.0, 1.0, 2.0], [2.0, 3.0, 1.0]], device="cpu")
+    try:
+        # Called from here, the method is BoTorch's own also under `patch()`.
+        theirs = FastNondominatedPartitioning.__new__(FastNondominatedPartitioning)
+        vars(theirs)["_partition_space"] = lambda: FastNondominatedPartitioning._partition_space(
+            theirs
+        )
+        theirs.__init__(0 * Y[0], Y)
+        del vars(theirs)["_partition_space"]
+        fields = [vars(one) | one._buffers for one in (theirs, _compiled_partitioning(0 * Y[0], Y))]
+        tensors = [{k: v.tolist() for k, v in one.items() if torch.is_tensor(v)} for one in fields]
+        agrees = tensors[0] == tensors[1]
+    except Exception:
+        agrees = False
+    if not agrees:
+        tell_once("its box decompositions have changed")
+    return agrees
+
+
 @contextmanager
 def compiled_box_decompositions(acqf: Any) -> Iterator[None]:
     """In the block, a noisy hypervolume function makes its decompositions with the loops."""
-    if vars(acqf).get("p_class") is not FastNondominatedPartitioning:
+    if vars(acqf).get("p_class") is not FastNondominatedPartitioning or not _agrees_with_botorch():
         yield
         return
     acqf.p_class = _compiled_partitioning

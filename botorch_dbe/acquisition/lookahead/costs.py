@@ -4,11 +4,13 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from botorch.acquisition import InverseCostWeightedUtility
-from botorch.acquisition.objective import IdentityMCObjective
-from botorch.models.cost import AffineFidelityCostModel
 from torch import Tensor
 
+from botorch_dbe.adapters.known import (
+    AffineFidelityCostModel,
+    IdentityMCObjective,
+    InverseCostWeightedUtility,
+)
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.batch_member import BatchMember
 from botorch_dbe.gp.posterior.surrogate import Surrogate

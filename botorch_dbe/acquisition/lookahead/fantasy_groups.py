@@ -9,16 +9,15 @@ from inspect import signature
 from typing import Any
 
 import torch
-from botorch.acquisition import qMultiFidelityKnowledgeGradient
 from torch import Tensor
 
 from botorch_dbe.acquisition.monte_carlo.affine import read_affine
+from botorch_dbe.adapters.known import qMultiFidelityKnowledgeGradient
 from botorch_dbe.gp.backend import Array
 from botorch_dbe.gp.posterior.surrogate import Surrogate
 from botorch_dbe.gp.pullbacks import Differentiable, Pullback
 
 _MOST_IN_A_GROUP = 12
-_NO_EXPANSION = signature(qMultiFidelityKnowledgeGradient).parameters["expand"].default
 
 
 class FantasyGroups:
@@ -40,7 +39,8 @@ class FantasyGroups:
         self._projection: tuple[Array, Array] | None = None
         if not isinstance(acqf, qMultiFidelityKnowledgeGradient):
             return
-        if acqf.expand is _NO_EXPANSION and acqf.project is not None and surrogate.one_call:
+        no_expansion = signature(qMultiFidelityKnowledgeGradient).parameters["expand"].default
+        if acqf.expand is no_expansion and acqf.project is not None and surrogate.one_call:
             self._projection = _affine_projection(acqf, surrogate)
         if self._projection is None:
             self._ordered = surrogate.member.by_autograd(self._expanded_and_projected)

@@ -7,12 +7,11 @@ has the mean μ(x') + cov(x', X) L⁻ᵀ z at its own point x'.
 from collections.abc import Sequence
 from typing import Any
 
-from botorch.models import ModelListGP
-
 from botorch_dbe.acquisition.base import MomentFunction, MomentFunctionPullback, scalar
 from botorch_dbe.acquisition.lookahead.costs import read_utility
 from botorch_dbe.acquisition.lookahead.fantasy_groups import FantasyGroups
 from botorch_dbe.acquisition.monte_carlo.sampling import read_base_samples, read_points
+from botorch_dbe.adapters.known import ModelListGP
 from botorch_dbe.gp.backend import Array, Backend, jitters_for
 from botorch_dbe.gp.posterior.cholesky import cholesky_pullback, jittered_cholesky
 from botorch_dbe.gp.posterior.moments import Moments

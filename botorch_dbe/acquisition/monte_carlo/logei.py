@@ -6,8 +6,6 @@ from functools import reduce
 from operator import add, imul, mul
 from typing import Any
 
-from botorch.utils.safe_math import fatmax, logmeanexp, smooth_amax
-
 from botorch_dbe.acquisition import safe_math
 from botorch_dbe.acquisition.base import MomentFunction, scalar
 from botorch_dbe.acquisition.monte_carlo.compiled_improvement import CompiledImprovement
@@ -18,6 +16,7 @@ from botorch_dbe.acquisition.monte_carlo.single_objective import (
     sampling_of,
     threshold,
 )
+from botorch_dbe.adapters.known import fatmax, logmeanexp, smooth_amax
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.posterior.surrogate import Surrogate
 from botorch_dbe.gp.recognition import Unsupported

@@ -10,15 +10,16 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
-from botorch.acquisition.multi_objective.objective import (
-    IdentityMCMultiOutputObjective,
-    WeightedMCMultiOutputObjective,
-)
-from botorch.acquisition.objective import IdentityMCObjective, LinearMCObjective
 from torch import Tensor
 
 from botorch_dbe.acquisition.monte_carlo.affine import Combination, read_affine
 from botorch_dbe.acquisition.monte_carlo.risk_measures import RiskMeasure, read_risk_measure
+from botorch_dbe.adapters.known import (
+    IdentityMCMultiOutputObjective,
+    IdentityMCObjective,
+    LinearMCObjective,
+    WeightedMCMultiOutputObjective,
+)
 from botorch_dbe.errors import no_gradient
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.posterior.surrogate import Surrogate

@@ -9,9 +9,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from botorch.acquisition import risk_measures as single
-from botorch.acquisition.multi_objective import multi_output_risk_measures as multi
 
+from botorch_dbe.adapters import known
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.recognition import known_kind
 
@@ -28,15 +27,15 @@ def _tail(measure: Any, dtype: torch.dtype) -> range:
 
 
 _RANKS: dict[type, Callable[[Any, torch.dtype], range]] = {
-    single.CVaR: _tail,
-    single.VaR: _lower_quantile,
-    single.WorstCase: lambda measure, dtype: range(1),
-    single.Expectation: lambda measure, dtype: range(measure.n_w),
-    multi.IndependentCVaR: _tail,
-    multi.IndependentVaR: lambda measure, dtype: _tail(measure, dtype)[-1:],
-    multi.MultiOutputWorstCase: lambda measure, dtype: range(1),
-    multi.MultiOutputExpectation: lambda measure, dtype: range(measure.n_w),
-    multi.MARS: _lower_quantile,
+    known.CVaR: _tail,
+    known.VaR: _lower_quantile,
+    known.WorstCase: lambda measure, dtype: range(1),
+    known.Expectation: lambda measure, dtype: range(measure.n_w),
+    known.IndependentCVaR: _tail,
+    known.IndependentVaR: lambda measure, dtype: _tail(measure, dtype)[-1:],
+    known.MultiOutputWorstCase: lambda measure, dtype: range(1),
+    known.MultiOutputExpectation: lambda measure, dtype: range(measure.n_w),
+    known.MARS: _lower_quantile,
 }
 
 
@@ -96,6 +95,6 @@ def read_risk_measure(
     kind = known_kind(objective, _RANKS)
     if kind is None or objective.n_w != copies:
         return None
-    is_mars = kind is multi.MARS
+    is_mars = kind is known.MARS
     preprocessing = objective.chebyshev_objective if is_mars else objective.preprocessing_function
     return RiskMeasure(xp, copies, _RANKS[kind](objective, dtype), preprocessing)

@@ -6,10 +6,10 @@ from functools import cached_property
 from typing import Any
 
 import torch
-from botorch.sampling import IIDNormalSampler, SobolQMCNormalSampler
 from torch import Tensor
 
 from botorch_dbe.acquisition.monte_carlo import compiled_improvement
+from botorch_dbe.adapters.known import IIDNormalSampler, SobolQMCNormalSampler
 from botorch_dbe.gp.backend import Array, Backend, jitters_for
 from botorch_dbe.gp.posterior.cholesky import cholesky_pullback, jittered_cholesky, least_jitter
 from botorch_dbe.gp.posterior.distributions import as_posterior

@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 import torch
-from botorch.acquisition.objective import ScalarizedPosteriorTransform
-from botorch.models import ModelListGP, SingleTaskGP
 from torch import Tensor
 
+from botorch_dbe.adapters.known import ModelListGP, ScalarizedPosteriorTransform, SingleTaskGP
 from botorch_dbe.gp.backend import Backend, TorchBackend, backend_for
 from botorch_dbe.gp.batched_reading import BatchedSurrogate, read_batched
 from botorch_dbe.gp.posterior.batched_moments import BatchedOutput

@@ -9,9 +9,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import torch
-from botorch.models.model import Model
-from gpytorch.models import ExactGP
 
+from botorch_dbe.adapters.known import ExactGP, Model
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.lean.batched_posterior import BatchedPosterior, has_batched_data
 from botorch_dbe.evaluators.lean.posterior import LeanPosterior

@@ -12,17 +12,21 @@ from typing import Any
 
 import gpytorch
 import torch
-from botorch.acquisition.objective import ScalarizedPosteriorTransform
-from botorch.models import ModelListGP, MultiTaskGP, SingleTaskGP
-from botorch.models.gpytorch import GPyTorchModel
-from botorch.models.model import FantasizeMixin
-from botorch.models.utils.assorted import fantasize as fantasize_flag
-from botorch.posteriors import GPyTorchPosterior
-from botorch.sampling.list_sampler import ListSampler
-from botorch.utils.transforms import is_ensemble
-from gpytorch.models import ExactGP
 from torch import Tensor
 
+from botorch_dbe.adapters.known import (
+    ExactGP,
+    FantasizeMixin,
+    GPyTorchModel,
+    GPyTorchPosterior,
+    ListSampler,
+    ModelListGP,
+    MultiTaskGP,
+    ScalarizedPosteriorTransform,
+    SingleTaskGP,
+    is_ensemble,
+)
+from botorch_dbe.adapters.known import fantasize as fantasize_flag
 from botorch_dbe.evaluators.lean.conditioning import (
     Conditioned,
     Unconditioned,

@@ -10,9 +10,9 @@ from typing import Any
 
 import gpytorch
 import torch
-from botorch.posteriors import GPyTorchPosterior
 from torch import Tensor
 
+from botorch_dbe.adapters.known import GPyTorchPosterior
 from botorch_dbe.gp.posterior.distributions import as_posterior
 
 
@@ -76,7 +76,7 @@ class IndependentPosterior(GPyTorchPosterior):
         self._shape = batch_shape + outputs[0].mean.shape[-1:]  # batch x q
 
     @cached_property
-    def distribution(self) -> Any:  # type: ignore[override]
+    def distribution(self) -> Any:
         q = self._shape[-1]
         means = [self._expanded(one.mean) for one in self._outputs]
         blocks = [one.covariance.to(self._dtype).expand(*self._shape, q) for one in self._outputs]

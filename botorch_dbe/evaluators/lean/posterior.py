@@ -7,12 +7,14 @@ from typing import Any
 
 import botorch
 import torch
-from botorch.acquisition.objective import ScalarizedPosteriorTransform
-from botorch.models import MultiTaskGP
-from botorch.models.model import ModelList
-from botorch.posteriors import GPyTorchPosterior
 from torch import Tensor
 
+from botorch_dbe.adapters.known import (
+    GPyTorchPosterior,
+    ModelList,
+    MultiTaskGP,
+    ScalarizedPosteriorTransform,
+)
 from botorch_dbe.errors import FeatureCountError
 from botorch_dbe.evaluators.lean.conditioning import Unconditioned
 from botorch_dbe.evaluators.lean.fantasies import FantasyGP, FantasyList

@@ -8,11 +8,14 @@ from functools import partial
 from typing import Any
 
 import torch
-from botorch.acquisition.multi_objective import hypervolume_knowledge_gradient as hvkg
-from botorch.acquisition.multi_objective import qExpectedHypervolumeImprovement
-from botorch.utils.transforms import is_ensemble, match_batch_shape
 from torch import Tensor
 
+from botorch_dbe.adapters import known
+from botorch_dbe.adapters.known import (
+    is_ensemble,
+    match_batch_shape,
+    qExpectedHypervolumeImprovement,
+)
 from botorch_dbe.evaluators.separate_rows import KINDS
 from botorch_dbe.gp.recognition import known_kind
 
@@ -66,7 +69,7 @@ def _improvement(acqf: Any, samples: Tensor, X: Tensor | None = None) -> Tensor:
 def _knowledge_gradient(acqf: Any, X: Tensor) -> Tensor:
     """The mean over fantasies of the hypervolume at each fantasy's own points."""
     X = X if X.ndim > 2 else X[None]
-    candidates, own = hvkg._split_hvkg_fantasy_points(X, acqf.num_fantasies, acqf.num_pareto)
+    candidates, own = known._split_hvkg_fantasy_points(X, acqf.num_fantasies, acqf.num_pareto)
     mask = acqf.construct_evaluation_mask(candidates)
     observed = candidates
     if acqf.X_pending is not None:

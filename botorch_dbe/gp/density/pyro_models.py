@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from botorch.models import fully_bayesian
 
+from botorch_dbe.adapters import known
 from botorch_dbe.gp.density.density import Density
 from botorch_dbe.gp.density.distributions import evidence, gamma, half_cauchy, log_normal, normal
 from botorch_dbe.gp.density.program import Node, Program, kumaraswamy
@@ -120,9 +120,9 @@ def _posterior(model: Any, kind: type, data: Observations) -> PyroPosterior:
     mean = priors.site("mean", (model.num_tasks,) if is_multitask(model) else (), normal, 0.0, 1.0)
     noise: Any = data.Yvar
     if noise is None:
-        noise = priors.site("noise", (), gamma, 0.9, 10.0) + fully_bayesian.MIN_INFERRED_NOISE_LEVEL
+        noise = priors.site("noise", (), gamma, 0.9, 10.0) + known.MIN_INFERRED_NOISE_LEVEL
     features = _features(priors, model)
-    is_linear = kind is fully_bayesian.LinearPyroModel
+    is_linear = kind is known.LinearPyroModel
     kernel = _linear_kernel(priors, model) if is_linear else _matern_kernel(priors, model, kind)
     task_table = _task_table(priors, model) if is_multitask(model) else None
     log_density = sum(priors.terms[1:], priors.terms[0])
@@ -161,7 +161,7 @@ def _features(priors: _Priors, model: Any) -> Callable[[np.ndarray], Node]:
 
 def _matern_kernel(priors: _Priors, model: Any, kind: type) -> Callable[[Node], Node]:
     d = model.ard_num_dims
-    if kind is fully_bayesian.SaasPyroModel:
+    if kind is known.SaasPyroModel:
         shrinkage = priors.site("kernel_tausq", (), half_cauchy, 0.1)
         relevance = priors.site("_kernel_inv_length_sq", (d,), half_cauchy, 1.0)
         inverse_lengthscale = (shrinkage * relevance) ** 0.5

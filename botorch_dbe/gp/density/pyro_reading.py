@@ -5,16 +5,17 @@ from inspect import getattr_static, isfunction
 from typing import Any
 
 import numpy as np
-from botorch.models import fully_bayesian, fully_bayesian_multitask
 
+from botorch_dbe.adapters import known
+from botorch_dbe.adapters.known import FOLDER
 from botorch_dbe.gp.backend import as_array
 from botorch_dbe.gp.recognition import Unsupported
 
-_FILES = (fully_bayesian.__file__, fully_bayesian_multitask.__file__)
+_FILES = tuple(str(FOLDER / "models" / f"fully_bayesian{end}.py") for end in ("", "_multitask"))
 _KINDS = (
-    fully_bayesian.SaasPyroModel,
-    fully_bayesian.MaternPyroModel,
-    fully_bayesian.LinearPyroModel,
+    known.SaasPyroModel,
+    known.MaternPyroModel,
+    known.LinearPyroModel,
 )
 # The methods that `sample` never calls: they set the model up, or load the draws.
 _OUTSIDE_THE_DENSITY = {
@@ -49,7 +50,7 @@ def is_botorchs(function: Any) -> bool:
 
 
 def is_multitask(pyro_model: Any) -> bool:
-    return isinstance(pyro_model, fully_bayesian_multitask.LatentFeatureMultiTaskPyroMixin)
+    return isinstance(pyro_model, known.LatentFeatureMultiTaskPyroMixin)
 
 
 def recognise_pyro_model(pyro_model: Any) -> type:
@@ -64,7 +65,7 @@ def recognise_pyro_model(pyro_model: Any) -> type:
         raise Unsupported(f"{name} is in prior mode")
     classes = kind.__mro__[:-1]
     if is_multitask(pyro_model):
-        classes = fully_bayesian_multitask.LatentFeatureMultiTaskPyroMixin.__mro__[:-1] + classes
+        classes = known.LatentFeatureMultiTaskPyroMixin.__mro__[:-1] + classes
     # The class that comes first in the method resolution order has the last word.
     expected = {key: value for one in reversed(classes) for key, value in vars(one).items()}
     for method, function in expected.items():

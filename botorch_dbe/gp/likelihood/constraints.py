@@ -4,9 +4,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
-from botorch.utils.constraints import LogTransformedInterval, NonTransformedInterval
-from gpytorch.constraints import GreaterThan, Interval, Positive
 
+from botorch_dbe.adapters.known import (
+    GreaterThan,
+    Interval,
+    LogTransformedInterval,
+    NonTransformedInterval,
+    Positive,
+)
 from botorch_dbe.gp.density.program import Node
 from botorch_dbe.gp.recognition import known_kind, learns
 

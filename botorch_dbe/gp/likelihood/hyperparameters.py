@@ -12,16 +12,18 @@ from typing import Any
 
 import numpy as np
 import torch
-from botorch.models.kernels.downsampling import DownsamplingKernel
-from botorch.models.kernels.exponential_decay import ExponentialDecayKernel
-from botorch.models.kernels.linear_truncated_fidelity import LinearTruncatedFidelityKernel
-from botorch.models.kernels.positive_index import PositiveIndexKernel
-from gpytorch import kernels
-from gpytorch.likelihoods.noise_models import HomoskedasticNoise
-from gpytorch.means import ConstantMean
 from torch import Tensor
 from torch.nn import Parameter
 
+from botorch_dbe.adapters import known
+from botorch_dbe.adapters.known import (
+    ConstantMean,
+    DownsamplingKernel,
+    ExponentialDecayKernel,
+    HomoskedasticNoise,
+    LinearTruncatedFidelityKernel,
+    PositiveIndexKernel,
+)
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.density.program import Node, Program
 from botorch_dbe.gp.likelihood.constraints import read_constraint
@@ -30,8 +32,8 @@ from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 
 # The properties that are no more than the constrained value of `raw_` and their name.
 _CONSTRAINED = (
-    *(kernels.Kernel.lengthscale, kernels.ScaleKernel.outputscale, kernels.LinearKernel.variance),
-    *(kernels.IndexKernel.var, PositiveIndexKernel.covar_factor),
+    *(known.Kernel.lengthscale, known.ScaleKernel.outputscale, known.LinearKernel.variance),
+    *(known.IndexKernel.var, PositiveIndexKernel.covar_factor),
     *(ConstantMean.constant, HomoskedasticNoise.noise, LinearTruncatedFidelityKernel.power),
     *(DownsamplingKernel.power, DownsamplingKernel.offset),
     *(ExponentialDecayKernel.power, ExponentialDecayKernel.offset),

@@ -6,10 +6,9 @@ from functools import cache, partial
 from typing import Any
 
 import torch
-from botorch.models import MultiTaskGP
-from botorch.models.transforms.input import ChainedInputTransform, Normalize, Warp
 from torch import Tensor
 
+from botorch_dbe.adapters.known import ChainedInputTransform, MultiTaskGP, Normalize, Warp
 from botorch_dbe.gp.backend import Array
 from botorch_dbe.gp.density.program import Node, kumaraswamy
 from botorch_dbe.gp.likelihood.hyperparameters import Hyperparameters

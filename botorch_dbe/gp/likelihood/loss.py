@@ -10,14 +10,18 @@ from typing import Any
 import gpytorch
 import numpy as np
 import torch
-from botorch.models import MultiTaskGP, SingleTaskGP
-from botorch.models.map_saas import EnsembleMapSaasSingleTaskGP
-from gpytorch.likelihoods import _GaussianLikelihoodBase
-from gpytorch.means import ConstantMean
-from gpytorch.mlls import ExactMarginalLogLikelihood, LeaveOneOutPseudoLikelihood
 from torch import Tensor
 from torch.nn import Parameter
 
+from botorch_dbe.adapters.known import (
+    ConstantMean,
+    EnsembleMapSaasSingleTaskGP,
+    ExactMarginalLogLikelihood,
+    LeaveOneOutPseudoLikelihood,
+    MultiTaskGP,
+    SingleTaskGP,
+    _GaussianLikelihoodBase,
+)
 from botorch_dbe.gp.backend import Backend, as_array, jitters_for
 from botorch_dbe.gp.density.density import Density
 from botorch_dbe.gp.density.distributions import evidence

@@ -3,11 +3,10 @@
 from typing import Any
 
 import torch
-from gpytorch.distributions import MultivariateNormal
-from gpytorch.models import GP
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
+from botorch_dbe.adapters.known import GP, MultivariateNormal
 from botorch_dbe.gp.density.program import Node
 from botorch_dbe.gp.likelihood.gram import one_hot
 from botorch_dbe.gp.likelihood.hyperparameters import Hyperparameters

@@ -9,11 +9,15 @@ from typing import Any
 
 import numpy as np
 import torch
-from botorch.models.kernels.positive_index import PositiveIndexKernel
-from gpytorch.means import ConstantMean
-from gpytorch.priors import GammaPrior, LogNormalPrior, NormalPrior
 from torch import Tensor
 
+from botorch_dbe.adapters.known import (
+    ConstantMean,
+    GammaPrior,
+    LogNormalPrior,
+    NormalPrior,
+    PositiveIndexKernel,
+)
 from botorch_dbe.gp.density import distributions
 from botorch_dbe.gp.density.program import Node
 from botorch_dbe.gp.likelihood.gram import task_covariance

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 import torch
-from botorch.optim.closures import get_loss_closure
 from torch import Tensor
 from torch.nn import Module, ModuleDict, ModuleList, Softplus
 
+from botorch_dbe.adapters.known import get_loss_closure
 from botorch_dbe.gp.prior.own_forward import features_and_mean
 from botorch_dbe.gp.recognition import Unsupported, alteration, has_own_forward
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock

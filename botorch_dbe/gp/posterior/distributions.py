@@ -3,11 +3,15 @@
 from collections.abc import Sequence
 
 import torch
-from botorch.posteriors import GPyTorchPosterior
-from botorch.posteriors.fully_bayesian import GaussianMixturePosterior
-from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from linear_operator.operators import BlockDiagLinearOperator, DenseLinearOperator
 from torch import Tensor
+
+from botorch_dbe.adapters.known import (
+    GaussianMixturePosterior,
+    GPyTorchPosterior,
+    MultitaskMultivariateNormal,
+    MultivariateNormal,
+)
 
 
 def as_posterior(

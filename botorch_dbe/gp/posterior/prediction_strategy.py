@@ -4,9 +4,6 @@ from typing import Any
 
 import gpytorch
 import torch
-from botorch.models.utils.assorted import gpt_posterior_settings
-from gpytorch.models import exact_prediction_strategies as strategies
-from gpytorch.utils.memoize import add_to_cache
 from linear_operator.operators import (
     AddedDiagLinearOperator,
     RootLinearOperator,
@@ -14,6 +11,8 @@ from linear_operator.operators import (
 )
 from torch import Tensor
 
+from botorch_dbe.adapters import known
+from botorch_dbe.adapters.known import add_to_cache, gpt_posterior_settings
 from botorch_dbe.gp.recognition import Unsupported
 
 _BLOCK = 64  # Rows at a time, in the inverse of a triangle.
@@ -29,13 +28,11 @@ def read_caches(gp: Any) -> tuple[Tensor, Tensor]:
     with gpt_posterior_settings(), cg_tolerance, torch.inference_mode(False), torch.no_grad():
         strategy = gp.prediction_strategy
         if strategy is None:
-            strategy = gp.prediction_strategy = strategies.prediction_strategy(
-                *_strategy_arguments(gp)
-            )
+            strategy = gp.prediction_strategy = known.prediction_strategy(*_strategy_arguments(gp))
             _share_factorization(strategy)
         if type(strategy).__name__ == "LinearPredictionStrategy":  # The same, in other terms.
-            strategy = strategies.DefaultPredictionStrategy(*_strategy_arguments(gp))
-        if type(strategy) is not strategies.DefaultPredictionStrategy:
+            strategy = known.DefaultPredictionStrategy(*_strategy_arguments(gp))
+        if type(strategy) is not known.DefaultPredictionStrategy:
             raise Unsupported(f"no closed form for {type(strategy).__name__}")
         return strategy.mean_cache, strategy.covar_cache
 
@@ -51,7 +48,7 @@ def _share_factorization(strategy: Any) -> None:
 
     K and L never come from our closed forms, so that the final check stays independent of them.
     """
-    default = type(strategy) is strategies.DefaultPredictionStrategy
+    default = type(strategy) is known.DefaultPredictionStrategy
     if not default or gpytorch.settings.fast_computations.solves.on():
         return
     covariance = strategy.lik_train_train_covar

@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
-from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from torch import Tensor
 
+from botorch_dbe.adapters.known import ScalarizedPosteriorTransform
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.batch_member import BatchMember
 from botorch_dbe.gp.posterior.moments import GaussianProcess, Moments, MomentsPullback, RoundOff

@@ -11,20 +11,22 @@ from contextlib import suppress
 from typing import Any
 
 import torch
-from gpytorch import variational
-from gpytorch.distributions import MultivariateNormal
-from gpytorch.models import ApproximateGP
-from gpytorch.utils.errors import CachingError
-from gpytorch.utils.memoize import pop_from_cache_ignore_args
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
+from botorch_dbe.adapters import known
+from botorch_dbe.adapters.known import (
+    ApproximateGP,
+    CachingError,
+    MultivariateNormal,
+    pop_from_cache_ignore_args,
+)
 from botorch_dbe.gp.posterior.solves import Solves, signed_root
 from botorch_dbe.gp.recognition import Unsupported, recognise, replaces_only_forward
 
-_WHITENED = variational.VariationalStrategy
-_UNWHITENED = variational.UnwhitenedVariationalStrategy
-_BY_OUTPUT = variational.IndependentMultitaskVariationalStrategy
+_WHITENED = known.VariationalStrategy
+_UNWHITENED = known.UnwhitenedVariationalStrategy
+_BY_OUTPUT = known.IndependentMultitaskVariationalStrategy
 
 
 def read_variational(gp: Any) -> Solves:

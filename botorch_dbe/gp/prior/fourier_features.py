@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 import torch
-from botorch.sampling.pathwise import KernelFeatureMap
-from botorch.sampling.pathwise.utils import (
+
+from botorch_dbe.adapters.known import (
     ChainedTransform,
     FeatureSelector,
     InverseLengthscaleTransform,
+    KernelFeatureMap,
     OutputscaleTransform,
     SineCosineTransform,
 )
-
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.batch_member import BatchMember
 from botorch_dbe.gp.pullbacks import Pullback

@@ -10,23 +10,23 @@ from functools import cache, partial
 from typing import Any
 
 import torch
-from botorch.models.transforms import input as transforms
 from torch import Tensor
 
+from botorch_dbe.adapters import known
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.batch_member import BatchMember
 from botorch_dbe.gp.prior import one_to_many
 from botorch_dbe.gp.pullbacks import Differentiable, Pullback
 from botorch_dbe.gp.recognition import Unsupported, known_kind
 
-_AFFINE = (transforms.AffineInputTransform, transforms.Normalize, transforms.InputStandardize)
-_ONE_TO_MANY = (transforms.InputPerturbation, transforms.AppendFeatures)
+_AFFINE = (known.AffineInputTransform, known.Normalize, known.InputStandardize)
+_ONE_TO_MANY = (known.InputPerturbation, known.AppendFeatures)
 _KNOWN = (
     *_AFFINE,
     *_ONE_TO_MANY,
-    transforms.Log10,
-    transforms.Warp,
-    transforms.ChainedInputTransform,
+    known.Log10,
+    known.Warp,
+    known.ChainedInputTransform,
 )
 
 
@@ -56,14 +56,14 @@ def active_transforms(transform: Any) -> list[Any]:
     kind = None if transform is None else known_kind(transform, _KNOWN)
     if transform is None or (kind is not None and not transform.transform_on_eval):
         return []
-    if kind is transforms.ChainedInputTransform:
+    if kind is known.ChainedInputTransform:
         return [one for link in transform.values() for one in active_transforms(link)]
     return [transform]
 
 
 def keeps_features(transform: Any) -> bool:
     """Whether the transform is known to return as many features as it is given."""
-    return known_kind(transform, _KNOWN) not in (None, transforms.AppendFeatures)
+    return known_kind(transform, _KNOWN) not in (None, known.AppendFeatures)
 
 
 def read_transforms(listed: Sequence[Any], member: BatchMember, d: int) -> list[Differentiable]:
@@ -72,7 +72,7 @@ def read_transforms(listed: Sequence[Any], member: BatchMember, d: int) -> list[
     After an unknown transform, all run under autograd.
     """
     kinds = [known_kind(transform, _KNOWN) for transform in listed]
-    if transforms.AppendFeatures in kinds and None not in kinds:
+    if known.AppendFeatures in kinds and None not in kinds:
         # Here the training inputs do not tell how many features each transform will be given.
         return [_for_any_width(partial(_steps, [one], member)) for one in listed]
     return _steps(listed, member, d)
@@ -94,7 +94,7 @@ def _steps(listed: Sequence[Any], member: BatchMember, d: int) -> list[Different
             steps.append(_by_autograd(transform, member))
         elif kind in _AFFINE:
             steps.append(_affine(transform, member, d))
-        elif kind is transforms.Log10:
+        elif kind is known.Log10:
             steps.append(_log10(member.xp, _mask(transform, member.xp, d)))
         elif member.dtype == torch.float64:
             steps += read_transforms(active_transforms(transform._normalize), member, d)
@@ -105,7 +105,7 @@ def _steps(listed: Sequence[Any], member: BatchMember, d: int) -> list[Different
 
 
 def _one_to_many(transform: Any, member: BatchMember, d: int) -> Differentiable:
-    if isinstance(transform, transforms.AppendFeatures):
+    if isinstance(transform, known.AppendFeatures):
         if transform._f is None and not transform.skip_expand:
             return one_to_many.appended(transform, member.xp)
     elif isinstance(transform.perturbation_set, Tensor) and (

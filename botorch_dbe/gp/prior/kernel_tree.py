@@ -6,26 +6,27 @@ The posterior (`kernels.py`) and the fit (`likelihood/gram.py`) both build on th
 from dataclasses import dataclass, replace
 from typing import Any
 
-from botorch.models.kernels.categorical import CategoricalKernel
-from botorch.models.kernels.downsampling import DownsamplingKernel
-from botorch.models.kernels.exponential_decay import ExponentialDecayKernel
-from botorch.models.kernels.linear_truncated_fidelity import LinearTruncatedFidelityKernel
-from botorch.models.kernels.positive_index import PositiveIndexKernel
-from gpytorch import kernels
-
+from botorch_dbe.adapters import known
+from botorch_dbe.adapters.known import (
+    CategoricalKernel,
+    DownsamplingKernel,
+    ExponentialDecayKernel,
+    LinearTruncatedFidelityKernel,
+    PositiveIndexKernel,
+)
 from botorch_dbe.gp.prior import stationary
 from botorch_dbe.gp.recognition import Unsupported, known_kind
 
 _RADIAL_FUNCTIONS = {
-    kernels.RBFKernel: lambda kernel: stationary.rbf,
-    kernels.MaternKernel: lambda kernel: stationary.MATERN[kernel.nu],
+    known.RBFKernel: lambda kernel: stationary.rbf,
+    known.MaternKernel: lambda kernel: stationary.MATERN[kernel.nu],
 }
 _FORMS = {
-    kernels.AdditiveKernel: "sum",
-    kernels.ProductKernel: "product",
-    kernels.ScaleKernel: "scale",
-    kernels.LinearKernel: "linear",
-    kernels.IndexKernel: "index",
+    known.AdditiveKernel: "sum",
+    known.ProductKernel: "product",
+    known.ScaleKernel: "scale",
+    known.LinearKernel: "linear",
+    known.IndexKernel: "index",
     PositiveIndexKernel: "index",
     CategoricalKernel: "categorical",
 } | dict.fromkeys(_RADIAL_FUNCTIONS, "stationary")
@@ -63,7 +64,7 @@ def parse_kernel(kernel: Any, columns: tuple[int, ...], selects: bool = True) ->
     `selects` says whether its `active_dims` apply. They do not for the base of a `ScaleKernel`,
     whose `forward` is called directly.
     """
-    if type(kernel).__call__ is not kernels.Kernel.__call__:
+    if type(kernel).__call__ is not known.Kernel.__call__:
         raise Unsupported(f"the kernel {type(kernel).__name__} has a `__call__` of its own")
     if selects and kernel.active_dims is not None:
         columns = tuple(columns[i] for i in kernel.active_dims.reshape(-1).tolist())

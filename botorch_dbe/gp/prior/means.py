@@ -3,21 +3,26 @@
 from typing import Any
 
 import torch
-from botorch.models import MultiTaskGP, PairwiseGP
-from botorch.models.gpytorch import BatchedMultiOutputGPyTorchModel
-from gpytorch import likelihoods
-from gpytorch.means import ConstantMean, MultitaskMean, ZeroMean
 from torch import Tensor
 
+from botorch_dbe.adapters import known
+from botorch_dbe.adapters.known import (
+    BatchedMultiOutputGPyTorchModel,
+    ConstantMean,
+    MultiTaskGP,
+    MultitaskMean,
+    PairwiseGP,
+    ZeroMean,
+)
 from botorch_dbe.gp.backend import Array
 from botorch_dbe.gp.batch_member import BatchMember
 from botorch_dbe.gp.prior.tasks import by_task
 from botorch_dbe.gp.pullbacks import Differentiable, Pullback, zero_pullback
 from botorch_dbe.gp.recognition import known_kind
 
-GAUSSIAN = likelihoods.GaussianLikelihood
-KNOWN_NOISE = likelihoods.FixedNoiseGaussianLikelihood
-NOISE_BY_TASK = likelihoods.HadamardGaussianLikelihood
+GAUSSIAN = known.GaussianLikelihood
+KNOWN_NOISE = known.FixedNoiseGaussianLikelihood
+NOISE_BY_TASK = known.HadamardGaussianLikelihood
 
 
 def constant_means(gp: Any) -> list[Any] | None:
@@ -59,8 +64,8 @@ def likelihood_kind(likelihood: Any) -> type | None:
     kind = known_kind(likelihood, [GAUSSIAN, KNOWN_NOISE, NOISE_BY_TASK])
     if kind is None:
         return None
-    plain = type(likelihood.noise_covar).__module__ == likelihoods.noise_models.__name__
-    plain &= not isinstance(likelihood.noise_covar, likelihoods.noise_models.HeteroskedasticNoise)
+    plain = type(likelihood.noise_covar).__module__ == known.HomoskedasticNoise.__module__
+    plain &= not isinstance(likelihood.noise_covar, known.HeteroskedasticNoise)
     return kind if plain else None
 
 
@@ -69,7 +74,7 @@ def read_noise(gp: Any, member: BatchMember) -> Differentiable | None:
     xp, likelihood = member.xp, gp.likelihood
     if isinstance(gp, PairwiseGP):  # Its `posterior` ignores the argument.
         return _constant_noise(member, 0.0)
-    if known_kind(likelihood, [likelihoods.MultitaskGaussianLikelihood]):
+    if known_kind(likelihood, [known.MultitaskGaussianLikelihood]):
         return _noise_of_an_output(likelihood, member)
     kind = likelihood_kind(likelihood)
     tasks = isinstance(gp, MultiTaskGP)

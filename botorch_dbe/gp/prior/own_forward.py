@@ -10,11 +10,15 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import torch
-from gpytorch.distributions import MultivariateNormal
-from gpytorch.lazy import LazyEvaluatedKernelTensor
-from gpytorch.means import ConstantMean, Mean, ZeroMean
 from torch import Tensor
 
+from botorch_dbe.adapters.known import (
+    ConstantMean,
+    LazyEvaluatedKernelTensor,
+    Mean,
+    MultivariateNormal,
+    ZeroMean,
+)
 from botorch_dbe.gp.prior.kernel_tree import KernelNode, parse_kernel
 from botorch_dbe.gp.recognition import Unsupported, known_kind
 

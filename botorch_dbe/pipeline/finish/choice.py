@@ -3,10 +3,12 @@
 from typing import Any
 
 import numpy as np
-from botorch.acquisition.monte_carlo import SampleReducingMCAcquisitionFunction
-from botorch.acquisition.multi_objective.base import MultiObjectiveMCAcquisitionFunction
 from botorch.exceptions.warnings import OptimizationWarning
 
+from botorch_dbe.adapters.known import (
+    MultiObjectiveMCAcquisitionFunction,
+    SampleReducingMCAcquisitionFunction,
+)
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.errors import warn
 from botorch_dbe.evaluators.chunks import Chunked

@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 import torch
-from botorch.acquisition.acquisition import OneShotAcquisitionFunction
 
+from botorch_dbe.adapters.known import OneShotAcquisitionFunction
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.evaluators.chunks import Chunked
 from botorch_dbe.gp.backend import as_array

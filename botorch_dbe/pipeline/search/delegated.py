@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 from botorch.exceptions.warnings import OptimizationWarning
-from botorch.optim.optimize import INIT_OPTION_KEYS
 
+from botorch_dbe.adapters.known import INIT_OPTION_KEYS
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.results import StopReason
 from botorch_dbe.gp.backend import as_array

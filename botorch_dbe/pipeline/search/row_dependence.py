@@ -9,9 +9,8 @@ from typing import Any
 
 import numpy as np
 import torch
-from botorch.models.ensemble import EnsembleModel
-from botorch.sampling.index_sampler import IndexSampler
 
+from botorch_dbe.adapters.known import EnsembleModel, IndexSampler
 from botorch_dbe.runtime.gpytorch_lock import modules_of
 
 # (`b x q x d` points, whether gradients are wanted) -> `b` values and their gradients.

@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction
-from botorch.acquisition.multi_objective.hypervolume_knowledge_gradient import (
-    qMultiFidelityHypervolumeKnowledgeGradient,
-)
-from botorch.acquisition.utils import project_to_target_fidelity
 from torch import Tensor
 
+from botorch_dbe.adapters.known import (
+    project_to_target_fidelity,
+    qMultiFidelityHypervolumeKnowledgeGradient,
+)
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.settings import whole_number
 from botorch_dbe.gp.backend import as_array

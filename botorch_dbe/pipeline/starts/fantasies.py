@@ -10,12 +10,15 @@ from typing import Any
 
 import numpy as np
 import torch
-from botorch.acquisition import AcquisitionFunction, qKnowledgeGradient
-from botorch.acquisition.acquisition import OneShotAcquisitionFunction
-from botorch.acquisition.multi_objective import qHypervolumeKnowledgeGradient
-from botorch.utils.transforms import match_batch_shape
+from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
+from botorch_dbe.adapters.known import (
+    OneShotAcquisitionFunction,
+    match_batch_shape,
+    qHypervolumeKnowledgeGradient,
+    qKnowledgeGradient,
+)
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.gp.backend import as_array
 from botorch_dbe.pipeline.arguments import Arguments

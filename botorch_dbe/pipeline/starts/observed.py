@@ -3,10 +3,9 @@
 from typing import Any
 
 import numpy as np
-from botorch.acquisition import FixedFeatureAcquisitionFunction
-from gpytorch.models import ExactGP
 from torch import Tensor
 
+from botorch_dbe.adapters.known import ExactGP, FixedFeatureAcquisitionFunction
 from botorch_dbe.gp.backend import as_array
 from botorch_dbe.runtime.gpytorch_lock import modules_of
 

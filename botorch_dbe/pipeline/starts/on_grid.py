@@ -7,8 +7,8 @@ Raw samples are added if too few of them are feasible.
 from contextlib import suppress
 
 import numpy as np
-from botorch.optim.utils import get_X_baseline
 
+from botorch_dbe.adapters.known import get_X_baseline
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.errors import InfeasibleError, NothingFiniteError
 from botorch_dbe.gp.backend import as_array

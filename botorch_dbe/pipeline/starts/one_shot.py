@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from botorch.utils.sampling import boltzmann_sample
 
+from botorch_dbe.adapters.known import boltzmann_sample
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation

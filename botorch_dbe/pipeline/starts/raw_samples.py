@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 from botorch.exceptions.errors import UnsupportedError
-from botorch.optim.initializers import sample_points_around_best
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
+from botorch_dbe.adapters.known import sample_points_around_best
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.errors import InfeasibleError
 from botorch_dbe.gp.backend import as_array

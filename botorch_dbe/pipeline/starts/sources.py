@@ -4,15 +4,16 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from botorch.acquisition.acquisition import OneShotAcquisitionFunction
-from botorch.acquisition.knowledge_gradient import qKnowledgeGradient
-from botorch.acquisition.multi_objective.hypervolume_knowledge_gradient import (
-    qHypervolumeKnowledgeGradient,
-)
 from botorch.exceptions.errors import InfeasibilityError
 from botorch.optim import initializers
 from torch import Tensor
 
+from botorch_dbe.adapters.known import (
+    OneShotAcquisitionFunction,
+    qHypervolumeKnowledgeGradient,
+    qKnowledgeGradient,
+    require,
+)
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.errors import NothingFiniteError, ShapeError
 from botorch_dbe.gp.backend import as_array
@@ -108,6 +109,8 @@ def _foreign_generator(call: Arguments, acqf: Any) -> Callable[..., Any] | None:
     """The caller's or BoTorch's generator of starts, if the call needs one."""
     if call.ic_generator is not None:
         return call.ic_generator
+    if isinstance(acqf, OneShotAcquisitionFunction):
+        require(qKnowledgeGradient, qHypervolumeKnowledgeGradient)
     if isinstance(acqf, qKnowledgeGradient):
         return initializers.gen_one_shot_kg_initial_conditions
     if isinstance(acqf, qHypervolumeKnowledgeGradient):

@@ -7,14 +7,19 @@ from copy import deepcopy
 from typing import Any
 
 import torch
-from botorch.acquisition import PosteriorMean, qSimpleRegret
-from botorch.acquisition.multi_objective import qExpectedHypervolumeImprovement
-from botorch.models.deterministic import PosteriorMeanModel
-from botorch.posteriors import GPyTorchPosterior
-from botorch.sampling import IIDNormalSampler, StochasticSampler
-from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
-from botorch.utils.transforms import is_ensemble
 from torch import Tensor
+
+from botorch_dbe.adapters.known import (
+    FastNondominatedPartitioning,
+    GPyTorchPosterior,
+    IIDNormalSampler,
+    PosteriorMean,
+    PosteriorMeanModel,
+    StochasticSampler,
+    is_ensemble,
+    qExpectedHypervolumeImprovement,
+    qSimpleRegret,
+)
 
 
 def expected_objective(acqf: Any, model: Any, sampler: Any) -> Any:

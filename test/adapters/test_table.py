@@ -1,0 +1,66 @@
+"""The table describes the installed libraries, and has every private name of theirs that we use."""
+
+import ast
+import re
+from functools import cache
+from pathlib import Path
+
+import botorch
+import gpytorch
+import linear_operator
+import pytest
+import torch
+from packaging.version import Version
+
+import botorch_dbe
+from botorch_dbe.adapters import known, table
+
+NAMES = [
+    *(name for names in table.CLASSES.values() for name in names),
+    *" ".join(table.OTHERS.values()).split(),
+    *table.ALIASES,
+]
+OUR_OWN = {"_constraint", "_replace", "_to"}  # They have these too, by chance.
+OLDER = Version(botorch.__version__) < Version("0.18")
+
+
+@pytest.mark.skipif(OLDER, reason="older releases lack some names")
+def test_every_name_exists():
+    assert not [name for name in NAMES if known.is_missing(getattr(known, name))]
+
+
+def test_no_constructor_has_gained_an_argument():
+    """If one has, read what it does. Then handle it or refuse it, and add it to the table."""
+    classes = [getattr(known, name) for names in table.CLASSES.values() for name in names]
+    assert not {kind: new for kind in classes if (new := known.new_arguments(kind))}
+
+
+@cache
+def sources(package):
+    files = sorted(Path(package.__file__).parent.rglob("*.py"))
+    return {path: path.read_text() for path in files if "benchmarks" not in path.parts}
+
+
+def private_names_that_we_use():
+    """Attributes of other objects than `self`, and strings, that those libraries have as names."""
+    found = set()
+    for path, source in sources(botorch_dbe).items():
+        for node in ast.walk(ast.parse(source)) if path.name != "table.py" else ():
+            if isinstance(node, ast.Attribute) and ast.unparse(node.value) not in ("self", "known"):
+                found.add(node.attr)
+            elif isinstance(node, ast.Constant) and isinstance(node.value, str):
+                found.add(node.value)
+    libraries = (botorch, gpytorch, linear_operator)
+    text = " ".join(source for one in libraries for source in sources(one).values())
+    theirs = set(re.findall(r"(?:\.|def |\")(_[a-zA-Z]\w*)", text))
+    return found & theirs - set(dir(torch.nn.Module())) - set(dir(torch.Tensor)) - OUR_OWN
+
+
+@pytest.mark.skipif(OLDER, reason="older releases lack some names")
+def test_the_table_has_every_private_attribute():
+    assert private_names_that_we_use() == set(table.ATTRIBUTES.split())
+
+
+def test_every_name_is_used():
+    text = " ".join(s for path, s in sources(botorch_dbe).items() if path != Path(table.__file__))
+    assert not set(NAMES) - set(re.findall(r"\w+", text))
