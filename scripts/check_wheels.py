@@ -11,6 +11,7 @@ import re
 import shutil
 import subprocess
 import sys
+import tomllib
 from argparse import ArgumentParser
 from collections.abc import Callable
 from functools import cached_property
@@ -18,6 +19,7 @@ from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).parents[1]
+BUILD_NEEDS = tomllib.loads((ROOT / "pyproject.toml").read_text())["build-system"]["requires"]
 TOOLS = [
     "abi3audit",
     "auditwheel",
@@ -26,7 +28,7 @@ TOOLS = [
     "setuptools>=70.1",
     "twine",
     "uv",
-    "ziglang>=0.15.2,<0.16",
+    *(need.partition(";")[0] for need in BUILD_NEEDS if need.startswith("ziglang")),
 ]
 TESTED = [
     "botorch",
@@ -101,13 +103,22 @@ class Workshop:
         shutil.unpack_archive(self.sdist, folder)
         return next(folder.iterdir())
 
+    def from_conda_forge(self, name: str, *arguments: str) -> Path:
+        """The folder of an environment, which is made once."""
+        prefix = self.folder / name
+        if not prefix.exists():
+            where = ["--prefix", prefix, "--channel", "conda-forge"]
+            run("micromamba", "create", "--yes", *where, *arguments)
+        return prefix
+
     def python(self, platform: str, version: str) -> Path:
         """The folder of conda-forge's Python for that platform."""
-        prefix = self.folder / f"python-{version}-{platform}"
-        if not prefix.exists():
-            where = ["--prefix", prefix, "--platform", platform, "--channel", "conda-forge"]
-            run("micromamba", "create", "--yes", *where, f"python={version}")
-        return prefix
+        name = f"python-{version}-{platform}"
+        return self.from_conda_forge(name, "--platform", platform, f"python={version}")
+
+    def audit(self, built: Path) -> None:
+        """A wheel or a bare extension uses only Python 3.11's limited API."""
+        run(self.tools / "abi3audit", "--strict", "--assume-minimum-abi3", "3.11", built)
 
     def packages(self, name: str, version: str, platform: str, *wanted: str) -> Path:
         """A folder with wheels for another Python or platform. pip would mistake their needs."""
@@ -150,7 +161,7 @@ def wheel(shop: Workshop) -> None:
     (repaired,) = folder.glob("wheelhouse/*.whl")
     print("   ", repaired.name)
     require("-cp311-abi3-" in repaired.name, "It does not serve Python 3.11 and later.")
-    run(shop.tools / "abi3audit", "--strict", repaired)
+    shop.audit(repaired)
     run(shop.tools / "twine", "check", "--strict", repaired, shop.sdist)
     site = shop.installed("from-wheel", repaired)
     demo(sys.executable, cwd=site)
@@ -189,7 +200,7 @@ def windows(shop: Workshop) -> None:
     built = sources / EXTENSION
     require(built.exists() and built.read_bytes().startswith(b"MZ"), log)
     built = built.rename(built.with_name("_loops.pyd"))
-    run(shop.tools / "abi3audit", "--strict", "--assume-minimum-abi3", "3.11", built)
+    shop.audit(built)
 
     packages = shop.packages("windows", "3.11", "windows", "torch==2.13.0", *TESTED)
     wine: dict[str, Any] = {
@@ -212,7 +223,7 @@ def macos(shop: Workshop) -> None:
     sources = shop.build("macos", zig, include, "-undefined dynamic_lookup")
     built = sources / EXTENSION
     require(built.read_bytes().startswith(b"\xcf\xfa\xed\xfe\x0c"), "It is no Mach-O file for ARM.")
-    run(shop.tools / "abi3audit", "--strict", "--assume-minimum-abi3", "3.11", built)
+    shop.audit(built)
 
 
 def standard(shop: Workshop) -> None:
@@ -223,10 +234,7 @@ def standard(shop: Workshop) -> None:
 
 def workflows(shop: Workshop) -> None:
     """GitHub's workflows pass actionlint."""
-    prefix = shop.folder / "actionlint"
-    if not prefix.exists():
-        where = ["--prefix", prefix, "--channel", "conda-forge"]
-        run("micromamba", "create", "--yes", *where, "actionlint", "shellcheck")
+    prefix = shop.from_conda_forge("actionlint", "actionlint", "shellcheck")
     run(prefix / "bin/actionlint", "-shellcheck", prefix / "bin/shellcheck")
 
 

@@ -1,7 +1,7 @@
 """A whole acquisition function, from points to values and gradients, with no autograd graph.
 
 `read_function` joins the model's moments to the function's entry in the registry. It also appends
-pending points, fills in fixed features, and averages over the members of a fully Bayesian model.
+pending points, and averages over the members of a fully Bayesian model.
 """
 
 from collections.abc import Callable, Sequence
@@ -57,17 +57,6 @@ def read_function(
     `one_call` says that the result is dropped before the user's code can change anything.
     `round_off_shift` moves the means and the variances by these multiples of their round-off.
     """
-    if known_kind(acqf, [FixedFeatureAcquisitionFunction]):
-        place, free = fixed_features(acqf, xp, d)
-        inner = read_function(acqf.acq_func, xp, q, acqf.d, one_call, round_off_shift)
-
-        def function(X: Array, gradient: bool) -> tuple[Array, Array | None]:
-            values, by_X = inner.function(place(X), gradient)
-            if by_X is None:
-                return values, None
-            return values, by_X[..., free]
-
-        return ClosedForm(function, inner.chunk)
     make = CLOSED_FORMS[recognise(acqf, "acquisition function", CLOSED_FORMS)]
     model = model_of(acqf)
     read = read_model(model, xp, d)
@@ -86,13 +75,34 @@ def read_function(
     return _averaged(xp, members, acqf._log)
 
 
+def with_fixed_features(
+    acqf: Any, xp: Backend, d: int, read: Callable[[Any, int], ClosedForm]
+) -> ClosedForm:
+    """`read(function, its number of features)`, within any wrappers that fix some features."""
+    if not known_kind(acqf, [FixedFeatureAcquisitionFunction]):
+        return read(acqf, d)
+    place, free = fixed_features(acqf, xp, d)
+    inner = with_fixed_features(acqf.acq_func, xp, acqf.d, read)
+
+    def function(X: Array, gradient: bool) -> tuple[Array, Array | None]:
+        values, by_X = inner.function(place(X), gradient)
+        return values, None if by_X is None else by_X[..., free]
+
+    return ClosedForm(function, inner.chunk)
+
+
+def free_features(wrapper: Any, d: int) -> np.ndarray:
+    """The places of the `d` features that are not fixed, among the wrapped function's."""
+    return np.argsort(wrapper._selector)[:d]
+
+
 def fixed_features(wrapper: Any, xp: Backend, d: int) -> tuple[Callable[[Array], Array], Array]:
     """The map to the wrapped function's points, and the places of the `d` free features there."""
     if wrapper.values.ndim != 1 or d + len(wrapper.values) != wrapper.d:
         raise Unsupported("the fixed values have batch dimensions, or do not fit the points")
     values = xp.from_torch(wrapper.values)
     sources = xp.as_indices(xp.from_list(wrapper._selector))
-    free = xp.as_indices(xp.from_list(np.argsort(wrapper._selector)[:d]))
+    free = xp.as_indices(xp.from_list(free_features(wrapper, d)))
 
     def place(X: Array) -> Array:
         fixed = xp.broadcast_to(values, (*X.shape[:2], len(values)))

@@ -1,7 +1,8 @@
 """The table of the acquisition function classes that have a closed form.
 
 An entry takes the acquisition function, its model as a `Surrogate`, and q. It returns a
-`MomentFunction`, or raises `Unsupported`. Subclasses do not inherit an entry.
+`MomentFunction`, or raises `Unsupported`. A subclass inherits an entry unless it
+overrides a method or an attribute that a value may depend on.
 """
 
 from collections.abc import Callable

@@ -11,9 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_dbe.acquisition.closed_form import ClosedForm, fixed_features
+from botorch_dbe.acquisition.closed_form import ClosedForm
 from botorch_dbe.adapters.known import (
-    FixedFeatureAcquisitionFunction,
     GenericMCObjective,
     IdentityMCObjective,
     LinearMCObjective,
@@ -41,23 +40,12 @@ Objective = Callable[[Tensor, Tensor], Tensor]
 
 def follows_paths(acqf: Any) -> bool:
     """Whether `read_path_function` is the reader for `acqf`."""
-    if known_kind(acqf, [FixedFeatureAcquisitionFunction]):
-        return follows_paths(acqf.acq_func)
     model = getattr(acqf, "model", None)
     return isinstance(acqf, PathwiseThompsonSampling) or isinstance(model, MatheronPathModel)
 
 
 def read_path_function(acqf: Any, xp: Backend, q: int, d: int, round_off: float) -> ClosedForm:
     """The closed form of `acqf` for `b x q x d` points. `round_off` is as in `read_paths`."""
-    if known_kind(acqf, [FixedFeatureAcquisitionFunction]):
-        place, free = fixed_features(acqf, xp, d)
-        inner = read_path_function(acqf.acq_func, xp, q, acqf.d, round_off)
-
-        def function(X: Array, gradient: bool) -> tuple[Array, Array | None]:
-            values, by_X = inner.function(place(X), gradient)
-            return values, None if by_X is None else by_X[..., free]
-
-        return ClosedForm(function, inner.chunk)
     kind = recognise(acqf, "acquisition function of sample paths", _FUNCTIONS)
     if kind is PathwiseThompsonSampling:
         _draw(acqf, q)

@@ -8,7 +8,7 @@ from itertools import groupby
 from pathlib import Path
 from statistics import fmean, median
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -34,14 +34,26 @@ _COUPLED = partial(
 )
 # The paper stops at a gradient of 1e-2. SciPy calls that `gtol`, and BoTorch's own solver `pgtol`.
 _FUSED = {"gtol": 1e-2, "evaluator": "fused"}
-METHODS: dict[str, tuple[Any, dict[str, Any]]] = {
-    "sequential": (_COUPLED, {"gtol": 1e-2, "batch_limit": 1, "init_batch_limit": _RAW}),
-    "c-be": (_COUPLED, {"gtol": 1e-2}),
-    "botorch": (optimize_acqf, {"pgtol": 1e-2}),
-    "autograd": (optimize_acqf_decoupled, {"gtol": 1e-2, "evaluator": "autograd"}),
-    "fused": (optimize_acqf_decoupled, _FUSED),
-    "fused-sequential": (partial(optimize_by, sequential), _FUSED),
-    "fused-c-be": (partial(optimize_by, coupled), _FUSED),
+
+
+class Method(NamedTuple):
+    """An optimizer with its options, the fit that goes with it, and whether it makes a report."""
+
+    optimizer: Any
+    options: dict[str, Any]
+    fit: Any = fit_gpytorch_mll
+    reports: bool = False
+
+
+_fused = partial(Method, options=_FUSED, fit=fit_gpytorch_mll_fused, reports=True)
+METHODS = {
+    "sequential": Method(_COUPLED, {"gtol": 1e-2, "batch_limit": 1, "init_batch_limit": _RAW}),
+    "c-be": Method(_COUPLED, {"gtol": 1e-2}),
+    "botorch": Method(optimize_acqf, {"pgtol": 1e-2}),
+    "autograd": Method(optimize_acqf_decoupled, _FUSED | {"evaluator": "autograd"}, reports=True),
+    "fused": _fused(optimize_acqf_decoupled),
+    "fused-sequential": _fused(partial(optimize_by, sequential)),
+    "fused-c-be": _fused(partial(optimize_by, coupled)),
 }
 DEFAULT_METHODS = ["sequential", "c-be", "botorch", "autograd", "fused"]
 OPTUNA = "optuna"  # A method too, on request.
@@ -84,7 +96,6 @@ class Run:
         return cocoex.BareProblem("bbob", FUNCTIONS[self.function], self.d, 1)
 
     def _by_botorch(self, function: Callable[[Any], float], X: torch.Tensor) -> dict[str, float]:
-        by = fit_gpytorch_mll_fused if self.method.startswith("fused") else fit_gpytorch_mll
         values = list(map(function, X))
         optimizing = 0.0
         iterations = []
@@ -92,7 +103,7 @@ class Run:
         for trial in range(INITIAL, self.trials):
             torch.manual_seed(1000 * self.seed + trial)
             Y = -X.new_tensor(values)[:, None]
-            model = fit(X, Y, matern, model, by)
+            model = fit(X, Y, matern, model, METHODS[self.method].fit)
             acqf = LogExpectedImprovement(model, Y.max())
             fitted = perf_counter()
             x, count = self._suggest(acqf)
@@ -123,15 +134,15 @@ class Run:
 
         Our optimizers also tell the median over the restarts, which is the paper's measure.
         """
-        optimizer, options = METHODS[self.method]
-        options = {"maxiter": 200, **options}
+        method = METHODS[self.method]
+        options = {"maxiter": 200, **method.options}
         steps: list[None] = []
-        if "evaluator" not in options:  # BoTorch makes no report.
+        if not method.reports:
             options["callback"] = lambda x: steps.append(None)
         arguments = acqf, unit_cube(self.d), 1, _RESTARTS, _RAW, options
         with record() as reports:
-            x, _ = optimizer(*arguments, retry_on_optimization_warning=False)
-        if not reports:
+            x, _ = method.optimizer(*arguments, retry_on_optimization_warning=False)
+        if not method.reports:
             solvers = 1 if self.method == "c-be" else _RESTARTS
             return x.detach(), {"iterations": len(steps) / solvers}
         each = [restart.iterations for restart in reports[0].restarts]

@@ -12,6 +12,7 @@ import numpy as np
 from torch import Tensor
 
 from botorch_dbe.engine.deadline import NEVER, Deadline
+from botorch_dbe.evaluators.chunks import Chunked
 from botorch_dbe.pipeline.arguments import Arguments, named_constraints, parse_arguments
 from botorch_dbe.pipeline.batch import optimize_jointly
 from botorch_dbe.pipeline.default_stages import CONTINUOUS
@@ -33,7 +34,8 @@ def coupled(
     call: Arguments, evaluation: Evaluation, starts: Restarts, deadline: Deadline
 ) -> SearchResult:
     """One solver for the sum over the restarts. It sees them as one batch of b·q points."""
-    evaluator, level, shape = evaluation.evaluator(starts.X), starts.levels[0], starts.X.shape
+    evaluator = Chunked(evaluation.evaluator(starts.X), call.options.batch_limit)
+    level, shape = starts.levels[0], starts.X.shape
 
     def total(_: Sequence[int], X: np.ndarray, gradient: bool) -> tuple[np.ndarray, Any]:
         values, gradients = evaluator(X.reshape(shape), True)

@@ -23,7 +23,7 @@ PROHIBITIVE = 1e20  # A rise in value that makes a constrained solver shorten it
 
 # A point, its value and its gradient. The point is held as bytes, which are cheap to copy, to
 # compare and to join into a batch. One is made for every evaluation, so it is a plain tuple.
-Evaluation = tuple[bytes, float, np.ndarray]
+Evaluated = tuple[bytes, float, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -110,7 +110,7 @@ class Restart:
         self._round = round_
         self._max_evaluations = max_evaluations
         # The solver's iterate and the latest point, with what the solver was told about them.
-        self._iterate: Evaluation = (b"", math.nan, problem.x0)
+        self._iterate: Evaluated = (b"", math.nan, problem.x0)
         self._latest = self._iterate
         self._latest_is_finite = True
         self._met_non_finite = False

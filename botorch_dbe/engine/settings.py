@@ -6,11 +6,12 @@ import warnings
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
-from numbers import Real
 from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
+
+from botorch_dbe.argument_checks import count_limit, non_negative, whole_number
 
 LBFGSB, SLSQP = "l-bfgs-b", "slsqp"
 # COBYQA is left out: SciPy runs it under a lock, so two of them cannot be interleaved.
@@ -25,7 +26,6 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
     SLSQP: {"ftol": 1e-6},
 }
 _LIMITS = ("maxiter", "maxfun")
-_NO_LIMIT = 2**31 - 1  # The most that SciPy's compiled solvers can count.
 _LEAST_COUNTS = {"maxcor": 1, "max_cor": 1, "maxls": 1}
 _TOLERANCES = ("ftol", "factr", "gtol", "pgtol", "tol")
 _WITHOUT_EFFECT = ("disp", "iprint", "eps")
@@ -58,33 +58,6 @@ class SolverSettings:
     max_evaluations: float = math.inf
     guarded: bool = False
     custom: Callable[..., Any] | None = None
-
-
-def whole_number(value: Any, name: str, least: int) -> int:
-    """`value` as an int. NumPy integers, one-element tensors and floats such as 1e3 pass."""
-    try:
-        valid = value == int(value) and value >= least
-    except (TypeError, ValueError, OverflowError, RuntimeError):
-        valid = False
-    if not valid:
-        raise ValueError(f"`{name}` is {value!r}. Pass a whole number of at least {least}.")
-    return int(value)
-
-
-def non_negative(value: Any, name: str) -> float:
-    """`value` as a float. Infinity passes, as do arrays and tensors with one element."""
-    try:
-        number = value.item() if hasattr(value, "item") else value
-        if isinstance(number, Real) and float(number) >= 0:
-            return float(number)
-    except (ValueError, OverflowError, RuntimeError):
-        pass
-    raise ValueError(f"`{name}` is {value!r}. Pass a number of 0 or more.")
-
-
-def count_limit(value: Any, name: str, rounded: Callable[[float], int] = math.ceil) -> int:
-    """A limit on iterations or evaluations, which may be a fraction or infinite, as an int."""
-    return rounded(min(non_negative(value, name), _NO_LIMIT))
 
 
 def parse_solver(

@@ -34,6 +34,11 @@ class Mismatch:
     alarming: bool
 
 
+def relative_tolerance(dtype: torch.dtype) -> float:
+    """How far a fast value may be from the function's own, with no further explanation."""
+    return 1e-6 if dtype == torch.float64 else 1e-3
+
+
 def value_scale(function: object, values: np.ndarray) -> float:
     """The size against which a value near 0 is judged, from `values` at scattered points."""
     if getattr(function, "_log", False):
@@ -78,8 +83,7 @@ def disagreement(
         error = np.abs(found - true)
     size = np.abs(true)
     size = size + max(size[finite].min(), scale)
-    rtol = 1e-6 if real.dtype == torch.float64 else 1e-3
-    allowed = rtol * size + 1e-30
+    allowed = relative_tolerance(real.dtype) * size + 1e-30
     if (finite & (error > allowed)).any():
         allowed = np.maximum(allowed, 10 * _randomness(Chunked(real, limit), X, size) * size)
     rows = np.flatnonzero(finite & (error > allowed))

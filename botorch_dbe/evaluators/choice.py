@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from botorch.exceptions.errors import UnsupportedError
 
-from botorch_dbe.adapters.known import AnalyticAcquisitionFunction
+from botorch_dbe.adapters.known import AnalyticAcquisitionFunction, Model
 from botorch_dbe.errors import FeatureCountError
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.chunks import NUMERICAL_ERRORS, is_out_of_memory
@@ -16,7 +17,6 @@ from botorch_dbe.gp.backend import backend_for
 from botorch_dbe.gp.recognition import (
     Unsupported,
     describe_failure,
-    require_sound_roots,
 )
 
 Evaluator = Autograd | Lean | Fused
@@ -91,6 +91,20 @@ def _lean(real: Autograd, X: np.ndarray, reason: str, called: bool) -> Lean:
     if any(old is not new for old, new in zip(before, lean.prediction_caches())):
         return replace(lean, reason=f"{reason}; some of its posteriors come from the model itself")
     return lean
+
+
+def require_sound_roots(acqf: Any) -> None:
+    """Where a baseline has no Cholesky root, BoTorch caches one from its eigenvectors.
+
+    Its update then fails, and it samples jointly from a matrix that is singular to round-off.
+    Only the function's own arithmetic repeats those samples.
+    """
+    root = vars(acqf).get("_baseline_L")
+    if root is not None and (root.triu(1).any() or not (root.diagonal(0, -2, -1) > 0).all()):
+        raise Unsupported("the baseline's covariance is singular")
+    for child in acqf.children():
+        if not isinstance(child, Model):
+            require_sound_roots(child)
 
 
 def _first_call(real: Autograd, X: np.ndarray) -> None:

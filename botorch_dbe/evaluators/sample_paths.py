@@ -13,14 +13,12 @@ import torch
 from torch import Tensor
 
 from botorch_dbe.adapters.known import is_ensemble
+from botorch_dbe.engine.driver import Evaluate
 from botorch_dbe.errors import ShapeError
 from botorch_dbe.gp.backend import Array, backend_for, download
 from botorch_dbe.gp.path_reading import read_paths
 from botorch_dbe.gp.recognition import Unsupported
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
-
-# From the numbers of k restarts and their `k x d` points to `k` values and `k x d` gradients.
-EvaluateRestarts = Callable[[Sequence[int], np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -83,7 +81,7 @@ class AutogradPaths:
         """The `paths x n` values of `n x d` points."""
         return self.objective(points)
 
-    def for_restarts(self, starts: Tensor) -> EvaluateRestarts:
+    def for_restarts(self, starts: Tensor) -> Evaluate:
         """The function that the engine needs for `paths x restarts x d` starts."""
         latest = starts.clone()
 
@@ -123,7 +121,7 @@ class FusedPaths:
         Y = xp.to_torch(xp.concatenate(parts, -2)).to(self._dtype)
         return self.objective.of_outputs(Y.reshape(*self._shape, *Y.shape[-2:]))
 
-    def for_restarts(self, starts: Tensor) -> EvaluateRestarts:
+    def for_restarts(self, starts: Tensor) -> Evaluate:
         """As in `AutogradPaths`. The function's first call must have all restarts."""
         xp, transform = self._xp, self.objective.transform
         if starts.shape[:-2] != self._shape:

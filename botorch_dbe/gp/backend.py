@@ -14,7 +14,7 @@ import torch
 from linear_operator import settings
 from torch import Tensor
 
-from botorch_dbe.gp.likelihood import evidence
+from botorch_dbe.gp import evidence
 from botorch_dbe.gp.recognition import Unsupported
 from botorch_dbe.native import loops as compiled_loops
 from botorch_dbe.native import say_once_if_missing

@@ -16,7 +16,6 @@ from botorch_dbe.adapters.known import (
     ModelListGP,
     ScalarizedPosteriorTransform,
     SingleTaskGP,
-    Standardize,
 )
 from botorch_dbe.gp.backend import Array, Backend, as_array
 from botorch_dbe.gp.batch_member import BatchMember
@@ -27,7 +26,12 @@ from botorch_dbe.gp.prior import input_transforms, means
 from botorch_dbe.gp.prior.kernel_tree import parse_kernel
 from botorch_dbe.gp.prior.kernels import Kernel, read_kernel
 from botorch_dbe.gp.pullbacks import Differentiable, Pullback, added
-from botorch_dbe.gp.recognition import Unsupported, known_kind, recognise, unusual_setting
+from botorch_dbe.gp.recognition import (
+    Unsupported,
+    is_plain_standardize,
+    recognise,
+    unusual_setting,
+)
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 
 
@@ -226,8 +230,7 @@ def _read_outcome_transform(gp: Any, batch: Shape, m: int) -> tuple[np.ndarray, 
     """`batch x 1 x m` offsets and scales, and the transform itself if those do not describe it."""
     transform: Any = getattr(gp, "outcome_transform", None)
     shape = (*batch, 1, m)
-    plain = transform is not None and known_kind(transform, [Standardize])
-    if plain and transform._outputs is None and transform._is_trained and transform._m == m:
+    if is_plain_standardize(transform) and transform._m == m:
         offsets, scales = as_array(transform.means), as_array(transform.stdvs)
         return _broadcast(offsets, shape), _broadcast(scales, shape), None
     return np.zeros(shape), np.ones(shape), transform

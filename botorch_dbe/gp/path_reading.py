@@ -16,7 +16,6 @@ from botorch_dbe.adapters.known import (
     MatheronPathModel,
     OutcomeUntransformer,
     PathList,
-    Standardize,
     ZeroMean,
 )
 from botorch_dbe.gp.backend import Array, Backend
@@ -27,7 +26,13 @@ from botorch_dbe.gp.prior.fourier_features import read_fourier_sums
 from botorch_dbe.gp.prior.kernel_tree import parse_kernel
 from botorch_dbe.gp.prior.kernels import read_kernel
 from botorch_dbe.gp.pullbacks import Differentiable
-from botorch_dbe.gp.recognition import Unsupported, known_kind, recognise, unusual_setting
+from botorch_dbe.gp.recognition import (
+    Unsupported,
+    is_plain_standardize,
+    known_kind,
+    recognise,
+    unusual_setting,
+)
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 
 
@@ -110,8 +115,7 @@ class _Reader:
             self._read_outcome_transform(path.output_transform.transform)
 
     def _read_outcome_transform(self, transform: Any) -> None:
-        plain = known_kind(transform, [Standardize])
-        if plain and transform._outputs is None and transform._is_trained:
+        if is_plain_standardize(transform):
             self._standardize = transform
         elif self._m == 1 and self._count is not None:
             raise Unsupported(f"no closed form for {type(transform).__name__} on a batch of paths")

@@ -20,7 +20,6 @@ from botorch_dbe.adapters.known import (
     SaasFullyBayesianMultiTaskGP,
     SingleTaskGP,
     SingleTaskVariationalGP,
-    Standardize,
     _SingleTaskVariationalGP,
 )
 from botorch_dbe.errors import FeatureCountError
@@ -42,6 +41,7 @@ from botorch_dbe.gp.pullbacks import Differentiable
 from botorch_dbe.gp.recognition import (
     Unsupported,
     has_own_forward,
+    is_plain_standardize,
     known_kind,
     recognise,
     unusual_setting,
@@ -253,8 +253,7 @@ class _Outcomes(NamedTuple):
 
 def _read_outcome_transform(gp: Any, member: BatchMember, m: int) -> _Outcomes:
     transform: Any = getattr(gp, "outcome_transform", None)
-    plain = transform is not None and known_kind(transform, [Standardize])
-    if plain and transform._outputs is None and transform._is_trained:
+    if is_plain_standardize(transform):
         offsets, scales = (member.of(one, 1, m)[0] for one in (transform.means, transform.stdvs))
         return _Outcomes(offsets.tolist(), scales.tolist(), remaining=None)
     return _Outcomes([0.0] * m, [1.0] * m, remaining=transform)

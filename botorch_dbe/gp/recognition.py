@@ -16,8 +16,8 @@ from torch.nn.modules import module as torch_module
 from botorch_dbe.adapters.known import (
     ExactGP,
     GPyTorchModel,
-    Model,
     SingleTaskGP,
+    Standardize,
     fantasize,
     new_setting,
     propagate_grads,
@@ -121,18 +121,10 @@ def has_own_forward(model: Any) -> bool:
     return replaces_only_forward(model, SingleTaskGP) and getattr(model, "num_outputs", 1) == 1
 
 
-def require_sound_roots(acqf: Any) -> None:
-    """Where a baseline has no Cholesky root, BoTorch caches one from its eigenvectors.
-
-    Its update then fails, and it samples jointly from a matrix that is singular to round-off.
-    Only the function's own arithmetic repeats those samples.
-    """
-    root = vars(acqf).get("_baseline_L")
-    if root is not None and (root.triu(1).any() or not (root.diagonal(0, -2, -1) > 0).all()):
-        raise Unsupported("the baseline's covariance is singular")
-    for child in acqf.children():
-        if not isinstance(child, Model):
-            require_sound_roots(child)
+def is_plain_standardize(transform: Any) -> bool:
+    """Whether an outcome transform is undone by its `means` and `stdvs`, for all outputs."""
+    is_standardize = transform is not None and known_kind(transform, [Standardize])
+    return bool(is_standardize and transform._outputs is None and transform._is_trained)
 
 
 def unusual_setting() -> str | None:

@@ -1,4 +1,4 @@
-// The Gaussian log marginal likelihood and its gradient. `gp/likelihood/evidence.py` has the same
+// The Gaussian log marginal likelihood and its gradient. `gp/evidence.py` has the same
 // through LAPACK.
 #pragma once
 #include "panels.h"

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from botorch_dbe.adapters.guard import replaces
 from botorch_dbe.adapters.known import optimize_acqf_mixed_alternating
+from botorch_dbe.argument_checks import whole_number
 from botorch_dbe.engine.deadline import Deadline
-from botorch_dbe.engine.settings import whole_number
 from botorch_dbe.evaluators.accelerated import unwrap
 from botorch_dbe.gp.backend import as_array
 from botorch_dbe.pipeline.alternating_options import AlternatingOptions, parse_alternating_options

@@ -5,8 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
+from botorch_dbe.argument_checks import whole_number
 from botorch_dbe.engine.deadline import NEVER
-from botorch_dbe.engine.settings import whole_number
 from botorch_dbe.evaluators.accelerated import unwrap
 from botorch_dbe.evaluators.chunks import Chunked
 from botorch_dbe.pipeline.arguments import named_constraints, parse_arguments

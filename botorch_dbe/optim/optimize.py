@@ -16,8 +16,8 @@ from botorch_dbe.adapters.known import (
     TGenInitialConditions,
     optimize_acqf,
 )
+from botorch_dbe.argument_checks import whole_number
 from botorch_dbe.engine.deadline import Deadline
-from botorch_dbe.engine.settings import whole_number
 from botorch_dbe.evaluators.accelerated import unwrap
 from botorch_dbe.pipeline.arguments import (
     Arguments,

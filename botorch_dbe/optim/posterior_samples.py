@@ -14,10 +14,11 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from botorch_dbe.adapters.known import unnormalize
+from botorch_dbe.argument_checks import whole_number
 from botorch_dbe.engine.box_search import maximize
 from botorch_dbe.engine.report import Report, publish
-from botorch_dbe.engine.settings import whole_number
 from botorch_dbe.errors import SearchWarning, ShapeError, warn
+from botorch_dbe.evaluators.check import relative_tolerance
 from botorch_dbe.evaluators.sample_paths import AutogradPaths, FusedPaths, PathObjective
 from botorch_dbe.gp.backend import as_array, runs_compiled
 from botorch_dbe.gp.recognition import Unsupported, describe_failure
@@ -147,7 +148,7 @@ def _mismatch(objective: PathObjective, search: _Search) -> str | None:
     finite = np.isfinite(true)
     if not finite.any():
         return None
-    rtol = 1e-6 if search.values.dtype == torch.float64 else 1e-3
+    rtol = relative_tolerance(search.values.dtype)
     allowed = rtol * (abs(true) + np.median(abs(true[finite])))
     error = abs(found - true)
     if (finite & ~(error <= allowed)).any():

@@ -5,12 +5,11 @@ bit by bit takes about as long as our whole search on the path.
 """
 
 from collections.abc import Callable
-from copy import deepcopy
 from typing import Any
 
 from torch.quasirandom import SobolEngine
 
-from botorch_dbe.pipeline.starts.sobol import scramble_by_words
+from botorch_dbe.pipeline.starts.sobol import agrees_with, scramble_by_words
 
 _LEAST_DIMENSION = 64  # Below it, torch's own takes a millisecond or two.
 
@@ -22,19 +21,6 @@ def with_quick_scramble(original: Scramble) -> Scramble:
 
     def scramble(self: Any) -> None:
         large = type(self) is SobolEngine and self.dimension >= _LEAST_DIMENSION
-        (scramble_by_words if large and _agrees_with(original) else original)(self)
+        (scramble_by_words if large and agrees_with(original) else original)(self)
 
     return scramble
-
-
-def _agrees_with(original: Scramble) -> bool:
-    """The method is private to torch, so it may change."""
-    theirs = SobolEngine(8, seed=0)
-    ours = deepcopy(theirs)
-    try:
-        original(theirs)
-        scramble_by_words(ours)
-        same = ours.sobolstate.equal(theirs.sobolstate) and ours.shift.equal(theirs.shift)
-    except Exception:
-        return False
-    return same and vars(ours).keys() == vars(theirs).keys()

@@ -6,7 +6,7 @@ from typing import Any
 
 from botorch.exceptions.errors import UnsupportedError
 
-from botorch_dbe.engine.settings import count_limit, non_negative, whole_number
+from botorch_dbe.argument_checks import count_limit, non_negative, whole_number
 from botorch_dbe.pipeline.options import OWN
 
 # These mean what they do for our other optimizers.

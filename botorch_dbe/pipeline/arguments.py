@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from botorch_dbe.adapters.known import OneShotAcquisitionFunction
-from botorch_dbe.engine.settings import whole_number
+from botorch_dbe.argument_checks import whole_number
 from botorch_dbe.errors import ShapeError, warn
 from botorch_dbe.gp.backend import as_array
 from botorch_dbe.pipeline.options import Options, parse_options

@@ -15,11 +15,11 @@ from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.report import Report, publish
 from botorch_dbe.errors import SearchWarning, ShapeError, warn
 from botorch_dbe.evaluators.autograd import Autograd
-from botorch_dbe.evaluators.check import value_scale
+from botorch_dbe.evaluators.check import relative_tolerance, value_scale
+from botorch_dbe.evaluators.choice import require_sound_roots
 from botorch_dbe.evaluators.lean.evaluator import Lean, read_posteriors
 from botorch_dbe.evaluators.precision import in_working_dtype
 from botorch_dbe.gp.backend import runs_compiled
-from botorch_dbe.gp.recognition import require_sound_roots
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.finish.final_values import make_feasible
@@ -124,7 +124,7 @@ class _WholeBatch:
     def agrees_with(self, true: "_WholeBatch", X: np.ndarray) -> bool:
         """Whether both give the same values at `X`, up to round-off."""
         found, expected = (one.evaluate(X, False)[0] for one in (self, true))
-        tolerance = 1e-6 if self._autograd.dtype == torch.float64 else 1e-3
+        tolerance = relative_tolerance(self._autograd.dtype)
         scale = value_scale(true._acqf, expected)
         return np.allclose(found, expected, rtol=tolerance, atol=tolerance * scale)
 

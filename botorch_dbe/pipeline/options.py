@@ -5,13 +5,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+from botorch_dbe.argument_checks import non_negative, whole_number
 from botorch_dbe.engine.settings import (
     Callback,
     SolverSettings,
     adapt_callback,
-    non_negative,
     parse_solver,
-    whole_number,
 )
 from botorch_dbe.runtime.same_as_botorch import follows_botorch
 

@@ -19,7 +19,7 @@ SMALL = "bbob --functions rastrigin --dims 2 --trials 12 --methods fused --json"
 
 
 def search(method):
-    optimizer, options = bbob.METHODS[method]
+    optimizer, options = bbob.METHODS[method][:2]
     acqf = log_ei()
     torch.manual_seed(1)
     with record(paths=True) as reports:
@@ -29,6 +29,7 @@ def search(method):
     return value.item(), reports[0]
 
 
+@pytest.mark.same_as_botorch
 def test_sequential_restarts_take_the_decoupled_paths_one_point_at_a_time():
     (_, sequential), (_, decoupled) = search("fused-sequential"), search("fused")
     assert set(sequential.batch_sizes) == {1} and decoupled.batch_sizes[0] == 6
@@ -36,6 +37,7 @@ def test_sequential_restarts_take_the_decoupled_paths_one_point_at_a_time():
         assert one.path == pytest.approx(other.path, abs=1e-8)
 
 
+@pytest.mark.same_as_botorch
 def test_coupled_restarts_are_one_solver_on_the_sum_from_the_same_starts():
     (value, coupled), (best, decoupled) = search("fused-c-be"), search("fused")
     (solver,) = coupled.restarts

@@ -23,7 +23,7 @@ def test_the_sequence_and_the_global_generator_are_the_same(dimension, seed):
 
 
 def test_ours_is_used_only_while_it_agrees_with_torch():
-    assert sobol._agrees_with(SobolEngine._scramble)
+    assert sobol.agrees_with(SobolEngine._scramble)
     engine = SobolEngine(100)
     sobol.with_quick_scramble(lambda engine: engine.shift.fill_(7))(engine)
     assert (engine.shift == 7).all()

@@ -59,7 +59,7 @@ def _mean_of_maximum(
 
 
 def _maximum(xp: Backend, x: Array) -> safe_math.Smooth:
-    """Over the q points. Ties max_derivative the derivative."""
+    """Over the q points. Points that tie share the derivative."""
     if x.shape[1] == 1:
         return x[:, 0], lambda: xp.ones_like(x)
     top = xp.amax(x, 1)

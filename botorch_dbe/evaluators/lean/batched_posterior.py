@@ -1,7 +1,6 @@
 """The `posterior` of a model with batch dimensions, from the closed form and not GPyTorch."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,13 +8,14 @@ import torch
 from torch import Tensor
 
 from botorch_dbe.adapters.known import ModelListGP, ScalarizedPosteriorTransform, SingleTaskGP
+from botorch_dbe.evaluators.lean.moments_node import differentiable_moments
+from botorch_dbe.evaluators.lean.posterior import ModelPosterior
 from botorch_dbe.gp.backend import Backend, TorchBackend, backend_for
 from botorch_dbe.gp.batched_reading import BatchedSurrogate, read_batched
 from botorch_dbe.gp.posterior.batched_moments import BatchedOutput
 from botorch_dbe.gp.posterior.distributions import as_posterior
-from botorch_dbe.gp.posterior.moments import Moments
 from botorch_dbe.gp.reading import submodels
-from botorch_dbe.gp.recognition import Unsupported, known_kind, recognise, unusual_setting
+from botorch_dbe.gp.recognition import Unsupported, known_kind, recognise
 
 
 def has_batched_data(gp: Any) -> bool:
@@ -29,20 +29,8 @@ def has_batched_data(gp: Any) -> bool:
 
 
 @dataclass
-class BatchedPosterior:
-    """A batched model's `posterior`. Whatever it cannot serve goes to the model itself.
-
-    Attributes:
-        model: The caller's model: a `SingleTaskGP` with batch dimensions, or a list with one.
-        device: The device of the points.
-        multiples: The multiples of their round-off by which to move means and variances, if any.
-        served: Whether any call has been answered by the closed form.
-    """
-
-    model: Any
-    device: torch.device
-    multiples: tuple[float, float] | None = None
-    served: bool = field(default=False, init=False)
+class BatchedPosterior(ModelPosterior):
+    """That of a `SingleTaskGP` with batch dimensions, or of a list with one."""
 
     def __post_init__(self) -> None:
         recognise(self.model, "batched model", [SingleTaskGP, ModelListGP])
@@ -57,36 +45,10 @@ class BatchedPosterior:
         self._surrogates = {d: self._read(self._xp, d)}
         self._strategies = self.strategies()
 
-    def strategies(self) -> list[Any]:
-        """GPyTorch replaces these when a model changes."""
-        return [gp.prediction_strategy for gp in submodels(self.model)]
-
     def _read(self, xp: Backend, d: int) -> BatchedSurrogate:
         return read_batched(self.model, xp, d, self.multiples)
 
-    def __call__(self, X: Tensor, *args: Any, **kwargs: Any) -> Any:
-        try:
-            posterior = None if args else self._closed_form(X, **kwargs)
-        except Unsupported:
-            posterior = None
-        if posterior is None:
-            return self.model.posterior(X, *args, **kwargs)
-        self.served = True
-        return posterior
-
-    def _closed_form(
-        self,
-        X: Tensor,
-        output_indices: Any = None,
-        observation_noise: Any = False,
-        posterior_transform: Any = None,
-        **others: Any,
-    ) -> Any:
-        """The posterior at X, or None if only the model itself can give it."""
-        plain = output_indices is None and isinstance(observation_noise, bool) and not others
-        changed = unusual_setting() or self.strategies() != self._strategies
-        if not plain or X.ndim < 2 or not X.numel() or changed:
-            return None
+    def _closed_form(self, X: Tensor, observation_noise: bool, posterior_transform: Any) -> Any:
         d = X.shape[-1]
         if d not in self._surrogates:
             self._surrogates[d] = self._read(self._xp, d)
@@ -117,54 +79,21 @@ class BatchedPosterior:
     def _gaussian(self, surrogate: BatchedSurrogate, X: Tensor, noisy: bool, transform: Any) -> Any:
         """The normal distribution at X, after a `ScalarizedPosteriorTransform` if one is given."""
         outputs = surrogate.outputs(transform)
-        noises = [output.noise() for output in outputs] if noisy else None
+        noises: Any = [output.noise() for output in outputs] if noisy else None
         if noises and any(noise is None for noise in noises):
             raise Unsupported("no closed form for the likelihood's noise")
 
         def on_torch() -> list[BatchedOutput]:
             return self._read(TorchBackend(self.device), X.shape[-1]).outputs(transform)
 
-        gradient = X.requires_grad and torch.is_grad_enabled()
-        moments = _BatchedMoments.apply(X, self._xp, outputs, noises, on_torch, gradient)
+        moments = differentiable_moments(X, self._xp, outputs, on_torch)
+        means, covariances = [one.mean for one in moments], [one.covariance for one in moments]
+        for i, noise in enumerate(noises or ()):
+            covariances[i] = covariances[i] + self._xp.to_torch(
+                noise[..., None] * self._xp.eye(X.shape[-2])
+            )
         means, covariances = (
-            [one.to(surrogate.dtype) for one in torch.broadcast_tensors(*moments[start::2])]
-            for start in (0, 1)
+            [one.contiguous().to(surrogate.dtype) for one in torch.broadcast_tensors(*each)]
+            for each in (means, covariances)
         )
         return as_posterior(means, covariances)
-
-
-class _BatchedMoments(torch.autograd.Function):
-    """Each output's mean and covariance, in turn, as one node of the graph."""
-
-    @staticmethod
-    def forward(
-        ctx: Any,
-        X: Tensor,
-        xp: Backend,
-        outputs: list[BatchedOutput],
-        noises: list[Any] | None,
-        on_torch: Callable[[], list[BatchedOutput]],
-        gradient: bool,
-    ) -> tuple[Tensor, ...]:
-        with np.errstate(all="ignore"), torch.set_grad_enabled(gradient):
-            moments, ctx.pullbacks = zip(*[output(xp.from_torch(X)) for output in outputs])
-        ctx.xp, ctx.on_torch = xp, on_torch
-        ctx.save_for_backward(X)
-        arrays = [array for one in moments for array in one[:2]]
-        for i, noise in enumerate(noises or ()):
-            arrays[2 * i + 1] = arrays[2 * i + 1] + noise[..., None] * xp.eye(X.shape[-2])
-        return tuple(xp.to_torch(array).contiguous() for array in arrays)
-
-    @staticmethod
-    def backward(ctx: Any, *by: Tensor) -> tuple[Tensor | None, ...]:
-        (X,) = ctx.saved_tensors
-        xp = ctx.xp
-        if torch.is_grad_enabled():  # A second derivative needs the closed form as a graph.
-            moments = [part for output in ctx.on_torch() for part in output(X.double())[0][:2]]
-            (by_X,) = torch.autograd.grad(moments, X, by, create_graph=True)
-        else:
-            by_moments = map(Moments, map(xp.from_torch, by[::2]), map(xp.from_torch, by[1::2]))
-            with np.errstate(all="ignore"):
-                total = sum(pullback(one) for pullback, one in zip(ctx.pullbacks, by_moments))
-            by_X = xp.to_torch(total).to(X.dtype)
-        return by_X, None, None, None, None, None

@@ -13,14 +13,12 @@ import torch
 from botorch_dbe.adapters.known import ExactGP, Model
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.lean.batched_posterior import BatchedPosterior, has_batched_data
-from botorch_dbe.evaluators.lean.posterior import LeanPosterior
+from botorch_dbe.evaluators.lean.posterior import LeanPosterior, ModelPosterior
 from botorch_dbe.evaluators.lean.proxies import LeanModel
 from botorch_dbe.evaluators.lean.sliced_hypervolume import use_slices
 from botorch_dbe.gp.reading import submodels
 from botorch_dbe.gp.recognition import Unsupported
 from botorch_dbe.runtime.gpytorch_lock import modules_of
-
-Posterior = LeanPosterior | BatchedPosterior
 
 
 def _substituted(module: Any, substitute: Callable[[Model], Any], copies: dict[int, Any]) -> Any:
@@ -57,7 +55,7 @@ class Lean(Autograd):
     name: ClassVar[str] = "lean"
 
     original: Any = None
-    posteriors: tuple[Posterior, ...] = ()
+    posteriors: tuple[ModelPosterior, ...] = ()
     unserved: set[str] = field(default_factory=set)
 
     @property
@@ -79,19 +77,19 @@ class Lean(Autograd):
             tuple(replace(one, multiples=multiples) for one in self.posteriors)
         )
 
-    def with_posteriors(self, posteriors: tuple[Posterior, ...]) -> "Lean":
+    def with_posteriors(self, posteriors: tuple[ModelPosterior, ...]) -> "Lean":
         """With a fresh copy of the function, as it is now."""
         lean_models = {id(one.model): LeanModel(one, self.unserved) for one in posteriors}
         copied = _substituted(self.original, lambda model: lean_models.get(id(model)), {})
         return replace(self, function=copied, posteriors=posteriors)
 
 
-def read_posteriors(acqf: Any, device: torch.device) -> tuple[Posterior, ...]:
+def read_posteriors(acqf: Any, device: torch.device) -> tuple[ModelPosterior, ...]:
     """One for each supported model in the function's modules."""
-    read: dict[int, Posterior | None] = {}
+    read: dict[int, ModelPosterior | None] = {}
     refusals = ["the acquisition function has no model"]
 
-    def attempt(model: Model) -> Posterior | None:
+    def attempt(model: Model) -> ModelPosterior | None:
         if id(model) not in read:
             read[id(model)] = None
             try:
@@ -107,7 +105,7 @@ def read_posteriors(acqf: Any, device: torch.device) -> tuple[Posterior, ...]:
     return posteriors
 
 
-def _read_posterior(model: Any, device: torch.device) -> Posterior:
+def _read_posterior(model: Any, device: torch.device) -> ModelPosterior:
     try:
         return LeanPosterior(model, device)
     except Unsupported:

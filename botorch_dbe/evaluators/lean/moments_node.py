@@ -7,17 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_dbe.gp.backend import Backend
+from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.posterior.moments import Moments
 from botorch_dbe.gp.posterior.surrogate import Output
 
 
 def differentiable_moments(
-    X: Tensor, xp: Backend, outputs: Sequence[Output], on_torch: Callable[[], Sequence[Output]]
+    X: Tensor, xp: Backend, outputs: Sequence[Any], on_torch: Callable[[], Sequence[Any]]
 ) -> list[Moments]:
     """Each output's moments at `batch x q x d` points, as float64 tensors with that batch shape.
 
-    `on_torch` gives the same outputs on the torch backend. Only second derivatives need them.
+    A `BatchedOutput` broadcasts its own batch shape with it. `on_torch` gives the same outputs on
+    the torch backend. Only second derivatives need them.
     """
     gradient = X.requires_grad and torch.is_grad_enabled()
     flat = _Node.apply(X, xp, outputs, on_torch, gradient)
@@ -29,36 +30,43 @@ def _grouped(flat: Sequence[Any], count: int) -> list[Moments]:
     return [Moments(*flat[i : i + size]) for i in range(0, len(flat), size)]
 
 
-def _flattened(moments: Sequence[Moments], batch: torch.Size) -> list[Any]:
-    """The arrays of all `moments` in turn, with the shape `batch` for their first dimension."""
+def _evaluated(outputs: Sequence[Any], X: Array) -> tuple[list[Array], Callable[..., Array]]:
+    """The arrays of all outputs' moments in turn, and the pullback from such a list to `X`."""
+    has_one_axis = isinstance(outputs[0], Output)
+    points = X.reshape(-1, *X.shape[-2:]) if has_one_axis else X
+    moments, pullbacks = zip(*[output(points) for output in outputs])
     arrays = [array for one in moments for array in one if array is not None]
-    return [array.reshape((*batch, *array.shape[1:])) for array in arrays]
+    shapes = [array.shape for array in arrays]
+    if has_one_axis:
+        arrays = [array.reshape((*X.shape[:-2], *array.shape[1:])) for array in arrays]
+
+    def pullback(by: Sequence[Array]) -> Array:
+        by_moments = _grouped([one.reshape(shape) for one, shape in zip(by, shapes)], len(outputs))
+        total: Array = sum(back(one) for back, one in zip(pullbacks, by_moments))
+        return total.reshape(X.shape)
+
+    return arrays, pullback
 
 
 class _Node(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, X: Tensor, xp: Backend, outputs: list[Output], on_torch: Any, gradient: bool
+        ctx: Any, X: Tensor, xp: Backend, outputs: list[Any], on_torch: Any, gradient: bool
     ) -> tuple[Tensor, ...]:
-        points = xp.from_torch(X).reshape(-1, *X.shape[-2:])
         with np.errstate(all="ignore"), torch.set_grad_enabled(gradient):
-            moments, pullbacks = zip(*[output(points) for output in outputs])
+            arrays, pullback = _evaluated(outputs, xp.from_torch(X))
         if gradient:
-            ctx.xp, ctx.on_torch, ctx.pullbacks = xp, on_torch, pullbacks
+            ctx.xp, ctx.on_torch, ctx.pullback = xp, on_torch, pullback
             ctx.save_for_backward(X)
-        return tuple(map(xp.to_torch, _flattened(moments, X.shape[:-2])))
+        return tuple(map(xp.to_torch, arrays))
 
     @staticmethod
     def backward(ctx: Any, *by: Tensor) -> tuple[Tensor | None, ...]:
         (X,) = ctx.saved_tensors
-        xp = ctx.xp
         if torch.is_grad_enabled():  # A second derivative needs the closed form as a graph.
-            points = X.double().reshape(-1, *X.shape[-2:])
-            moments = _flattened([output(points)[0] for output in ctx.on_torch()], X.shape[:-2])
+            moments, _ = _evaluated(ctx.on_torch(), X.double())
             (by_X,) = torch.autograd.grad(moments, X, by, create_graph=True)
-            return by_X, None, None, None, None
-        arrays = [xp.from_torch(one).reshape(-1, *one.shape[X.ndim - 2 :]) for one in by]
-        by_moments = _grouped(arrays, len(ctx.pullbacks))
-        with np.errstate(all="ignore"):
-            total = sum(pullback(one) for pullback, one in zip(ctx.pullbacks, by_moments))
-        return xp.to_torch(total).to(X.dtype).reshape(X.shape), None, None, None, None
+        else:
+            with np.errstate(all="ignore"):
+                by_X = ctx.xp.to_torch(ctx.pullback(list(map(ctx.xp.from_torch, by)))).to(X.dtype)
+        return by_X, None, None, None, None

@@ -1,11 +1,12 @@
 """A BoTorch model's `posterior`, from the closed form and not GPyTorch."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-import botorch
 import torch
 from torch import Tensor
 
@@ -14,6 +15,7 @@ from botorch_dbe.adapters.known import (
     ModelList,
     MultiTaskGP,
     ScalarizedPosteriorTransform,
+    propagate_grads,
 )
 from botorch_dbe.errors import FeatureCountError
 from botorch_dbe.evaluators.lean.conditioning import Unconditioned
@@ -30,7 +32,7 @@ from botorch_dbe.gp.recognition import Unsupported, known_kind, unusual_setting
 
 
 @dataclass
-class LeanPosterior:
+class ModelPosterior(ABC):
     """A model's `posterior`. Whatever it cannot serve goes to the model itself.
 
     Attributes:
@@ -44,12 +46,7 @@ class LeanPosterior:
     device: torch.device
     multiples: tuple[float, float] | None = None
     served: bool = field(default=False, init=False)
-
-    def __post_init__(self) -> None:
-        self._xp = backend_for(self.device)
-        self._surrogates_by_key = {(self._num_features(), False): self._read(self._xp, None)}
-        self._for_fantasies: dict[int, FantasyGP | FantasyList] = {}
-        self._strategies = self.strategies()
+    _strategies: list[Any] = field(default_factory=list, init=False)
 
     def strategies(self) -> list[Any]:
         """GPyTorch replaces these when a model changes."""
@@ -58,8 +55,37 @@ class LeanPosterior:
     def is_current(self) -> bool:
         """Whether the model and GPyTorch's settings are as they were when it was read."""
         # Look-ahead functions turn this on, for gradients that the closed form has anyway.
-        with botorch.settings.propagate_grads(False):
+        with propagate_grads(False):
             return not unusual_setting() and self.strategies() == self._strategies
+
+    def __call__(self, X: Tensor, *args: Any, **kwargs: Any) -> Any:
+        defaults = {"observation_noise": False, "posterior_transform": None, "output_indices": None}
+        given: dict[str, Any] = defaults | kwargs
+        noisy, transform, indices, *others = given.values()
+        plain = not args and not others and indices is None and isinstance(noisy, bool)
+        posterior = None
+        if plain and X.ndim >= 2 and X.numel() and self.is_current():
+            with suppress(Unsupported, FeatureCountError):
+                posterior = self._closed_form(X, noisy, transform)
+        if posterior is None:
+            return self.model.posterior(X, *args, **kwargs)
+        self.served = True
+        return posterior
+
+    @abstractmethod
+    def _closed_form(self, X: Tensor, observation_noise: bool, posterior_transform: Any) -> Any:
+        """The posterior at X, or None if only the model itself can give it."""
+
+
+@dataclass
+class LeanPosterior(ModelPosterior):
+    """That of a model without batch dimensions, or of an ensemble."""
+
+    def __post_init__(self) -> None:
+        self._xp = backend_for(self.device)
+        self._surrogates_by_key = {(self._num_features(), False): self._read(self._xp, None)}
+        self._for_fantasies: dict[int, FantasyGP | FantasyList] = {}
+        self._strategies = self.strategies()
 
     def _num_features(self) -> int:
         gp = submodels(self.model)[0]
@@ -103,28 +129,7 @@ class LeanPosterior:
             self._for_fantasies[d] = FantasyList.of(self.model, members) if is_list else members[0]
         return self._for_fantasies[d]
 
-    def __call__(self, X: Tensor, *args: Any, **kwargs: Any) -> Any:
-        try:
-            posterior = None if args else self._closed_form(X, **kwargs)
-        except (Unsupported, FeatureCountError):
-            posterior = None
-        if posterior is None:
-            return self.model.posterior(X, *args, **kwargs)
-        self.served = True
-        return posterior
-
-    def _closed_form(
-        self,
-        X: Tensor,
-        output_indices: Any = None,
-        observation_noise: Any = False,
-        posterior_transform: Any = None,
-        **others: Any,
-    ) -> Any:
-        """The posterior at X, or None if only the model itself can give it."""
-        plain = output_indices is None and isinstance(observation_noise, bool) and not others
-        if not plain or X.ndim < 2 or not X.numel() or not self.is_current():
-            return None
+    def _closed_form(self, X: Tensor, observation_noise: bool, posterior_transform: Any) -> Any:
         if X.shape[-2] > 1 and interleaves_outputs(self.model):
             return None
         surrogates = self._surrogates(X.shape[-1], observation_noise)

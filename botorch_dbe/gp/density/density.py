@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from torch import get_num_threads
 
+from botorch_dbe.gp import evidence
 from botorch_dbe.gp.backend import Array
 from botorch_dbe.gp.density import operations
 from botorch_dbe.gp.density.program import Node
-from botorch_dbe.gp.likelihood import evidence
 from botorch_dbe.gp.prior.stationary import COMPILED as COMPILED_RADIALS
 
 _NUMBERS = {operation: i for i, operation in enumerate(operations.OPERATIONS)}

@@ -36,7 +36,8 @@ def finish(
     """Post-processes the `ends` of a search, makes them feasible, and evaluates them.
 
     If only the best is wanted, one restart stands for those that ended in the same place. A
-    one-shot function's restarts never do, and its values are dear: its best few stand for all.
+    one-shot function's restarts never end alike, and each value costs a model evaluation for every
+    fantasy. So only its best few restarts are checked.
 
     Args:
         search: Optimizes the continuous features anew, after post-processing has rounded others.

@@ -20,8 +20,8 @@ from botorch_dbe.adapters.known import (
     project_to_target_fidelity,
     qMultiFidelityHypervolumeKnowledgeGradient,
 )
+from botorch_dbe.argument_checks import whole_number
 from botorch_dbe.engine.deadline import Deadline
-from botorch_dbe.engine.settings import whole_number
 from botorch_dbe.gp.backend import as_array
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
@@ -35,7 +35,7 @@ from botorch_dbe.pipeline.starts.value_functions import expected_objective, hype
 from botorch_dbe.runtime.gpytorch_lock import lock_for
 from botorch_dbe.space.fixed_features import Level
 
-Projection = Callable[[Tensor], Tensor]
+ToTargetFidelity = Callable[[Tensor], Tensor]
 
 _PROBES = 64  # Points at which a projection shows what it does.
 
@@ -99,7 +99,7 @@ def _maxima(
     inner: Arguments,
     outer: Evaluation,
     value_function: Callable[[], Any],
-    project: Projection | None,
+    project: ToTargetFidelity | None,
     level: Level,
     deadline: Deadline,
     retry: bool,
@@ -138,7 +138,7 @@ def _samples(
     return torch.from_numpy(X).to(inner.domain.device, outer.dtype)
 
 
-def _targets(project: Projection, X: Tensor) -> np.ndarray | None:
+def _targets(project: ToTargetFidelity, X: Tensor) -> np.ndarray | None:
     """The `d` constants that `project` puts into the points `X`, with NaN for features it keeps.
 
     It is None if `project` does anything else.
@@ -156,7 +156,7 @@ def _targets(project: Projection, X: Tensor) -> np.ndarray | None:
 class _Projected(AcquisitionFunction):
     """A value function of projected points."""
 
-    def __init__(self, function: Any, project: Projection) -> None:
+    def __init__(self, function: Any, project: ToTargetFidelity) -> None:
         super().__init__(function.model)
         self.function, self.project = function, project
 

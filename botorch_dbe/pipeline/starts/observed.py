@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from botorch_dbe.acquisition.closed_form import free_features
 from botorch_dbe.adapters.known import ExactGP, FixedFeatureAcquisitionFunction
 from botorch_dbe.gp.backend import as_array
 from botorch_dbe.runtime.gpytorch_lock import modules_of
@@ -26,8 +27,7 @@ def promising_points(acqf: Any, d: int, most: int) -> np.ndarray:
     If there are more, a pruned baseline comes first, and then the points with extreme outcomes.
     """
     if isinstance(acqf, FixedFeatureAcquisitionFunction):
-        free = np.argsort(acqf._selector)[:d]
-        return promising_points(acqf.acq_func, acqf.d, most)[:, free]
+        return promising_points(acqf.acq_func, acqf.d, most)[:, free_features(acqf, d)]
     points, ranks = [np.empty((0, d))], [np.empty(0)]
     for module in modules_of(acqf):
         baseline = _rows(getattr(module, "X_baseline", None), d)

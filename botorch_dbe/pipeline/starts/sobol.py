@@ -3,7 +3,8 @@
 torch scrambles bit by bit, which takes longer than to draw and evaluate a small GP's raw samples.
 """
 
-from functools import cache
+from copy import deepcopy
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,9 @@ _PLACES = 1 << np.arange(_BITS - 1, -1, -1, dtype=np.int32)  # The most signific
 
 def sobol_points(n: int, dimension: int, seed: int | None) -> np.ndarray:
     """The first `n x dimension` points of `SobolEngine(dimension, scramble=True, seed=seed)`."""
-    kind = _ScrambledByWords if _agrees_with_torch() else SobolEngine
+    kind = (
+        _ScrambledByWords if agrees_with(getattr(SobolEngine, "_scramble", None)) else SobolEngine
+    )
     return kind(dimension, scramble=True, seed=seed).draw(n, dtype=torch.float64).numpy()
 
 
@@ -42,12 +45,15 @@ class _ScrambledByWords(SobolEngine):
     _scramble = scramble_by_words
 
 
-@cache
-def _agrees_with_torch() -> bool:
-    """The method that we replace is private to torch, so it may change."""
-    theirs = SobolEngine(8, scramble=True, seed=0)
+@lru_cache(maxsize=4)
+def agrees_with(original: Any) -> bool:
+    """Whether we scramble as torch's method `original` does. It is private, so it may change."""
+    theirs = SobolEngine(8, seed=0)
+    ours = deepcopy(theirs)
     try:
-        ours = _ScrambledByWords(8, scramble=True, seed=0)
-        return ours.sobolstate.equal(theirs.sobolstate) and ours.shift.equal(theirs.shift)
+        original(theirs)
+        scramble_by_words(ours)
+        same = ours.sobolstate.equal(theirs.sobolstate) and ours.shift.equal(theirs.shift)
     except Exception:
         return False
+    return same and vars(ours).keys() == vars(theirs).keys()

@@ -61,7 +61,7 @@ def find_starts_where_possible(
     half = deadline.share(2)
     cutoff = deadline.share(1.25)
     levels = call.levels
-    if deadline.end < np.inf:  # So that what is left out is no corner of the list.
+    if deadline.end < np.inf:  # Shuffled, so that the entries left out are spread evenly.
         levels = [levels[i] for i in np.argsort(np.arange(len(levels)) * _GOLDEN % 1)]
     for i, level in enumerate(levels):
         if parts and i >= _LEAST_LEVELS and cutoff.passed:
