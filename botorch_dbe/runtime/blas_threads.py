@@ -1,5 +1,6 @@
 """The limit of one BLAS thread, under which the solvers run."""
 
+from collections.abc import Callable
 from functools import cache
 
 import scipy.linalg  # noqa: F401  SciPy's BLAS must be loaded before the controller looks for it.
@@ -14,5 +15,24 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
+def _limit() -> Callable[[], None]:
+    """Sets the limit, and returns the function that lifts it. Any thread may call that."""
+    limiter = _blas().limit(limits=1)
+    _give_up_control()
+
+    def lift() -> None:
+        limiter.restore_original_limits()
+        _give_up_control()
+
+    return lift
+
+
+def _give_up_control() -> None:
+    """Since threadpoolctl 3.8, a thread that has set a limit silences all others until it ends a
+    `with` block. This block changes nothing else."""
+    with _blas().select(user_api=[]).limit():
+        pass
+
+
 # The solvers' BLAS calls are too small to gain from threads, and idle ones spin against torch's.
-single_blas_thread = SharedChange(lambda: _blas().limit(limits=1).restore_original_limits)
+single_blas_thread = SharedChange(_limit)

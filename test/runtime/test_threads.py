@@ -1,5 +1,7 @@
 """Calls that overlap in several threads."""
 
+import os
+import subprocess
 import sys
 import threading
 import warnings
@@ -163,6 +165,27 @@ def test_thread_limits_are_restored_when_the_first_call_ends_first():
         before = thread_counts()
         list(pool.map(call, [True, False]))
         assert thread_counts() == before
+
+
+def test_thread_limits_work_in_one_thread_after_a_call_in_another():
+    program = """
+from concurrent.futures import ThreadPoolExecutor
+from threadpoolctl import threadpool_info, threadpool_limits
+from botorch_dbe.runtime.blas_threads import single_blas_thread
+
+def counts(limit):
+    with limit():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+ours, theirs = (lambda: single_blas_thread), (lambda: threadpool_limits(3, user_api="blas"))
+with ThreadPoolExecutor(1) as other:
+    for _ in range(2):
+        assert counts(ours) == {1}
+        assert other.submit(counts, theirs).result() == {3}
+        assert other.submit(counts, ours).result() == {1}
+"""
+    two_threads = os.environ | {"OMP_NUM_THREADS": "2"}
+    subprocess.run([sys.executable, "-c", program], check=True, env=two_threads)
 
 
 @pytest.mark.parametrize(("make", "expected"), [(log_ei, 1), (q_log_ei, 3)])
