@@ -137,6 +137,12 @@ CLASSES = {
         "LinearMCObjective": "weights",
         "ScalarizedPosteriorTransform": "weights offset",
     },
+    "botorch.acquisition.multi_step_lookahead": {
+        "qMultiStepLookahead": (
+            "model batch_sizes num_fantasies samplers valfunc_cls valfunc_argfacs objective "
+            "posterior_transform inner_mc_samples X_pending collapse_fantasy_base_samples"
+        ),
+    },
     "botorch.acquisition.preference": {
         "AnalyticExpectedUtilityOfBestOption": "pref_model outcome_model previous_winner",
     },

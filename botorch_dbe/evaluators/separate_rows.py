@@ -1,8 +1,8 @@
-"""Keeps the q-batches of a hypervolume knowledge gradient apart.
+"""Keeps the q-batches of a one-shot function apart.
 
-BoTorch 0.18 reshapes the fantasies' points from `b x (fantasies · points) x d` to
-`fantasies x b x points x d` without a transposition. So in a batch, a q-batch's value depends on
-the points of the others, and only a q-batch that comes alone gets its own value.
+BoTorch 0.18 reshapes the fantasies' points without the transposition that this needs: in the
+hypervolume knowledge gradient, and in a look-ahead step of several points. So in a batch, a
+q-batch's value depends on the points of the others, and only one that comes alone gets its own.
 """
 
 from functools import cache
@@ -15,32 +15,55 @@ from botorch_dbe.adapters import known
 from botorch_dbe.gp.recognition import known_kind
 from botorch_dbe.runtime.gpytorch_lock import modules_of
 
-KINDS = (known.qHypervolumeKnowledgeGradient, known.qMultiFidelityHypervolumeKnowledgeGradient)
+HYPERVOLUME_KINDS = (
+    known.qHypervolumeKnowledgeGradient,
+    known.qMultiFidelityHypervolumeKnowledgeGradient,
+)
+_KINDS = (*HYPERVOLUME_KINDS, known.qMultiStepLookahead)
 
 
 @cache
-def botorch_mixes() -> bool:
-    """Whether the installed BoTorch has this fault."""
+def _hypervolume_mixes() -> bool:
     rows = torch.arange(2.0, device="cpu")[:, None, None].expand(2, 3, 1)
     by_fantasy = known._split_hvkg_fantasy_points(rows, 2, 1)[1]
     return by_fantasy.flatten().tolist() != [0.0, 1.0, 0.0, 1.0]
 
 
+def _mixes(acqf: Any) -> bool:
+    """Whether `acqf` has this fault, with the installed BoTorch."""
+    if isinstance(acqf, HYPERVOLUME_KINDS):
+        return _hypervolume_mixes()
+    if not isinstance(acqf, known.qMultiStepLookahead) or max(acqf.batch_sizes, default=1) == 1:
+        return False
+    like = torch.zeros(1, 1, device="cpu") if acqf.X_pending is None else acqf.X_pending
+    rows = like.new_tensor([0.0, 1.0])[:, None, None]
+    trees = rows.expand(2, acqf.get_augmented_q_batch_size(1), like.shape[-1])
+    _, *later_steps = acqf.get_multi_step_tree_input_representation(trees)
+    return any((points != rows).any() for points in later_steps)
+
+
 def can_be_arranged(acqf: Any) -> bool:
     """Whether `acqf` mixes its q-batches in the way that `arranged` undoes."""
-    return isinstance(acqf, KINDS) and known_kind(acqf, KINDS) is not None and botorch_mixes()
+    return isinstance(acqf, _KINDS) and known_kind(acqf, _KINDS) is not None and _mixes(acqf)
 
 
 def needs_single_rows(acqf: Any) -> bool:
     """Whether `acqf` may mix them otherwise, as a subclass or as a wrapper."""
-    holds_one = any(isinstance(module, KINDS) for module in modules_of(acqf))
-    return holds_one and botorch_mixes() and not can_be_arranged(acqf)
+    return any(map(_mixes, modules_of(acqf))) and not can_be_arranged(acqf)
 
 
 def arranged(acqf: Any, X: Tensor) -> Tensor:
-    """`b x (q + fantasies · points) x d` points, in the order that gives each its own value."""
-    q = X.shape[1] - acqf.num_pseudo_points
+    """The candidates and fantasies' points of b q-batches, placed so that each gets its value."""
+    b, size, d = X.shape
+    q = size - acqf.get_augmented_q_batch_size(0)
     if q < 0:
         return X  # BoTorch raises its error.
-    by_fantasy = X[:, q:].unflatten(1, (acqf.num_fantasies, -1)).transpose(0, 1)
-    return torch.cat([X[:, :q], by_fantasy.reshape(X[:, q:].shape)], 1)
+    if isinstance(acqf, HYPERVOLUME_KINDS):
+        by_fantasy = X[:, q:].unflatten(1, (acqf.num_fantasies, -1)).transpose(0, 1)
+        return torch.cat([X[:, :q], by_fantasy.reshape(b, -1, d)], 1)
+    candidates, *later_steps = X.split(acqf.get_split_shapes(X)[2], 1)
+    parts = [candidates]
+    for points, batch_size in zip(later_steps, acqf.batch_sizes):
+        by_fantasy = points.unflatten(1, (-1, batch_size)).transpose(0, 1)
+        parts.append(by_fantasy.reshape(-1, b, d).transpose(0, 1))
+    return torch.cat(parts, 1)

@@ -9,6 +9,7 @@ from botorch.acquisition import (
     qKnowledgeGradient,
     qMultiFidelityKnowledgeGradient,
     qMultiStepLookahead,
+    qSimpleRegret,
 )
 from botorch.acquisition.cost_aware import InverseCostWeightedUtility
 from botorch.acquisition.multi_objective.hypervolume_knowledge_gradient import (
@@ -200,6 +201,42 @@ def test_a_multi_step_tree_gets_plain_raw_samples():
     q = acqf.get_augmented_q_batch_size(1)
     generator = initializers.gen_batch_initial_conditions
     assert torch.equal(starts_of(acqf, q, ic_generator=generator), starts_of(acqf, q))
+
+
+class OwnLookahead(qMultiStepLookahead):
+    def forward(self, X):
+        return super().forward(X) + 0.0
+
+
+@pytest.mark.parametrize("evaluator", ["auto", "autograd"])
+@pytest.mark.parametrize(
+    "kind, batch_sizes, pending",
+    [(qMultiStepLookahead, [2], None), (qMultiStepLookahead, [1, 3], 2), (OwnLookahead, [2], None)],
+)
+def test_each_multi_step_tree_has_the_value_that_it_has_alone(
+    kind, batch_sizes, pending, evaluator
+):
+    X, Y = data()
+    steps = len(batch_sizes) + 1
+    acqf = kind(
+        gp(X, Y),
+        batch_sizes,
+        samplers=[sampler(3 - i) for i in range(steps - 1)],
+        valfunc_cls=[qSimpleRegret] * steps,
+        inner_mc_samples=[8] * steps,
+        X_pending=pending and X[:pending] / 2,
+    )
+    trees, values = optimize(
+        acqf,
+        cube(3),
+        acqf.get_augmented_q_batch_size(1),
+        num_restarts=4,
+        options={"maxiter": 3, "evaluator": evaluator},
+        return_best_only=False,
+        return_full_tree=True,
+    )
+    close(values, torch.cat([acqf(tree[None]) for tree in trees]).detach())
+    assert not torch.allclose(values, acqf(trees)), "BoTorch no longer mixes these rows."
 
 
 @pytest.mark.parametrize(("column", "searches"), [(2, 1), (0, 3)])

@@ -16,7 +16,7 @@ from botorch_dbe.adapters.known import (
     match_batch_shape,
     qExpectedHypervolumeImprovement,
 )
-from botorch_dbe.evaluators.separate_rows import KINDS
+from botorch_dbe.evaluators.separate_rows import HYPERVOLUME_KINDS
 from botorch_dbe.gp.recognition import known_kind
 
 
@@ -47,7 +47,7 @@ def _pays(q: int, m: int) -> bool:
 
 def use_slices(original: Any, copied: Any) -> None:
     """Give `copied`, the lean copy of the module `original`, methods that go by slices."""
-    if known_kind(original, KINDS):
+    if known_kind(original, HYPERVOLUME_KINDS):
         plain = not original._log and not is_ensemble(original.model)
         if plain and _pays(original.num_pareto, len(original.ref_point)):
             vars(copied)["forward"] = partial(_knowledge_gradient, copied)
