@@ -75,19 +75,19 @@ def log_step(xp: Backend, x: Array, fat: bool) -> Smooth:
 
 
 def feasibility(
-    xp: Backend, constraints: Sequence[Array], steps: Sequence[float], fat: bool
+    xp: Backend, constraints: Sequence[Array], scales: Sequence[float], fat: bool
 ) -> tuple[Array, Callable[[Array], list[Array]]]:
     """The smoothed indicator that all constraints hold, and the pullback to the constraints.
 
-    With s = -1 / η, a constraint's entry of `steps`:
+    With s = -1 / η, a constraint's entry of `scales`:
         weight = Π step(s c)
         d weight / dc = s weight (log step)'(s c)
     """
-    terms = [log_step(xp, c * step, fat) for c, step in zip(constraints, steps)]
+    terms = [log_step(xp, c * scale, fat) for c, scale in zip(constraints, scales)]
     weight = xp.exp(sum(value for value, _ in terms)) if terms else 1.0
 
     def pullback(by: Array) -> list[Array]:
-        return [step * by * weight * derivative() for (_, derivative), step in zip(terms, steps)]
+        return [scale * by * weight * derivative() for (_, derivative), scale in zip(terms, scales)]
 
     return weight, pullback
 

@@ -140,29 +140,29 @@ def _signature(X: Tensor) -> tuple[Any, ...]:
 
 def _checked_evaluator(acqf: Any, X: Tensor) -> Evaluator:
     """The fastest evaluator that applies if it agrees with `acqf` at X, and otherwise autograd."""
-    real = Autograd(acqf, X.dtype, X.device, rows_apart=False)  # The view computes what it does.
+    autograd = Autograd(acqf, X.dtype, X.device, rows_apart=False)  # A view computes as acqf does.
     if working_dtype(list(acqf.modules()), X.dtype, X.device) != X.dtype:
-        return replace(real, reason="the points and the model differ in dtype")
+        return replace(autograd, reason="the points and the model differ in dtype")
     try:
         with torch.no_grad():
             true = acqf(X)
     except Exception:  # As with a batched model, or a `best_f` for each t-batch.
-        return replace(real, reason="the function takes only the whole batch, in its own shape")
+        return replace(autograd, reason="the function takes only the whole batch, in its own shape")
     if true.shape != X.shape[:1]:
-        return replace(real, reason="the function does not give one value per q-batch")
+        return replace(autograd, reason="the function does not give one value per q-batch")
     points, values = as_array(X), as_array(true)
-    fast: Any = choose(real, points, called=True, kept=True)
+    fast: Any = choose(autograd, points, called=True, one_call=False)
     if type(fast) is Autograd:
         return fast
     try:
-        mismatch = disagreement(fast, real, points, values, None, value_scale(acqf, values))
+        mismatch = disagreement(fast, autograd, points, values, None, value_scale(acqf, values))
     except Exception as error:
-        return replace(real, reason=describe_failure(fast.name, error))
+        return replace(autograd, reason=describe_failure(fast.name, error))
     if mismatch is None:
         return fast
     if mismatch.alarming:
         warn(f"In `accelerate`, {mismatch.reason}. Using the function itself.", SearchWarning)
-    return replace(real, reason=mismatch.reason)
+    return replace(autograd, reason=mismatch.reason)
 
 
 class _ClosedForm(torch.autograd.Function):

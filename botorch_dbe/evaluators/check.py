@@ -49,7 +49,7 @@ def value_scale(function: object, values: np.ndarray) -> float:
 
 def disagreement(
     fast: Lean | Fused,
-    real: Autograd,
+    autograd: Autograd,
     X: np.ndarray,
     true: np.ndarray,
     limit: int | None,
@@ -83,19 +83,19 @@ def disagreement(
         error = np.abs(found - true)
     size = np.abs(true)
     size = size + max(size[finite].min(), scale)
-    allowed = relative_tolerance(real.dtype) * size + 1e-30
+    allowed = relative_tolerance(autograd.dtype) * size + 1e-30
     if (finite & (error > allowed)).any():
-        allowed = np.maximum(allowed, 10 * _randomness(Chunked(real, limit), X, size) * size)
+        allowed = np.maximum(allowed, 10 * _randomness(Chunked(autograd, limit), X, size) * size)
     rows = np.flatnonzero(finite & (error > allowed))
     if not len(rows):
         return None
-    round_off = f"round-off in {real.dtype} shapes the function"
+    round_off = f"round-off in {autograd.dtype} shapes the function"
     moved = [Chunked(fast.with_round_off(by), limit).values(X[rows]) for by in _ROUND_OFF_SHIFTS]
     spread = np.fmax.reduce(np.abs(moved - found[rows]))
     wrong = rows[error[rows] > allowed[rows] + 10 * spread]
     if len(wrong):
         for i in wrong[:_REPEATS]:
-            if _sensitivity(real, X[i], true[i]) > error[i] / 10:
+            if _sensitivity(autograd, X[i], true[i]) > error[i] / 10:
                 return Mismatch(f"{round_off}: {describe(i)}", alarming=False)
         return Mismatch(describe(wrong[0]), alarming=bool(finite.all()))
     # Round-off explains every difference. It still matters if it is large at the best point.
@@ -106,21 +106,21 @@ def disagreement(
     return None
 
 
-def _sensitivity(real: Autograd, X: np.ndarray, true: float) -> float:
+def _sensitivity(autograd: Autograd, X: np.ndarray, true: float) -> float:
     """How far the function's value moves when a q-batch comes alone, or with other last digits.
 
     One singular covariance makes GPyTorch take another root for every q-batch of the call.
     """
     # Whole numbers may be task indices, and stay as they are.
-    last_digit = torch.finfo(real.dtype).eps * np.where(X.round() == X, 0.0, X)
-    values = Chunked(real, 1).values(X - np.arange(8)[:, None, None] * last_digit)
+    last_digit = torch.finfo(autograd.dtype).eps * np.where(X.round() == X, 0.0, X)
+    values = Chunked(autograd, 1).values(X - np.arange(8)[:, None, None] * last_digit)
     return float(np.fmax.reduce(np.abs(values - true)))
 
 
-def _randomness(real: Chunked, X: np.ndarray, size: np.ndarray) -> float:
+def _randomness(autograd: Chunked, X: np.ndarray, size: np.ndarray) -> float:
     """How far a function that draws random numbers differs from itself, relative to `size`."""
-    values = [real.values(X), real.values(X)]
+    values = [autograd.values(X), autograd.values(X)]
     if not np.array_equal(values[0], values[1], equal_nan=True):
-        values += [real.values(X) for _ in range(_REPEATS - 2)]
+        values += [autograd.values(X) for _ in range(_REPEATS - 2)]
     with np.errstate(invalid="ignore", divide="ignore"):
         return float(np.nan_to_num(np.ptp(values, 0) / size, posinf=0.0).max())

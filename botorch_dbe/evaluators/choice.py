@@ -23,25 +23,25 @@ Evaluator = Autograd | Lean | Fused
 
 
 def choose(
-    real: Autograd,
+    autograd: Autograd,
     X: np.ndarray,
     preference: str = "auto",
     called: bool = False,
-    kept: bool = False,
+    one_call: bool = True,
 ) -> Evaluator:
-    """An evaluator of `real.function` for points like the `b x q x d` in `X`.
+    """An evaluator of `autograd.function` for points like the `b x q x d` in `X`.
 
     Args:
-        real: The function itself, which is the last resort.
+        autograd: The function itself, which is the last resort.
         X: Points at which an evaluator may be tried.
         preference: The value of `options["evaluator"]`.
         called: Whether the function has just been called on such points.
-        kept: Whether the result outlives the current call of an entry point.
+        one_call: Whether the result is dropped when the current entry point returns.
     """
     if preference == "autograd":
-        return replace(real, reason="options['evaluator'] is 'autograd'")
+        return replace(autograd, reason="options['evaluator'] is 'autograd'")
     try:
-        return _attempt("fused", lambda: _fused(real, X, one_call=not kept))
+        return _attempt("fused", lambda: _fused(autograd, X, one_call))
     except Unsupported as refusal:
         reason = str(refusal)
     if preference == "fused":
@@ -49,10 +49,10 @@ def choose(
             f"`options['evaluator']` is 'fused', but {reason}. Pass 'auto' to use a slower one."
         )
     try:
-        return _attempt("lean", lambda: _lean(real, X, reason, called))
+        return _attempt("lean", lambda: _lean(autograd, X, reason, called))
     except Unsupported as refusal:
         distinct_reasons = dict.fromkeys([reason, str(refusal)])
-        return replace(real, reason="; ".join(distinct_reasons))
+        return replace(autograd, reason="; ".join(distinct_reasons))
 
 
 def _attempt(name: str, build: Callable[[], Evaluator]) -> Evaluator:
@@ -65,21 +65,28 @@ def _attempt(name: str, build: Callable[[], Evaluator]) -> Evaluator:
         raise Unsupported(describe_failure(name, error)) from None
 
 
-def _fused(real: Autograd, X: np.ndarray, one_call: bool) -> Fused:
-    fused = Fused(real.function, backend_for(real.device), X.shape[1], X.shape[2], one_call)
-    require_sound_roots(real.function)
-    if not isinstance(real.function, AnalyticAcquisitionFunction):
+def _fused(autograd: Autograd, X: np.ndarray, one_call: bool) -> Fused:
+    fused = Fused(autograd.function, backend_for(autograd.device), X.shape[1], X.shape[2], one_call)
+    require_sound_roots(autograd.function)
+    if not isinstance(autograd.function, AnalyticAcquisitionFunction):
         _probe(fused, X)  # The user's callables show their shapes only when called.
     return fused
 
 
-def _lean(real: Autograd, X: np.ndarray, reason: str, called: bool) -> Lean:
+def _lean(autograd: Autograd, X: np.ndarray, reason: str, called: bool) -> Lean:
     """The lean evaluator, tried once. `reason` says why the fused one does not apply."""
-    posteriors = read_posteriors(real.function, real.device)
-    require_sound_roots(real.function)
+    posteriors = read_posteriors(autograd.function, autograd.device)
+    require_sound_roots(autograd.function)
     if not called:  # What a function sets up in its first call, its copy must share.
-        _first_call(real, X)
-    lean = Lean(real.function, real.dtype, real.device, reason, real.rows_apart, real.function)
+        _first_call(autograd, X)
+    lean = Lean(
+        autograd.function,
+        autograd.dtype,
+        autograd.device,
+        reason,
+        autograd.rows_apart,
+        autograd.function,
+    )
     lean = lean.with_posteriors(posteriors)
     before = lean.prediction_caches()
     _probe(lean, X)
@@ -107,12 +114,12 @@ def require_sound_roots(acqf: Any) -> None:
             require_sound_roots(child)
 
 
-def _first_call(real: Autograd, X: np.ndarray) -> None:
+def _first_call(autograd: Autograd, X: np.ndarray) -> None:
     """GPyTorch's fantasies of a model with several outputs fail in a batch of one."""
     try:
-        _probe(real, X)
+        _probe(autograd, X)
     except RuntimeError:
-        real(X[[0, 0]], False)
+        autograd(X[[0, 0]], False)
 
 
 def _probe(evaluator: Evaluator, X: np.ndarray) -> None:

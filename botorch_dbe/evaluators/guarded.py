@@ -20,16 +20,16 @@ from botorch_dbe.gp.recognition import describe_failure
 class Guarded:
     """Once the function has answered where `fast` did not, `failure` says so, and it takes over."""
 
-    def __init__(self, fast: Fused | Lean, real: Autograd, limit: int | None) -> None:
+    def __init__(self, fast: Fused | Lean, autograd: Autograd, limit: int | None) -> None:
         self.fast = fast
-        self._real = real
+        self._autograd = autograd
         self._limit = limit
-        self._slow = Chunked(real, limit)
+        self._slow = Chunked(autograd, limit)
         self.failure: str | None = None
         self._scale: float | None = None  # Known once `fast` has answered.
 
     def chunk_size(self, limit: int | None) -> int:
-        return (self._real if self.failure else self.fast).chunk_size(limit)
+        return (self._autograd if self.failure else self.fast).chunk_size(limit)
 
     def __call__(self, X: np.ndarray, gradient: bool) -> tuple[np.ndarray, Any]:
         if self.failure is not None:
@@ -51,7 +51,7 @@ class Guarded:
             self.failure = f"the {self.fast.name} evaluator is not finite where the function is"
             return self._slow(X, gradient)
         if self._scale is None:
-            self._scale = value_scale(self._real.function, values)
+            self._scale = value_scale(self._autograd.function, values)
         return values, gradients
 
     def _fails_alike(self, X: np.ndarray, values: np.ndarray, gradients: Any) -> bool:
@@ -72,6 +72,6 @@ class Guarded:
         if self.failure is not None and self._scale is None:
             return None
         try:
-            return disagreement(self.fast, self._real, X, true, self._limit, self._scale or 0.0)
+            return disagreement(self.fast, self._autograd, X, true, self._limit, self._scale or 0.0)
         except Exception as error:
             return Mismatch(describe_failure(self.fast.name, error), alarming=False)

@@ -62,7 +62,8 @@ def with_our_stages(original: Generator) -> Generator:
                 while True:  # A second time, by autograd, if a fast evaluator proves wrong.
                     X = find_starts(call, evaluation, NEVER, retry=False).X
                     with muted():
-                        if evaluation.confirm(X[:2], Chunked(evaluation.real, None).values(X[:2])):
+                        true = Chunked(evaluation.autograd, None).values(X[:2])
+                        if evaluation.confirm(X[:2], true):
                             return call.domain.tensor(X)
 
         return with_gradients(run)

@@ -57,8 +57,9 @@ def optimize_batched_model(
     began = perf_counter()
     evaluation = Evaluation(acqf, call.domain, call.options, call.randomness)
     starts = find_starts(call, evaluation, deadline, retry=False)
-    whole_batch = _WholeBatch(evaluation.real, shape)
-    lean = None if call.options.evaluator == "autograd" else _lean(evaluation.real, shape, starts.X)
+    whole_batch = _WholeBatch(evaluation.autograd, shape)
+    wants_autograd = call.options.evaluator == "autograd"
+    lean = None if wants_autograd else _lean(evaluation.autograd, shape, starts.X)
 
     def search_on(batch: _WholeBatch) -> SearchResult:
         with muted():
@@ -92,16 +93,19 @@ def optimize_batched_model(
     return X, values.masked_fill(~usable, -torch.inf)
 
 
-def _lean(real: Autograd, shape: torch.Size, X: np.ndarray) -> "_WholeBatch | None":
+def _lean(autograd: Autograd, shape: torch.Size, X: np.ndarray) -> "_WholeBatch | None":
     """The function on lean models, if they serve it and it gives the true values at `X`."""
     try:
-        with muted(), lock_for(real.function):
-            posteriors = read_posteriors(real.function, real.device)
-            require_sound_roots(real.function)
-            lean = Lean(real.function, real.dtype, real.device, original=real.function)
+        with muted(), lock_for(autograd.function):
+            posteriors = read_posteriors(autograd.function, autograd.device)
+            require_sound_roots(autograd.function)
+            lean = Lean(
+                autograd.function, autograd.dtype, autograd.device, original=autograd.function
+            )
             lean = lean.with_posteriors(posteriors)
             batch = _WholeBatch(lean, shape)
-            return batch if batch.agrees_with(_WholeBatch(real, shape), X) and lean.served else None
+            agrees = batch.agrees_with(_WholeBatch(autograd, shape), X)
+            return batch if agrees and lean.served else None
     except Exception:  # If the fault is the caller's, their own function raises it again.
         return None
 
@@ -112,10 +116,10 @@ class _WholeBatch:
     A q-batch with several values counts by their sum.
     """
 
-    def __init__(self, real: Autograd, shape: torch.Size) -> None:
-        self._acqf = real.function
+    def __init__(self, autograd: Autograd, shape: torch.Size) -> None:
+        self._acqf = autograd.function
         self._batch = tuple(shape[:-2]) or (1,)
-        self._autograd = Autograd(self._sums, real.dtype, real.device)
+        self._autograd = Autograd(self._sums, autograd.dtype, autograd.device)
 
     def evaluate(self, X: np.ndarray, gradient: bool) -> tuple[np.ndarray, Any]:
         with lock_for(self._acqf):

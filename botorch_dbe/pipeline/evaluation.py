@@ -45,7 +45,7 @@ class Evaluation:
     Attributes:
         acqf: The caller's acquisition function.
         dtype: The dtype in which it computes.
-        real: Evaluates `acqf` itself, with gradients by autograd.
+        autograd: Evaluates `acqf` itself, with gradients by autograd.
         chosen: The evaluator for the search, or None until one has been asked for.
         units: Runs the solvers, and keeps track of how much the function varies.
     """
@@ -54,7 +54,7 @@ class Evaluation:
         self.acqf, self._options, self._randomness = acqf, options, randomness
         self._modules = modules_of(acqf)
         self.dtype = working_dtype(self._modules, domain.dtype, domain.device)
-        self.real = Autograd(acqf, self.dtype, domain.device)
+        self.autograd = Autograd(acqf, self.dtype, domain.device)
         self.chosen: Evaluator | None = None
         self.units = AnyUnits()
         self._guarded: Guarded | None = None
@@ -69,11 +69,11 @@ class Evaluation:
             samplers = (m.sampler for m in mixins if hasattr(m, "sampler"))
             if self._randomness.seed is not None and any(one is None for one in samplers):
                 with self._randomness.lent():
-                    Chunked(self.real, None).values(X[:1])
+                    Chunked(self.autograd, None).values(X[:1])
             with lock_for(self.acqf):
-                self.chosen = choose(self.real, X, self._options.evaluator)
+                self.chosen = choose(self.autograd, X, self._options.evaluator)
             if isinstance(self.chosen, Fused | Lean):
-                self._guarded = Guarded(self.chosen, self.real, self._options.batch_limit)
+                self._guarded = Guarded(self.chosen, self.autograd, self._options.batch_limit)
         return self._guarded or self.chosen
 
     def confirm(self, X: np.ndarray, true: np.ndarray) -> bool:
@@ -89,7 +89,7 @@ class Evaluation:
             )
         reason = self._guarded.failure or (mismatch and mismatch.reason)
         if reason:
-            self.chosen = replace(self.real, reason=reason)
+            self.chosen = replace(self.autograd, reason=reason)
             self._guarded = None
         return mismatch is None
 
@@ -105,7 +105,7 @@ class Evaluation:
     def lengthscales(self, X: np.ndarray) -> np.ndarray | None:
         """For each feature the shortest among the outputs, in the caller's units, near `X`."""
         try:
-            xp = backend_for(self.real.device)
+            xp = backend_for(self.autograd.device)
             points = xp.from_numpy(X.reshape(-1, 1, X.shape[-1]))
             return 1.0 / _inverse_lengthscale(self.acqf, xp, points).clip(1e-300)
         except (Unsupported, FeatureCountError) as reason:

@@ -140,6 +140,6 @@ def _starts(call: Arguments, evaluation: Evaluation, raw: np.ndarray) -> np.ndar
 
 
 def _by_fantasy(evaluation: Evaluation, function: _FantasyValues, X: np.ndarray) -> Tensor:
-    points = torch.from_numpy(X).to(evaluation.real.device, evaluation.dtype)
+    points = torch.from_numpy(X).to(evaluation.autograd.device, evaluation.dtype)
     with lock_for(evaluation.acqf), torch.no_grad():
         return torch.cat([function.by_fantasy(chunk) for chunk in points.split(_CHUNK)], dim=1)

@@ -12,7 +12,7 @@ from botorch_dbe.acquisition.hypervolume.volumes import (
     Improvement,
     LogImprovement,
 )
-from botorch_dbe.acquisition.monte_carlo.objectives import read_steps
+from botorch_dbe.acquisition.monte_carlo.objectives import constraint_scales
 from botorch_dbe.acquisition.monte_carlo.sample_average import Utility, sample_average
 from botorch_dbe.acquisition.monte_carlo.sampling import Sampling, read_sampling
 from botorch_dbe.gp.backend import Array
@@ -70,25 +70,25 @@ def _read_utility(acqf: Any, sampling: Sampling, previous: float) -> tuple[Utili
     lower, upper, sides = _read_cells(acqf, sampling.surrogate)
     m, cells, _ = lower.shape
     fat = acqf.fat
-    steps = read_steps(getattr(acqf, "eta", 0), fat, acqf.constraints)
+    scales = constraint_scales(getattr(acqf, "eta", 0), fat, acqf.constraints)
     tau, tau_max = 1.0, 0.0
     if acqf._log:
         tau = scalar(acqf.tau_relu, "tau_relu")
         tau_max = scalar(acqf.tau_max, "tau_max")
-    if xp.loops and (not acqf._log or (fat and m + len(steps) <= safe_math.MOST_FACTORS)):
+    if xp.loops and (not acqf._log or (fat and m + len(scales) <= safe_math.MOST_FACTORS)):
         zeros = xp.zeros(sampling.count)  # Broadcasting gives each sample its own cells.
         lower = lower + zeros
         sides = xp.at_least(xp.at_most(sides / tau, 1e100), zeros)
-        return CompiledHypervolume(xp, lower, sides, steps, fat, previous, tau, tau_max), 1
+        return CompiledHypervolume(xp, lower, sides, scales, fat, previous, tau, tau_max), 1
     if not acqf._log:
-        return Improvement(xp, lower, upper, steps, fat, previous), cells
+        return Improvement(xp, lower, upper, scales, fat, previous), cells
     in_use = (sides > 0).all(0)
     utility = LogImprovement(
         xp=xp,
         lower=lower / tau,
         log_sides=xp.log(xp.where(in_use, sides / tau, 1.0)),
         log_unit=xp.where(in_use, xp.full_like(sides[0], m * math.log(tau)), -math.inf),
-        steps=steps,
+        scales=scales,
         tau_relu=tau,
         tau_max=tau_max,
         fat=fat,

@@ -36,7 +36,7 @@ class LogImprovement:
         lower: `m x C x S` lower ends of the cells.
         log_sides: `m x C x S` log side lengths; 0 in the empty cells that pad a sample's list.
         log_unit: `C x S`: the logarithm of the unit of volume, or -inf in those empty cells.
-        steps: -1 / η for each outcome constraint.
+        scales: -1 / η for each outcome constraint.
         tau_relu: The temperature of the smooth ramp.
         tau_max: The temperature of the smooth minimum.
         fat: Whether the smooth functions have fat tails.
@@ -47,7 +47,7 @@ class LogImprovement:
     lower: Array
     log_sides: Array
     log_unit: Array
-    steps: list[float]
+    scales: list[float]
     tau_relu: float
     tau_max: float
     fat: bool
@@ -63,7 +63,7 @@ class LogImprovement:
         ]
         gains, gain_derivatives = zip(*ramps)  # Logarithms, b x q x C x S for each objective.
         feasible = [
-            safe_math.log_step(xp, c * by, self.fat) for c, by in zip(results[m:], self.steps)
+            safe_math.log_step(xp, c * by, self.fat) for c, by in zip(results[m:], self.scales)
         ]
         log_feasible = sum(value for value, _ in feasible) if feasible else None
         singles = [self._log_volume(gains, log_feasible, [i]) for i in range(q)]
@@ -99,8 +99,8 @@ class LogImprovement:
                 for by_gain, derivative in zip(by_gains, gain_derivatives)
             ]
             by_constraints = [
-                step * by_total * by_feasible * derivative()
-                for (_, derivative), step in zip(feasible, self.steps)
+                scale * by_total * by_feasible * derivative()
+                for (_, derivative), scale in zip(feasible, self.scales)
             ]
             return by_objectives + by_constraints
 
@@ -145,7 +145,7 @@ class Improvement:
         xp: The array backend.
         lower: `m x C x S` lower ends of the C cells, or `m x C x 1` if the samples share them.
         upper: Their upper ends, in the same shape.
-        steps: -1 / η for each outcome constraint.
+        scales: -1 / η for each outcome constraint.
         fat: Whether the constraints' smooth steps have fat tails.
         previous: The improvement that cached pending points have already made.
     """
@@ -153,7 +153,7 @@ class Improvement:
     xp: Backend
     lower: Array
     upper: Array
-    steps: list[float]
+    scales: list[float]
     fat: bool
     previous: float = 0.0
 
@@ -161,7 +161,7 @@ class Improvement:
         xp = self.xp
         m = len(self.lower)
         _, q, S = results[0].shape
-        weight, to_constraints = safe_math.feasibility(xp, results[m:], self.steps, self.fat)
+        weight, to_constraints = safe_math.feasibility(xp, results[m:], self.scales, self.fat)
         total = 0.0
         # The derivatives by each objective, and last by the feasibility weight.
         by_results = [xp.zeros_like(results[0]) for _ in range(m + 1)]
@@ -171,7 +171,7 @@ class Improvement:
                 xp.at_least(xp.minimum(y[:, None], high) - low, 0.0)
                 for y, low, high in zip(least, self.lower, self.upper)
             ]
-            weights = [weight[:, i] for i in subset] if self.steps else []
+            weights = [weight[:, i] for i in subset] if self.scales else []
             sign = (1.0 if len(subset) % 2 else -1.0) / S
             volume = reduce(mul, sides).sum(1)
             share = reduce(mul, weights, sign)
@@ -188,7 +188,7 @@ class Improvement:
                     is_least = results[j][:, i] == y
                     by_results[j][:, i] += by * is_least
                     by = by * ~is_least
-            if not self.steps:
+            if not self.scales:
                 continue
             # d total / d weight = sign volume Π other weights.
             for place, i in enumerate(subset):
@@ -209,7 +209,7 @@ class CompiledHypervolume:
         xp: A backend with compiled loops.
         lower: `m x C x S` lower ends of the C cells.
         sides: `m x C x S` side lengths, in units of `tau_relu`.
-        steps: -1 / η for each outcome constraint.
+        scales: -1 / η for each outcome constraint.
         fat: Whether the constraints' smooth steps have fat tails.
         previous: The improvement that cached pending points have already made.
         tau_relu: The temperature of the smooth ramp.
@@ -219,7 +219,7 @@ class CompiledHypervolume:
     xp: Backend
     lower: Array
     sides: Array
-    steps: Sequence[float]
+    scales: Sequence[float]
     fat: bool
     previous: float
     tau_relu: float = 1.0
@@ -228,7 +228,7 @@ class CompiledHypervolume:
     def __call__(self, results: Sequence[Array]) -> UtilityResult:
         m, _, S = self.lower.shape
         tau = self.tau_relu
-        weight, to_constraints = feasibility_weight(self.xp, results[m:], self.steps, self.fat)
+        weight, to_constraints = feasibility_weight(self.xp, results[m:], self.scales, self.fat)
         y = packed(np.stack(results[:m], 1))  # b x m x q x S
         cells = self.lower, self.sides
         sums, by_y, by_log_weight = run_loop(
@@ -240,7 +240,7 @@ class CompiledHypervolume:
             # d values / d sums = τᵐ / S, and d log values = d values / values.
             divisor = values if self.tau_max else np.ones(1)
             by_sums = (tau**m / S / divisor)[:, None, None]
-            by_constraints = to_constraints(by_log_weight * by_sums) if self.steps else []
+            by_constraints = to_constraints(by_log_weight * by_sums) if self.scales else []
             by_objectives = [by_y[:, j] * (by_sums / tau) for j in range(m)]
             return by_objectives + by_constraints
 

@@ -64,28 +64,28 @@ def _by_moments(by_factors: Array, by_covariance: Array) -> Moments:
 
 
 def feasibility_weight(
-    xp: Backend, constraints: Sequence[Array], steps: Sequence[float], fat: bool
+    xp: Backend, constraints: Sequence[Array], scales: Sequence[float], fat: bool
 ) -> tuple[Array | None, Callable[[Array], list[Array]]]:
     """`b x q x S` weights, or None without constraints, and the pullback from their logarithm.
 
-    With s = -1 / η, a constraint's entry of `steps`:
+    With s = -1 / η, a constraint's entry of `scales`:
         log weight = Σ log step(s c)
         d log weight / dc = s (log step)'(s c)
     """
-    if not steps:
+    if not scales:
         return None, lambda by: []
     if not fat:
-        terms = [safe_math.log_step(xp, c * step, fat) for c, step in zip(constraints, steps)]
+        terms = [safe_math.log_step(xp, c * scale, fat) for c, scale in zip(constraints, scales)]
         weight = packed(np.exp(sum(value for value, _ in terms)))
 
         def pullback(by: Array) -> list[Array]:
-            return [step * by * derivative() for (_, derivative), step in zip(terms, steps)]
+            return [scale * by * derivative() for (_, derivative), scale in zip(terms, scales)]
 
         return weight, pullback
     weight = np.ones(constraints[0].shape)
     derivatives = [np.empty(c.shape) for c in constraints]
-    for constraint, step, derivative in zip(constraints, steps, derivatives):
-        xp.loops.step(packed(constraint), step, weight, derivative)
+    for constraint, scale, derivative in zip(constraints, scales, derivatives):
+        xp.loops.step(packed(constraint), scale, weight, derivative)
     return weight, lambda by: [by * derivative for derivative in derivatives]
 
 
@@ -110,7 +110,7 @@ class CompiledImprovement:
     Attributes:
         xp: A backend with compiled loops.
         best: `S` values to improve on, one for each sample.
-        steps: -1 / η for each outcome constraint.
+        scales: -1 / η for each outcome constraint.
         fat: Whether the constraints' smooth steps have fat tails.
         tau_relu: The temperature of the smooth ramp.
         tau_max: The temperature of the smooth maximum over q. 0 selects the plain improvement,
@@ -119,13 +119,13 @@ class CompiledImprovement:
 
     xp: Backend
     best: Array
-    steps: Sequence[float]
+    scales: Sequence[float]
     fat: bool
     tau_relu: float = 1.0
     tau_max: float = 0.0
 
     def __call__(self, results: Sequence[Array]) -> UtilityResult:
-        weight, to_constraints = feasibility_weight(self.xp, results[1:], self.steps, self.fat)
+        weight, to_constraints = feasibility_weight(self.xp, results[1:], self.scales, self.fat)
         loop = self.xp.loops.improvement
         taus = (self.tau_relu, self.tau_max)
         values, by_y, by_log_weight = run_loop(loop, packed(results[0]), [self.best], weight, taus)

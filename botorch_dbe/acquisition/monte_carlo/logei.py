@@ -9,7 +9,7 @@ from typing import Any
 from botorch_dbe.acquisition import safe_math
 from botorch_dbe.acquisition.base import MomentFunction, scalar
 from botorch_dbe.acquisition.monte_carlo.compiled_improvement import CompiledImprovement
-from botorch_dbe.acquisition.monte_carlo.objectives import read_steps
+from botorch_dbe.acquisition.monte_carlo.objectives import constraint_scales
 from botorch_dbe.acquisition.monte_carlo.sample_average import Utility, sample_average
 from botorch_dbe.acquisition.monte_carlo.single_objective import (
     check_reduction,
@@ -37,7 +37,7 @@ def _log_improvement(acqf: Any, xp: Backend, best: Array | None) -> Utility:
     tau_max = scalar(acqf._q_reduction.keywords["tau"], "tau_max")
     tau = 1.0 if best is None else scalar(acqf.tau_relu, "tau_relu")
     ramps = 0 if best is None else 1
-    scales = [1.0 / tau] * ramps + read_steps(acqf._eta, fat, acqf._constraints)
+    scales = [1.0 / tau] * ramps + constraint_scales(acqf._eta, fat, acqf._constraints)
     if xp.loops and ramps and fat and fat_max and len(scales) <= safe_math.MOST_FACTORS:
         return CompiledImprovement(xp, best, scales[1:], fat, tau, tau_max)
 

@@ -200,7 +200,7 @@ def _as_combinations(objective: Any, m: int) -> list[Combination] | None:
     return None
 
 
-def read_steps(eta: Any, fat: Any, constraints: Any) -> list[float]:
+def constraint_scales(eta: Any, fat: Any, constraints: Any) -> list[float]:
     """-1 / η for each constraint. BoTorch rounds a plain number to the default dtype."""
     if not isinstance(fat, bool):
         raise Unsupported("`fat` differs between constraints")

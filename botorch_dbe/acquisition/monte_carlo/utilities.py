@@ -8,7 +8,7 @@ import torch
 from botorch_dbe.acquisition import safe_math
 from botorch_dbe.acquisition.base import MomentFunction, scalar
 from botorch_dbe.acquisition.monte_carlo.compiled_improvement import CompiledImprovement
-from botorch_dbe.acquisition.monte_carlo.objectives import read_steps
+from botorch_dbe.acquisition.monte_carlo.objectives import constraint_scales
 from botorch_dbe.acquisition.monte_carlo.sample_average import sample_average
 from botorch_dbe.acquisition.monte_carlo.sampling import Sampling
 from botorch_dbe.acquisition.monte_carlo.single_objective import (
@@ -35,21 +35,21 @@ def _mean_of_maximum(
     check_reduction(acqf._q_reduction, [torch.amax], {"dim"})
     xp = sampling.surrogate.xp
     fat = acqf._fat
-    steps = read_steps(acqf._eta, fat, acqf._constraints)
+    scales = constraint_scales(acqf._eta, fat, acqf._constraints)
     if xp.loops and best is not None:
-        loop = CompiledImprovement(xp, best, steps, fat)
+        loop = CompiledImprovement(xp, best, scales, fat)
         return sample_average(sampling, acqf.objective, acqf._constraints, loop)
 
     def utility(results: Sequence[Array]) -> tuple[Array, Callable[[], list[Array]]]:
         value, to_objective = pointwise(results[0])
-        if steps:
-            weight, to_constraints = safe_math.feasibility(xp, results[1:], steps, fat)
-        top, max_derivative = _maximum(xp, value * weight if steps else value)
+        if scales:
+            weight, to_constraints = safe_math.feasibility(xp, results[1:], scales, fat)
+        top, max_derivative = _maximum(xp, value * weight if scales else value)
 
         def pullback() -> list[Array]:
             # Back through the mean and the maximum, then the product rule for value * weight.
             by = max_derivative() / top.shape[-1]
-            if not steps:
+            if not scales:
                 return [to_objective(by)]
             return [to_objective(by * weight), *to_constraints(by * value)]
 

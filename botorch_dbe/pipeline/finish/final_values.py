@@ -142,5 +142,7 @@ def _to_candidates(
         unknown = np.isnan(values) | (seen != X).any((1, 2))
     if unknown.any():
         with muted() if quiet else nullcontext():
-            values[unknown] = Chunked(evaluation.real, call.options.batch_limit).values(X[unknown])
+            values[unknown] = Chunked(evaluation.autograd, call.options.batch_limit).values(
+                X[unknown]
+            )
     return Candidates(X, values, ends.levels, ends.added, feasible)

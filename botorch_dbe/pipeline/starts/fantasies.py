@@ -155,7 +155,7 @@ def _by_table(
             pool = np.concatenate([own[first : first + b], shared[None].repeat(b, 0)], 1)
             points = torch.from_numpy(np.concatenate([part[:, :q], pool], 1))
             with lock_for(acqf), torch.no_grad():
-                table = chosen.function.table(points.to(inner.real.device, inner.dtype))
+                table = chosen.function.table(points.to(inner.autograd.device, inner.dtype))
             best = np.nan_to_num(as_array(table), nan=-np.inf).argmax(0).T  # b x num_fantasies
             part[:, q:] = np.take_along_axis(pool, best[..., None], 1)
     return X
