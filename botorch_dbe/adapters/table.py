@@ -117,13 +117,6 @@ CLASSES = {
             "marginalize_dim"
         ),
     },
-    "botorch.acquisition.multi_objective.multi_output_risk_measures": {
-        "IndependentCVaR": "alpha n_w preprocessing_function",
-        "IndependentVaR": "alpha n_w preprocessing_function",
-        "MARS": "alpha n_w chebyshev_weights baseline_Y ref_point preprocessing_function",
-        "MultiOutputExpectation": "n_w preprocessing_function",
-        "MultiOutputWorstCase": "n_w preprocessing_function",
-    },
     "botorch.acquisition.multi_objective.objective": {
         "IdentityMCMultiOutputObjective": "outcomes num_outcomes",
         "WeightedMCMultiOutputObjective": "weights outcomes num_outcomes",
@@ -145,12 +138,6 @@ CLASSES = {
     },
     "botorch.acquisition.preference": {
         "AnalyticExpectedUtilityOfBestOption": "pref_model outcome_model previous_winner",
-    },
-    "botorch.acquisition.risk_measures": {
-        "CVaR": "alpha n_w preprocessing_function",
-        "Expectation": "n_w preprocessing_function",
-        "VaR": "alpha n_w preprocessing_function",
-        "WorstCase": "n_w preprocessing_function",
     },
     "botorch.acquisition.thompson_sampling": {
         "PathwiseThompsonSampling": "model objective posterior_transform",
@@ -457,7 +444,7 @@ ATTRIBUTES = (
     "_jitter _kernel_inv_length_sq _last_test_train_covar _log _lower_triangle_corr _m "
     "_neg_pareto_Y _neg_ref_point _neg_Y _normalize _num_outputs _original_train_inputs "
     "_output_tasks _outputs _outputscale_prior_concentration _outputscale_prior_rate "
-    "_partition_space _path _prev_nehvi _prior_mode _pyro_model_class _q _q_reduction "
+    "_partition_space _path _prev_nehvi _prior_mode _pyro_model_class _q_reduction "
     "_sample_reduction _selector _set_cell_bounds _set_sampler _split_inputs _state "
     "_supports_cache_root _task_feature _task_mapper _transform _U _U2 _update _use_mean "
     "_variational_distribution _weight_variance_sq _X_baseline _Z _Z2"

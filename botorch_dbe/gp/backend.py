@@ -71,10 +71,6 @@ class NumpyBackend:
             return rows @ matrix
         return (torch.from_numpy(rows) @ torch.from_numpy(matrix)).numpy()
 
-    def sorted_along_rows(self, array: Array) -> Array:
-        """In ascending order along the last axis but one, with NaN at the end."""
-        return np.sort(array, -2)
-
     def positive_power(self, base: Array, exponent: float) -> Array:
         """For a positive base. torch's exp and log are vectorized on more processors than pow."""
         if base.size < 2000:
@@ -169,9 +165,6 @@ class TorchBackend:
 
     def product(self, rows: Array, matrix: Array) -> Array:
         return rows @ matrix
-
-    def sorted_along_rows(self, array: Array) -> Array:
-        return array.sort(-2).values
 
     def positive_power(self, base: Array, exponent: float) -> Array:
         return base**exponent

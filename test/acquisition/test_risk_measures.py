@@ -35,9 +35,6 @@ from helpers import (
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from botorch_dbe.acquisition.monte_carlo.risk_measures import read_risk_measure
-from botorch_dbe.gp.backend import NUMPY
-
 N_W = 4
 SEEDS = st.integers(0, 10**6)
 
@@ -145,25 +142,6 @@ def test_hypervolume_of_risk_measures(seed, name, measure):
         model, [-3.0, -3.0], X, sampler(4), measure(), X_pending=torch.rand(1, 3, dtype=F64)
     )
     assert_matches_autograd(acqf, torch.rand(3, 2, 3, dtype=F64), tolerance=1e-5)
-
-
-@given(SEEDS, st.integers(1, 12), st.floats(0.01, 1.0), st.sampled_from([torch.float32, F64]))
-def test_the_ranks_are_botorchs_for_any_level(seed, n_w, alpha, dtype):
-    samples = torch.randn(5, 2, 3 * n_w, 1, generator=torch.Generator().manual_seed(seed)).to(dtype)
-    for kind in (single.CVaR, single.VaR, multi.IndependentCVaR, multi.IndependentVaR):
-        measure = kind(alpha, n_w)
-        ours = read_risk_measure(measure, NUMPY, dtype, n_w)
-        values, _ = ours(samples[..., 0].permute(1, 2, 0).numpy())
-        close(measure(samples).reshape(5, 2, 3), values.transpose(2, 0, 1))
-
-
-@pytest.mark.parametrize("measure", MEASURES)
-def test_equal_samples_share_the_gradient_and_nan_survives(measure):
-    ours = read_risk_measure(measure(), NUMPY, F64, N_W)
-    values, pullback = ours(np.array([2.0] * N_W + [0.0, np.nan, 1.0, 3.0]).reshape(2, N_W, 1))
-    np.testing.assert_array_equal(values.ravel(), [2.0, np.nan])
-    with np.errstate(all="ignore"):
-        np.testing.assert_allclose(pullback(np.ones((2, 1, 1)))[0], 1 / N_W)
 
 
 def test_a_perturbation_that_lands_on_a_bound():

@@ -75,7 +75,13 @@ def test_functions_and_classes_gain_arguments_and_methods():
 
 
 def test_names_are_renamed_or_gone():
-    private = "_X_baseline", "_neg_pareto_Y", "CLAMP_LB", "_SingleTaskVariationalGP", "CVaR"
+    private = (
+        "_X_baseline",
+        "_neg_pareto_Y",
+        "CLAMP_LB",
+        "_SingleTaskVariationalGP",
+        "qLowerConfidenceBound",
+    )
     swapped = "_partition_space", "optimize_acqf_cyclic"
     results = outcomes(
         {

@@ -1,8 +1,7 @@
 """From samples of the outputs to samples of objectives and constraints.
 
-Weighted sums of the outputs, and risk measures, are computed here. Other callables of the user's
-run through autograd, for their part alone, on a tensor with the shape and dtype that BoTorch would
-pass.
+Weighted sums of the outputs are computed here. Other callables, such as risk measures, run through
+autograd, for their part alone, on a tensor with the shape and dtype that BoTorch would pass.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -13,7 +12,6 @@ import torch
 from torch import Tensor
 
 from botorch_dbe.acquisition.monte_carlo.affine import Combination, read_affine
-from botorch_dbe.acquisition.monte_carlo.risk_measures import RiskMeasure, read_risk_measure
 from botorch_dbe.adapters.known import (
     IdentityMCMultiOutputObjective,
     IdentityMCObjective,
@@ -45,8 +43,6 @@ class Outcomes:
         combinations: The first results, which are affine in the outputs.
         objective: The user's objective, or None if there is none or `combinations` hold it.
         constraints: The user's outcome constraints, unless `combinations` hold them.
-        risk_measure: What then reduces each result over the copies of a point, if anything. The
-            fields above describe its preprocessing.
     """
 
     xp: Backend
@@ -54,24 +50,13 @@ class Outcomes:
     combinations: list[Combination]
     objective: Any
     constraints: Sequence[Callable[[Tensor], Tensor]]
-    risk_measure: RiskMeasure | None = None
 
     @property
     def is_first_output(self) -> bool:
         """Whether the only result is the first output, unchanged."""
-        further = self.constraints or self.risk_measure
-        return self.combinations == [Combination([(0, 1.0)])] and not further
+        return self.combinations == [Combination([(0, 1.0)])] and not self.constraints
 
     def __call__(self, samples: Sequence[Array], X: Array) -> tuple[list[Array], OutcomePullback]:
-        results, to_samples = self._before_risk(samples, X)
-        if self.risk_measure is None:
-            return results, to_samples
-        risks, to_results = zip(*map(self.risk_measure, results))
-        return list(risks), lambda by: to_samples([back(one) for back, one in zip(to_results, by)])
-
-    def _before_risk(
-        self, samples: Sequence[Array], X: Array
-    ) -> tuple[list[Array], OutcomePullback]:
         if len(samples) == 1 and self.is_first_output:
             return list(samples), lambda by: (list(by), None)
         linear = [
@@ -106,9 +91,8 @@ class Outcomes:
         xp = self.xp
         if self.objective is None and not self.constraints:
             return [], lambda by: ([None] * len(samples), None)
-        b, q, S = samples[0].shape
-        if self.risk_measure is None:  # The callables themselves reduce any copies of a point.
-            q = X.shape[1]
+        b, _, S = samples[0].shape
+        q = X.shape[1]  # The callables reduce any copies of a point.
         stacked = xp.stack([xp.permuted(one, (2, 0, 1)) for one in samples], -1)  # S x b x q x m
         gradient = torch.is_grad_enabled()
         leaves = [xp.to_torch(one).detach().requires_grad_(gradient) for one in (stacked, X)]
@@ -150,28 +134,12 @@ def read_outcomes(
     objective: Any, constraints: Any, surrogate: Surrogate, S: int, q: int, m: int
 ) -> Outcomes:
     """For S samples of q points, all copies counted, and m outputs. `objective` may be None."""
-    if surrogate.copies == 1:
-        return _read_pointwise(objective, objective, constraints, surrogate, (S, q, m))
-    if constraints:
-        raise Unsupported("there are outcome constraints on the several copies of each point")
-    risk = read_risk_measure(objective, surrogate.xp, surrogate.dtype, surrogate.copies)
-    if risk is None:
+    if surrogate.copies > 1:
+        if constraints:
+            raise Unsupported("there are outcome constraints on the several copies of each point")
         return Outcomes(surrogate.xp, surrogate.dtype, [], objective, [])
-
-    def preprocess(Y: Tensor, X: Tensor) -> Tensor:
-        return risk.preprocessing(Y)
-
-    outcomes = _read_pointwise(risk.preprocessing, preprocess, None, surrogate, (S, q, m))
-    return replace(outcomes, risk_measure=risk)
-
-
-def _read_pointwise(
-    objective: Any, call: Any, constraints: Any, surrogate: Surrogate, shape: tuple[int, int, int]
-) -> Outcomes:
-    """For callables with a result for each sampled point. `call(Y, X=X)` runs `objective`."""
-    S, q, m = shape
     known = [] if objective is None else _as_combinations(objective, m)
-    called = call if known is None else None
+    called = objective if known is None else None
     outcomes = Outcomes(surrogate.xp, surrogate.dtype, known or [], called, constraints or [])
     # A callable's numbers may change unseen, as in a closure: they hold only for a single call.
     readable = surrogate.one_call and (called is not None or constraints)
