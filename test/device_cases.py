@@ -11,6 +11,7 @@ import sys
 import traceback
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 
@@ -188,7 +189,7 @@ def from_starts(acqf, bounds):
 def with_added_starts(acqf, bounds):
     """The ends of the added restarts themselves, whether they win or not."""
     with record() as reports:
-        optimized(acqf, bounds, q=2)
+        optimized(acqf, bounds, q=2, options={"maxiter": 2})
     ends = bounds.new_tensor(np.stack([one.x for one in reports[0].added_restarts]))
     return ends, acqf(ends).detach()
 
@@ -207,7 +208,9 @@ def optimal_samples(acqf, bounds):
 def fitted(acqf, bounds):
     model = submodels(acqf.model)[0]
     mll = ExactMarginalLogLikelihood(model.likelihood, model)
-    fit_gpytorch_mll_fused(mll, optimizer_kwargs={"options": {"maxiter": 3}})
+    # Without float64 the device's fit is BoTorch's, so the CPU's must take the same steps.
+    with same_as_botorch() if bounds.dtype == torch.float32 else nullcontext():
+        fit_gpytorch_mll_fused(mll, optimizer_kwargs={"options": {"maxiter": 3}})
     parameters = torch.cat([one.detach().flatten() for one in mll.parameters()])
     return parameters, parameters.sum()
 

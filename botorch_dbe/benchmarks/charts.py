@@ -134,7 +134,8 @@ def regrets(rows: Rows, path: Path) -> None:
     axes = figure.subplots(lines, columns, squeeze=False).ravel()
     for ax, row in zip(axes, rows):
         for (method, curves), color in zip(row["regrets"].items(), ("tab:blue", "dimgray")):
-            low, middle, high = np.quantile(curves, [0.25, 0.5, 0.75], axis=0, method="nearest")
+            low, high = np.quantile(curves, [0.25, 0.75], axis=0, method="nearest")
+            middle = np.median(curves, axis=0)
             ax.fill_between(range(len(middle)), low, high, color=color, alpha=0.2, linewidth=0)
             ax.plot(middle, color=color, label=method)
         ax.set_title(row["problem"], fontsize=9)

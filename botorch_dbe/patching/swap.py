@@ -3,6 +3,8 @@
 A function keeps its identity and gets another body. So every reference to it follows, whether an
 import, an alias, a default, an attribute or a user's wrapper, and pickles still name BoTorch's
 function.
+
+The adapters are imported late, since a program that never uses BoTorch must not load it.
 """
 
 from collections.abc import Callable, Iterator
@@ -15,8 +17,6 @@ from sys import _getframe
 from types import FrameType, FunctionType, ModuleType
 from typing import Any
 
-from botorch_dbe.adapters.guard import replaces
-from botorch_dbe.adapters.known import require, tell_once
 from botorch_dbe.patching.lookup import COPY_MARK, find_definition
 
 Function = Callable[..., Any]
@@ -56,6 +56,8 @@ class Swap:
 
     def _find(self) -> Function | None:
         """None if this release lacks the function, or if the user has replaced it for good."""
+        from botorch_dbe.adapters.known import require, tell_once
+
         try:
             owner = import_module(self.owner) if isinstance(self.owner, str) else self.owner
             require(owner)
@@ -106,6 +108,8 @@ class _Router:
 
     @cached_property
     def replacement(self) -> Function:
+        from botorch_dbe.adapters.guard import replaces
+
         return replaces(self.original, self.kind, in_its_place=True)(self.replace(self.original))
 
     def __call__(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:

@@ -218,6 +218,7 @@ def fitted(fit, model):
 
 
 @pytest.mark.parametrize("name", READABLE)
+@pytest.mark.same_as_botorch
 def test_the_fit_and_the_posterior_of_a_readable_forward(name):
     model = READABLE[name]()
     expected, _ = fitted(fit_gpytorch_mll, copy.deepcopy(model))

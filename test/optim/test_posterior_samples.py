@@ -15,9 +15,11 @@ from hypothesis import strategies as st
 from path_models import PATH_MODELS, path_model
 
 from botorch_dbe import patch, record
+from botorch_dbe.adapters.guard import replaces
 from botorch_dbe.errors import SearchWarning
 from botorch_dbe.evaluators.sample_paths import AutogradPaths, FusedPaths, PathObjective
-from botorch_dbe.patching import swap, table
+from botorch_dbe.optim import posterior_samples
+from botorch_dbe.patching import swap
 from botorch_dbe.patching.tally import Tally
 
 
@@ -149,7 +151,10 @@ def test_an_argument_that_we_do_not_know_goes_to_botorch():
     def later_release(paths, bounds, raw_samples=8, num_restarts=2, options=None):
         return options
 
-    optimizer, paths = table._on_one_active_set(later_release), drawn(path_model("plain"), 2)
+    optimizer = replaces(later_release, in_its_place=True)(
+        posterior_samples.optimize_posterior_samples
+    )
+    paths = drawn(path_model("plain"), 2)
     with record() as reports:
         assert optimizer(paths, cube(3), 8, 2, {"maxiter": 1}) == {"maxiter": 1}
         assert optimizer(paths, cube(3), options=None)[0].shape == (2, 3)

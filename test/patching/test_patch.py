@@ -58,8 +58,12 @@ def is_on(optimizer=alias):
     return bool(paths(lambda: optimizer(acqf, q=1, options={"maxiter": 1}, **SIZES)))
 
 
+def owner_of(swap):
+    return sys.modules[swap.owner] if isinstance(swap.owner, str) else swap.owner
+
+
 def state():
-    functions = [getattr(one.owner, one.name) for one in table.SWAPS]
+    functions = [getattr(owner_of(one), one.name) for one in table.SWAPS]
     return [(f, f.__code__, f.__defaults__, f.__kwdefaults__, dict(vars(f))) for f in functions]
 
 
@@ -223,21 +227,21 @@ WRAPPERS = {
 @pytest.mark.parametrize("style", WRAPPERS)
 @pytest.mark.parametrize("one", table.SWAPS, ids=lambda one: one.name)
 def test_an_earlier_wrapper_runs_and_reaches_the_replacement(one, style, monkeypatch):
-    earlier, calls = getattr(one.owner, one.name), []
+    earlier, calls = getattr(owner_of(one), one.name), []
     arguments = [None] * len(inspect.getfullargspec(earlier).args)
     code, wrapper = earlier.__code__, WRAPPERS[style](earlier, calls)
-    monkeypatch.setattr(one.owner, one.name, wrapper)
+    monkeypatch.setattr(owner_of(one), one.name, wrapper)
     with replace(one, replace=table._by(lambda *args: "ours")).applied():
-        assert getattr(one.owner, one.name)(*arguments) == earlier(*arguments) == "ours"
+        assert getattr(owner_of(one), one.name)(*arguments) == earlier(*arguments) == "ours"
     assert len(calls) == 1
-    assert getattr(one.owner, one.name) is wrapper and earlier.__code__ is code
+    assert getattr(owner_of(one), one.name) is wrapper and earlier.__code__ is code
 
 
 def test_real_calls_through_wrappers_on_every_function(monkeypatch):
     calls = {one.name: [] for one in table.SWAPS}
     for one in table.SWAPS:
-        wrapper = in_a_closure(getattr(one.owner, one.name), calls[one.name])
-        monkeypatch.setattr(one.owner, one.name, wrapper)
+        wrapper = in_a_closure(getattr(owner_of(one), one.name), calls[one.name])
+        monkeypatch.setattr(owner_of(one), one.name, wrapper)
         monkeypatch.setattr(optim, one.name, wrapper, raising=False)
     monkeypatch.setitem(globals(), "optimize_acqf_list", optim.optimize_acqf_list)
     model, Y = gp(), torch.tensor([[1.0, 2.0, 3.0], [3.0, 2.0, 1.0]])
