@@ -187,11 +187,11 @@ def from_starts(acqf, bounds):
 
 
 def with_added_starts(acqf, bounds):
-    """The ends of the added restarts themselves, whether they win or not."""
-    with record() as reports:
-        optimized(acqf, bounds, q=2, options={"maxiter": 2})
-    ends = bounds.new_tensor(np.stack([one.x for one in reports[0].added_restarts]))
-    return ends, acqf(ends).detach()
+    """The added starts themselves, whether they win or not."""
+    with record(paths=True) as reports:
+        optimized(acqf, bounds, q=2)
+    added = bounds.new_tensor(np.stack([one.path[0] for one in reports[0].added_restarts]))
+    return added, acqf(added).detach()
 
 
 def accelerated(acqf, bounds):
