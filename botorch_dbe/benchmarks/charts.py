@@ -55,7 +55,7 @@ def waits(rows: Rows, path: Path) -> None:
     ax.set_xticks(list(ticks), list(ticks.values()))
     ax.set_xticks([], minor=True)
     times = [row[side] / 1e3 for row in rows for side in ("our ms", "BoTorch ms")]
-    ax.set_xlim(min(times) / 4.5, max(times) * 3.5)
+    ax.set_xlim(min(times) / 6, max(times) * 3.5)
     ax.set_xlabel("Median wait, on a logarithmic scale")
     figure.legend(
         *ax.get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False
