@@ -82,9 +82,8 @@ class Rescue:
             few = tried[np.argsort(losses)[: min(1 + k // 8, _MOST_SHORT)]]
             steps = np.where(np.isin(np.arange(k), few), math.log(len(few)) - _TENFOLD, _TENFOLD)
             yield self._moved(steps[None], _SCREENING_NOISE)[0]
-        if (
-            k <= _MOST_SINGLE // 2
-        ):  # In more features, all points would be too far apart to correlate.
+        # In more features, all points would be too far apart to correlate.
+        if k <= _MOST_SINGLE // 2:
             yield self._moved(np.full((1, k), -_TENFOLD), _NOISE)[0]
         if best:
             yield longer[best]
