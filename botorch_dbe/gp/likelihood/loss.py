@@ -94,7 +94,7 @@ class Loss:
         """By how many nats for each observation the GP beats white noise, given its `loss`."""
         variables, _ = self.hyper.variables([row], raw[None])
         log_prior = float(Density(self._log_prior, self.hyper.count)(variables, [row])[0][0])
-        of_white_noise = -0.5 * np.log(2 * np.pi * np.e * self.variances[row])
+        of_white_noise = -0.5 * (np.log(2 * np.pi * self.variances[row]) + 1)
         return -loss - log_prior / self.observations - of_white_noise
 
     @property
