@@ -8,13 +8,16 @@ import shutil
 import sys
 import tempfile
 from collections.abc import Callable
+from functools import partial
 from importlib.machinery import SourceFileLoader
 from pathlib import Path
 from time import perf_counter
 from types import ModuleType
 
+from botorch_dbe.patching.swap import observers
+from botorch_dbe.patching.switch import patch_for_good
 from botorch_dbe.patching.tally import Tally
-from botorch_dbe.patching.workers import patch_with_workers
+from botorch_dbe.patching.workers import start_workers_with
 
 _USAGE = """\
 usage: python -m botorch_dbe [(script.py | -m module) [argument ...]]
@@ -96,7 +99,14 @@ def _patch_until_exit() -> None:
         for line in lines:
             print(f"botorch_dbe: {line}", file=sys.__stderr__)
 
-    patch_with_workers(tally)
+    _patch_and_count(tally)
+    start_workers_with("runner", partial(_patch_and_count, tally))
+
+
+def _patch_and_count(tally: Tally) -> None:
+    if tally.observe not in observers:
+        observers.append(tally.observe)
+        patch_for_good()
 
 
 def _execute(program: Callable[..., object], *arguments: str) -> int:

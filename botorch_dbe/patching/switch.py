@@ -1,10 +1,13 @@
 """`patch()` and its handle. BoTorch's functions are redirected as long as any patch is on."""
 
+import warnings
 from contextlib import ExitStack
 from threading import RLock
 from typing import Self
 
+from botorch_dbe.patching.import_hook import after_botorch_loads
 from botorch_dbe.patching.swap import Swap
+from botorch_dbe.patching.workers import count_earlier_workers, start_workers_with
 
 _lock = RLock()
 _active: set["Patch"] = set()
@@ -14,6 +17,9 @@ _applied = ExitStack()
 class Patch:
     """What `patch()` returns. It ends with its `with` block, or with `undo()`."""
 
+    def __init__(self, workers: bool = False) -> None:
+        self._workers = workers
+
     def __enter__(self) -> Self:
         # This loads torch. Under the runner that starts another patch, so it comes before the lock.
         from botorch_dbe.patching.table import SWAPS
@@ -22,6 +28,7 @@ class Patch:
             if not _active:
                 _apply(SWAPS)
             _active.add(self)
+            self._update_workers()
         return self
 
     def __exit__(self, *error: object) -> None:
@@ -33,6 +40,12 @@ class Patch:
             _active.discard(self)
             if not _active:
                 _applied.close()
+            self._update_workers()
+
+    def _update_workers(self) -> None:
+        if self._workers:
+            wanted = any(one._workers for one in _active)
+            start_workers_with("patch", patch_for_good if wanted else None)
 
     def __repr__(self) -> str:
         return f"<botorch_dbe patch, {'on' if self in _active else 'undone'}>"
@@ -40,13 +53,25 @@ class Patch:
 
 # The patch that `%load_ext botorch_dbe` turns on.
 notebook_patch = Patch()
+# That of a worker, or of a program under the runner. Nothing ends it.
+_lasting_patch = Patch()
 
 
-def patch() -> Patch:
+def patch_for_good() -> None:
+    """Patch this process as soon as it has loaded BoTorch."""
+    after_botorch_loads(_lasting_patch.__enter__)
+
+
+def patch(*, workers: bool = False) -> Patch:
     """Switch BoTorch's optimizers and fits to ours, in every thread of this process.
 
     It takes effect at once, before or after a framework is imported. Optimizers that we do not
     replace run on `accelerate`. Patches nest, and may end in any order.
+
+    Args:
+        workers: Also patch the worker processes that start while this patch is on, such as those of
+            joblib, `multiprocessing` and `concurrent.futures`. They stay patched until they exit.
+            Workers that are running already are not reached, and cause a warning.
 
     Returns:
         A handle. The patch lasts until the handle's `with` block ends or its `undo()` is called.
@@ -64,7 +89,17 @@ def patch() -> Patch:
         >>> reports[0].evaluator
         'fused'
     """
-    return Patch().__enter__()
+    if not isinstance(workers, bool):
+        raise ValueError(f"`workers` is {workers!r}. Pass True or False.")
+    if workers and (count := count_earlier_workers()):
+        warnings.warn(
+            f"`patch(workers=True)` does not reach the child processes that are running already "
+            f"({count}). Shut their pool down first. For joblib's, call "
+            "`joblib.externals.loky.get_reusable_executor().shutdown()`.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return Patch(workers).__enter__()
 
 
 def _apply(swaps: list[Swap]) -> None:

@@ -1,4 +1,4 @@
-"""Carries the runner's patch into the worker processes of a program.
+"""Carries a patch into the worker processes of a program.
 
 `multiprocessing` copies a process's `_config` into each `Process` that it makes, and a worker that
 starts afresh unpickles that copy. The workers of joblib, Dask and `concurrent.futures` are such
@@ -7,32 +7,44 @@ processes. We add an entry that patches whoever unpickles it. A forked worker ha
 The environment stays as it is, so other programs that are started know nothing of us.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from multiprocessing import current_process
+from multiprocessing import active_children, current_process
 from typing import Any
 
-from botorch_dbe.patching.import_hook import after_botorch_loads
-from botorch_dbe.patching.swap import observers
-from botorch_dbe.patching.switch import patch
-from botorch_dbe.patching.tally import Tally
+_PREFIX = "botorch_dbe."
 
 
-def patch_with_workers(tally: Tally) -> None:
-    """Patch this process and all its future workers for good, and log their calls in `tally`."""
-    config = current_process()._config  # type: ignore[attr-defined]
-    config["botorch_dbe"] = _patch_this_process(tally)
+def start_workers_with(name: str, action: Callable[[], None] | None) -> None:
+    """Have each future worker, and each of theirs, call `action` as it starts. None ends that.
+
+    `action` must be picklable, and harmless to repeat. It replaces an earlier one of this `name`.
+    """
+    config = _config_of(current_process())
+    if action is None:
+        config.pop(_PREFIX + name, None)
+    else:
+        config[_PREFIX + name] = _CalledWhenUnpickled(action)
+
+
+def count_earlier_workers() -> int:
+    """The running children of this process that were started with no action of ours."""
+    configs = map(_config_of, active_children())
+    return sum(not any(key.startswith(_PREFIX) for key in config) for config in configs)
+
+
+def _config_of(process: Any) -> dict[str, Any]:
+    return process._config
 
 
 @dataclass(frozen=True)
-class _PatchWhenUnpickled:
-    tally: Tally
+class _CalledWhenUnpickled:
+    action: Callable[[], None]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _patch_this_process, (self.tally,)
+        return _call, (self.action,)
 
 
-def _patch_this_process(tally: Tally) -> _PatchWhenUnpickled:
-    if tally.observe not in observers:
-        observers.append(tally.observe)
-        after_botorch_loads(patch)
-    return _PatchWhenUnpickled(tally)  # For this process's own workers.
+def _call(action: Callable[[], None]) -> _CalledWhenUnpickled:
+    action()
+    return _CalledWhenUnpickled(action)  # For this process's own workers.
