@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from botorch_dbe.fitting.nuts import fit_fully_bayesian_model_nuts_fused
     from botorch_dbe.optim.accelerate import accelerate
     from botorch_dbe.optim.alternating import optimize_acqf_mixed_alternating_decoupled
+    from botorch_dbe.optim.discrete import optimize_acqf_discrete_decoupled
     from botorch_dbe.optim.gen_candidates import gen_candidates_decoupled
     from botorch_dbe.optim.mixed import optimize_acqf_mixed_decoupled
     from botorch_dbe.optim.optimize import optimize_acqf_decoupled
@@ -33,6 +34,7 @@ __all__ = [
     "gen_candidates_decoupled",
     "minimize_batched",
     "optimize_acqf_decoupled",
+    "optimize_acqf_discrete_decoupled",
     "optimize_acqf_mixed_alternating_decoupled",
     "optimize_acqf_mixed_decoupled",
     "patch",
@@ -52,6 +54,7 @@ _MODULES = {
     "gen_candidates_decoupled": "optim.gen_candidates",
     "minimize_batched": "engine.minimize",
     "optimize_acqf_decoupled": "optim.optimize",
+    "optimize_acqf_discrete_decoupled": "optim.discrete",
     "optimize_acqf_mixed_alternating_decoupled": "optim.alternating",
     "optimize_acqf_mixed_decoupled": "optim.mixed",
     "patch": "patching",

@@ -142,6 +142,12 @@ CLASSES = {
     "botorch.acquisition.thompson_sampling": {
         "PathwiseThompsonSampling": "model objective posterior_transform",
     },
+    "botorch.generation.sampling": {
+        "ConstrainedMaxPosteriorSampling": (
+            "model constraint_model objective posterior_transform replacement"
+        ),
+        "MaxPosteriorSampling": "model objective posterior_transform replacement",
+    },
     "botorch.models": {
         "ModelListGP": "",
         "MultiTaskGP": (
@@ -414,7 +420,9 @@ OTHERS = {
     "botorch.optim.initializers": (
         "initialize_q_batch sample_points_around_best TGenInitialConditions"
     ),
-    "botorch.optim.optimize": "INIT_OPTION_KEYS optimize_acqf optimize_acqf_mixed",
+    "botorch.optim.optimize": (
+        "INIT_OPTION_KEYS optimize_acqf optimize_acqf_discrete optimize_acqf_mixed"
+    ),
     "botorch.optim.optimize_mixed": "optimize_acqf_mixed_alternating",
     "botorch.optim.utils": "get_X_baseline",
     "botorch.utils.safe_math": "fatmax logmeanexp smooth_amax",
@@ -438,11 +446,12 @@ ATTRIBUTES = (
     "_added_loss_terms _baseline_best_f _baseline_L _build_mean_module "
     "_build_multitask_covariance _cache_root _cholesky_factor _cholesky_solve "
     "_common_dummy_samples _compute_best_feasible_objective _compute_pareto_Y _compute_qehvi "
-    "_constant_param _constraints _construct_base_samples _default_sample_shape _eps "
+    "_constant_param _constraints _construct_base_samples _convert_samples_to_scores "
+    "_default_sample_shape _eps "
     "_eta _eval_covar_matrix _f _fat _get_covar_module _get_task_indices_and_base_idxr "
     "_has_no_data _has_transformed_inputs _init_model _is_ensemble _is_fully_bayesian _is_trained "
     "_jitter _kernel_inv_length_sq _last_test_train_covar _log _lower_triangle_corr _m "
-    "_neg_pareto_Y _neg_ref_point _neg_Y _normalize _num_outputs _original_train_inputs "
+    "_max_iep _neg_pareto_Y _neg_ref_point _neg_Y _normalize _num_outputs _original_train_inputs "
     "_output_tasks _outputs _outputscale_prior_concentration _outputscale_prior_rate "
     "_partition_space _path _prev_nehvi _prior_mode _pyro_model_class _q_reduction "
     "_sample_reduction _selector _set_cell_bounds _set_sampler _split_inputs _state "

@@ -1,11 +1,14 @@
 """The `Acquisition` class through which Ax calls our optimizers."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from inspect import signature
+from itertools import product
 from typing import Any
 
 import torch
 from ax.core.search_space import SearchSpaceDigest
+from ax.exceptions.core import SearchSpaceExhausted
 from ax.generators.torch.botorch_modular import acquisition as stock
 from ax.generators.torch.botorch_modular.optimizer_argparse import optimizer_argparse
 from ax.generators.utils import enumerate_discrete_combinations, mk_discrete_choices
@@ -14,11 +17,13 @@ from botorch.acquisition.input_constructors import ACQF_INPUT_CONSTRUCTOR_REGIST
 from botorch.acquisition.logei import qLogProbabilityOfFeasibility
 from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
 from botorch.acquisition.multi_objective.monte_carlo import qNoisyExpectedHypervolumeImprovement
+from botorch.exceptions.errors import InputDataError
 from torch import Tensor
 
 from botorch_dbe.acquisition.hypervolume.box_decomposition import compiled_box_decompositions
 from botorch_dbe.optim.accelerate import accelerate
 from botorch_dbe.optim.alternating import optimize_acqf_mixed_alternating_decoupled
+from botorch_dbe.optim.discrete import optimize_acqf_discrete_decoupled
 from botorch_dbe.optim.mixed import optimize_acqf_mixed_decoupled
 from botorch_dbe.optim.optimize import optimize_acqf_decoupled
 from botorch_dbe.pipeline.alternating_options import ALTERNATING_OPTIONS, SHARED_OPTIONS
@@ -26,7 +31,9 @@ from botorch_dbe.pipeline.alternating_options import ALTERNATING_OPTIONS, SHARED
 # Ax writes this key, and the name of our class, into users' files. Neither may change.
 OPTIONS_KEY = "botorch_dbe"
 _ALTERNATING = "optimize_acqf_mixed_alternating"
+_DISCRETE = "optimize_acqf_discrete"
 _NONLINEAR = "nonlinear_inequality_constraints"
+_ONLY_FOR_RESTARTS = ("num_restarts", "raw_samples")
 # Ax refuses these in `optimizer_options`; a call that has one is left to Ax, and so to its error.
 _REFUSED = {
     "equality_constraints",
@@ -103,8 +110,8 @@ class DecoupledAcquisition(stock.Acquisition):
             fixed_features: Values by feature index.
             rounding_func: Maps optimized points to valid ones.
             optimizer_options: Keywords for the optimizer, such as `num_restarts`.
-            candidate_set: Points to choose from. If given, Ax's own method runs.
-            sampling_strategy: Ax's way to choose among them. If given, Ax's own method runs.
+            candidate_set: Points to choose from. If given, `select_from_candidate_set` does.
+            sampling_strategy: Ax's way to choose among them, in place of the function.
             **others: Further arguments of Ax's method, which runs if any is not None.
 
         Returns:
@@ -119,10 +126,11 @@ class DecoupledAcquisition(stock.Acquisition):
         choices = mk_discrete_choices(ssd=space, fixed_features=fixed_features)
         optimizer = stock.determine_optimizer(space, self.acqf, choices)
         given = optimizer_options or {}
-        if optimizer.startswith("optimize_acqf_discrete") and given.get(_NONLINEAR):
+        if optimizer.startswith(_DISCRETE) and given.get(_NONLINEAR):
             optimizer = _ALTERNATING  # BoTorch's discrete ones take no such constraint.
+        from_a_list = optimizer == _DISCRETE and not equality_constraints and self._accelerates()
         if (
-            optimizer not in ("optimize_acqf", "optimize_acqf_mixed", _ALTERNATING)
+            not (from_a_list or optimizer in ("optimize_acqf", "optimize_acqf_mixed", _ALTERNATING))
             or any(value is not None for value in others.values())
             or _REFUSED.intersection(given)
         ):
@@ -131,32 +139,19 @@ class DecoupledAcquisition(stock.Acquisition):
                 n, space, fixed_features=fixed_features, **constraints, **others
             )
 
-        arguments = optimizer_argparse(
-            self.acqf, optimizer=optimizer, optimizer_options=optimizer_options
-        )
-        stored = self.options.get(OPTIONS_KEY, {})
-        if optimizer == _ALTERNATING:
-            stored = {name: value for name, value in stored.items() if name in SHARED_OPTIONS}
-        arguments["options"] |= stored | given.get("options", {})
-        arguments |= {"q": n, "post_processing_func": rounding_func, **constraints}
         bounds = torch.tensor(space.bounds, dtype=self.dtype, device=self.device).T
-        if optimizer == "optimize_acqf":
-            arguments["acq_function_sequence"] = self.acq_function_sequence
-            X, values = optimize_acqf_decoupled(
-                self.acqf, bounds, fixed_features=fixed_features, **arguments
-            )
-        elif optimizer == _ALTERNATING:
-            X, values = optimize_acqf_mixed_alternating_decoupled(
-                self.acqf,
-                bounds,
-                fixed_features=fixed_features,
-                **_alternating_arguments(space, arguments),
-            )
+        if from_a_list:
+            X, values = self._pick_combinations(n, choices, inequality_constraints, given)
         else:
-            levels = enumerate_discrete_combinations(choices)
-            X, values = optimize_acqf_mixed_decoupled(
-                self.acqf, bounds, fixed_features_list=levels, **arguments
+            arguments = optimizer_argparse(
+                self.acqf, optimizer=optimizer, optimizer_options=optimizer_options
             )
+            stored = self.options.get(OPTIONS_KEY, {})
+            if optimizer == _ALTERNATING:
+                stored = {name: value for name, value in stored.items() if name in SHARED_OPTIONS}
+            arguments["options"] |= stored | given.get("options", {})
+            arguments |= {"q": n, "post_processing_func": rounding_func, **constraints}
+            X, values = self._search(optimizer, space, bounds, fixed_features, arguments)
         if self._prunes() and self._pruning_target_point is not None:
             X, values = self._prune_irrelevant_parameters(
                 X, space, fixed_features=fixed_features, bounds=bounds, **constraints
@@ -170,7 +165,77 @@ class DecoupledAcquisition(stock.Acquisition):
             **constraints,
         )
         assert values is not None
-        return X, values, torch.ones(len(X), dtype=self.dtype, device="cpu")
+        weight = len(X) / n if from_a_list else 1.0  # Ax's rule for a list that runs out.
+        return X, values, torch.full((len(X),), weight, dtype=self.dtype, device="cpu")
+
+    def select_from_candidate_set(
+        self, n: int, candidate_set: Tensor, sampling_strategy: Any = None, **others: Any
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Pick n of the `N x d` points in `candidate_set` by `optimize_acqf_discrete_decoupled`.
+
+        With a `sampling_strategy`, or with too few points, Ax's own method runs.
+        """
+        by_ax = sampling_strategy is not None or others or len(candidate_set) < n
+        if by_ax or not self._accelerates():
+            return super().select_from_candidate_set(n, candidate_set, sampling_strategy, **others)
+        X, values = optimize_acqf_discrete_decoupled(self.acqf, n, candidate_set)
+        assert values is not None
+        return X, values, torch.ones(n, dtype=self.dtype, device=self.device)
+
+    def _search(
+        self,
+        optimizer: str,
+        space: SearchSpaceDigest,
+        bounds: Tensor,
+        fixed_features: dict[int, float] | None,
+        arguments: dict[str, Any],
+    ) -> tuple[Tensor, Tensor | None]:
+        """Run our version of `optimizer`, in a space with continuous or many discrete values."""
+        if optimizer == "optimize_acqf":
+            arguments["acq_function_sequence"] = self.acq_function_sequence
+            return optimize_acqf_decoupled(
+                self.acqf, bounds, fixed_features=fixed_features, **arguments
+            )
+        if optimizer == _ALTERNATING:
+            return optimize_acqf_mixed_alternating_decoupled(
+                self.acqf,
+                bounds,
+                fixed_features=fixed_features,
+                **_alternating_arguments(space, arguments),
+            )
+        choices = mk_discrete_choices(ssd=space, fixed_features=fixed_features)
+        levels = enumerate_discrete_combinations(choices)
+        return optimize_acqf_mixed_decoupled(
+            self.acqf, bounds, fixed_features_list=levels, **arguments
+        )
+
+    def _pick_combinations(
+        self, n: int, choices: Any, inequality_constraints: Any, given: dict[str, Any]
+    ) -> tuple[Tensor, Tensor | None]:
+        """Pick among all combinations of `choices` that are neither observed nor pending."""
+        given = {name: one for name, one in given.items() if name not in _ONLY_FOR_RESTARTS}
+        arguments = optimizer_argparse(self.acqf, optimizer=_DISCRETE, optimizer_options=given)
+        with suppress(Exception):  # Not every model has a batch shape.
+            members = self.surrogate.model.batch_shape.numel()
+            arguments["max_batch_size"] = max(arguments.get("max_batch_size", 2048) // members, 1)
+        combinations = list(product(*(choices[j] for j in range(len(choices)))))
+        taken = [X for X in (self.X_observed, self.X_pending) if X is not None]
+        try:
+            return optimize_acqf_discrete_decoupled(
+                self.acqf,
+                n,
+                torch.tensor(combinations, dtype=self.dtype, device=self.device),
+                X_avoid=torch.cat(taken) if taken else None,
+                inequality_constraints=inequality_constraints,
+                **arguments,
+            )
+        except InputDataError as error:
+            raise SearchSpaceExhausted(
+                "Every feasible combination of this discrete search space is observed or pending."
+            ) from error
+
+    def _accelerates(self) -> bool:
+        return self.options.get(OPTIONS_KEY, {}).get("evaluator") != "autograd"
 
     def _construct_botorch_acquisition(
         self, botorch_acqf_class: Any, *args: Any, **kwargs: Any
@@ -189,7 +254,7 @@ class DecoupledAcquisition(stock.Acquisition):
         """Run Ax's own `optimize` on the accelerated function."""
         acqf = self.acqf
         try:
-            if self.options.get(OPTIONS_KEY, {}).get("evaluator") != "autograd":
+            if self._accelerates():
                 self.acqf = accelerate(acqf)
             return super().optimize(*args, **kwargs)
         finally:

@@ -16,6 +16,7 @@ from tqdm import tqdm
 
 from botorch_dbe.benchmarks import bayesian_study, bayesian_workloads, bbob, charts, studies, tables
 from botorch_dbe.benchmarks.fit_study import likelihoods
+from botorch_dbe.benchmarks.list_workloads import joint_values, plates
 from botorch_dbe.benchmarks.missed_maxima import missed_maxima
 from botorch_dbe.benchmarks.quality_problems import PROBLEMS
 from botorch_dbe.benchmarks.speed import ROWS, speed
@@ -28,6 +29,8 @@ _STUDIES = {
     "likelihoods": (likelihoods, 208),
     "integers": (studies.integers, 20),
     "one-shot": (studies.one_shot, 30),
+    "batches": (joint_values, 20),
+    "plates": (plates, 7),
     "optima": (studies.optima, 20),
 }
 if bayesian_workloads.HAS_NUMPYRO:

@@ -10,6 +10,7 @@ from botorch_dbe.benchmarks.bayesian_workloads import BAYESIAN_WORKLOADS
 from botorch_dbe.benchmarks.entropy_workloads import ENTROPY_WORKLOADS
 from botorch_dbe.benchmarks.fit_workloads import FIT_WORKLOADS
 from botorch_dbe.benchmarks.framework_workloads import FRAMEWORK_WORKLOADS
+from botorch_dbe.benchmarks.list_workloads import LIST_WORKLOADS
 from botorch_dbe.benchmarks.lookahead_workloads import LOOKAHEAD_WORKLOADS
 from botorch_dbe.benchmarks.measure import peak_megabytes, timed, timed_with_memory
 from botorch_dbe.benchmarks.model_workloads import MODEL_WORKLOADS
@@ -31,6 +32,7 @@ ROWS: dict[str, Row] = {
     **FRAMEWORK_WORKLOADS,
     **WORKLOADS,
     **PATCHED_WORKLOADS,
+    **LIST_WORKLOADS,
     **BAYESIAN_WORKLOADS,
 }
 # A row on which BoTorch takes longer than this stops after the least number of seeds.
@@ -46,6 +48,8 @@ def speed(names: Sequence[str], seeds: int) -> Iterator[dict[str, Any]]:
 def _part(name: str) -> str:
     if name in BAYESIAN_WORKLOADS:
         return "Fully Bayesian models"
+    if name in LIST_WORKLOADS:
+        return "Lists of candidates, under patch()"
     if name in PATCHED_WORKLOADS:
         return "Other functions, under patch()"
     if name in WORKLOADS:

@@ -24,7 +24,7 @@ from botorch_dbe.runtime.same_as_botorch import same_as_botorch
 _TIE = 1e-3  # In the logarithm of an improvement, or as a share: a tenth of a percent.
 
 
-def _tally(differences: list[float]) -> dict[str, Any]:
+def tally(differences: list[float]) -> dict[str, Any]:
     gains = np.array(differences)
     return {
         "wins": int((gains > _TIE).sum()),
@@ -69,7 +69,7 @@ def scaling(seeds: int) -> Iterator[dict[str, Any]]:
                 rounds[name].append(len(reports[0].batch_sizes))
             gains.append(float(values[1] - values[0]))  # type: ignore[operator]
         medians = {f"rounds, {name}": median(counts) for name, counts in rounds.items()}
-        yield {"n": n, "d": d, **medians, **_tally(gains)}
+        yield {"n": n, "d": d, **medians, **tally(gains)}
 
 
 def optima(seeds: int) -> Iterator[dict[str, Any]]:
@@ -86,7 +86,7 @@ def optima(seeds: int) -> Iterator[dict[str, Any]]:
                 ours: Any = optimize_acqf_decoupled(**call(raw_samples=1024))[1]
             starts = torch.tensor(np.array([np.asarray(r.path)[0] for r in reports[0].restarts]))
             gains.append(float(ours - optimize_acqf(**call(batch_initial_conditions=starts))[1]))
-        yield {"function": name, **_tally(gains)}
+        yield {"function": name, **tally(gains)}
 
 
 def integers(seeds: int) -> Iterator[dict[str, Any]]:
@@ -98,7 +98,7 @@ def integers(seeds: int) -> Iterator[dict[str, Any]]:
             reached[ours].append(call.score(call.run()))
         gains = np.subtract(reached[True], reached[False]).tolist()
         medians = {"our value": median(reached[True]), "BoTorch value": median(reached[False])}
-        yield {"workload": WORKLOADS[name].label, **_tally(gains), **medians}
+        yield {"workload": WORKLOADS[name].label, **tally(gains), **medians}
 
 
 def one_shot(seeds: int) -> Iterator[dict[str, Any]]:
@@ -109,4 +109,4 @@ def one_shot(seeds: int) -> Iterator[dict[str, Any]]:
             calls = [row.prepare(ours, seed) for ours in (True, False)]
             ours, theirs = (call.score(call.run()) for call in calls)
             gains.append((ours - theirs) / max(abs(ours), abs(theirs), 1e-12))
-        yield {"workload": row.label, **_tally(gains), "median gain": median(gains)}
+        yield {"workload": row.label, **tally(gains), "median gain": median(gains)}

@@ -8,12 +8,18 @@ from botorch.acquisition.acquisition import AcquisitionFunction
 from torch.quasirandom import SobolEngine
 
 from botorch_dbe.acquisition.hypervolume.box_decomposition import partition_space
-from botorch_dbe.adapters.known import FastPartitioning
+from botorch_dbe.adapters.known import (
+    ConstrainedMaxPosteriorSampling,
+    FastPartitioning,
+    MaxPosteriorSampling,
+)
 from botorch_dbe.fitting.fit import fit_gpytorch_mll_fused
 from botorch_dbe.fitting.nuts import fit_fully_bayesian_model_nuts_fused
 from botorch_dbe.optim.accelerate import accelerate
 from botorch_dbe.optim.alternating import optimize_acqf_mixed_alternating_decoupled as alternate
+from botorch_dbe.optim.discrete import optimize_acqf_discrete_decoupled
 from botorch_dbe.optim.initializers import with_our_stages
+from botorch_dbe.optim.max_posterior import sample_feasible_maxima, sample_maxima
 from botorch_dbe.optim.mixed import optimize_acqf_mixed_decoupled
 from botorch_dbe.optim.optimize import optimize_acqf_decoupled
 from botorch_dbe.optim.posterior_samples import optimize_posterior_samples
@@ -73,7 +79,12 @@ SWAPS = [
     Swap(_OPTIMIZE, "optimize_acqf", _by(optimize_acqf_decoupled)),
     Swap(_OPTIMIZE, "optimize_acqf_mixed", _by(optimize_acqf_mixed_decoupled)),
     Swap(_OPTIMIZE, "optimize_acqf_cyclic", _on_accelerate),
-    Swap(_OPTIMIZE, "optimize_acqf_discrete", _on_accelerate),
+    Swap(
+        _OPTIMIZE,
+        "optimize_acqf_discrete",
+        _by(optimize_acqf_discrete_decoupled),
+        imported_by=getmodule(optimize_acqf_discrete_decoupled),
+    ),
     Swap(_OPTIMIZE, "optimize_acqf_discrete_local_search", _on_accelerate),
     Swap(_OPTIMIZE, "optimize_acqf_list", _on_accelerate),
     Swap("botorch.optim.optimize_homotopy", "optimize_acqf_homotopy", _on_accelerate),
@@ -82,5 +93,7 @@ SWAPS = [
     Swap(_INITIALIZERS, "gen_one_shot_kg_initial_conditions", with_our_stages, kind=None),
     Swap(_INITIALIZERS, "gen_one_shot_hvkg_initial_conditions", with_our_stages, kind=None),
     Swap("botorch.utils.sampling", "optimize_posterior_samples", _by(optimize_posterior_samples)),
+    Swap(MaxPosteriorSampling, "forward", _by(sample_maxima)),
+    Swap(ConstrainedMaxPosteriorSampling, "forward", _by(sample_feasible_maxima)),
     Swap(SobolEngine, "_scramble", with_quick_scramble, kind=None),
 ]

@@ -1,0 +1,159 @@
+"""What one more point adds to a batch, given samples of the batch's objectives and constraints.
+
+A gain maps `b x 1 x S` samples of the objectives, and then of the constraints, to `b` logarithms of
+the expected gain. Its `after` takes one point's `1 x 1 x S` samples into the batch. Before any
+point has been taken, a gain is the acquisition function itself, for q = 1.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from botorch_dbe.acquisition import safe_math
+from botorch_dbe.acquisition.hypervolume.volumes import CompiledHypervolume, LogImprovement
+from botorch_dbe.acquisition.monte_carlo.compiled_improvement import CompiledImprovement
+from botorch_dbe.gp.backend import Array, Backend
+
+
+@dataclass(frozen=True)
+class Smoothing:
+    """An acquisition function's settings.
+
+    Attributes:
+        scales: -1 / η for each outcome constraint.
+        fat: Whether the smooth ramps and steps have fat tails.
+        tau_relu: The temperature of the smooth ramp.
+        tau_max: The temperature of the smooth maximum or minimum.
+    """
+
+    scales: list[float]
+    fat: bool
+    tau_relu: float
+    tau_max: float
+
+    def is_compiled(self, xp: Backend, objectives: int) -> bool:
+        factors = objectives + len(self.scales)
+        return bool(xp.loops) and self.fat and factors <= safe_math.MOST_FACTORS
+
+
+@dataclass(frozen=True)
+class ImprovementGain:
+    """The gain of qLogEI and qLogNEI.
+
+    Attributes:
+        xp: The array backend.
+        smoothing: The function's settings.
+        best: `S` values to improve on.
+        top: None if the batch's feasible points raise `best`, as for incremental qLogNEI. Otherwise
+            `S` values: the batch's largest improvement times its smooth feasibility weight.
+    """
+
+    xp: Backend
+    smoothing: Smoothing
+    best: Array
+    top: Array | None
+
+    width = 1  # Array elements for each sample of a point.
+
+    def __call__(self, results: Sequence[Array]) -> Array:
+        xp, smooth, best = self.xp, self.smoothing, self.best
+        y, *constraints = results
+        if self.top is not None and constraints:
+            # With the weight w: max(w (y - best) - top, 0) = w max(y - top / w - best, 0).
+            y = y - self.top / xp.at_least(self._weight(constraints), 1e-30)
+        elif self.top is not None:
+            best = best + self.top
+        if smooth.is_compiled(xp, 1):
+            loop = CompiledImprovement(
+                xp, best, smooth.scales, True, smooth.tau_relu, smooth.tau_max
+            )
+            return loop([y, *constraints])[0]
+        log = safe_math.log_ramp(xp, (y - best) / smooth.tau_relu, smooth.fat)[0]
+        for c, scale in zip(constraints, smooth.scales):
+            log = log + safe_math.log_step(xp, c * scale, smooth.fat)[0]
+        return safe_math.log_mean_exp(xp, log[:, 0])[0] + math.log(smooth.tau_relu)
+
+    def after(self, results: Sequence[Array]) -> "ImprovementGain":
+        xp = self.xp
+        y, *constraints = (one[0, 0] for one in results)
+        if self.top is None:
+            counts = _feasible(y > self.best, constraints)
+            return replace(self, best=xp.where(counts, y, self.best))
+        return replace(self, top=xp.maximum(self.top, (y - self.best) * self._weight(constraints)))
+
+    def _weight(self, constraints: Sequence[Array]) -> Array:
+        smooth = self.smoothing
+        return safe_math.feasibility(self.xp, constraints, smooth.scales, smooth.fat)[0]
+
+
+@dataclass(frozen=True)
+class HypervolumeGain:
+    """The gain of qLogNEHVI.
+
+    Attributes:
+        xp: The array backend.
+        smoothing: The function's settings.
+        lower: `m x C x S` lower ends of the cells that each sample's front leaves undominated.
+        upper: Their finite upper ends. Cells without volume pad a sample's list.
+    """
+
+    xp: Backend
+    smoothing: Smoothing
+    lower: Array
+    upper: Array
+
+    @property
+    def width(self) -> int:
+        """Array elements for each sample of a point."""
+        m, cells, _ = self.lower.shape
+        return 1 if self.smoothing.is_compiled(self.xp, m) else cells
+
+    def __call__(self, results: Sequence[Array]) -> Array:
+        return self._utility(results)[0]
+
+    @cached_property
+    def _utility(self) -> CompiledHypervolume | LogImprovement:
+        xp, smooth, m = self.xp, self.smoothing, len(self.lower)
+        tau, tau_max = smooth.tau_relu, smooth.tau_max
+        sides = xp.at_least(self.upper - self.lower, 0.0) / tau
+        if smooth.is_compiled(xp, m):
+            cells = xp.ascontiguousarray(self.lower), xp.ascontiguousarray(sides)
+            return CompiledHypervolume(xp, *cells, smooth.scales, True, 0.0, tau, tau_max)
+        in_use = (sides > 0).all(0)
+        log_sides = xp.log(xp.where(in_use, sides, 1.0))
+        log_unit = xp.where(in_use, xp.full_like(sides[0], m * math.log(tau)), -math.inf)
+        return LogImprovement(
+            xp, self.lower / tau, log_sides, log_unit, smooth.scales, tau, tau_max, smooth.fat
+        )
+
+    def after(self, results: Sequence[Array]) -> "HypervolumeGain":
+        """Cuts what the point y dominates out of each cell.
+
+        Up to m pieces remain. Piece j lies above y in objective j, and below it in the earlier
+        ones. A cell that y does not reach is cut at its own lower corner, which leaves it whole.
+        """
+        xp, lower, upper, m = self.xp, self.lower, self.upper, len(self.lower)
+        y = xp.stack([one[0] for one in results[:m]])  # m x 1 x S
+        reached = _feasible((y > lower).all(0), [one[0] for one in results[m:]])
+        cut = xp.where(reached, y, lower)
+        below = xp.minimum(upper, cut)
+        lows = [xp.concatenate([lower[:j], cut[j : j + 1], lower[j + 1 :]]) for j in range(m)]
+        highs = [xp.concatenate([below[:j], upper[j:]]) for j in range(m)]
+        lower, upper = xp.concatenate(lows, 1), xp.concatenate(highs, 1)
+        has_volume = (upper > lower).all(0)
+        # Each sample's pieces with volume go first, so that the others can be dropped.
+        cells = xp.argsort(has_volume * -1.0, 0)[: int(has_volume.sum(0).max())]
+        samples = xp.as_indices(xp.from_list(range(lower.shape[-1])))
+        upper = xp.where(has_volume, upper, lower)
+        return replace(self, lower=lower[:, cells, samples], upper=upper[:, cells, samples])
+
+
+Gain = ImprovementGain | HypervolumeGain
+
+
+def _feasible(mask: Array, constraints: Sequence[Array]) -> Array:
+    """`mask`, where all constraints hold. A baseline's points count by this hard rule."""
+    for constraint in constraints:
+        mask = mask & (constraint <= 0)
+    return mask

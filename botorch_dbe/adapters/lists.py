@@ -1,0 +1,128 @@
+"""Reads qLogEI, qLogNEI or qLogNEHVI into the `GreedyBatch` that picks from a list of rows.
+
+The function must have a closed form, whose reader has refused all that it does not understand.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from botorch_dbe.acquisition.base import scalar
+from botorch_dbe.acquisition.greedy import GreedyBatch, Member
+from botorch_dbe.acquisition.monte_carlo.gains import HypervolumeGain, ImprovementGain, Smoothing
+from botorch_dbe.acquisition.monte_carlo.objectives import constraint_scales, read_outcomes
+from botorch_dbe.acquisition.monte_carlo.sampling import Sampling, read_points, read_sampling
+from botorch_dbe.acquisition.monte_carlo.single_objective import threshold
+from botorch_dbe.adapters.known import (
+    qLogExpectedImprovement,
+    qLogNoisyExpectedHypervolumeImprovement,
+    qLogNoisyExpectedImprovement,
+)
+from botorch_dbe.gp.backend import Array, Backend
+from botorch_dbe.gp.posterior.point_lists import PointLists
+from botorch_dbe.gp.posterior.surrogate import Surrogate
+from botorch_dbe.gp.prior.one_to_many import count_copies
+from botorch_dbe.gp.reading import read_model, submodels
+from botorch_dbe.gp.recognition import Unsupported, known_kind
+
+_KINDS = (
+    qLogExpectedImprovement,
+    qLogNoisyExpectedImprovement,
+    qLogNoisyExpectedHypervolumeImprovement,
+)
+_SHARP = 1e-2  # BoTorch's default `tau_max`. Up to it, we take the maximum over a batch as exact.
+
+
+def require_updates(acqf: Any) -> None:
+    """Refuses a function whose value for a growing batch is none of the gains."""
+    kind = known_kind(acqf, _KINDS)
+    if kind is None:
+        raise Unsupported(f"no update for the acquisition function {type(acqf).__name__}")
+    if kind is qLogNoisyExpectedHypervolumeImprovement:
+        if not acqf.cache_pending or acqf._max_iep:
+            raise Unsupported("`cache_pending` is off, or `max_iep` is set")
+    elif _joins_pending(acqf) and scalar(acqf._q_reduction.keywords["tau"], "tau_max") > _SHARP:
+        raise Unsupported(f"`tau_max` is above {_SHARP}")
+
+
+def read_batch(acqf: Any, xp: Backend, X: Array) -> GreedyBatch:
+    """With the function's pending points in it. X has a few rows of the list."""
+    d = X.shape[-1]
+    if count_copies(submodels(acqf.model), d) != 1:
+        raise Unsupported("an input transform turns each point into several")
+    surrogates = [replace(one, d=d, one_call=True) for one in read_model(acqf.model, xp, d)]
+    members = [_read_member(acqf, surrogate) for surrogate in surrogates]
+    _require_pointwise(xp, members[0], X)
+    batch = GreedyBatch(xp, members, abs(acqf.sampler.seed))
+    pending = read_points(acqf.X_pending, "X_pending", xp) if _joins_pending(acqf) else None
+    for x in () if pending is None else pending:
+        batch.add(x[None])
+    return batch
+
+
+def _joins_pending(acqf: Any) -> bool:
+    """Whether it values a candidate and the pending points jointly, or else as its baseline."""
+    if isinstance(acqf, qLogNoisyExpectedImprovement):
+        return not acqf.incremental
+    return isinstance(acqf, qLogExpectedImprovement)
+
+
+def _read_member(acqf: Any, surrogate: Surrogate) -> Member:
+    if surrogate.joint is not None or surrogate.groups:
+        raise Unsupported("the outputs are correlated, or a list's member has several")
+    several = isinstance(acqf, qLogNoisyExpectedHypervolumeImprovement)
+    noisy = not isinstance(acqf, qLogExpectedImprovement)
+    transform = None if several else acqf.posterior_transform
+    sampling = read_sampling(acqf, surrogate, 1, None, transform, noisy)
+    constraints = acqf.constraints if several else acqf._constraints
+    m = len(sampling.outputs)
+    outcomes = read_outcomes(acqf.objective, constraints, surrogate, sampling.count, 1, m)
+    return Member(
+        lists=[PointLists(output.parts) for output in sampling.outputs],
+        bases=[sampler.base for sampler in sampling.samplers],
+        outcomes=lambda samples, X: outcomes(samples, X)[0],
+        gain=_hypervolume(acqf, surrogate) if several else _improvement(acqf, sampling, noisy),
+        nugget=0.1 * torch.finfo(surrogate.dtype).eps ** 0.5,
+    )
+
+
+def _improvement(acqf: Any, sampling: Sampling, noisy: bool) -> ImprovementGain:
+    xp = sampling.surrogate.xp
+    smoothing = Smoothing(
+        constraint_scales(acqf._eta, acqf._fat, acqf._constraints),
+        acqf._fat,
+        scalar(acqf.tau_relu, "tau_relu"),
+        scalar(acqf._q_reduction.keywords["tau"], "tau_max"),
+    )
+    top = xp.zeros(sampling.count) if _joins_pending(acqf) else None
+    return ImprovementGain(xp, smoothing, threshold(acqf, sampling, noisy), top)
+
+
+def _hypervolume(acqf: Any, surrogate: Surrogate) -> HypervolumeGain:
+    smoothing = Smoothing(
+        constraint_scales(getattr(acqf, "eta", 0), acqf.fat, acqf.constraints),
+        acqf.fat,
+        scalar(acqf.tau_relu, "tau_relu"),
+        scalar(acqf.tau_max, "tau_max"),
+    )
+    longest = 1e10 if surrogate.dtype == torch.float64 else 1e8  # BoTorch's cap on open ends.
+    ends = [acqf.cell_lower_bounds, acqf.cell_upper_bounds.clamp_max(longest)]
+    if ends[0].ndim == 4:
+        ends = [surrogate.select_member(one, 1) for one in ends]
+    lower, upper = (surrogate.xp.from_torch(one.permute(2, 1, 0)) for one in ends)
+    return HypervolumeGain(surrogate.xp, smoothing, lower, upper)
+
+
+def _require_pointwise(xp: Backend, member: Member, X: Array) -> None:
+    """An objective or a constraint sees a whole q-batch, and so it may relate its points."""
+
+    def together(arrays: Sequence[Array]) -> list[Array]:
+        return [xp.permuted(array, (1, 0, 2)) for array in arrays]
+
+    samples = member.samples(member.posteriors(X))
+    apart = together(member.outcomes(samples, X[:, None]))
+    for one, other in zip(apart, member.outcomes(together(samples), X[None])):
+        if not (abs(one - other) <= 1e-5 * abs(one).max()).all():
+            raise Unsupported("an objective or constraint relates the points of a batch")

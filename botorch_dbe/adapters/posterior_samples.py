@@ -1,0 +1,97 @@
+"""Stands in for `model.posterior(X).rsample(...)` on a long list of points.
+
+It draws the same base samples from torch's generator, in the same order, and adds the same jitter.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import linear_operator.settings
+import numpy as np
+import torch
+from linear_operator.utils.warnings import NumericalWarning
+from torch import Tensor
+
+from botorch_dbe.errors import SearchWarning, warn
+from botorch_dbe.gp.backend import backend_for, jitters_for
+from botorch_dbe.gp.posterior.joint_samples import joint_root
+from botorch_dbe.gp.posterior.point_lists import PointLists
+from botorch_dbe.gp.posterior.surrogate import Output
+from botorch_dbe.gp.reading import interleaves_outputs, read_model, require_plain_outcomes
+from botorch_dbe.gp.recognition import Unsupported
+from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
+
+FEWEST_POINTS = 400  # For fewer, the check costs more than the factorization saves.
+_CHECKED_POINTS = 13
+
+
+def draw_samples(model: Any, X: Tensor, count: int, noise: Any, transform: Any) -> Tensor:
+    """`count x batch x N x m` samples at `batch x N x d` points. It may raise `Unsupported`.
+
+    `noise` and `transform` are the posterior's `observation_noise` and `posterior_transform`.
+    """
+    outputs = _read_outputs(model, X, noise, transform)
+    each = [PointLists(output.parts) for output in outputs]
+    xp, lists_of_points = each[0].xp, X.reshape(-1, *X.shape[-2:])
+    step = max(X.shape[-2] // _CHECKED_POINTS, 1)
+    _check(each, model, lists_of_points[0, ::step][:_CHECKED_POINTS], noise, transform)
+    samples: Any = None
+    for i, j in np.ndindex(len(lists_of_points), len(each)):
+        points = each[j].project(xp.from_torch(lists_of_points[i]))
+        root = joint_root(each[j], points, jitters_for(X.dtype))
+        if root is None or not xp.isfinite(points.mean).all():
+            raise Unsupported("the posterior is not finite, or its covariance has no Cholesky root")
+        if root.jitter:
+            warn(f"A not p.d., added jitter of {root.jitter:.1e} to the diagonal", NumericalWarning)
+        if samples is None:  # Only now, so that after a refusal BoTorch draws what it would have.
+            shape = len(lists_of_points), len(each), len(points.mean), count
+            samples = torch.randn(shape, dtype=X.dtype, device=X.device)
+        samples[i, j] = root.times(samples[i, j]) + xp.to_torch(points.mean)[:, None]
+        del root  # Before the next one is built.
+    m = sum(output.count for output in outputs)
+    by_output = samples.reshape(*X.shape[:-2], m, -1, count)
+    return by_output.movedim(-1, 0).mT.contiguous()
+
+
+def _read_outputs(model: Any, X: Tensor, noise: Any, transform: Any) -> list[Output]:
+    if X.shape[-2] < FEWEST_POINTS:
+        raise Unsupported(f"there are fewer than {FEWEST_POINTS} candidates")
+    if not isinstance(noise, bool):
+        raise Unsupported("`observation_noise` is a tensor")
+    if linear_operator.settings.ciq_samples.on():
+        raise Unsupported("the setting ciq_samples is on")
+    surrogate = read_model(model, backend_for(X.device), X.shape[-1])[0]
+    require_plain_outcomes(surrogate)
+    if not X.dtype == surrogate.dtype == torch.float64:
+        raise Unsupported("below float64, round-off decides on the jitter and so on the samples")
+    if surrogate.member.count is not None:
+        raise Unsupported("the model is an ensemble")
+    if surrogate.groups or interleaves_outputs(model) or (surrogate.joint and transform):
+        raise Unsupported("the model's outputs are grouped, interleaved, or correlated and summed")
+    if any(process.singular_jitter for process in surrogate.processes):
+        raise Unsupported("the model has a jitter of its own")
+    return (surrogate.with_observation_noise() if noise else surrogate).outputs(transform)
+
+
+def _check(each: Sequence[PointLists], model: Any, X: Tensor, noise: bool, transform: Any) -> None:
+    """Compares the moments at a few points with the model's own."""
+    with gpytorch_lock():
+        posterior = model.posterior(X, observation_noise=noise, posterior_transform=transform)
+        means, covariance = posterior.mean.T.reshape(len(each), -1), posterior.covariance_matrix
+    size = means.shape[1]
+    for j, lists in enumerate(each):
+        xp, own = lists.xp, slice(j * size, (j + 1) * size)
+        points = lists.project(xp.from_torch(X))
+        ours = xp.to_torch(lists.covariance(points, points))
+        ours.diagonal().copy_(xp.to_torch(points.variance))
+        prior = float((abs(points.variance) + (points.columns**2).sum(-1)).max())
+        mean = xp.to_torch(points.mean)
+        errors = (
+            (ours - covariance[own, own]).abs().max() / prior,
+            (mean - means[j]).abs().max() / (prior**0.5 + 1e-8 * mean.abs().max()),
+        )
+        if not all(error <= 1e-6 for error in errors):
+            reason = "the fused posterior differs from the model's own"
+            if all(error.isfinite() for error in errors) and max(errors) > 1e-3:
+                warn(f"In Thompson sampling, {reason}. Using the model itself.", SearchWarning)
+            raise Unsupported(reason)

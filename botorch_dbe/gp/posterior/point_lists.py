@@ -1,0 +1,122 @@
+"""The posterior of one output on long lists of points, with no matrix of all their covariances.
+
+Each point is projected once. Any block of the covariance then costs the kernel between its points
+and one product. `GaussianProcess` has the formulas and the letters.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from botorch_dbe.gp.backend import Array, Backend
+from botorch_dbe.gp.posterior.moments import GaussianProcess
+
+
+class Projected(NamedTuple):
+    """What is kept of N points.
+
+    Attributes:
+        mean: `N`.
+        variance: `N`, with any observation noise.
+        columns: `N x r`, the rows [v, w] of all parts side by side.
+        loadings: `N x p`, as in `Moments`. `PointLists.conditioned` appends a column for each pick.
+        mapped: For each part, the `N x d` points after its input map.
+    """
+
+    mean: Array
+    variance: Array
+    columns: Array
+    loadings: Array
+    mapped: Sequence[Array]
+
+    def rows(self, start: int, end: int | None = None) -> "Projected":
+        arrays = (array[start:end] for array in self[:4])
+        return Projected(*arrays, [Z[start:end] for Z in self.mapped])  # type: ignore[call-arg]
+
+    @property
+    def unexplained(self) -> Array:
+        """The `N` variances that the loadings leave. Round-off can make them negative."""
+        return self.variance - (self.loadings * self.loadings).sum(-1)
+
+
+class PointLists:
+    """Projects points for the sum of the independent GPs `parts`, and relates them."""
+
+    def __init__(self, parts: Sequence[GaussianProcess]) -> None:
+        self.xp: Backend = parts[0].xp
+        self._parts = parts
+        self._kernel_rows = [part.kernel.against(part.inputs) for part in parts]
+        self._signs = [self._signs_of(part) for part in parts]
+        self._all_signs = self.xp.concatenate(self._signs)
+
+    def _signs_of(self, part: GaussianProcess) -> Array:
+        """1 for each column of v, and -1 for each of w."""
+        positive = part.matrix.shape[1] - 1 - part.num_negative - part.num_baseline
+        return self.xp.from_list([1.0] * positive + [-1.0] * part.num_negative)
+
+    def project(self, X: Array) -> Projected:
+        """Of `N x d` points. An input map that makes several points of each gives more rows."""
+        each = [self._project(i, X) for i in range(len(self._parts))]
+        if len(each) == 1:
+            return each[0]
+        means, variances, columns, loadings, mapped = zip(*each)
+        side_by_side = self.xp.concatenate(columns, 1)
+        return Projected(
+            sum(means), sum(variances), side_by_side, sum(loadings), [Z for (Z,) in mapped]
+        )
+
+    def _project(self, i: int, X: Array) -> Projected:
+        part, signs = self._parts[i], self._signs[i]
+        Z = part.input_map(X[None])[0][0]
+        K = self._kernel_rows[i](Z[:, None])[0][:, 0]
+        projected = self.xp.product(K[:, :-1], part.matrix)
+        columns = projected[:, 1 : 1 + len(signs)]
+        mean = projected[:, 0] + part.offset
+        variance = part.prior_variance * K[:, -1] - (columns * columns) @ signs + part.jitter
+        if part.prior_mean is not None:
+            mean = mean + part.outcome_scale * part.prior_mean(Z[None])[0][0]
+        if part.observation_noise is not None:
+            variance = variance + part.outcome_scale**2 * part.observation_noise(Z[None])[0][0]
+        return Projected(mean, variance, columns, projected[:, 1 + len(signs) :], [Z])
+
+    def covariance(self, left: Projected, right: Projected) -> Array:
+        """`N x N'`. It has no noise or jitter, so on a diagonal `variance` takes its place."""
+        result = self.xp.product(left.columns, (right.columns * -self._all_signs).T)
+        for part, Z, others in zip(self._parts, left.mapped, right.mapped):
+            result += part.prior_variance * part.kernel.against(others)(Z[:, None])[0][:, 0, :-1]
+        return result
+
+    def conditioned(self, points: Projected, picks: Projected | None) -> Projected:
+        """`points`, with loadings on those of the `picks` that it has not met yet.
+
+        The picks' loadings are [B, L], with B those on the baseline and L lower triangular. One
+        more pick is a step of Cholesky's method, and a rank-one update of the points' covariance:
+            new loading = (covariance(x, pick) - loadings(x) · loadings(pick)) / pivot
+        """
+        known = points.loadings.shape[1]
+        if picks is None or picks.loadings.shape[1] == known:
+            return points
+        xp, new = self.xp, picks.rows(known - picks.loadings.shape[1])
+        rest = self.covariance(points, new) - points.loadings @ new.loadings[:, :known].T
+        root = new.loadings[:, known:]
+        loadings = rest / root if len(root) == 1 else rest @ xp.invert_lower(root).T
+        return points._replace(loadings=xp.concatenate([points.loadings, loadings], 1))
+
+    def with_pick(self, picks: Projected | None, point: Projected, nugget: float) -> Projected:
+        """`picks` and one more `point`, which has been conditioned on them.
+
+        `nugget` is the share of the prior variance that is added to the squared pivot. It keeps
+        the steps stable where a pick repeats others.
+        """
+        xp, unexplained = self.xp, point.unexplained
+        added = nugget * (abs(point.variance) + (point.columns * point.columns).sum(-1)) + 1e-300
+        if not (unexplained > -1e3 * added).all():
+            raise FloatingPointError("round-off has made a pick's variance negative")
+        pivot = xp.sqrt(abs(unexplained) + added)[:, None]
+        point = point._replace(loadings=xp.concatenate([point.loadings, pivot], 1))
+        if picks is None:
+            return point
+        zeros = xp.zeros((len(picks.mean), 1))
+        picks = picks._replace(loadings=xp.concatenate([picks.loadings, zeros], 1))
+        arrays = (xp.concatenate(pair) for pair in zip(picks[:4], point[:4]))
+        mapped = [xp.concatenate(pair) for pair in zip(picks.mapped, point.mapped)]
+        return Projected(*arrays, mapped)  # type: ignore[call-arg]

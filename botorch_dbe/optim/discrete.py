@@ -1,0 +1,195 @@
+"""The drop-in for `botorch.optim.optimize_acqf_discrete`."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import replace
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.acquisition.acquisition import AcquisitionFunction
+from botorch.exceptions.errors import InputDataError
+from botorch.exceptions.warnings import OptimizationWarning
+from torch import Tensor
+
+from botorch_dbe.adapters.guard import replaces
+from botorch_dbe.adapters.known import optimize_acqf_discrete
+from botorch_dbe.adapters.lists import read_batch, require_updates
+from botorch_dbe.argument_checks import whole_number
+from botorch_dbe.engine.report import Report, publish, record
+from botorch_dbe.errors import SearchWarning, ShapeError, warn
+from botorch_dbe.evaluators.accelerated import unwrap
+from botorch_dbe.evaluators.autograd import Autograd
+from botorch_dbe.evaluators.check import disagreement
+from botorch_dbe.evaluators.choice import choose
+from botorch_dbe.evaluators.chunks import Chunked
+from botorch_dbe.evaluators.fused import Fused
+from botorch_dbe.evaluators.precision import in_working_dtype
+from botorch_dbe.gp.backend import Array, as_array, runs_compiled
+from botorch_dbe.gp.recognition import Unsupported, describe_failure
+from botorch_dbe.optim.accelerate import accelerate
+from botorch_dbe.pipeline.pending import pending_restored, require_pending_support
+from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
+from botorch_dbe.runtime.grad_mode import with_gradients
+from botorch_dbe.runtime.same_as_botorch import follows_botorch
+
+_PROBES = 8  # Rows on which the function is tried before the search.
+
+
+@replaces(optimize_acqf_discrete)
+def optimize_acqf_discrete_decoupled(
+    acq_function: AcquisitionFunction,
+    q: int,
+    choices: Tensor,
+    max_batch_size: int = 2048,
+    unique: bool = True,
+    return_acq_values: bool = True,
+    X_avoid: Tensor | None = None,
+    inequality_constraints: list[tuple[Tensor, Tensor, float]] | None = None,
+) -> tuple[Tensor, Tensor | None]:
+    """Pick the best rows of a list, in turn. It replaces BoTorch's `optimize_acqf_discrete`.
+
+    For a batch by qLogEI, qLogNEI or qLogNEHVI, each row's posterior is kept and updated for each
+    pick. The picks after the first then rest on other samples than BoTorch's, and may differ from
+    its picks. Every other call runs BoTorch's loop on `accelerate(acq_function)`.
+
+    Args:
+        acq_function: The function to maximize. It maps `b x q x d` points to `b` values.
+        q: The number of rows to pick.
+        choices: The `N x d` list.
+        max_batch_size: The most rows that are evaluated at a time.
+        unique: Whether each row may be picked only once. Equal rows count as different ones.
+        return_acq_values: If False, None takes the place of the values, which saves their time.
+        X_avoid: `n x d` points that are taken off the list, if `unique` is set.
+        inequality_constraints: Triples `(indices, coefficients, rhs)`. Only rows with
+            `sum(coefficients * x[indices]) >= rhs` stay on the list.
+
+    Returns:
+        The `q x d` picks, and the function's value for each with the earlier ones pending. For
+        q = 1 the value is a scalar. If `unique` leaves fewer than q rows, all of them are returned
+        with a warning.
+
+    Example:
+        >>> import torch
+        >>> from botorch.acquisition import qLogExpectedImprovement
+        >>> from botorch.models import SingleTaskGP
+        >>> from botorch_dbe import optimize_acqf_discrete_decoupled
+        >>> choices = torch.rand(500, 4, dtype=torch.float64)
+        >>> X, Y = choices[:20], choices[:20].sum(dim=-1, keepdim=True)
+        >>> acqf = qLogExpectedImprovement(SingleTaskGP(X, Y), best_f=Y.max())
+        >>> picks, values = optimize_acqf_discrete_decoupled(acqf, 8, choices, X_avoid=X)
+        >>> picks.shape, values.shape
+        (torch.Size([8, 4]), torch.Size([8]))
+    """
+    acqf = unwrap(acq_function)
+    q = whole_number(q, "q", 1)
+    limit = whole_number(max_batch_size, "max_batch_size", 1)
+    rows = _allowed(choices, X_avoid if unique else None, inequality_constraints or [])
+    if unique and len(rows) < q:
+        warn(
+            f"Requested {q=} candidates, but only {len(rows)} rows of `choices` may be picked. "
+            "Returning all of them.",
+            OptimizationWarning,
+        )
+        q = len(rows)
+    reason = None
+    if q > 1:
+        require_pending_support(acqf)
+    if q > 1 and not follows_botorch():
+        try:
+            places, values = with_gradients(
+                lambda: _by_updates(acqf, q, rows.detach(), limit, unique, return_acq_values)
+            )
+            return rows[places], values
+        except (Unsupported, FloatingPointError) as refusal:
+            reason = str(refusal)
+        except Exception as error:  # If the fault is the caller's, BoTorch's loop raises it again.
+            reason = describe_failure("fused", error)
+    with pending_restored(acqf) if q > 1 else nullcontext(), record() as reports:
+        function = accelerate(acqf) if isinstance(acqf, AcquisitionFunction) else acqf
+        picks, values = optimize_acqf_discrete(function, q, rows, limit, unique)
+    if reason is not None and reports and reports[-1].fallback_reason is None:
+        publish(replace(reports[-1], fallback_reason=f"each pick values every row anew: {reason}"))
+    return picks, values if return_acq_values else None
+
+
+def _allowed(
+    choices: Tensor, X_avoid: Tensor | None, constraints: list[tuple[Tensor, Tensor, float]]
+) -> Tensor:
+    """The rows of `choices` that may be picked."""
+    _require_rows(choices, "choices")
+    allowed = choices.new_ones(len(choices), dtype=torch.bool)
+    if X_avoid is not None:
+        _require_rows(X_avoid, "X_avoid", choices.shape[1])
+        for point in X_avoid:
+            allowed &= (choices != point).any(-1)
+    for indices, coefficients, rhs in constraints:
+        allowed &= (coefficients * choices[:, indices]).sum(-1) >= rhs
+    if not allowed.any():
+        raise InputDataError(
+            "`choices` must be non-empty, also after `X_avoid` and `inequality_constraints` have "
+            "taken rows away. Pass more rows, or exclude fewer."
+        )
+    return choices if allowed.all() else choices[allowed]
+
+
+def _require_rows(points: Any, name: str, d: int | None = None) -> None:
+    if isinstance(points, Tensor) and points.ndim == 2 and d in (None, points.shape[1]):
+        return
+    got = f"has the shape {tuple(points.shape)}" if isinstance(points, Tensor) else "is no tensor"
+    raise ShapeError(f"`{name}` {got}. Pass an `n x {d or 'd'}` tensor, with a point in each row.")
+
+
+@torch.no_grad()
+def _by_updates(
+    acqf: Any, q: int, rows: Tensor, limit: int, unique: bool, with_values: bool
+) -> tuple[list[int], Tensor | None]:
+    """The picks' places among `rows`, and their values."""
+    require_updates(acqf)
+    if in_working_dtype(rows[:1], acqf).dtype != rows.dtype:
+        raise Unsupported("the points and the model differ in dtype")
+    began = perf_counter()
+    with pending_restored(acqf) as make_pending, np.errstate(all="ignore"):
+        real = Autograd(acqf, rows.dtype, rows.device)
+        with gpytorch_lock():
+            fused = choose(real, as_array(rows[:_PROBES, None]))
+            if not isinstance(fused, Fused):
+                raise Unsupported(fused.reason)
+            batch = read_batch(acqf, fused.xp, fused.xp.from_torch(rows[:_PROBES]))
+
+        def rows_at(places: np.ndarray) -> Array:
+            return batch.xp.from_torch(
+                rows.index_select(0, torch.from_numpy(places).to(rows.device))
+            )
+
+        places = batch.pick(rows_at, len(rows), q, unique, limit)
+        picked = perf_counter()
+        _check(fused, real, as_array(rows[places][:, None]), limit)
+        values = _values(acqf, rows[places], make_pending) if with_values else None
+    timings = {"search": picked - began, "check": perf_counter() - picked}
+    publish(
+        Report(evaluator="fused", compiled=runs_compiled("fused", rows.device), timings=timings)
+    )
+    return places, values
+
+
+def _check(fused: Fused, real: Autograd, X: np.ndarray, limit: int) -> None:
+    """The gains stand on the same reading of the model and the function as the closed form."""
+    mismatch = disagreement(fused, real, X, Chunked(real, limit).values(X), limit, scale=1.0)
+    if mismatch is None:
+        return
+    if mismatch.alarming:
+        warn(f"At a pick, {mismatch.reason}. Picking again by BoTorch's loop.", SearchWarning)
+    raise Unsupported(mismatch.reason)
+
+
+def _values(acqf: Any, picks: Tensor, make_pending: Callable[[Tensor], None]) -> Tensor:
+    """The function's own value for each of the `q x d` picks, with the earlier ones pending."""
+    values = []
+    for k in range(len(picks)):
+        if k:
+            make_pending(picks[:k])
+        with gpytorch_lock():
+            values.append(acqf(picks[None, k : k + 1]))
+    return torch.cat(values)

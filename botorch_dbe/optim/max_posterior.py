@@ -1,0 +1,70 @@
+"""The `forward` of `MaxPosteriorSampling` and of its constrained form, under `patch()`."""
+
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from botorch_dbe.adapters.posterior_samples import draw_samples
+from botorch_dbe.engine.report import Report, publish
+from botorch_dbe.gp.backend import runs_compiled
+from botorch_dbe.gp.reading import submodels
+from botorch_dbe.gp.recognition import Unsupported, describe_failure
+from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
+
+
+def sample_maxima(
+    self: Any, X: Tensor, num_samples: int = 1, observation_noise: bool = False
+) -> Tensor:
+    """For each of `num_samples` posterior samples, the best of the `batch x N x d` points X."""
+    draws = _Draws(X, num_samples, observation_noise)
+    samples = draws.of(self.model, self.posterior_transform)
+    draws.report()
+    return self.maximize_samples(X, samples, num_samples)
+
+
+def sample_feasible_maxima(
+    self: Any, X: Tensor, num_samples: int = 1, observation_noise: bool = False
+) -> Tensor:
+    """Likewise, among the points that a sample of the constraints allows."""
+    draws = _Draws(X, num_samples, observation_noise)
+    objective = draws.of(self.model, self.posterior_transform)
+    constraints = torch.cat([draws.of(model) for model in submodels(self.constraint_model)], -1)
+    draws.report()
+    scores = self._convert_samples_to_scores(objective, constraints)
+    return self.maximize_samples(X, scores, num_samples)
+
+
+class _Draws:
+    """The samples of one call. A model that we cannot serve draws its own."""
+
+    def __init__(self, X: Tensor, count: int, noise: Any) -> None:
+        self._X, self._count, self._noise = X, count, noise
+        self._reasons: list[str] = []
+        self._began = perf_counter()
+
+    def of(self, model: Any, transform: Any = None) -> Tensor:
+        """`count x batch x N x m` samples."""
+        try:
+            with torch.no_grad(), np.errstate(all="ignore"):
+                return draw_samples(model, self._X, self._count, self._noise, transform)
+        except Unsupported as refusal:
+            self._reasons.append(str(refusal))
+        except Exception as error:  # If the fault is the caller's, the model raises it again.
+            self._reasons.append(describe_failure("fused", error))
+        keywords = {} if transform is None else {"posterior_transform": transform}
+        with gpytorch_lock():
+            posterior = model.posterior(self._X, observation_noise=self._noise, **keywords)
+            return posterior.rsample(torch.Size([self._count]))
+
+    def report(self) -> None:
+        evaluator = "autograd" if self._reasons else "fused"
+        report = Report(
+            evaluator=evaluator,
+            fallback_reason="; ".join(dict.fromkeys(self._reasons)) or None,
+            compiled=runs_compiled(evaluator, self._X.device),
+            timings={"search": perf_counter() - self._began},
+        )
+        publish(report)
