@@ -56,8 +56,9 @@ def pending_restored(acqf: Any) -> Iterator[Callable[[Tensor], None]]:
         for module in modules_of(acqf):
             if isinstance(module, CachedCholeskyMCSamplerMixin):
                 stack.callback(_snapshot(module))
-                if module.sampler is not None:
-                    stack.callback(_snapshot(module.sampler, by_value=True))
+                for sampler in (module.sampler, getattr(module, "base_sampler", None)):
+                    if sampler is not None:
+                        stack.callback(_snapshot(sampler, by_value=True))
         if not isinstance(acqf, CachedCholeskyMCSamplerMixin):
             stack.callback(make_pending, own)
         yield add
