@@ -35,6 +35,7 @@ from botorch.acquisition.objective import GenericMCObjective
 from botorch.acquisition.risk_measures import CVaR, VaR
 from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
 from botorch.acquisition.utils import get_optimal_samples
+from botorch.generation import MaxPosteriorSampling
 from botorch.models import SingleTaskGP, SingleTaskMultiFidelityGP
 from botorch.models.transforms.input import AppendFeatures, InputPerturbation
 from gpytorch.mlls import ExactMarginalLogLikelihood
@@ -46,6 +47,7 @@ from botorch_dbe import (
     accelerate,
     fit_gpytorch_mll_fused,
     gen_candidates_decoupled,
+    optimize_acqf_discrete_decoupled,
     optimize_acqf_mixed_alternating_decoupled,
     optimize_acqf_mixed_decoupled,
     patch,
@@ -205,6 +207,18 @@ def optimal_samples(acqf, bounds):
         return get_optimal_samples(acqf.model, bounds, 2, 16, 2, objective=acqf.objective)
 
 
+def from_a_list(acqf, bounds):
+    rows = starts(30, 3).to(bounds.dtype).to(bounds.device)
+    return optimize_acqf_discrete_decoupled(acqf, 3, rows, max_batch_size=8, X_avoid=rows[:2])
+
+
+def sampled_maxima(acqf, bounds):
+    rows = starts(400, 3).to(bounds.dtype).to(bounds.device)
+    with patch():
+        picks = MaxPosteriorSampling(acqf.model)(rows, num_samples=3)
+    return picks, picks.sum()
+
+
 def fitted(acqf, bounds):
     model = submodels(acqf.model)[0]
     mll = ExactMarginalLogLikelihood(model.likelihood, model)
@@ -294,10 +308,15 @@ CASES = {
     },
     "gen_candidates": Case(log_ei, from_starts),
     "accelerate": Case(q_log_nei, accelerated),
+    "list": Case(q_log_nei, from_a_list),
+    "list, outcome constraint": Case(constrained, from_a_list),
+    "list, qLogNEHVI": Case(q_log_nehvi, from_a_list),
+    "sampled maxima": Case(log_ei, sampled_maxima),
 }
 WITHOUT_FLOAT64 = [
     *("LogEI", "sequential", "linear constraints", "nonlinear constraint", "scaling", "lean"),
     *("fit", "mixed", "alternating", "rounded", "gen_candidates", "accelerate"),
+    *("list", "sampled maxima"),
 ]
 
 # What the device itself must refuse, given a float32 vector on it.

@@ -1,4 +1,4 @@
-"""Reads qLogEI, qLogNEI or qLogNEHVI into the `GreedyBatch` that picks from a list of rows.
+"""Reads qLogEI, qLogNEI or qLogNEHVI into the `Batch` that picks from a list are added to.
 
 The function must have a closed form, whose reader has refused all that it does not understand.
 """
@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from botorch_dbe.acquisition.base import scalar
-from botorch_dbe.acquisition.greedy import GreedyBatch, Member
+from botorch_dbe.acquisition.greedy import Batch, Member
 from botorch_dbe.acquisition.monte_carlo.gains import HypervolumeGain, ImprovementGain, Smoothing
 from botorch_dbe.acquisition.monte_carlo.objectives import constraint_scales, read_outcomes
 from botorch_dbe.acquisition.monte_carlo.sampling import Sampling, read_points, read_sampling
@@ -47,7 +47,7 @@ def require_updates(acqf: Any) -> None:
         raise Unsupported(f"`tau_max` is above {_SHARP}")
 
 
-def read_batch(acqf: Any, xp: Backend, X: Array) -> GreedyBatch:
+def read_batch(acqf: Any, xp: Backend, X: Array) -> Batch:
     """With the function's pending points in it. X has a few rows of the list."""
     d = X.shape[-1]
     if count_copies(submodels(acqf.model), d) != 1:
@@ -55,7 +55,7 @@ def read_batch(acqf: Any, xp: Backend, X: Array) -> GreedyBatch:
     surrogates = [replace(one, d=d, one_call=True) for one in read_model(acqf.model, xp, d)]
     members = [_read_member(acqf, surrogate) for surrogate in surrogates]
     _require_pointwise(xp, members[0], X)
-    batch = GreedyBatch(xp, members, abs(acqf.sampler.seed))
+    batch = Batch(xp, members, abs(acqf.sampler.seed))
     pending = read_points(acqf.X_pending, "X_pending", xp) if _joins_pending(acqf) else None
     for x in () if pending is None else pending:
         batch.add(x[None])

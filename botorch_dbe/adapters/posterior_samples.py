@@ -3,7 +3,7 @@
 It draws the same base samples from torch's generator, in the same order, and adds the same jitter.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import linear_operator.settings
@@ -12,6 +12,7 @@ import torch
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
+from botorch_dbe.adapters.known import MissingError, new_setting
 from botorch_dbe.errors import SearchWarning, warn
 from botorch_dbe.gp.backend import backend_for, jitters_for
 from botorch_dbe.gp.posterior.joint_samples import joint_root
@@ -23,6 +24,17 @@ from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 
 FEWEST_POINTS = 400  # For fewer, the check costs more than the factorization saves.
 _CHECKED_POINTS = 13
+
+
+def require_known(strategy: Any, kind: type) -> None:
+    """Has the guard give the call to BoTorch, if `strategy` sets an argument that is new to us."""
+    if reason := new_setting(strategy, kind):
+        raise MissingError(reason)
+
+
+def scores_of(strategy: Any) -> Callable[[Tensor, Tensor], Tensor]:
+    """A constrained strategy's scores, from samples of the objective and of the constraints."""
+    return strategy._convert_samples_to_scores
 
 
 def draw_samples(model: Any, X: Tensor, count: int, noise: Any, transform: Any) -> Tensor:

@@ -55,12 +55,12 @@ class _Problem:
     Attributes:
         rows: The `N x d` rows that have not been observed.
         function: Makes the acquisition function anew.
-        judge: The joint value of `q x d` picks, unsmoothed and by independent samples.
+        judge: The joint values of `q x d` batches, unsmoothed, by new samples that they share.
     """
 
     rows: Tensor
     function: Callable[[], Any]
-    judge: Callable[[Tensor], float]
+    judge: Callable[..., list[float]]
 
 
 def _problem(name: str, levels: tuple[int, ...], n: int, seed: int) -> _Problem:
@@ -89,12 +89,15 @@ def _problem(name: str, levels: tuple[int, ...], n: int, seed: int) -> _Problem:
             return Z[..., 0].where(Z[..., 1] <= limit, Y[:, 0].min()).amax(-1)
 
     @torch.no_grad()
-    def judge(picks: Tensor) -> float:
+    def judge(*batches: Tensor) -> list[float]:
         torch.manual_seed(seed + 1)
-        samples = model.posterior(torch.cat([X, picks])).rsample(torch.Size([_JUDGING_SAMPLES]))
+        picked, places = torch.cat(batches).unique(dim=0, return_inverse=True)
+        samples = model.posterior(torch.cat([X, picked])).rsample(torch.Size([_JUDGING_SAMPLES]))
+        seen, new = samples[:, :n], samples[:, n:]
         if name == "qLogEI":  # It improves on the best observation, and not on its posterior.
-            samples[:, :n] = Y.max()
-        return float((score(samples) - score(samples[:, :n])).mean())
+            seen = torch.full_like(seen, Y.max())
+        joined = (torch.cat([seen, new[:, own]], 1) for own in places.chunk(len(batches)))
+        return [float((score(one) - score(seen)).mean()) for one in joined]
 
     return _Problem(rows[order[n:]], make, judge)
 
@@ -111,26 +114,27 @@ def _area(reference: Tensor, samples: Tensor) -> Tensor:
     return (widths * heights.diff(prepend=torch.zeros_like(heights[:, :1]))).sum(-1)
 
 
+def _picks(problem: _Problem, q: int, seed: int) -> Tensor:
+    torch.manual_seed(seed)
+    pick = botorch_dbe.optimize_acqf_discrete_decoupled
+    return pick(problem.function(), q, problem.rows, return_acq_values=False)[0]
+
+
 def joint_values(seeds: int) -> Iterator[dict[str, Any]]:
     """A batch from a list against BoTorch's picks, by its joint value under 8,192 new samples."""
     sizes = {"qLogEI": 24, "qLogNEI": 24, "qLogNEI, a constraint": 12, "qLogNEHVI": 8}
     for name, q in sizes.items():
-        reached: dict[bool, list[float]] = {True: [], False: []}
+        pairs = []
         for seed in range(seeds):
             problem = _problem(name, (6, 4, 4, 3, 2), 48, seed)
-            for ours, values in reached.items():
-                torch.manual_seed(seed)
-                # BoTorch's picks, in less time than BoTorch takes for them.
-                with nullcontext() if ours else botorch_dbe.same_as_botorch():
-                    picks, _ = botorch_dbe.optimize_acqf_discrete_decoupled(
-                        problem.function(), q, problem.rows, return_acq_values=False
-                    )
-                values.append(problem.judge(picks))
-        gains = [ours / theirs - 1 for ours, theirs in zip(reached[True], reached[False])]
+            picks = _picks(problem, q, seed)
+            with botorch_dbe.same_as_botorch():  # BoTorch's picks, in less than its time.
+                pairs.append(problem.judge(picks, _picks(problem, q, seed)))
+        gains = [ours / theirs - 1 for ours, theirs in pairs]
         yield {
             "function": f"{name}, q = {q}",
-            "our value": median(reached[True]),
-            "BoTorch value": median(reached[False]),
+            "our value": median(ours for ours, _ in pairs),
+            "BoTorch value": median(theirs for _, theirs in pairs),
             **tally(gains),
             "median gain": median(gains),
             "least gain": min(gains),
@@ -140,7 +144,10 @@ def joint_values(seeds: int) -> Iterator[dict[str, Any]]:
 def _plate(q: int, seed: int, levels: tuple[int, ...] = (12, 4, 4, 3, 3)) -> Call:
     problem = _problem("qLogEI", levels, 96, seed)
     rows = screen(levels, seed)[0]  # The observed ones too, as in BayBE.
-    return Call(lambda: optimize_acqf_discrete(problem.function(), q, rows)[0], problem.judge)
+    return Call(
+        lambda: optimize_acqf_discrete(problem.function(), q, rows)[0],
+        lambda picks: problem.judge(picks)[0],
+    )
 
 
 def plates(seeds: int) -> Iterator[dict[str, Any]]:

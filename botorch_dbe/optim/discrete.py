@@ -13,17 +13,18 @@ from botorch.exceptions.errors import InputDataError
 from botorch.exceptions.warnings import OptimizationWarning
 from torch import Tensor
 
+from botorch_dbe.acquisition.greedy import Picker
 from botorch_dbe.adapters.guard import replaces
 from botorch_dbe.adapters.known import optimize_acqf_discrete
 from botorch_dbe.adapters.lists import read_batch, require_updates
 from botorch_dbe.argument_checks import whole_number
 from botorch_dbe.engine.report import Report, publish, record
-from botorch_dbe.errors import SearchWarning, ShapeError, warn
+from botorch_dbe.errors import NothingFiniteError, SearchWarning, ShapeError, warn
 from botorch_dbe.evaluators.accelerated import unwrap
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.check import disagreement
 from botorch_dbe.evaluators.choice import choose
-from botorch_dbe.evaluators.chunks import Chunked
+from botorch_dbe.evaluators.chunks import NUMERICAL_ERRORS, Chunked
 from botorch_dbe.evaluators.fused import Fused
 from botorch_dbe.evaluators.precision import in_working_dtype
 from botorch_dbe.gp.backend import Array, as_array, runs_compiled
@@ -106,12 +107,26 @@ def optimize_acqf_discrete_decoupled(
             reason = str(refusal)
         except Exception as error:  # If the fault is the caller's, BoTorch's loop raises it again.
             reason = describe_failure("fused", error)
-    with pending_restored(acqf) if q > 1 else nullcontext(), record() as reports:
-        function = accelerate(acqf) if isinstance(acqf, AcquisitionFunction) else acqf
-        picks, values = optimize_acqf_discrete(function, q, rows, limit, unique)
+    with record() as reports:
+        picks, values = _by_botorch(acqf, q, rows, limit, unique)
     if reason is not None and reports and reports[-1].fallback_reason is None:
         publish(replace(reports[-1], fallback_reason=f"each pick values every row anew: {reason}"))
     return picks, values if return_acq_values else None
+
+
+def _by_botorch(acqf: Any, q: int, rows: Tensor, limit: int, unique: bool) -> tuple[Tensor, Tensor]:
+    """BoTorch's loop, which leaves the function changed if it is interrupted."""
+    with pending_restored(acqf) if q > 1 else nullcontext():
+        function = accelerate(acqf) if isinstance(acqf, AcquisitionFunction) else acqf
+        try:
+            return optimize_acqf_discrete(function, q, rows, limit, unique)
+        except NUMERICAL_ERRORS as error:
+            if rows.isfinite().all():
+                raise
+            raise NothingFiniteError(
+                "`choices` has rows with NaN or infinity, at which `acq_function` fails. Pass "
+                "`choices[choices.isfinite().all(-1)]`, or fill in what those rows lack."
+            ) from error
 
 
 def _allowed(
@@ -163,7 +178,7 @@ def _by_updates(
                 rows.index_select(0, torch.from_numpy(places).to(rows.device))
             )
 
-        places = batch.pick(rows_at, len(rows), q, unique, limit)
+        places = Picker(batch, rows_at, len(rows), limit).pick(q, unique)
         picked = perf_counter()
         _check(fused, real, as_array(rows[places][:, None]), limit)
         values = _values(acqf, rows[places], make_pending) if with_values else None

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_dbe.adapters.posterior_samples import draw_samples
+from botorch_dbe.adapters.known import ConstrainedMaxPosteriorSampling, MaxPosteriorSampling
+from botorch_dbe.adapters.posterior_samples import draw_samples, require_known, scores_of
 from botorch_dbe.engine.report import Report, publish
 from botorch_dbe.gp.backend import runs_compiled
 from botorch_dbe.gp.reading import submodels
@@ -19,6 +20,7 @@ def sample_maxima(
     self: Any, X: Tensor, num_samples: int = 1, observation_noise: bool = False
 ) -> Tensor:
     """For each of `num_samples` posterior samples, the best of the `batch x N x d` points X."""
+    require_known(self, MaxPosteriorSampling)
     draws = _Draws(X, num_samples, observation_noise)
     samples = draws.of(self.model, self.posterior_transform)
     draws.report()
@@ -29,12 +31,12 @@ def sample_feasible_maxima(
     self: Any, X: Tensor, num_samples: int = 1, observation_noise: bool = False
 ) -> Tensor:
     """Likewise, among the points that a sample of the constraints allows."""
-    draws = _Draws(X, num_samples, observation_noise)
+    require_known(self, ConstrainedMaxPosteriorSampling)
+    scores, draws = scores_of(self), _Draws(X, num_samples, observation_noise)
     objective = draws.of(self.model, self.posterior_transform)
     constraints = torch.cat([draws.of(model) for model in submodels(self.constraint_model)], -1)
     draws.report()
-    scores = self._convert_samples_to_scores(objective, constraints)
-    return self.maximize_samples(X, scores, num_samples)
+    return self.maximize_samples(X, scores(objective, constraints), num_samples)
 
 
 class _Draws:

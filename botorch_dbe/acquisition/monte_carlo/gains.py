@@ -3,6 +3,10 @@
 A gain maps `b x 1 x S` samples of the objectives, and then of the constraints, to `b` logarithms of
 the expected gain. Its `after` takes one point's `1 x 1 x S` samples into the batch. Before any
 point has been taken, a gain is the acquisition function itself, for q = 1.
+
+BoTorch draws new samples for each pick, so that their errors average out over a batch. Ours stay.
+To make up for that, a batch that has a point gets `repeats` times the function's samples. The
+benchmarks' study `batches` shows the effect of these numbers.
 """
 
 import math
@@ -56,6 +60,10 @@ class ImprovementGain:
 
     width = 1  # Array elements for each sample of a point.
 
+    @property
+    def repeats(self) -> int:
+        return 8 if self.top is None else 2  # BoTorch's estimate of a joint value is noisier.
+
     def __call__(self, results: Sequence[Array]) -> Array:
         xp, smooth, best = self.xp, self.smoothing, self.best
         y, *constraints = results
@@ -82,6 +90,11 @@ class ImprovementGain:
             return replace(self, best=xp.where(counts, y, self.best))
         return replace(self, top=xp.maximum(self.top, (y - self.best) * self._weight(constraints)))
 
+    def repeated(self, times: int) -> "ImprovementGain":
+        """For `times` as many samples, which repeat the present ones."""
+        top = None if self.top is None else self.xp.tile(self.top, (times,))
+        return replace(self, best=self.xp.tile(self.best, (times,)), top=top)
+
     def _weight(self, constraints: Sequence[Array]) -> Array:
         smooth = self.smoothing
         return safe_math.feasibility(self.xp, constraints, smooth.scales, smooth.fat)[0]
@@ -102,6 +115,8 @@ class HypervolumeGain:
     smoothing: Smoothing
     lower: Array
     upper: Array
+
+    repeats = 4
 
     @property
     def width(self) -> int:
@@ -147,6 +162,11 @@ class HypervolumeGain:
         samples = xp.as_indices(xp.from_list(range(lower.shape[-1])))
         upper = xp.where(has_volume, upper, lower)
         return replace(self, lower=lower[:, cells, samples], upper=upper[:, cells, samples])
+
+    def repeated(self, times: int) -> "HypervolumeGain":
+        """For `times` as many samples, which repeat the present ones."""
+        lower, upper = (self.xp.tile(ends, (times,)) for ends in (self.lower, self.upper))
+        return replace(self, lower=lower, upper=upper)
 
 
 Gain = ImprovementGain | HypervolumeGain

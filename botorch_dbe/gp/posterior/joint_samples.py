@@ -53,9 +53,9 @@ def _next_panel(
 ) -> Tensor | None:
     """With J its columns, and E the earlier ones: L[:, J] L[J, J]ᵀ = Σ[:, J] - L[:, E] L[J, E]ᵀ."""
     xp, start = lists.xp, len(panels) * _WIDTH
-    own = points.rows(start, start + _WIDTH)
+    own = points.rows(slice(start, start + _WIDTH))
     width = len(own.mean)
-    panel = xp.to_torch(lists.covariance(points.rows(start), own))
+    panel = xp.to_torch(lists.covariance(points.rows(slice(start, None)), own))
     panel.diagonal().copy_(xp.to_torch(own.variance + jitter))
     for i, earlier in enumerate(panels):
         below = earlier[start - i * _WIDTH :]

@@ -28,9 +28,14 @@ class Projected(NamedTuple):
     loadings: Array
     mapped: Sequence[Array]
 
-    def rows(self, start: int, end: int | None = None) -> "Projected":
-        arrays = (array[start:end] for array in self[:4])
-        return Projected(*arrays, [Z[start:end] for Z in self.mapped])  # type: ignore[call-arg]
+    def rows(self, index: slice | Array) -> "Projected":
+        mean, variance, columns, loadings = (array[index] for array in self[:4])
+        return Projected(mean, variance, columns, loadings, [Z[index] for Z in self.mapped])
+
+    @property
+    def width(self) -> int:
+        """The number of array elements for each point."""
+        return 2 + sum(array.shape[1] for array in (self.columns, self.loadings, *self.mapped))
 
     @property
     def unexplained(self) -> Array:
@@ -95,7 +100,7 @@ class PointLists:
         known = points.loadings.shape[1]
         if picks is None or picks.loadings.shape[1] == known:
             return points
-        xp, new = self.xp, picks.rows(known - picks.loadings.shape[1])
+        xp, new = self.xp, picks.rows(slice(known - picks.loadings.shape[1], None))
         rest = self.covariance(points, new) - points.loadings @ new.loadings[:, :known].T
         root = new.loadings[:, known:]
         loadings = rest / root if len(root) == 1 else rest @ xp.invert_lower(root).T
@@ -117,6 +122,6 @@ class PointLists:
             return point
         zeros = xp.zeros((len(picks.mean), 1))
         picks = picks._replace(loadings=xp.concatenate([picks.loadings, zeros], 1))
-        arrays = (xp.concatenate(pair) for pair in zip(picks[:4], point[:4]))
+        mean, variance, columns, loadings = map(xp.concatenate, zip(picks[:4], point[:4]))
         mapped = [xp.concatenate(pair) for pair in zip(picks.mapped, point.mapped)]
-        return Projected(*arrays, mapped)  # type: ignore[call-arg]
+        return Projected(mean, variance, columns, loadings, mapped)
