@@ -1,3 +1,4 @@
+import copy
 import json
 import subprocess
 import sys
@@ -11,6 +12,7 @@ from ax.api.client import Client
 from ax.api.configs import StorageConfig
 from ax.api.utils.generation_strategy_dispatch import choose_generation_strategy
 from ax.api.utils.structs import GenerationStrategyDispatchStruct
+from ax.exceptions.core import SearchSpaceExhausted
 from ax.generation_strategy.generation_strategy import GenerationStep, GenerationStrategy
 from ax.generators.torch.botorch_modular import utils
 from ax.generators.torch.botorch_modular.acquisition import Acquisition
@@ -29,7 +31,11 @@ from botorch.models.fully_bayesian import SaasFullyBayesianSingleTaskGP
 from botorch.utils.multi_objective.box_decompositions import box_decomposition
 
 from botorch_dbe import patch, record
-from botorch_dbe.ax import decoupled_generation_step, decoupled_generation_strategy
+from botorch_dbe.ax import (
+    DecoupledAcquisition,
+    decoupled_generation_step,
+    decoupled_generation_strategy,
+)
 from botorch_dbe.native import loops
 
 SPACES = {
@@ -64,6 +70,46 @@ def test_a_batch_trial(space):
         ((run,),) = client._generation_strategy.gen(client._experiment, n=3)
     assert len({arm.signature for arm in run.arms}) == 3
     assert [report.evaluator for report in reports] == ["fused"] * 3
+
+
+GRID = [integer("k", 4), choice("c", [1, 2, 4, 8], ordered=True)]
+
+
+@pytest.mark.parametrize(
+    "goal", [{}, {"objective": "a, b"}, {"outcomes": ["b <= 1.5"], "constraints": ["k + c <= 8"]}]
+)
+def test_a_batch_from_a_discrete_space_is_one_search(goal):
+    client = start(GRID, **goal)
+    suggest(client)  # This trial stays pending.
+    with record() as reports:
+        ((run,),) = client._generation_strategy.gen(client._experiment, n=4)
+    assert [(one.evaluator, one.fallback_reason) for one in reports] == [("fused", None)]
+    new = {arm.signature for arm in run.arms}
+    assert len(new - set(client._experiment.arms_by_signature)) == 4
+    assert "constraints" not in goal or all(sum(arm.parameters.values()) <= 8 for arm in run.arms)
+
+
+@pytest.mark.same_as_botorch
+def test_lists_give_what_axs_own_acquisition_gives(monkeypatch):
+    client, calls, optimize = start(GRID), [], DecoupledAcquisition.optimize
+
+    def noted(self, **given):
+        calls.append((self, given))
+        return optimize(self, **given)
+
+    monkeypatch.setattr(DecoupledAcquisition, "optimize", noted)
+    suggest(client)
+    acquisition, given = calls[0]
+    acquisition.acqf.prune_baseline = False
+    rows = torch.cartesian_prod(torch.arange(5.0), torch.arange(4.0)).double()
+    few = [(torch.tensor([0]), rows.new_ones(1), 4.0)]
+    for changes in ({}, {"candidate_set": rows}, {"n": 9, "inequality_constraints": few}):
+        stock = copy.deepcopy(acquisition)
+        stock.__class__ = Acquisition
+        arguments = given | {"n": 2} | changes
+        torch.testing.assert_close(optimize(acquisition, **arguments), stock.optimize(**arguments))
+    with pytest.raises(SearchSpaceExhausted):
+        optimize(acquisition, **given | {"inequality_constraints": [(*few[0][:2], 99.0)]})
 
 
 def test_the_same_suggestion_as_a_stock_client():

@@ -203,19 +203,20 @@ def _measured(points: Any) -> Any:
     return points.assign(y=y.numpy())[["y"]]
 
 
-def _campaign(levels: tuple[int, ...], n: int, seed: int) -> Any:
+def campaign(levels: tuple[int, ...], n: int, seed: int) -> Any:
+    """A BayBE campaign on a grid with these numbers of levels, with n measurements."""
     from baybe import Campaign
     from baybe.targets import NumericalTarget
 
-    campaign = Campaign(_search_space(levels), NumericalTarget("y").to_objective())
-    points = campaign.searchspace.discrete.exp_rep.sample(n, random_state=seed)
-    campaign.add_measurements(points.join(_measured(points)))
-    return campaign
+    made = Campaign(_search_space(levels), NumericalTarget("y").to_objective())
+    points = made.searchspace.discrete.exp_rep.sample(n, random_state=seed)
+    made.add_measurements(points.join(_measured(points)))
+    return made
 
 
 def _recommendation(seed: int, levels: tuple[int, ...] = (10,) * 5) -> Call:
-    campaign = _campaign(levels, 96, seed)
-    return Call(lambda: campaign.recommend(5), lambda picks: float(_measured(picks)["y"].max()))
+    ready = campaign(levels, 96, seed)
+    return Call(lambda: ready.recommend(5), lambda picks: float(_measured(picks)["y"].max()))
 
 
 @dataclass(frozen=True)
@@ -238,7 +239,7 @@ class _Simulation:
         from baybe.simulation import simulate_scenarios
         from joblib.externals.loky import get_reusable_executor
 
-        scenarios = {"default": _campaign((12, 4, 4, 3, 3), 16, seed)}
+        scenarios = {"default": campaign((12, 4, 4, 3, 3), 16, seed)}
         sizes: Any = {"n_doe_iterations": self.rounds, "n_mc_iterations": self.runs}
 
         def run() -> Any:

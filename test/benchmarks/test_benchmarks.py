@@ -3,6 +3,7 @@
 import json
 import math
 from dataclasses import replace
+from functools import partial
 
 import pytest
 import torch
@@ -11,6 +12,7 @@ from botorch_dbe import record
 from botorch_dbe.benchmarks import speed
 from botorch_dbe.benchmarks.__main__ import main
 from botorch_dbe.benchmarks.fit_workloads import FIT_WORKLOADS
+from botorch_dbe.benchmarks.list_workloads import LIST_WORKLOADS
 from botorch_dbe.benchmarks.quality_problems import PROBLEMS
 from botorch_dbe.benchmarks.workloads import WORKLOADS
 
@@ -36,6 +38,31 @@ def test_each_fit_is_fused(name):
     with record() as reports:
         assert math.isfinite(call.score(call.run()))
     assert {report.evaluator for report in reports} == {"fused"}
+
+
+SMALL_LISTS = {
+    "list-24": {"levels": (5, 4, 3, 2, 1)},
+    "list-baybe": {"levels": (5, 5, 5)},
+    "list-tanimoto": {"count": 150, "bits": 128},
+    "list-thompson": {"count": 400},
+    "list-thompson-constrained": {"count": 400},
+}
+
+
+@pytest.mark.parametrize("name", [name for name in SMALL_LISTS if name in LIST_WORKLOADS])
+def test_each_row_for_a_list_takes_the_fast_route(name):
+    row = LIST_WORKLOADS[name]
+    call = replace(row, make=partial(row.make, **SMALL_LISTS[name])).prepare(True, 0)
+    with record() as reports:
+        assert math.isfinite(call.score(call.run()))
+    searches = [(one.evaluator, one.fallback_reason) for one in reports if one.kind == "search"]
+    assert searches == [("fused", None)]
+
+
+def test_the_study_of_batches(capsys):
+    main(["batches", "--seeds", "1", "--json"])
+    for row in json.loads(capsys.readouterr().out):
+        assert row["our value"] == pytest.approx(row["BoTorch value"], rel=0.05)
 
 
 def test_the_study_of_likelihoods(capsys):

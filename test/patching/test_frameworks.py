@@ -70,6 +70,53 @@ def test_a_recommendation(package, case):
     assert value(plain, ours) >= value(plain, theirs) - 0.05
 
 
+def baybe_batch(data, targets):
+    from baybe import Campaign, parameters
+    from baybe.objectives import ParetoObjective
+    from baybe.searchspace import SearchSpace
+    from baybe.targets import NumericalTarget
+
+    inputs = [parameters.NumericalDiscreteParameter(name, LEVELS) for name in ("x0", "x1")]
+    inputs.append(parameters.TaskParameter("c", frameworks.LABELS, active_values=["a"]))
+    goals = [NumericalTarget(name, minimize=True) for name in targets]
+    campaign = Campaign(
+        SearchSpace.from_product(inputs), ParetoObjective(goals) if goals[1:] else goals[0]
+    )
+    campaign.add_measurements(data)
+    return campaign.recommend(4, pending_experiments=data[["x0", "x1", "c"]][:1])
+
+
+def bofire_batch(data, targets):
+    from bofire.data_models.domain.api import Domain
+    from bofire.data_models.features import api as features
+    from bofire.data_models.strategies.api import MoboStrategy, SoboStrategy
+    from bofire.strategies import api as strategies
+
+    inputs = [features.DiscreteInput(key=name, values=LEVELS) for name in ("x0", "x1")]
+    inputs.append(features.CategoricalInput(key="c", categories=frameworks.LABELS))
+    domain = Domain.from_lists(inputs, [features.ContinuousOutput(key=name) for name in targets])
+    strategy = strategies.map(
+        (MoboStrategy if targets[1:] else SoboStrategy)(domain=domain, seed=0)
+    )
+    strategy.tell(data)
+    return strategy.ask(4)
+
+
+LEVELS = [0.0, 0.25, 0.5, 0.75, 1.0]
+
+
+@pytest.mark.parametrize("targets", [["y"], ["y", "z"]], ids=len)
+@pytest.mark.parametrize("batch", [baybe_batch, bofire_batch])
+def test_a_batch_from_a_list_is_one_search(batch, targets):
+    pytest.importorskip(batch.__name__.removesuffix("_batch"))
+    data = frameworks.observations("task", N, 0).assign(z=lambda table: table["x0"] - table["x1"])
+    data[["x0", "x1"]] = (4 * data[["x0", "x1"]]).round() / 4
+    with patch(), record() as reports:
+        picks = batch(data[["x0", "x1", "c", *targets]], targets)
+    searches = [(one.evaluator, one.fallback_reason) for one in reports if one.kind == "search"]
+    assert searches == [("fused", None)] and len(picks.drop_duplicates(["x0", "x1", "c"])) == 4
+
+
 OPEN = """
 import gc, json, pickle, sys
 from pathlib import Path
