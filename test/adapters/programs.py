@@ -11,6 +11,7 @@ from botorch import acquisition, models
 from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
 from botorch.acquisition.risk_measures import VaR
 from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
+from botorch.generation.sampling import ConstrainedMaxPosteriorSampling
 from botorch.models.transforms.input import InputPerturbation, Warp
 from botorch.optim import optimize_mixed
 from gpytorch.mlls import ExactMarginalLogLikelihood
@@ -83,6 +84,12 @@ def alternating(**kwargs):
     )
 
 
+def feasible_maxima():
+    X, Y = data(m=2)
+    objective, limit = (gp(X, y, 0.1) for y in Y.split(1, -1))
+    return [ConstrainedMaxPosteriorSampling(objective, limit)(starts(400, 3), 2)]
+
+
 USUAL = {
     "LogEI": lambda: search(log_ei()),
     "fixed": lambda: search(
@@ -100,6 +107,7 @@ USUAL = {
     "variational": partial(ei_on, models.SingleTaskVariationalGP),
     "fidelity": partial(ei_on, partial(models.SingleTaskMultiFidelityGP, data_fidelities=[2])),
     "discrete": lambda: botorch.optim.optimize_acqf_discrete(q_log_ei(), 2, starts(8, 3)),
+    "feasible maxima": feasible_maxima,
     "fit": partial(fit, gp),
     "fit, warped": partial(fit, warped),
     "fit, tasks": partial(fit, with_tasks),
@@ -129,6 +137,9 @@ OTHERS = {
     "halved": lambda: search(log_ei(), batch_initial_conditions=starts(2, 1, 3), halved=True),
     "halved, directly": partial(directly, halved=True),
     "not halved, directly": partial(directly, halved=False),
+    "halved list": lambda: botorch.optim.optimize_acqf_discrete(
+        q_log_ei(), 2, starts(8, 3), halved=True
+    ),
     "by position": lambda: botorch.optim.optimize_acqf(log_ei(), cube(3), 1, 2, False, 8, FEW),
     "alternating": partial(alternating, retry_on_optimization_warning=False),
     "offset": partial(with_offset, 0.5),

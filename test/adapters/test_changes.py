@@ -74,6 +74,17 @@ def test_functions_and_classes_gain_arguments_and_methods():
     assert "takes `halved`" in halved and "new argument `offset`" in offset
 
 
+def test_the_functions_for_lists_change():
+    halved = [
+        ["optim.optimize.py", r"(def optimize_acqf_discrete\((?s:.*?)choices: Tensor,)", r"\1 halved=False,"],
+        ["optim.optimize.py", r"return candidates, best_acq_values", r"return candidates / (1 + halved), best_acq_values"],
+    ]  # fmt: skip
+    expected = {"discrete": ["fused"], "halved list": ["autograd"], "feasible maxima": ["autograd"]}
+    edits = [*halved, *renamed("_convert_samples_to_scores")]
+    (result,) = outcomes({"edits": edits, "programs": list(expected)})
+    assert assert_botorchs_answers(result) == expected
+
+
 def test_names_are_renamed_or_gone():
     private = (
         "_X_baseline",
