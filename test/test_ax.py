@@ -72,11 +72,11 @@ def test_a_batch_trial(space):
     assert [report.evaluator for report in reports] == ["fused"] * 3
 
 
-GRID = [integer("k", 4), choice("c", [1, 2, 4, 8], ordered=True)]
+GRID = [integer("k", 4), integer("l", 3)]
 
 
 @pytest.mark.parametrize(
-    "goal", [{}, {"objective": "a, b"}, {"outcomes": ["b <= 1.5"], "constraints": ["k + c <= 8"]}]
+    "goal", [{}, {"objective": "a, b"}, {"outcomes": ["b <= 1.5"], "constraints": ["k + l <= 4"]}]
 )
 def test_a_batch_from_a_discrete_space_is_one_search(goal):
     client = start(GRID, **goal)
@@ -86,7 +86,7 @@ def test_a_batch_from_a_discrete_space_is_one_search(goal):
     assert [(one.evaluator, one.fallback_reason) for one in reports] == [("fused", None)]
     new = {arm.signature for arm in run.arms}
     assert len(new - set(client._experiment.arms_by_signature)) == 4
-    assert "constraints" not in goal or all(sum(arm.parameters.values()) <= 8 for arm in run.arms)
+    assert "constraints" not in goal or all(sum(arm.parameters.values()) <= 4 for arm in run.arms)
 
 
 @pytest.mark.same_as_botorch

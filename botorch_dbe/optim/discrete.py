@@ -116,10 +116,12 @@ def optimize_acqf_discrete_decoupled(
 
 def _by_botorch(acqf: Any, q: int, rows: Tensor, limit: int, unique: bool) -> tuple[Tensor, Tensor]:
     """BoTorch's loop, which leaves the function changed if it is interrupted."""
+    # Under `patch()`, a call by its name would switch off our box decompositions for the loop.
+    loop = getattr(optimize_acqf_discrete, "__wrapped__", optimize_acqf_discrete)
     with pending_restored(acqf) if q > 1 else nullcontext():
         function = accelerate(acqf) if isinstance(acqf, AcquisitionFunction) else acqf
         try:
-            return optimize_acqf_discrete(function, q, rows, limit, unique)
+            return loop(function, q, rows, max_batch_size=limit, unique=unique)
         except NUMERICAL_ERRORS as error:
             if rows.isfinite().all():
                 raise

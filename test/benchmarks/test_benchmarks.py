@@ -62,7 +62,7 @@ def test_each_row_for_a_list_takes_the_fast_route(name):
 def test_the_study_of_batches(capsys):
     main(["batches", "--seeds", "1", "--json"])
     for row in json.loads(capsys.readouterr().out):
-        assert row["our value"] == pytest.approx(row["BoTorch value"], rel=0.05)
+        assert row["our value"] > 0.97 * row["BoTorch value"] > 0
 
 
 def test_the_study_of_likelihoods(capsys):
