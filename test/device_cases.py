@@ -209,7 +209,9 @@ def optimal_samples(acqf, bounds):
 
 def from_a_list(acqf, bounds):
     rows = starts(30, 3).to(bounds.dtype).to(bounds.device)
-    return optimize_acqf_discrete_decoupled(acqf, 3, rows, max_batch_size=8, X_avoid=rows[:2])
+    # Without float64 the device runs BoTorch's loop, so the CPU must too.
+    with same_as_botorch() if bounds.dtype == torch.float32 else nullcontext():
+        return optimize_acqf_discrete_decoupled(acqf, 3, rows, max_batch_size=8, X_avoid=rows[:2])
 
 
 def sampled_maxima(acqf, bounds):

@@ -1,7 +1,7 @@
 """The drop-in for `botorch.optim.optimize_acqf_discrete`."""
 
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from time import perf_counter
 from typing import Any
@@ -15,11 +15,11 @@ from torch import Tensor
 
 from botorch_dbe.acquisition.greedy import Picker
 from botorch_dbe.adapters.guard import replaces
-from botorch_dbe.adapters.known import optimize_acqf_discrete
+from botorch_dbe.adapters.known import CachedCholeskyMCSamplerMixin, optimize_acqf_discrete
 from botorch_dbe.adapters.lists import read_batch, require_updates
 from botorch_dbe.argument_checks import whole_number
 from botorch_dbe.engine.report import Report, publish, record
-from botorch_dbe.errors import NothingFiniteError, SearchWarning, ShapeError, warn
+from botorch_dbe.errors import SearchWarning, ShapeError, warn
 from botorch_dbe.evaluators.accelerated import unwrap
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.check import disagreement
@@ -30,8 +30,8 @@ from botorch_dbe.evaluators.precision import in_working_dtype
 from botorch_dbe.gp.backend import Array, as_array, runs_compiled
 from botorch_dbe.gp.recognition import Unsupported, describe_failure
 from botorch_dbe.optim.accelerate import accelerate
-from botorch_dbe.pipeline.pending import pending_restored, require_pending_support
-from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
+from botorch_dbe.pipeline.pending import own_pending, pending_restored, require_pending_support
+from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock, modules_of
 from botorch_dbe.runtime.grad_mode import with_gradients
 from botorch_dbe.runtime.same_as_botorch import follows_botorch
 
@@ -115,20 +115,39 @@ def optimize_acqf_discrete_decoupled(
 
 
 def _by_botorch(acqf: Any, q: int, rows: Tensor, limit: int, unique: bool) -> tuple[Tensor, Tensor]:
-    """BoTorch's loop, which leaves the function changed if it is interrupted."""
+    """BoTorch's loop, on the accelerated function."""
     # Under `patch()`, a call by its name would switch off our box decompositions for the loop.
     loop = getattr(optimize_acqf_discrete, "__wrapped__", optimize_acqf_discrete)
-    with pending_restored(acqf) if q > 1 else nullcontext():
+    with _left_as_found(acqf) if q > 1 else nullcontext():
         function = accelerate(acqf) if isinstance(acqf, AcquisitionFunction) else acqf
         try:
             return loop(function, q, rows, max_batch_size=limit, unique=unique)
         except NUMERICAL_ERRORS as error:
             if rows.isfinite().all():
                 raise
-            raise NothingFiniteError(
+            raise ValueError(
                 "`choices` has rows with NaN or infinity, at which `acq_function` fails. Pass "
                 "`choices[choices.isfinite().all(-1)]`, or fill in what those rows lack."
             ) from error
+
+
+@contextmanager
+def _left_as_found(acqf: Any) -> Iterator[None]:
+    """BoTorch's loop resets the pending points only if it ends, and never a cached baseline.
+
+    A second reset would have some functions draw random numbers that BoTorch does not.
+    """
+    if any(isinstance(one, CachedCholeskyMCSamplerMixin) for one in modules_of(acqf)):
+        with pending_restored(acqf):
+            yield
+        return
+    own = own_pending(acqf)
+    try:
+        yield
+    except BaseException:
+        if own_pending(acqf) is not own:
+            acqf.set_X_pending(own)
+        raise
 
 
 def _allowed(
@@ -166,6 +185,8 @@ def _by_updates(
     require_updates(acqf)
     if in_working_dtype(rows[:1], acqf).dtype != rows.dtype:
         raise Unsupported("the points and the model differ in dtype")
+    if not rows.isfinite().all():
+        raise Unsupported("a row is not finite")
     began = perf_counter()
     with pending_restored(acqf) as make_pending, np.errstate(all="ignore"):
         real = Autograd(acqf, rows.dtype, rows.device)

@@ -18,6 +18,7 @@ from botorch import optim
 from botorch.acquisition import LogExpectedImprovement, qKnowledgeGradient, qLogExpectedImprovement
 from botorch.acquisition.multi_objective import qHypervolumeKnowledgeGradient
 from botorch.fit import fit_fully_bayesian_model_nuts, fit_gpytorch_mll
+from botorch.generation.sampling import ConstrainedMaxPosteriorSampling, MaxPosteriorSampling
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.fully_bayesian import SaasFullyBayesianSingleTaskGP, SaasPyroModel
 from botorch.optim import optimize_acqf as alias
@@ -239,6 +240,7 @@ def test_an_earlier_wrapper_runs_and_reaches_the_replacement(one, style, monkeyp
 
 def test_real_calls_through_wrappers_on_every_function(monkeypatch):
     calls = {one.name: [] for one in table.SWAPS}
+    grid = torch.rand(400, 2, dtype=torch.float64)
     for one in table.SWAPS:
         wrapper = in_a_closure(getattr(owner_of(one), one.name), calls[one.name])
         monkeypatch.setattr(owner_of(one), one.name, wrapper)
@@ -256,6 +258,9 @@ def test_real_calls_through_wrappers_on_every_function(monkeypatch):
         for optimizer in OPTIMIZERS.values():
             acqf = qLogExpectedImprovement(model, best_f=0.0)
             assert set(paths(partial(optimizer, acqf))) == {("search", "fused")}
+        for strategy in (MaxPosteriorSampling(model), ConstrainedMaxPosteriorSampling(model, gp())):
+            assert paths(partial(strategy, grid)) == [("search", "fused")]
+        assert len(calls["forward"]) == 2
         drawn = get_matheron_path_model(model, torch.Size([2]))
         maximize = partial(botorch.utils.sampling.optimize_posterior_samples, drawn, BOUNDS, 8, 2)
         assert paths(maximize) == [("search", "fused")]
