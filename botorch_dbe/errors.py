@@ -54,6 +54,10 @@ class SearchWarning(RuntimeWarning, OptimizationWarning):
     """The search went wrong, and the answer may be poor."""
 
 
+class Unsupported(Exception):
+    """The reason why an evaluator does not apply. It never reaches the caller."""
+
+
 def no_gradient() -> RuntimeError:
     return RuntimeError(
         "`acq_function` has no gradient with respect to X. Keep its `forward` differentiable, or "

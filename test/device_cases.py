@@ -52,8 +52,8 @@ from botorch_dbe import (
     record,
     same_as_botorch,
 )
+from botorch_dbe.adapters.models.reading import submodels
 from botorch_dbe.errors import SearchWarning
-from botorch_dbe.gp.reading import submodels
 
 OPTIONS = {"maxiter": 4, "seed": 0}
 

@@ -1,4 +1,4 @@
-"""BoTorch's acquisition functions in closed form, as functions of the posterior's moments.
+"""Acquisition functions in closed form, as formulas in the posterior's moments.
 
 Gradients are written by hand, in reverse mode. `by_x` is the derivative of the acquisition value
 with respect to x. A step returns its results with a pullback: a function from the derivatives by

@@ -7,18 +7,15 @@ maximizing, and best_f - μ when minimizing.
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
-import gpytorch
 import numpy as np
 from numpy import ascontiguousarray as packed
 
-from botorch_dbe.acquisition.base import MomentFunction, MomentFunctionPullback, scalar
+from botorch_dbe.acquisition.closed_form import MomentFunction, MomentFunctionPullback
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.posterior.moments import Moments
-from botorch_dbe.gp.posterior.surrogate import Output, Surrogate
-from botorch_dbe.gp.recognition import Unsupported
+from botorch_dbe.gp.posterior.surrogate import Output
 
 # A value with its derivatives by the mean and by the standard deviation.
 ValueAndDerivatives = tuple[Array, Array, Array]
@@ -83,13 +80,13 @@ def _exp(xp: Backend, log: Array, by_gain: Array, by_sigma: Array) -> ValueAndDe
     return value, value * by_gain, value * by_sigma
 
 
-def _confidence_bound(weight: float, xp: Backend, gain: Array, sigma: Array) -> ValueAndDerivatives:
+def confidence_bound(weight: float, xp: Backend, gain: Array, sigma: Array) -> ValueAndDerivatives:
     """gain + weight σ, whose derivatives are 1 and the weight."""
     one = xp.ones_like(gain)
     return gain + weight * sigma, one, weight * one
 
 
-def _log_prob_between(
+def log_prob_between(
     lower: float, upper: float, xp: Backend, mean: Array, sigma: Array
 ) -> ValueAndDerivatives:
     """The log probability that the output lies between `lower` and `upper`.
@@ -115,7 +112,7 @@ def _log_prob_between(
     return log_b + xp.log(rest), by_mean, by_sigma
 
 
-def _of_gain(formula: Formula, threshold: float, maximize: bool) -> Formula:
+def of_gain(formula: Formula, threshold: float, maximize: bool) -> Formula:
     """A formula in the gain over `threshold`, as one in the mean."""
 
     def above(xp: Backend, mean: Array, sigma: Array) -> ValueAndDerivatives:
@@ -128,19 +125,11 @@ def _of_gain(formula: Formula, threshold: float, maximize: bool) -> Formula:
     return above if maximize else below
 
 
-def _min_variance(surrogate: Surrogate) -> float:
-    """The larger of GPyTorch's and BoTorch's lower limits on a variance."""
-    return max(gpytorch.settings.min_variance.value(surrogate.dtype), 1e-12)
+def summed(xp: Backend, terms: Sequence[tuple[Output, Formula]], floor: float) -> MomentFunction:
+    """The sum of the `terms`, each a formula in its own output's mean and standard deviation.
 
-
-def _summed(
-    surrogate: Surrogate, terms: Sequence[tuple[Output, Formula]], q: int
-) -> MomentFunction:
-    """The sum of the `terms`, each a formula in its own output's mean and standard deviation."""
-    if q != 1:
-        raise Unsupported("an analytic acquisition function takes q = 1")
-    xp = surrogate.xp
-    floor = _min_variance(surrogate)
+    `floor` is the lower limit on a variance.
+    """
     outputs, formulas = zip(*terms)
 
     def function(moments: Sequence[Moments], X: Array) -> tuple[Array, MomentFunctionPullback]:
@@ -165,75 +154,7 @@ def _summed(
     return MomentFunction(outputs, function)
 
 
-def _single_output(
-    acqf: Any, surrogate: Surrogate, q: int, formula: Formula, threshold: float
-) -> MomentFunction:
-    """`formula` in the gain of the posterior's only output over `threshold`."""
-    output, *others = surrogate.marginals(acqf.posterior_transform)
-    if others:
-        raise Unsupported("the posterior has several outputs")
-    loops = surrogate.xp.loops
-    if formula is log_ei and q == 1 and loops:
-        function = _compiled_log_ei(loops, threshold, acqf.maximize, _min_variance(surrogate))
-        return MomentFunction([output], function)
-    return _summed(surrogate, [(output, _of_gain(formula, threshold, acqf.maximize))], q)
-
-
-def improvement(formula: Formula, acqf: Any, surrogate: Surrogate, q: int) -> MomentFunction:
-    """EI, PI or the logarithm of either, as `formula` says."""
-    return _single_output(acqf, surrogate, q, formula, scalar(acqf.best_f, "best_f"))
-
-
-def upper_confidence_bound(acqf: Any, surrogate: Surrogate, q: int) -> MomentFunction:
-    # BoTorch converts a floating-point `beta`, but takes an integer's root in the default dtype.
-    beta = acqf.beta.to(surrogate.dtype) if acqf.beta.is_floating_point() else acqf.beta
-    return _single_output(
-        acqf, surrogate, q, partial(_confidence_bound, scalar(beta.sqrt(), "beta")), 0.0
-    )
-
-
-def posterior_mean(acqf: Any, surrogate: Surrogate, q: int) -> MomentFunction:
-    return _single_output(acqf, surrogate, q, partial(_confidence_bound, 0.0), 0.0)
-
-
-def standard_deviation(acqf: Any, surrogate: Surrogate, q: int) -> MomentFunction:
-    sign = 1.0 if acqf.maximize else -1.0
-
-    def formula(xp: Backend, gain: Array, sigma: Array) -> ValueAndDerivatives:
-        return sign * sigma, xp.zeros_like(gain), sign * xp.ones_like(gain)
-
-    return _single_output(acqf, surrogate, q, formula, 0.0)
-
-
-def _feasibility_terms(acqf: Any, outputs: list[Output]) -> list[tuple[Output, Formula]]:
-    """The log probability of each constraint: lower limits, upper limits, then intervals."""
-
-    def listed(kind: str) -> zip:
-        indices = getattr(acqf, f"con_{kind}_inds")
-        limits = getattr(acqf, f"con_{kind}")
-        return zip(indices.tolist(), limits.tolist())
-
-    return [
-        *((outputs[j], _of_gain(log_pi, lower, True)) for j, lower in listed("lower")),
-        *((outputs[j], _of_gain(log_pi, upper, False)) for j, upper in listed("upper")),
-        *((outputs[j], partial(_log_prob_between, *both)) for j, both in listed("both")),
-    ]
-
-
-def log_feasibility(acqf: Any, surrogate: Surrogate, q: int) -> MomentFunction:
-    return _summed(
-        surrogate, _feasibility_terms(acqf, surrogate.marginals(acqf.posterior_transform)), q
-    )
-
-
-def log_constrained_ei(acqf: Any, surrogate: Surrogate, q: int) -> MomentFunction:
-    outputs = surrogate.marginals(acqf.posterior_transform)
-    formula = _of_gain(log_ei, scalar(acqf.best_f, "best_f"), acqf.maximize)
-    terms = [(outputs[acqf.objective_index], formula), *_feasibility_terms(acqf, outputs)]
-    return _summed(surrogate, terms, q)
-
-
-def _compiled_log_ei(
+def compiled_log_ei(
     loops: Any, threshold: float, maximize: bool, floor: float
 ) -> Callable[..., Any]:
     """A `MomentFunction`'s function for LogEI, through the compiled loop."""

@@ -1,32 +1,49 @@
-"""A whole acquisition function, from points to values and gradients, with no autograd graph.
+"""The two forms of an acquisition function: on the posterior's moments, and on points.
 
-`read_function` joins the model's moments to the function's entry in the registry. It also appends
-pending points, and averages over the members of a fully Bayesian model.
+`on_moments` joins the first to the model and appends the pending points, which gives the second.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import reduce
 from operator import add
-from typing import Any
-
-import numpy as np
-import torch
 
 from botorch_dbe.acquisition import safe_math
-from botorch_dbe.acquisition.base import MomentFunction
-from botorch_dbe.acquisition.registry import CLOSED_FORMS, model_of
-from botorch_dbe.adapters.known import FixedFeatureAcquisitionFunction
 from botorch_dbe.gp.backend import Array, Backend
-from botorch_dbe.gp.prior.one_to_many import count_copies
-from botorch_dbe.gp.pullbacks import added
-from botorch_dbe.gp.reading import read_model, require_plain_outcomes, submodels
-from botorch_dbe.gp.recognition import Unsupported, known_kind, recognise
+from botorch_dbe.gp.posterior.moments import Moments
+from botorch_dbe.gp.posterior.surrogate import Output
+from botorch_dbe.gp.pullbacks import Differentiable, added
 
 # A chunk reads the n x n root once. With fewer rows than this, that read would dominate.
 _MIN_ROWS = 128
 # From this n on, twice as many rows take long enough for the compiled loop to share among threads.
 _THREADED_WIDTH = 900
+
+
+# Gives the derivatives by each output's moments, and by X where a user's objective reads it.
+MomentFunctionPullback = Callable[[], tuple[list[Moments], Array | None]]
+OnMoments = Callable[[Sequence[Moments], Array], tuple[Array, MomentFunctionPullback]]
+
+
+@dataclass(frozen=True)
+class MomentFunction:
+    """An acquisition function as a function of the posterior's means and covariances.
+
+    Attributes:
+        outputs: The model's outputs whose moments it needs.
+        function: From their moments at X, and X itself, to `b` values and the pullback.
+        pending: `p x d` pending points, which are appended to the q points of each q-batch.
+        width: The number of elements in its largest intermediate array, for one q-batch.
+        copies: The number of points that it expects the input transforms to make of each one.
+        point_map: From X, with the pending points, to the points whose moments it needs instead.
+    """
+
+    outputs: Sequence[Output]
+    function: OnMoments
+    pending: Array | None = None
+    width: int = 1
+    copies: int = 1
+    point_map: Differentiable | None = None
 
 
 @dataclass(frozen=True)
@@ -44,74 +61,7 @@ class ClosedForm:
     chunk: int
 
 
-def read_function(
-    acqf: Any,
-    xp: Backend,
-    q: int,
-    d: int,
-    one_call: bool,
-    round_off_shift: tuple[float, float] | None = None,
-) -> ClosedForm:
-    """The closed form of `acqf` for `b x q x d` points. Raises `Unsupported` if it has none.
-
-    `one_call` says that the result is dropped before the user's code can change anything.
-    `round_off_shift` moves the means and the variances by these multiples of their round-off.
-    """
-    make = CLOSED_FORMS[recognise(acqf, "acquisition function", CLOSED_FORMS)]
-    model = model_of(acqf)
-    read = read_model(model, xp, d)
-    copies = count_copies(submodels(model), d)
-    surrogates = [replace(one, d=d, one_call=one_call, copies=copies) for one in read]
-    require_plain_outcomes(surrogates[0])
-    members = []
-    with np.errstate(all="ignore"), torch.no_grad():
-        for surrogate in surrogates:
-            moment_function = make(acqf, surrogate.with_round_off(round_off_shift), q)
-            if moment_function.copies != copies:
-                raise Unsupported("an input transform turns each point into several")
-            members.append(_on_moments(xp, moment_function, q))
-    if len(members) == 1:
-        return members[0]
-    return _averaged(xp, members, acqf._log)
-
-
-def with_fixed_features(
-    acqf: Any, xp: Backend, d: int, read: Callable[[Any, int], ClosedForm]
-) -> ClosedForm:
-    """`read(function, its number of features)`, within any wrappers that fix some features."""
-    if not known_kind(acqf, [FixedFeatureAcquisitionFunction]):
-        return read(acqf, d)
-    place, free = fixed_features(acqf, xp, d)
-    inner = with_fixed_features(acqf.acq_func, xp, acqf.d, read)
-
-    def function(X: Array, gradient: bool) -> tuple[Array, Array | None]:
-        values, by_X = inner.function(place(X), gradient)
-        return values, None if by_X is None else by_X[..., free]
-
-    return ClosedForm(function, inner.chunk)
-
-
-def free_features(wrapper: Any, d: int) -> np.ndarray:
-    """The places of the `d` features that are not fixed, among the wrapped function's."""
-    return np.argsort(wrapper._selector)[:d]
-
-
-def fixed_features(wrapper: Any, xp: Backend, d: int) -> tuple[Callable[[Array], Array], Array]:
-    """The map to the wrapped function's points, and the places of the `d` free features there."""
-    if wrapper.values.ndim != 1 or d + len(wrapper.values) != wrapper.d:
-        raise Unsupported("the fixed values have batch dimensions, or do not fit the points")
-    values = xp.from_torch(wrapper.values)
-    sources = xp.as_indices(xp.from_list(wrapper._selector))
-    free = xp.as_indices(xp.from_list(free_features(wrapper, d)))
-
-    def place(X: Array) -> Array:
-        fixed = xp.broadcast_to(values, (*X.shape[:2], len(values)))
-        return xp.concatenate([X, fixed], -1)[..., sources]
-
-    return place, free
-
-
-def _on_moments(xp: Backend, moment_function: MomentFunction, q: int) -> ClosedForm:
+def on_moments(xp: Backend, moment_function: MomentFunction, q: int) -> ClosedForm:
     """Compose the posterior's moments with `moment_function`, and their pullbacks in reverse."""
     pending, point_map = moment_function.pending, moment_function.point_map
 
@@ -141,7 +91,7 @@ def _on_moments(xp: Backend, moment_function: MomentFunction, q: int) -> ClosedF
     return ClosedForm(function, max(chunk, 1))
 
 
-def _averaged(xp: Backend, members: Sequence[ClosedForm], logarithmic: bool) -> ClosedForm:
+def averaged(xp: Backend, members: Sequence[ClosedForm], logarithmic: bool) -> ClosedForm:
     """The mean of the members' values, taken outside the logarithm if they are `logarithmic`."""
 
     def function(X: Array, gradient: bool) -> tuple[Array, Array | None]:

@@ -5,28 +5,17 @@ E max(f₁, f₂) = μ₂ + EI(δ, σ). BoTorch leaves out μ₂ if the second o
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 from botorch_dbe.acquisition.analytic import ei
-from botorch_dbe.acquisition.base import MomentFunction, MomentFunctionPullback
-from botorch_dbe.acquisition.monte_carlo.sampling import read_points
-from botorch_dbe.adapters import known
+from botorch_dbe.acquisition.closed_form import MomentFunction, MomentFunctionPullback
 from botorch_dbe.gp.backend import Array
 from botorch_dbe.gp.posterior.moments import Moments
 from botorch_dbe.gp.posterior.surrogate import Surrogate
-from botorch_dbe.gp.recognition import Unsupported
 
 
-def best_option(acqf: Any, surrogate: Surrogate, q: int) -> MomentFunction:
-    """`AnalyticExpectedUtilityOfBestOption`, on points that the model takes as they are."""
-    if acqf.outcome_model is not None:
-        raise Unsupported("no closed form for an `outcome_model`")
-    xp, floor = surrogate.xp, known.SIGMA_JITTER
-    winner = read_points(acqf.previous_winner, "previous_winner", xp)
-    if q + (0 if winner is None else len(winner)) != 2:
-        raise Unsupported("EUBO compares exactly two points")
-    if len(surrogate.processes) != 1 or surrogate.member.count is not None:
-        raise Unsupported("the preference model has several outputs or members")
+def best_option(surrogate: Surrogate, winner: Array | None, floor: float) -> MomentFunction:
+    """`winner` is `1 x d`, and `floor` the lower limit on σ²."""
+    xp = surrogate.xp
     contrast = xp.from_list([1.0, -1.0])
     second = xp.from_list([0.0, 1.0 if winner is None else 0.0])
 

@@ -1,142 +1,22 @@
-"""Thompson sampling: acquisition functions of drawn sample paths, and not of a posterior's moments.
-
-These are `PathwiseThompsonSampling`, and `PosteriorMean` or `qSimpleRegret` of a
-`MatheronPathModel`.
-"""
+"""Thompson sampling: functions of drawn sample paths, and not of a posterior's moments."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from botorch_dbe.acquisition.closed_form import ClosedForm
-from botorch_dbe.adapters.known import (
-    GenericMCObjective,
-    IdentityMCObjective,
-    LinearMCObjective,
-    MatheronPathModel,
-    PathwiseThompsonSampling,
-    PosteriorMean,
-    is_ensemble,
-    qSimpleRegret,
-)
-from botorch_dbe.errors import no_gradient
-from botorch_dbe.gp.backend import Array, Backend
+from botorch_dbe.errors import Unsupported, no_gradient
+from botorch_dbe.gp.backend import Array
 from botorch_dbe.gp.batch_member import BatchMember
-from botorch_dbe.gp.path_reading import read_paths
 from botorch_dbe.gp.posterior.paths import SamplePaths
 from botorch_dbe.gp.pullbacks import added
-from botorch_dbe.gp.recognition import Unsupported, known_kind, recognise
-from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
-
-_FUNCTIONS = (PathwiseThompsonSampling, PosteriorMean, qSimpleRegret)
-_OBJECTIVES = (IdentityMCObjective, LinearMCObjective, GenericMCObjective)
 
 # From `b x q x m` values of paths and their `b x q x d` points to `b x q` values.
 Objective = Callable[[Tensor, Tensor], Tensor]
 
 
-def follows_paths(acqf: Any) -> bool:
-    """Whether `read_path_function` is the reader for `acqf`."""
-    model = getattr(acqf, "model", None)
-    return isinstance(acqf, PathwiseThompsonSampling) or isinstance(model, MatheronPathModel)
-
-
-def read_path_function(acqf: Any, xp: Backend, q: int, d: int, round_off: float) -> ClosedForm:
-    """The closed form of `acqf` for `b x q x d` points. `round_off` is as in `read_paths`."""
-    kind = recognise(acqf, "acquisition function of sample paths", _FUNCTIONS)
-    if kind is PathwiseThompsonSampling:
-        _draw(acqf, q)
-        return _sum_of_paths(acqf, read_paths(acqf.samples, xp, d, round_off), q)
-    model = acqf.model
-    transformed = hasattr(model, "input_transform") or hasattr(model, "outcome_transform")
-    if model.batch_shape or transformed or acqf.posterior_transform is not None:
-        raise Unsupported("the model is a batch of sample paths, or a transform of one")
-    with gpytorch_lock():
-        model.eval()  # As `posterior` does.
-    paths = read_paths(model, xp, d, round_off)
-    return _path_value(acqf, paths, q) if kind is PosteriorMean else _best_on_path(acqf, paths, q)
-
-
-def _draw(acqf: Any, q: int) -> None:
-    """Has the function draw its paths, if it has none yet, as its first call would."""
-    with gpytorch_lock(), torch.no_grad():
-        if acqf.samples is None:
-            acqf.batch_size = q
-            acqf.redraw(batch_size=q)
-    if acqf.batch_size != q or getattr(acqf.samples, "sample_shape", (q,)) != (q,):
-        raise Unsupported(f"the paths were not drawn for q = {q}")
-
-
-def _sum_of_paths(acqf: Any, paths: SamplePaths, q: int) -> ClosedForm:
-    """Σ objective(pathᵢ(xᵢ)). Each path and output of an ensemble is that of one member."""
-    members = None
-    if is_ensemble(acqf.model) and not acqf.samples.ensemble_as_batch:
-        members = acqf.ensemble_indices.numpy(force=True)[:, 0]
-    elif acqf.samples.batch_shape != (q,):
-        raise Unsupported("the model is batched")
-    transform = acqf.posterior_transform
-
-    def objective(Y: Tensor, X: Tensor) -> Tensor:
-        return acqf.objective(transform.evaluate(Y=Y, X=X.unsqueeze(-2)) if transform else Y)
-
-    plain = not transform and _is_identity(acqf.objective, paths)
-    return _weighted_sum(
-        paths, np.arange(q), members, None if plain else objective, paths.xp.ones_like
-    )
-
-
-def _path_value(acqf: Any, paths: SamplePaths, q: int) -> ClosedForm:
-    """The path itself, or its negative."""
-    if q != 1 or len(paths.outputs) != 1:
-        raise Unsupported("`PosteriorMean` needs one point and one output")
-    sign = 1.0 if acqf.maximize else -1.0
-
-    def signs(values: Array) -> Array:
-        return sign * paths.xp.ones_like(values)
-
-    return _weighted_sum(paths, np.zeros(1, int), None, None, signs)
-
-
-def _best_on_path(acqf: Any, paths: SamplePaths, q: int) -> ClosedForm:
-    """max objective(path(xᵢ)) over the q and the pending points. All samples are that one path."""
-    xp = paths.xp
-    recognise(acqf.objective, "objective of sample paths", _OBJECTIVES)
-    reductions = [getattr(one, "func", one) for one in (acqf._sample_reduction, acqf._q_reduction)]
-    if acqf._constraints is not None or reductions != [torch.mean, torch.amax]:
-        raise Unsupported("the function has outcome constraints or reductions of its own")
-    pending = xp.zeros((0, 1)) if acqf.X_pending is None else xp.from_torch(acqf.X_pending)
-    if pending.ndim != 2:
-        raise Unsupported("the pending points have batch dimensions")
-
-    def objective(Y: Tensor, X: Tensor) -> Tensor:
-        return acqf.objective(Y[None], X=X)[0]
-
-    def shares(values: Array) -> Array:
-        """As in `torch.amax`, points that tie share the gradient."""
-        best = xp.zeros(values.shape) + (values == xp.amax(values, -1)[:, None])
-        return best / best.sum(-1)[:, None]
-
-    called = None if _is_identity(acqf.objective, paths) else objective
-    joint = _weighted_sum(paths, np.zeros(q + len(pending), int), None, called, shares)
-    if not len(pending):
-        return joint
-
-    def function(X: Array, gradient: bool) -> tuple[Array, Array | None]:
-        X = xp.concatenate([X, xp.broadcast_to(pending, (len(X), *pending.shape))], 1)
-        values, by_X = joint.function(X, gradient)
-        return values, None if by_X is None else by_X[:, :q]
-
-    return ClosedForm(function, joint.chunk)
-
-
-def _is_identity(objective: Any, paths: SamplePaths) -> bool:
-    return len(paths.outputs) == 1 and known_kind(objective, [IdentityMCObjective]) is not None
-
-
-def _weighted_sum(
+def weighted_sum(
     paths: SamplePaths,
     numbers: np.ndarray,
     members: np.ndarray | None,

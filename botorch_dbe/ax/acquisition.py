@@ -16,7 +16,7 @@ from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolu
 from botorch.acquisition.multi_objective.monte_carlo import qNoisyExpectedHypervolumeImprovement
 from torch import Tensor
 
-from botorch_dbe.acquisition.hypervolume.box_decomposition import compiled_box_decompositions
+from botorch_dbe.adapters.box_decomposition import compiled_box_decompositions
 from botorch_dbe.optim.accelerate import accelerate
 from botorch_dbe.optim.alternating import optimize_acqf_mixed_alternating_decoupled
 from botorch_dbe.optim.mixed import optimize_acqf_mixed_decoupled

@@ -11,6 +11,7 @@ from botorch.acquisition.acquisition import AcquisitionFunction
 from torch import Tensor
 from torch.nn import Module
 
+from botorch_dbe.adapters.recognition import describe_failure
 from botorch_dbe.engine.report import Report, publish
 from botorch_dbe.errors import SearchWarning, warn
 from botorch_dbe.evaluators.autograd import Autograd
@@ -20,7 +21,6 @@ from botorch_dbe.evaluators.fingerprint import Fingerprint
 from botorch_dbe.evaluators.fused import Fused
 from botorch_dbe.evaluators.precision import working_dtype
 from botorch_dbe.gp.backend import as_array, runs_compiled
-from botorch_dbe.gp.recognition import describe_failure
 from botorch_dbe.runtime.blas_threads import single_blas_thread
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 

@@ -8,16 +8,13 @@ import numpy as np
 from botorch.exceptions.errors import UnsupportedError
 
 from botorch_dbe.adapters.known import AnalyticAcquisitionFunction, Model
-from botorch_dbe.errors import FeatureCountError
+from botorch_dbe.adapters.recognition import describe_failure
+from botorch_dbe.errors import FeatureCountError, Unsupported
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.chunks import NUMERICAL_ERRORS, is_out_of_memory
 from botorch_dbe.evaluators.fused import Fused
 from botorch_dbe.evaluators.lean.evaluator import Lean, read_posteriors
 from botorch_dbe.gp.backend import backend_for
-from botorch_dbe.gp.recognition import (
-    Unsupported,
-    describe_failure,
-)
 
 Evaluator = Autograd | Lean | Fused
 

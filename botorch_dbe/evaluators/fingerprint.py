@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-from botorch_dbe.gp.recognition import unusual_setting
+from botorch_dbe.adapters.recognition import unusual_setting
 
 # Up to this size a tensor is compared by value: a write through `.data` leaves no other trace.
 _SMALL = 4096

@@ -5,8 +5,9 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 
-from botorch_dbe.acquisition.closed_form import ClosedForm, read_function, with_fixed_features
-from botorch_dbe.acquisition.thompson import follows_paths, read_path_function
+from botorch_dbe.acquisition.closed_form import ClosedForm
+from botorch_dbe.adapters.functions.registry import read_function, with_fixed_features
+from botorch_dbe.adapters.functions.thompson import follows_paths, read_path_function
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 

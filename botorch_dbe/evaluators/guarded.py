@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from botorch_dbe.adapters.recognition import describe_failure
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.check import Mismatch, disagreement, value_scale
 from botorch_dbe.evaluators.chunks import NUMERICAL_ERRORS, Chunked, is_out_of_memory
 from botorch_dbe.evaluators.fused import Fused
 from botorch_dbe.evaluators.lean.evaluator import Lean
-from botorch_dbe.gp.recognition import describe_failure
 
 
 class Guarded:

@@ -13,11 +13,10 @@ import torch
 from torch import Tensor
 
 from botorch_dbe.adapters.known import is_ensemble
+from botorch_dbe.adapters.models.paths import read_paths
 from botorch_dbe.engine.driver import Evaluate
-from botorch_dbe.errors import ShapeError
+from botorch_dbe.errors import ShapeError, Unsupported
 from botorch_dbe.gp.backend import Array, backend_for, download
-from botorch_dbe.gp.path_reading import read_paths
-from botorch_dbe.gp.recognition import Unsupported
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from botorch_dbe.adapters import known
-from botorch_dbe.gp.recognition import known_kind
+from botorch_dbe.adapters.recognition import known_kind
 from botorch_dbe.runtime.gpytorch_lock import modules_of
 
 HYPERVOLUME_KINDS = (

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit, logit
 
+from botorch_dbe.adapters.likelihood.constraints import read_constraint
+from botorch_dbe.adapters.likelihood.hyperparameters import Hyperparameters
 from botorch_dbe.gp.density.program import Node
-from botorch_dbe.gp.likelihood.constraints import read_constraint
-from botorch_dbe.gp.likelihood.hyperparameters import Hyperparameters
 
 _SATURATED = 14.0  # A sigmoid is within a millionth of its limit here, which then is a bound.
 # Added before the logarithm to a noise, and to what may be 0. While those are small the loss is

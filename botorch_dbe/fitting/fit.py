@@ -16,13 +16,13 @@ from botorch.fit import fit_gpytorch_mll
 
 from botorch_dbe.adapters.guard import replaces
 from botorch_dbe.adapters.known import ModelListGP, SumMarginalLogLikelihood, fit_gpytorch_mll_scipy
+from botorch_dbe.adapters.likelihood.loss import LOSSES
+from botorch_dbe.adapters.likelihood.side_effects import require_plain_gradients, require_repeatable
+from botorch_dbe.adapters.recognition import describe_failure, known_kind, recognise
 from botorch_dbe.engine.report import Report, fitting_for_ax, publish
-from botorch_dbe.errors import NotALikelihoodError, SearchWarning, warn
+from botorch_dbe.errors import NotALikelihoodError, SearchWarning, Unsupported, warn
 from botorch_dbe.fitting.model_fit import WrongLoss
 from botorch_dbe.fitting.optimizer import FusedOptimizer
-from botorch_dbe.gp.likelihood.loss import LOSSES
-from botorch_dbe.gp.likelihood.side_effects import require_plain_gradients, require_repeatable
-from botorch_dbe.gp.recognition import Unsupported, describe_failure, known_kind, recognise
 from botorch_dbe.runtime.grad_mode import with_gradients
 
 

@@ -10,12 +10,12 @@ import torch
 from linear_operator.utils.errors import NotPSDError
 
 from botorch_dbe.adapters.known import get_loss_closure
+from botorch_dbe.adapters.likelihood.loss import Loss
 from botorch_dbe.engine.restart import Problem
 from botorch_dbe.engine.results import RestartResult
+from botorch_dbe.errors import Unsupported
 from botorch_dbe.fitting.coordinates import Coordinates
 from botorch_dbe.gp.backend import backend_for
-from botorch_dbe.gp.likelihood.loss import Loss
-from botorch_dbe.gp.recognition import Unsupported
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 from botorch_dbe.runtime.warning_filters import muted
 

@@ -16,9 +16,10 @@ from botorch.fit import fit_fully_bayesian_model_nuts
 from torch.nn import Module
 
 from botorch_dbe.adapters.guard import replaces
+from botorch_dbe.adapters.recognition import describe_failure
 from botorch_dbe.engine.report import Report, publish
+from botorch_dbe.errors import Unsupported
 from botorch_dbe.fitting.nuts_sampling import Samples, sample_posterior
-from botorch_dbe.gp.recognition import Unsupported, describe_failure
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 
 # BoTorch releases that sample with Pyro take no seed.

@@ -8,12 +8,12 @@ import numpy as np
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from botorch_dbe.adapters.bayesian.pyro_models import translate
+from botorch_dbe.adapters.bayesian.pyro_replay import postprocess
 from botorch_dbe.engine.nuts.chain import NoStart, find_start, run_chain
 from botorch_dbe.engine.nuts.diagnostics import effective_sample_size
 from botorch_dbe.engine.nuts.trajectory import Move, Point, Transition, transition
-from botorch_dbe.gp.density.pyro_models import translate
-from botorch_dbe.gp.density.pyro_replay import postprocess
-from botorch_dbe.gp.recognition import Unsupported
+from botorch_dbe.errors import Unsupported
 from botorch_dbe.native import loops, say_once_if_missing
 from botorch_dbe.runtime.blas_threads import single_blas_thread
 

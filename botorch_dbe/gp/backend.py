@@ -4,18 +4,17 @@ NumPy's overhead per operation is a fraction of torch's, and overhead is most of
 backends compute in float64. Names that the two libraries share are passed through.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.special
 import torch
-from linear_operator import settings
 from torch import Tensor
 
+from botorch_dbe.errors import Unsupported
 from botorch_dbe.gp import evidence
-from botorch_dbe.gp.recognition import Unsupported
 from botorch_dbe.native import loops as compiled_loops
 from botorch_dbe.native import say_once_if_missing
 
@@ -194,12 +193,6 @@ def backend_for(device: torch.device) -> Backend:
 def runs_compiled(evaluator: str, device: torch.device) -> bool:
     """Whether the evaluator of this name uses the compiled loops on `device`."""
     return evaluator != "autograd" and device.type == "cpu" and COMPILED.loops is not None
-
-
-def jitters_for(dtype: torch.dtype) -> Sequence[float]:
-    """What GPyTorch adds to the diagonal in each attempt at a Cholesky factorization."""
-    first = settings.cholesky_jitter.value(dtype)
-    return [0.0, *(first * 10**i for i in range(settings.cholesky_max_tries.value()))]
 
 
 def download(values: Tensor, gradients: Tensor | None) -> tuple[np.ndarray, Any]:

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from botorch_dbe.errors import Unsupported
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.pullbacks import Differentiable, Pullback, zero_pullback
-from botorch_dbe.gp.recognition import Unsupported
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 
 

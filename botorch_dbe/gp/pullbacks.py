@@ -6,7 +6,7 @@ to the argument. Throughout the package `by_x` names the gradient with respect t
 alone is the one that a pullback is given.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from botorch_dbe.gp.backend import Array
@@ -27,3 +27,24 @@ def added(first: Any, second: Any) -> Any:
     if second is None:
         return first
     return first + second
+
+
+def chained(steps: Sequence[Differentiable]) -> Differentiable:
+    """The composition of `steps`, the first of which is applied first."""
+    if len(steps) == 1:
+        return steps[0]
+
+    def mapped(X: Array) -> tuple[Array, Pullback]:
+        pullbacks = []
+        for step in steps:
+            X, back = step(X)
+            pullbacks.append(back)
+
+        def pullback(by: Array) -> Array | None:
+            for back in reversed(pullbacks):
+                by = None if by is None else back(by)
+            return by
+
+        return X, pullback
+
+    return mapped

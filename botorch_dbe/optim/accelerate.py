@@ -6,11 +6,12 @@ import torch
 from botorch.acquisition.acquisition import AcquisitionFunction
 
 from botorch_dbe.adapters.known import MultiOutputAcquisitionFunction
+from botorch_dbe.adapters.recognition import describe_failure
 from botorch_dbe.engine.report import Report, publish
+from botorch_dbe.errors import Unsupported
 from botorch_dbe.evaluators.accelerated import Accelerated
 from botorch_dbe.evaluators.chunks import NUMERICAL_ERRORS
 from botorch_dbe.evaluators.lean.evaluator import read_posteriors
-from botorch_dbe.gp.recognition import Unsupported, describe_failure
 
 
 def accelerate(acqf: AcquisitionFunction) -> AcquisitionFunction:

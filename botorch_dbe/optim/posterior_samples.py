@@ -14,14 +14,14 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from botorch_dbe.adapters.known import unnormalize
+from botorch_dbe.adapters.recognition import describe_failure
 from botorch_dbe.argument_checks import whole_number
 from botorch_dbe.engine.box_search import maximize
 from botorch_dbe.engine.report import Report, publish
-from botorch_dbe.errors import SearchWarning, ShapeError, warn
+from botorch_dbe.errors import SearchWarning, ShapeError, Unsupported, warn
 from botorch_dbe.evaluators.check import relative_tolerance
 from botorch_dbe.evaluators.sample_paths import AutogradPaths, FusedPaths, PathObjective
 from botorch_dbe.gp.backend import as_array, runs_compiled
-from botorch_dbe.gp.recognition import Unsupported, describe_failure
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 from botorch_dbe.runtime.grad_mode import with_gradients
 

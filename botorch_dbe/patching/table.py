@@ -7,7 +7,7 @@ from typing import Any
 from botorch.acquisition.acquisition import AcquisitionFunction
 from torch.quasirandom import SobolEngine
 
-from botorch_dbe.acquisition.hypervolume.box_decomposition import partition_space
+from botorch_dbe.adapters.box_decomposition import partition_space
 from botorch_dbe.adapters.known import FastPartitioning
 from botorch_dbe.fitting.fit import fit_gpytorch_mll_fused
 from botorch_dbe.fitting.nuts import fit_fully_bayesian_model_nuts_fused

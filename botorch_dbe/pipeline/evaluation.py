@@ -10,16 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from botorch_dbe.acquisition.closed_form import fixed_features
-from botorch_dbe.acquisition.registry import CLOSED_FORMS
+from botorch_dbe.adapters.functions.registry import CLOSED_FORMS, fixed_features
 from botorch_dbe.adapters.known import (
     AnalyticAcquisitionFunction,
     FixedFeatureAcquisitionFunction,
     MCSamplerMixin,
     SingleTaskGP,
 )
+from botorch_dbe.adapters.models.reading import read_model
 from botorch_dbe.engine.resume import AnyUnits
-from botorch_dbe.errors import FeatureCountError, SearchWarning, warn
+from botorch_dbe.errors import FeatureCountError, SearchWarning, Unsupported, warn
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.choice import Evaluator, choose
 from botorch_dbe.evaluators.chunks import Chunked
@@ -28,8 +28,6 @@ from botorch_dbe.evaluators.guarded import Guarded
 from botorch_dbe.evaluators.lean.evaluator import Lean
 from botorch_dbe.evaluators.precision import working_dtype
 from botorch_dbe.gp.backend import Array, Backend, as_array, backend_for
-from botorch_dbe.gp.reading import read_model
-from botorch_dbe.gp.recognition import Unsupported
 from botorch_dbe.pipeline.options import Options
 from botorch_dbe.pipeline.randomness import Randomness
 from botorch_dbe.runtime.gpytorch_lock import lock_for, modules_of

@@ -8,7 +8,7 @@ import torch
 from botorch.exceptions.errors import UnsupportedError
 from torch import Tensor
 
-from botorch_dbe.acquisition.hypervolume.box_decomposition import compiled_box_decompositions
+from botorch_dbe.adapters.box_decomposition import compiled_box_decompositions
 from botorch_dbe.adapters.known import (
     AnalyticAcquisitionFunction,
     CachedCholeskyMCSamplerMixin,

@@ -15,7 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from botorch_dbe import accelerate
-from botorch_dbe.acquisition.monte_carlo.affine import read_affine
+from botorch_dbe.adapters.functions.affine import read_affine
 from botorch_dbe.gp.backend import NUMPY
 from botorch_dbe.gp.batch_member import BatchMember
 from botorch_dbe.gp.posterior.surrogate import Surrogate

@@ -11,16 +11,17 @@ from hypothesis import strategies as st
 from scipy import signal as filters
 from scipy import special
 
+from botorch_dbe.adapters.bayesian import pyro_models
+from botorch_dbe.adapters.bayesian.pyro_models import PyroPosterior
 from botorch_dbe.engine.nuts import trajectory
 from botorch_dbe.engine.nuts.adaptation import inverse_mass_root, mass_windows
 from botorch_dbe.engine.nuts.chain import NoStart, find_start, run_chain
 from botorch_dbe.engine.nuts.diagnostics import effective_sample_size
 from botorch_dbe.engine.nuts.trajectory import Move, Point, transition
 from botorch_dbe.fitting.nuts_sampling import compiled_transition
-from botorch_dbe.gp.density import distributions, pyro_models
+from botorch_dbe.gp.density import distributions
 from botorch_dbe.gp.density.density import Density
 from botorch_dbe.gp.density.program import Program
-from botorch_dbe.gp.density.pyro_models import PyroPosterior
 from botorch_dbe.native import loops
 
 needs_loops = pytest.mark.skipif(loops is None, reason="no compiled loops")

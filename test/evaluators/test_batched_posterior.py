@@ -16,10 +16,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from botorch_dbe import accelerate
+from botorch_dbe.adapters.models.batched_reading import read_batched
+from botorch_dbe.errors import Unsupported
 from botorch_dbe.evaluators.lean.batched_posterior import BatchedPosterior
 from botorch_dbe.gp.backend import NUMPY
-from botorch_dbe.gp.batched_reading import read_batched
-from botorch_dbe.gp.recognition import Unsupported
 
 CPU, D = torch.device("cpu"), 3
 

@@ -35,11 +35,11 @@ from models import MODELS
 from set_ups import Draw, random_model
 
 from botorch_dbe import fit_gpytorch_mll_fused, patch, record
+from botorch_dbe.adapters.likelihood.loss import LOSSES, Loss
 from botorch_dbe.benchmarks.models import outlier_noise, robust
 from botorch_dbe.errors import SearchWarning
 from botorch_dbe.gp.backend import COMPILED, NUMPY, TorchBackend
 from botorch_dbe.gp.evidence import _MOST_COMPILED
-from botorch_dbe.gp.likelihood.loss import LOSSES, Loss
 from botorch_dbe.gp.prior import stationary
 
 NOT_EXACT = ("variational", "pairwise")

@@ -17,9 +17,9 @@ from test_fit import assert_gpytorchs_loss, both, loss_of, mll_of, tasks, with_p
 from torch.nn import BatchNorm1d, Module, Parameter
 
 from botorch_dbe import fit_gpytorch_mll_fused, record
+from botorch_dbe.adapters.likelihood.loss import Loss
 from botorch_dbe.engine import deadline, resume
 from botorch_dbe.fitting import optimizer
-from botorch_dbe.gp.likelihood.loss import Loss
 
 MASK = torch.tensor([0.0, 1.0, 1.0], dtype=F64)
 FEW = {"optimizer_kwargs": {"options": {"maxiter": 6}}}

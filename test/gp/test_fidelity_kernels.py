@@ -8,10 +8,10 @@ from gpytorch.kernels import PeriodicKernel, RBFKernel, ScaleKernel
 from hypothesis import given
 from hypothesis import strategies as st
 
+from botorch_dbe.adapters.models.kernel_tree import expanded, parse_kernel
+from botorch_dbe.adapters.models.kernels import read_kernel
 from botorch_dbe.gp.backend import COMPILED, NUMPY, TorchBackend
 from botorch_dbe.gp.batch_member import BatchMember
-from botorch_dbe.gp.prior.kernel_tree import expanded, parse_kernel
-from botorch_dbe.gp.prior.kernels import read_kernel
 
 D = 5
 

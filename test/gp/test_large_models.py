@@ -10,10 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
+from botorch_dbe.adapters.models import prediction_strategy
+from botorch_dbe.adapters.models.reading import read_model
 from botorch_dbe.evaluators.fused import Fused
 from botorch_dbe.gp.backend import COMPILED
-from botorch_dbe.gp.posterior import prediction_strategy
-from botorch_dbe.gp.reading import read_model
 
 
 def model_with(n, outputs=1, noise=None):

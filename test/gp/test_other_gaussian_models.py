@@ -32,9 +32,9 @@ from models import OwnGP, variational_outputs
 from set_ups import Draw, random_model, shaken
 
 from botorch_dbe import accelerate, fit_gpytorch_mll_fused, record
+from botorch_dbe.adapters.models.reading import read_model
+from botorch_dbe.errors import Unsupported
 from botorch_dbe.gp.backend import COMPILED, NUMPY, TorchBackend
-from botorch_dbe.gp.reading import read_model
-from botorch_dbe.gp.recognition import Unsupported
 
 SEEDS = st.integers(0, 10**6)
 

@@ -8,12 +8,12 @@ from fully_bayesian_models import MODELS, NEEDS_NUMPYRO, data, saas
 from hypothesis import given
 from hypothesis import strategies as st
 
+from botorch_dbe.adapters.bayesian import pyro_models
+from botorch_dbe.adapters.bayesian.pyro_models import translate
+from botorch_dbe.adapters.bayesian.pyro_reading import read_observations
+from botorch_dbe.adapters.bayesian.pyro_replay import postprocess
+from botorch_dbe.errors import Unsupported
 from botorch_dbe.gp.backend import COMPILED
-from botorch_dbe.gp.density import pyro_models
-from botorch_dbe.gp.density.pyro_models import translate
-from botorch_dbe.gp.density.pyro_reading import read_observations
-from botorch_dbe.gp.density.pyro_replay import postprocess
-from botorch_dbe.gp.recognition import Unsupported
 
 pytestmark = NEEDS_NUMPYRO
 

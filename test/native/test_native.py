@@ -8,7 +8,6 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from botorch.acquisition import qLogExpectedImprovement
 from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
 from botorch.optim import optimize_acqf
 from botorch.utils.multi_objective.box_decompositions import (
@@ -21,12 +20,14 @@ from hypothesis import strategies as st
 
 from botorch_dbe import patch
 from botorch_dbe.acquisition import analytic
-from botorch_dbe.acquisition.hypervolume import box_decomposition, ehvi
-from botorch_dbe.acquisition.hypervolume.volumes import CompiledHypervolume
+from botorch_dbe.acquisition.hypervolume import CompiledHypervolume
 from botorch_dbe.acquisition.monte_carlo import compiled_improvement, logei
 from botorch_dbe.acquisition.monte_carlo.compiled_improvement import CompiledImprovement
 from botorch_dbe.acquisition.monte_carlo.sampling import Sampler
-from botorch_dbe.gp.backend import COMPILED, NUMPY, jitters_for
+from botorch_dbe.adapters import box_decomposition
+from botorch_dbe.adapters.functions import hypervolume
+from botorch_dbe.adapters.values import jitters_for
+from botorch_dbe.gp.backend import COMPILED, NUMPY
 from botorch_dbe.gp.posterior import compiled_moments
 from botorch_dbe.gp.posterior.moments import Moments
 from botorch_dbe.gp.prior import stationary
@@ -148,7 +149,7 @@ def test_the_evidence(seed, n, exponent, deficit, fault):
 def test_log_ei(exponent, maximize, log_variance):
     variance = np.full((3, 1, 1), 10**log_variance)
     mean = 10**exponent * np.array([[1.0], [-1.0], [np.nan]]) * variance[:, 0] ** 0.5
-    values, pullback = analytic._compiled_log_ei(loops, 0.0, maximize, 1e-10)(
+    values, pullback = analytic.compiled_log_ei(loops, 0.0, maximize, 1e-10)(
         [Moments(mean, variance)], mean
     )
     sign, sigma = 1 if maximize else -1, np.sqrt(variance[:, 0].clip(1e-10))
@@ -170,20 +171,17 @@ def evaluated(utility, results):
 @example(58, 4, 1, 5.756265819736404, -4.501632467594428, np.inf)
 def test_the_logarithmic_improvement(seed, q, count, exponent, shift, fault):
     rng, scale = np.random.default_rng(seed), 10**exponent
-    acqf = log_improvement_function(count)
     best = scale * (rng.normal(size=37) - shift)
     results = [scale * rng.normal(size=(3, q, 37)) for _ in range(1 + count)]
     for one in results:  # An exact tie. In a near one, round-off would pick the maximum.
         one[0, -1] = one[0, 0]
     spoiled(rng, results[rng.integers(1 + count)], fault)
-    each = [logei._log_improvement(acqf, xp, best) for xp in (COMPILED, NUMPY)]
+    each = [
+        logei.log_improvement(xp, best, [-1e3] * count, True, True, 1e-6, 1e-2)
+        for xp in (COMPILED, NUMPY)
+    ]
     assert isinstance(each[0], CompiledImprovement)
     assert_twins(*(evaluated(one, results) for one in each), fault)
-
-
-def log_improvement_function(count):
-    constraints = [lambda Y: Y[..., 0]] * count or None
-    return qLogExpectedImprovement(gp(*data()), 0.0, constraints=constraints)
 
 
 def volumes(xp, rng, m, count, logarithmic, scale):
@@ -193,7 +191,7 @@ def volumes(xp, rng, m, count, logarithmic, scale):
     vars(acqf).update(fat=logarithmic, eta=0.1 * scale, constraints=[None] * count)
     vars(acqf).update(tau_relu=1e-6, tau_max=1e-2)
     sampling = SimpleNamespace(surrogate=SimpleNamespace(xp=xp, dtype=F64), count=11)
-    return ehvi._read_utility(acqf, sampling, 0.0)[0]
+    return hypervolume._read_utility(acqf, sampling, 0.0)[0]
 
 
 @many

@@ -2,16 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
-
-import torch
 
 from botorch_dbe.gp.backend import Array, Backend
-from botorch_dbe.gp.batched_reading import read_batched
 from botorch_dbe.gp.posterior.batched_moments import BatchedOutput
 from botorch_dbe.gp.posterior.moments import Moments, MomentsPullback
-from botorch_dbe.gp.posterior.surrogate import Output, Surrogate
-from botorch_dbe.gp.recognition import Unsupported
+from botorch_dbe.gp.posterior.surrogate import Output
 
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 
@@ -37,30 +32,6 @@ class Members(Output):
     def __call__(self, X: Array) -> tuple[Moments, MomentsPullback]:
         moments, pullback = self.batched(X[:, None])
         return moments, lambda by: pullback(by)[:, 0]
-
-
-def single_output(surrogate: Surrogate, posterior_transform: Any) -> Output:
-    """The only output that remains after the transform."""
-    if surrogate.dtype != torch.float64:  # BoTorch's own rounding of the tails shapes the values.
-        raise Unsupported("the closed form of entropy search needs float64")
-    outputs = surrogate.outputs(posterior_transform)
-    if surrogate.member.count is not None or len(outputs) > 1 or outputs[0].count > 1:
-        raise Unsupported("the closed form of entropy search takes one output and no ensemble")
-    return outputs[0]
-
-
-def read_members(model: Any, surrogate: Surrogate, posterior_transform: Any) -> Members:
-    """`model` comes from conditioning the model of `surrogate` on N sets of observations."""
-    shift = surrogate.processes[0].round_off_shift
-    multiples = None if shift is None else (shift.mean, shift.variance)
-    read = read_batched(model, surrogate.xp, surrogate.d, multiples)
-    output, *others = read.outputs(posterior_transform)
-    if others or read.outcome_transform is not None or len(output.batch_shape) != 1:
-        raise Unsupported("the conditioned model is not one batch of single outputs")
-    noise = output.noise()
-    if noise is None:
-        raise Unsupported("no closed form for the likelihood's noise")
-    return Members((), batched=output, noise=noise)
 
 
 def clamped_cdf(xp: Backend, t: Array, floor: float) -> Array:

@@ -6,27 +6,18 @@ T is the variance of an observation at a point, given the optimum and that no va
 """
 
 from collections.abc import Sequence
-from typing import Any
 
-import gpytorch
-
-from botorch_dbe.acquisition.base import MomentFunction, MomentFunctionPullback
+from botorch_dbe.acquisition.closed_form import MomentFunctionPullback, OnMoments
 from botorch_dbe.acquisition.entropy.conditioned import (
     clamped_cdf,
     density,
-    read_members,
-    single_output,
 )
-from botorch_dbe.acquisition.monte_carlo.sampling import read_points
-from botorch_dbe.adapters.known import JES_CLAMP_LB as CLAMP_LB
-from botorch_dbe.gp.backend import Array, Backend, jitters_for
+from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.posterior.cholesky import jittered_cholesky
 from botorch_dbe.gp.posterior.moments import Moments
-from botorch_dbe.gp.posterior.surrogate import Surrogate
-from botorch_dbe.gp.recognition import Unsupported
 
 
-def _truncated_variance(xp: Backend, gamma: Array) -> tuple[Array, Array]:
+def _truncated_variance(xp: Backend, gamma: Array, least: float) -> tuple[Array, Array]:
     """The variance f of a standard normal that is cut off above γ, and df/dγ.
 
     With r = φ(γ) / Φ(γ):
@@ -34,39 +25,32 @@ def _truncated_variance(xp: Backend, gamma: Array) -> tuple[Array, Array]:
         dr/dγ = -γ r - r², without the last term where Φ is clamped
         df/dγ = -r - (γ + 2 r) dr/dγ, or 0 where f is clamped
     """
-    cdf = clamped_cdf(xp, gamma, CLAMP_LB)
+    cdf = clamped_cdf(xp, gamma, least)
     r = density(xp, gamma) / cdf
     f = 1.0 - (gamma + r) * r
-    slope = -r * (gamma + r * (cdf > CLAMP_LB))
-    return xp.at_least(f, CLAMP_LB), (-r - (gamma + 2.0 * r) * slope) * (f > CLAMP_LB)
+    slope = -r * (gamma + r * (cdf > least))
+    return xp.at_least(f, least), (-r - (gamma + 2.0 * r) * slope) * (f > least)
 
 
-def joint_entropy(acqf: Any, surrogate: Surrogate, q: int) -> MomentFunction:
-    if acqf.estimation_type != "LB":
-        raise Unsupported("only the lower-bound estimate of joint entropy has a closed form")
-    if acqf.initial_model is not acqf.model:
-        raise Unsupported("`initial_model` is not the function's model")
-    xp, transform = surrogate.xp, acqf.posterior_transform
-    initial = single_output(surrogate.with_observation_noise(), transform)
-    members = read_members(acqf.conditional_model, surrogate, transform)
-    (N,) = members.batched.batch_shape
-    if acqf.optimal_output_values.shape != (N, 1, 1):
-        raise Unsupported("the optimal outputs have an unusual shape")
-    maxima = xp.from_torch(acqf.optimal_output_values)[..., 0]
-    pending = read_points(acqf.X_pending, "X_pending", xp)
-    q += 0 if pending is None else len(pending)
-    floor = gpytorch.settings.min_variance.value(surrogate.dtype)
-    jitters, identity = jitters_for(surrogate.dtype), xp.eye(q)
+def joint_entropy(
+    xp: Backend, maxima: Array, noise: Array, jitters: Sequence[float], floor: float, least: float
+) -> OnMoments:
+    """On the noisy moments of the model, and the latent ones of its N conditioned members.
+
+    `maxima` and `noise` are `N x 1`. `floor` limits a variance, and `least` Φ and f.
+    """
+    N = len(maxima)
 
     def function(moments: Sequence[Moments], X: Array) -> tuple[Array, MomentFunctionPullback]:
         before, after = moments
+        q = before.mean.shape[1]
         root = jittered_cholesky(xp, before.covariance, jitters)
         variance = after.covariance.diagonal(0, -2, -1)  # b x N x q
         latent = xp.at_least(variance, floor)
-        noisy = xp.at_least(variance + members.noise, floor)
+        noisy = xp.at_least(variance + noise, floor)
         sigma = xp.sqrt(latent)
         gamma = (maxima - after.mean) / sigma
-        f, slope = _truncated_variance(xp, gamma)
+        f, slope = _truncated_variance(xp, gamma, least)
         T = latent * f + (noisy - latent)
         values = xp.log(root.diagonal(0, -2, -1)).sum(-1) - xp.log(T).sum((1, 2)) / (2 * N)
 
@@ -79,9 +63,9 @@ def joint_entropy(acqf: Any, surrogate: Surrogate, q: int) -> MomentFunction:
             by_T = -0.5 / (N * T)
             by_latent = (f - 1.0 - 0.5 * gamma * slope) * (latent > floor)
             by_variance = by_T * (by_latent + (noisy > floor))
-            by_after = Moments(-by_T * sigma * slope, by_variance[..., None] * identity)
+            by_after = Moments(-by_T * sigma * slope, by_variance[..., None] * xp.eye(q))
             return [by_before, by_after], None
 
         return values, pullback
 
-    return MomentFunction([initial, members], function, pending, width=N * q * q)
+    return function

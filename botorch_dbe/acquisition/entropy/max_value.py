@@ -14,22 +14,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import gpytorch
-
-from botorch_dbe.acquisition.base import MomentFunction, MomentFunctionPullback
+from botorch_dbe.acquisition.closed_form import MomentFunctionPullback, OnMoments
 from botorch_dbe.acquisition.entropy.conditioned import (
     LOG_ROOT_2PI,
     clamped_cdf,
     density,
-    read_members,
-    single_output,
 )
-from botorch_dbe.acquisition.monte_carlo.sampling import read_base_samples
-from botorch_dbe.adapters.known import MES_CLAMP_LB as CLAMP_LB
 from botorch_dbe.gp.backend import Array, Backend, NumpyBackend
 from botorch_dbe.gp.posterior.moments import Moments
-from botorch_dbe.gp.posterior.surrogate import Surrogate
-from botorch_dbe.gp.recognition import Unsupported
 
 _ONE_ABOVE = 8.5  # From here on Φ rounds to 1.
 
@@ -41,8 +33,8 @@ class _SampleSums:
     of f, f² and f e. Far below the maximum C is 1 for every sample, and they have a closed form.
     """
 
-    def __init__(self, xp: Backend, z: Array) -> None:
-        self.xp, self.z = xp, z
+    def __init__(self, xp: Backend, z: Array, least: float) -> None:
+        self.xp, self.z, self.least = xp, z, least
         self.centre = (0.5 * z * z).mean()
         self._e = 0.5 * z * z - self.centre
         self._reach = abs(z).max()
@@ -59,7 +51,7 @@ class _SampleSums:
         if isinstance(xp, NumpyBackend):
             rows = xp.flatnonzero(~(a - c * self._reach > _ONE_ABOVE))
         t = xp.stack([a[rows], -c[rows]], 1) @ xp.stack([xp.ones_like(z), z])
-        C = clamped_cdf(xp, t, CLAMP_LB)
+        C = clamped_cdf(xp, t, self.least)
         factor = e + level[rows][:, None]
         factor -= xp.from_torch(xp.to_torch(C).log())
         f = C * factor
@@ -76,7 +68,7 @@ class _SampleSums:
             by_level[rows] = xp.einsum("ns,ns->n", by_f, C)
             by_t = (factor - 1.0) * by_f
             by_t *= density(xp, t)
-            by_t *= C > CLAMP_LB
+            by_t *= self.least < C
             by_a[rows], by_c[rows] = by_t @ xp.ones_like(z), -(by_t @ z)
             return by_a, by_c, by_level
 
@@ -100,24 +92,24 @@ class _InformationGain:
     def __call__(
         self, mean: Array, latent: Array, noisy: Array
     ) -> tuple[Array, Callable[[], tuple[Array, Array, Array]]]:
-        xp = self.xp
+        xp, least = self.xp, self.sums.least
         s, sigma = xp.sqrt(noisy), xp.sqrt(latent)
         ratio = latent / noisy
-        remaining = xp.at_least(latent - latent * ratio, CLAMP_LB)
+        remaining = xp.at_least(latent - latent * ratio, least)
         spread = xp.sqrt(remaining)
         gap = self.maxima - mean[:, None]  # p x K
         a, c = gap / spread[:, None], latent / (s * spread)  # So that t = a - c z.
         gamma = gap / sigma[:, None]
-        cdf = clamped_cdf(xp, gamma, CLAMP_LB)
+        cdf = clamped_cdf(xp, gamma, least)
         gains, to_parts = self._estimate(a, c, cdf, xp.log(s) + LOG_ROOT_2PI)
 
         def derivatives() -> tuple[Array, Array, Array]:
             by_a, by_c, by_cdf, by_log_s = to_parts()
-            by_gamma = by_cdf * density(xp, gamma) * (cdf > CLAMP_LB)
+            by_gamma = by_cdf * density(xp, gamma) * (cdf > least)
             by_mean = -by_a.sum(-1) / spread - by_gamma.sum(-1) / sigma
             # a and c are proportional to remaining^(-1/2), and γ to latent^(-1/2).
             by_remaining = -0.5 * ((by_a * a).sum(-1) + by_c * c) / remaining
-            by_remaining = by_remaining * (remaining > CLAMP_LB)
+            by_remaining = by_remaining * (remaining > least)
             by_log_latent = by_c * c - 0.5 * (by_gamma * gamma).sum(-1)
             by_latent = by_log_latent / latent + by_remaining * (1.0 - 2.0 * ratio)
             by_noisy = 0.5 * (by_log_s - by_c * c) / noisy + by_remaining * ratio * ratio
@@ -157,39 +149,30 @@ class _InformationGain:
         return 0.5 + constant - average + beta * excess, pullback
 
 
-def max_value_entropy(acqf: Any, surrogate: Surrogate, q: int) -> MomentFunction:
-    """`surrogate` is that of the model before any fantasies."""
-    if q != 1:
-        raise Unsupported("max-value entropy search takes q = 1")
-    xp, transform, weight = surrogate.xp, acqf.posterior_transform, float(acqf.weight)
-    maxima = acqf.posterior_max_values
-    if maxima.shape != (len(maxima), 1) or abs(weight) != 1.0:
-        raise Unsupported("the sampled maxima have an unusual shape or weight")
-    outputs = [single_output(surrogate, transform)]
-    z = weight * read_base_samples(acqf, surrogate, outputs, 1)[0][0]
-    gain = _InformationGain(xp, xp.from_torch(maxima)[:, 0], _SampleSums(xp, z))
-    floor = max(gpytorch.settings.min_variance.value(surrogate.dtype), CLAMP_LB)
-    if acqf.model is acqf._init_model:
-        F, noise = 1, None
-        outputs.append(single_output(surrogate.with_observation_noise(), transform))
-    else:
-        members = read_members(acqf.model, surrogate, transform)
-        (F,), noise, outputs = members.batched.batch_shape, members.noise[..., None], [members]
+def max_value_entropy(
+    xp: Backend, maxima: Array, z: Array, sign: float, noise: Array, floor: float, least: float
+) -> OnMoments:
+    """On the latent moments of F fantasies whose `noise` is `F x 1 x 1`.
+
+    Without fantasies `noise` is None, and the latent moments are followed by the noisy ones.
+    `floor` limits a variance, and `least` also Φ.
+    """
+    gain = _InformationGain(xp, maxima, _SampleSums(xp, z, least))
+    F, floor = 1 if noise is None else len(noise), max(floor, least)
 
     def function(moments: Sequence[Moments], X: Array) -> tuple[Array, MomentFunctionPullback]:
         mean, variance, _ = moments[0]
         noisy = moments[1].covariance if noise is None else variance + noise
         latent = xp.at_least(variance, floor)
-        gains, derivatives = gain(weight * mean.reshape(-1), latent.reshape(-1), noisy.reshape(-1))
+        gains, derivatives = gain(sign * mean.reshape(-1), latent.reshape(-1), noisy.reshape(-1))
 
         def pullback() -> tuple[list[Moments], None]:
             by_mean, by_latent, by_noisy = (one.reshape(noisy.shape) / F for one in derivatives())
-            by_mean, by_variance = weight * by_mean[..., 0], by_latent * (variance > floor)
+            by_mean, by_variance = sign * by_mean[..., 0], by_latent * (variance > floor)
             if noise is not None:
                 return [Moments(by_mean, by_variance + by_noisy)], None
             return [Moments(by_mean, by_variance), Moments(0.0 * by_mean, by_noisy)], None
 
         return gains.reshape(-1, F).mean(-1), pullback
 
-    # Most rows of the largest array are never formed, so a chunk may hold more than usual.
-    return MomentFunction(outputs, function, width=max(F * len(maxima) * len(z) // 8, 1))
+    return function

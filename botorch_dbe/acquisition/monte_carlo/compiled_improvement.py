@@ -13,7 +13,7 @@ from numpy import ascontiguousarray as packed
 from torch import get_num_threads, is_grad_enabled
 
 from botorch_dbe.acquisition import safe_math
-from botorch_dbe.acquisition.base import MomentFunctionPullback
+from botorch_dbe.acquisition.closed_form import MomentFunctionPullback
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.posterior.moments import Moments
 

@@ -4,40 +4,30 @@ import math
 from collections.abc import Callable, Sequence
 from functools import reduce
 from operator import add, imul, mul
-from typing import Any
 
 from botorch_dbe.acquisition import safe_math
-from botorch_dbe.acquisition.base import MomentFunction, scalar
 from botorch_dbe.acquisition.monte_carlo.compiled_improvement import CompiledImprovement
-from botorch_dbe.acquisition.monte_carlo.objectives import constraint_scales
-from botorch_dbe.acquisition.monte_carlo.sample_average import Utility, sample_average
-from botorch_dbe.acquisition.monte_carlo.single_objective import (
-    check_reduction,
-    sampling_of,
-    threshold,
-)
-from botorch_dbe.adapters.known import fatmax, logmeanexp, smooth_amax
+from botorch_dbe.acquisition.monte_carlo.sampling import Utility
 from botorch_dbe.gp.backend import Array, Backend
-from botorch_dbe.gp.posterior.surrogate import Surrogate
-from botorch_dbe.gp.recognition import Unsupported
-
-_IS_FAT_MAXIMUM = {fatmax: True, smooth_amax: False}
 
 
-def _log_improvement(acqf: Any, xp: Backend, best: Array | None) -> Utility:
+def log_improvement(
+    xp: Backend,
+    best: Array | None,
+    scales: list[float],
+    fat: bool,
+    fat_max: bool,
+    tau: float,
+    tau_max: float,
+) -> Utility:
     """log mean over samples of max over q of ramp(objective - best) Π step(-constraint / η).
 
     `best` has a value for each sample. If it is None there is no ramp, and only feasibility counts.
-    z lists the factors' arguments, the ramp's first. Each is a sample times its entry of `scales`.
+    `scales` are the constraints' -1 / η. `tau` is the ramp's temperature, and `tau_max` that of the
+    maximum. `fat` and `fat_max` give them fat tails. z lists the factors' scaled arguments.
     """
-    check_reduction(acqf._sample_reduction, [logmeanexp], {"dim"})
-    check_reduction(acqf._q_reduction, _IS_FAT_MAXIMUM, {"dim", "tau"})
-    fat = acqf._fat
-    fat_max = _IS_FAT_MAXIMUM[acqf._q_reduction.func]
-    tau_max = scalar(acqf._q_reduction.keywords["tau"], "tau_max")
-    tau = 1.0 if best is None else scalar(acqf.tau_relu, "tau_relu")
     ramps = 0 if best is None else 1
-    scales = [1.0 / tau] * ramps + constraint_scales(acqf._eta, fat, acqf._constraints)
+    scales = [1.0 / tau] * ramps + scales
     if xp.loops and ramps and fat and fat_max and len(scales) <= safe_math.MOST_FACTORS:
         return CompiledImprovement(xp, best, scales[1:], fat, tau, tau_max)
 
@@ -79,17 +69,3 @@ def _log_improvement(acqf: Any, xp: Backend, best: Array | None) -> Utility:
         return values + math.log(tau), pullback
 
     return utility
-
-
-def improvement(noisy: bool, acqf: Any, surrogate: Surrogate, q: int) -> MomentFunction:
-    """qLogNEI if `noisy`, and otherwise qLogEI."""
-    sampling = sampling_of(acqf, surrogate, q, noisy)
-    utility = _log_improvement(acqf, surrogate.xp, threshold(acqf, sampling, noisy))
-    return sample_average(sampling, acqf.objective, acqf._constraints, utility)
-
-
-def feasibility(acqf: Any, surrogate: Surrogate, q: int) -> MomentFunction:
-    if not acqf._constraints:
-        raise Unsupported("there are no outcome constraints")
-    utility = _log_improvement(acqf, surrogate.xp, None)
-    return sample_average(sampling_of(acqf, surrogate, q), None, acqf._constraints, utility)

@@ -5,32 +5,29 @@ autograd, for their part alone, on a tensor with the shape and dtype that BoTorc
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from botorch_dbe.acquisition.monte_carlo.affine import Combination, read_affine
-from botorch_dbe.adapters.known import (
-    IdentityMCMultiOutputObjective,
-    IdentityMCObjective,
-    LinearMCObjective,
-    WeightedMCMultiOutputObjective,
-)
-from botorch_dbe.errors import no_gradient
+from botorch_dbe.errors import Unsupported, no_gradient
 from botorch_dbe.gp.backend import Array, Backend
-from botorch_dbe.gp.posterior.surrogate import Surrogate
-from botorch_dbe.gp.recognition import Unsupported, known_kind
 
-_LINEAR = (
-    IdentityMCObjective,
-    LinearMCObjective,
-    IdentityMCMultiOutputObjective,
-    WeightedMCMultiOutputObjective,
-)
 # Derivatives by the objectives and constraints -> by the outputs' samples, and by X.
 OutcomePullback = Callable[[Sequence[Array]], tuple[list[Array], Array | None]]
+
+
+class Combination(NamedTuple):
+    """An affine function of the model's outputs.
+
+    Attributes:
+        terms: Pairs of an output's index and its weight.
+        offset: The constant that is added to the weighted sum.
+    """
+
+    terms: list[tuple[int, float]]
+    offset: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -48,7 +45,7 @@ class Outcomes:
     xp: Backend
     dtype: torch.dtype
     combinations: list[Combination]
-    objective: Any
+    objective: Callable[..., Tensor] | None
     constraints: Sequence[Callable[[Tensor], Tensor]]
 
     @property
@@ -128,51 +125,3 @@ def _combine(terms: Sequence[tuple[Array, float]], offset: float = 0.0) -> Array
     """offset + Σ weight array, with no arithmetic for a weight of 1 or an offset of 0."""
     first, *others = (array if weight == 1.0 else weight * array for array, weight in terms)
     return sum(others, first + offset if offset else first)
-
-
-def read_outcomes(
-    objective: Any, constraints: Any, surrogate: Surrogate, S: int, q: int, m: int
-) -> Outcomes:
-    """For S samples of q points, all copies counted, and m outputs. `objective` may be None."""
-    if surrogate.copies > 1:
-        if constraints:
-            raise Unsupported("there are outcome constraints on the several copies of each point")
-        return Outcomes(surrogate.xp, surrogate.dtype, [], objective, [])
-    known = [] if objective is None else _as_combinations(objective, m)
-    called = objective if known is None else None
-    outcomes = Outcomes(surrogate.xp, surrogate.dtype, known or [], called, constraints or [])
-    # A callable's numbers may change unseen, as in a closure: they hold only for a single call.
-    readable = surrogate.one_call and (called is not None or constraints)
-    if not readable:
-        return outcomes
-    found = read_affine(outcomes.run_callables, surrogate, S, q, m)
-    if not found:
-        return outcomes
-    return replace(outcomes, combinations=(known or []) + found, objective=None, constraints=[])
-
-
-def _as_combinations(objective: Any, m: int) -> list[Combination] | None:
-    """One of BoTorch's linear objectives as combinations of the m outputs, or else None."""
-    kind = known_kind(objective, _LINEAR)
-    if kind is IdentityMCObjective and m == 1:
-        return [Combination([(0, 1.0)])]
-    if kind is LinearMCObjective:
-        return [Combination(list(enumerate(objective.weights.tolist())))]
-    if kind in (IdentityMCMultiOutputObjective, WeightedMCMultiOutputObjective):
-        chosen = objective.outcomes.tolist() if hasattr(objective, "outcomes") else range(m)
-        weights = [1.0] * len(chosen)
-        if hasattr(objective, "weights"):
-            weights = objective.weights.tolist()
-        if len(weights) == len(chosen):
-            return [Combination([pair]) for pair in zip(chosen, weights)]
-    return None
-
-
-def constraint_scales(eta: Any, fat: Any, constraints: Any) -> list[float]:
-    """-1 / η for each constraint. BoTorch rounds a plain number to the default dtype."""
-    if not isinstance(fat, bool):
-        raise Unsupported("`fat` differs between constraints")
-    if not constraints:
-        return []
-    etas = eta if isinstance(eta, Tensor) else torch.full((len(constraints),), eta, device="cpu")
-    return [-1.0 / one for one in etas.tolist()]

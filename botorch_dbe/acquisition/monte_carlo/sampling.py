@@ -1,23 +1,26 @@
-"""Posterior samples from moments, with the acquisition function's own base samples."""
+"""The chain that every Monte Carlo acquisition function shares.
+
+The posterior's moments give samples of the outputs, those give samples of the objectives and the
+constraints, and a utility reduces these to one value for each q-batch.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
-import torch
 from torch import Tensor
 
+from botorch_dbe.acquisition.closed_form import MomentFunction, MomentFunctionPullback
 from botorch_dbe.acquisition.monte_carlo import compiled_improvement
-from botorch_dbe.adapters.known import IIDNormalSampler, SobolQMCNormalSampler
-from botorch_dbe.gp.backend import Array, Backend, jitters_for
-from botorch_dbe.gp.posterior.cholesky import cholesky_pullback, jittered_cholesky, least_jitter
-from botorch_dbe.gp.posterior.distributions import as_posterior
+from botorch_dbe.acquisition.monte_carlo.objectives import Outcomes
+from botorch_dbe.gp.backend import Array, Backend
+from botorch_dbe.gp.posterior.cholesky import cholesky_pullback, jittered_cholesky
 from botorch_dbe.gp.posterior.moments import Moments
 from botorch_dbe.gp.posterior.surrogate import Output, Surrogate
-from botorch_dbe.gp.recognition import Unsupported, recognise
 
-_SAMPLERS = (SobolQMCNormalSampler, IIDNormalSampler)
+# From `b x q x S` samples of the objectives and then the constraints, to `b` values and a function
+# for the derivatives by each of those arrays.
+Utility = Callable[[Sequence[Array]], tuple[Array, Callable[[], Sequence[Array]]]]
 
 
 @dataclass(frozen=True)
@@ -103,86 +106,33 @@ class Sampling:
         return self.samplers[0].base.shape[1]
 
 
-def read_sampling(
-    acqf: Any,
-    surrogate: Surrogate,
-    q: int,
-    pending: Tensor | None,
-    posterior_transform: Any = None,
-    noisy: bool = False,
-) -> Sampling:
-    """Read the function's base samples. A `noisy` one samples jointly with `acqf.X_baseline`."""
-    xp = surrogate.xp
-    outputs = surrogate.outputs(posterior_transform)
-    pending_points = read_points(pending, "X_pending", xp)
-    baseline: Array = read_points(acqf.X_baseline, "X_baseline", xp) if noisy else None
-    if pending_points is not None:
-        q += len(pending_points)
-    p = 0 if baseline is None else len(baseline) * surrogate.copies
-    surrogate.require_joint(p + q * surrogate.copies)
-    if p and surrogate.joint is not None:
-        raise Unsupported("the baseline's samples of correlated outputs depend on the candidates")
-    bases = read_base_samples(acqf, surrogate, outputs, q * surrogate.copies, p)
-    jitters = [jitters_for(surrogate.dtype)] * len(outputs)
-    samples = None
-    if p and acqf._cache_root:
-        roots = xp.from_torch(surrogate.select_member(acqf._baseline_L, 0)).reshape(
-            len(outputs), p, p
-        )
-    elif p:
-        # The top left of a joint root is the baseline's own, with the jitter of the whole.
-        moments = [output(baseline[None])[0] for output in outputs]
-        jitters = [least_jitter(xp, one.covariance, jitters[0]) for one in moments]
-        roots = xp.concatenate(
-            [jittered_cholesky(xp, one.covariance, j) for one, j in zip(moments, jitters)]
-        )
-        drawn = [one.mean.T + L @ base[:p] for one, L, base in zip(moments, roots, bases)]
-        samples = xp.to_torch(xp.stack(drawn)).permute(2, 1, 0).to(surrogate.dtype).contiguous()
-    if p:
-        outputs = [
-            one.with_baseline(baseline, L) for one, L in zip(outputs, xp.invert_lower(roots))
-        ]
-    samplers = [
-        Sampler(xp, xp.concatenate([xp.ones_like(base[:1]), base]), own)
-        for base, own in zip(bases, jitters)
-    ]
-    return Sampling(surrogate, q, pending_points, outputs, samplers, samples)
+def sample_average(
+    sampling: Sampling, outcomes: Outcomes, utility: Utility, width: int = 1
+) -> MomentFunction:
+    """Join the steps. `width` counts the elements that `utility` needs per sample and point."""
+    surrogate = sampling.surrogate
+    samplers = sampling.samplers
+    q = sampling.q * surrogate.copies  # The number of points that are sampled.
+    count = sampling.outputs[0].count  # Above 1 where correlated outputs are sampled jointly.
+    alone = count == len(samplers) == 1 and outcomes.is_first_output
+    if alone and isinstance(utility, compiled_improvement.CompiledImprovement):
+        whole = utility.of_moments(samplers[0].base, samplers[0].jitters)
+        return MomentFunction(sampling.outputs, whole, sampling.pending, q * len(samplers[0].base))
 
+    def function(moments: Sequence[Moments], X: Array) -> tuple[Array, MomentFunctionPullback]:
+        samples, to_moments = zip(*[sampler(one) for sampler, one in zip(samplers, moments)])
+        if count > 1:
+            samples = tuple(samples[0][:, j * q : (j + 1) * q] for j in range(count))
+        results, to_samples = outcomes(samples, X)
+        values, to_results = utility(results)
 
-def read_base_samples(
-    acqf: Any, surrogate: Surrogate, outputs: Sequence[Output], q: int, p: int = 0
-) -> list[Array]:
-    """For each of `outputs`, `(p + q) x S` for a baseline's p points and q more."""
-    m = sum(output.count for output in outputs)
-    if acqf.sampler is not None:
-        recognise(acqf.sampler, "sampler", _SAMPLERS)
-    if not surrogate.member.index:
-        _draw_base_samples(acqf, surrogate, m, q, p)
-    base = acqf.sampler.base_samples
-    shape = acqf.sampler.sample_shape
-    if base is None or len(shape) != 1 or base.numel() != shape[0] * (p + q) * m:
-        raise Unsupported("the base samples have an unusual shape")
-    base = base.reshape(shape[0], p + q, m).permute(2, 1, 0).reshape(len(outputs), -1, shape[0])
-    return list(surrogate.xp.from_torch(base))
+        def pullback() -> tuple[list[Moments], Array | None]:
+            by_samples, by_X = to_samples(to_results())
+            if count > 1:
+                by_samples = [surrogate.xp.concatenate(by_samples, 1)]
+            return [back(by) for back, by in zip(to_moments, by_samples)], by_X
 
+        return values, pullback
 
-def _draw_base_samples(acqf: Any, surrogate: Surrogate, m: int, q: int, p: int) -> None:
-    """Have the function draw them as its `forward` would, which needs only a posterior's shape."""
-    batch = (1,) if surrogate.member.count is None else (1, 1)
-    zeros = surrogate.xp.to_torch(surrogate.xp.zeros((m, *batch, p + q))).to(surrogate.dtype)
-    posterior = as_posterior(zeros.unbind(), torch.diag_embed(zeros + 1).unbind())
-    if p and getattr(acqf, "base_sampler", None) is not None:
-        acqf._set_sampler(q_in=q, posterior=posterior)
-    if acqf.sampler is None:
-        acqf.get_posterior_samples(posterior)
-    elif not (p and acqf._cache_root):
-        acqf.sampler._construct_base_samples(posterior)
-
-
-def read_points(points: Tensor | None, name: str, xp: Backend) -> Array | None:
-    """`n x d` points as an array, or None if there are none. `name` is for the refusal."""
-    if points is None or not points.numel():
-        return None
-    if points.ndim != 2:
-        raise Unsupported(f"`{name}` has batch dimensions")
-    return xp.from_torch(points)
+    elements = width * sampling.q * sampling.count
+    return MomentFunction(sampling.outputs, function, sampling.pending, elements, surrogate.copies)

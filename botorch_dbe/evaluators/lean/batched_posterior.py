@@ -8,14 +8,15 @@ import torch
 from torch import Tensor
 
 from botorch_dbe.adapters.known import ModelListGP, ScalarizedPosteriorTransform, SingleTaskGP
+from botorch_dbe.adapters.models.batched_reading import BatchedSurrogate, read_batched
+from botorch_dbe.adapters.models.distributions import as_posterior
+from botorch_dbe.adapters.models.reading import submodels
+from botorch_dbe.adapters.recognition import known_kind, recognise
+from botorch_dbe.errors import Unsupported
 from botorch_dbe.evaluators.lean.moments_node import differentiable_moments
 from botorch_dbe.evaluators.lean.posterior import ModelPosterior
 from botorch_dbe.gp.backend import Backend, TorchBackend, backend_for
-from botorch_dbe.gp.batched_reading import BatchedSurrogate, read_batched
 from botorch_dbe.gp.posterior.batched_moments import BatchedOutput
-from botorch_dbe.gp.posterior.distributions import as_posterior
-from botorch_dbe.gp.reading import submodels
-from botorch_dbe.gp.recognition import Unsupported, known_kind, recognise
 
 
 def has_batched_data(gp: Any) -> bool:

@@ -17,12 +17,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_dbe.errors import Unsupported
 from botorch_dbe.evaluators.lean.independent_posterior import Gaussian, times
 from botorch_dbe.evaluators.lean.moments_node import differentiable_moments
 from botorch_dbe.gp.backend import Backend
 from botorch_dbe.gp.posterior.moments import GaussianProcess, Moments
 from botorch_dbe.gp.posterior.surrogate import Output
-from botorch_dbe.gp.recognition import Unsupported
 
 _GROUP = 16  # So many test points share one joint covariance with the observed points.
 _LEAST_FIXED = 48  # Fewer fixed test points are not worth preparing.

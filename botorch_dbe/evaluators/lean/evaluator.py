@@ -11,13 +11,13 @@ from typing import Any, ClassVar
 import torch
 
 from botorch_dbe.adapters.known import ExactGP, Model
+from botorch_dbe.adapters.models.reading import submodels
+from botorch_dbe.errors import Unsupported
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.lean.batched_posterior import BatchedPosterior, has_batched_data
 from botorch_dbe.evaluators.lean.posterior import LeanPosterior, ModelPosterior
 from botorch_dbe.evaluators.lean.proxies import LeanModel
 from botorch_dbe.evaluators.lean.sliced_hypervolume import use_slices
-from botorch_dbe.gp.reading import submodels
-from botorch_dbe.gp.recognition import Unsupported
 from botorch_dbe.runtime.gpytorch_lock import modules_of
 
 

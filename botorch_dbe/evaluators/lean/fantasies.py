@@ -27,6 +27,10 @@ from botorch_dbe.adapters.known import (
     is_ensemble,
 )
 from botorch_dbe.adapters.known import fantasize as fantasize_flag
+from botorch_dbe.adapters.models.means import GAUSSIAN, KNOWN_NOISE, likelihood_kind
+from botorch_dbe.adapters.models.transforms import active_transforms
+from botorch_dbe.adapters.recognition import known_kind
+from botorch_dbe.errors import Unsupported
 from botorch_dbe.evaluators.lean.conditioning import (
     Conditioned,
     Unconditioned,
@@ -39,9 +43,6 @@ from botorch_dbe.evaluators.lean.independent_posterior import (
     IndependentPosterior,
     weighted_sum,
 )
-from botorch_dbe.gp.prior.input_transforms import active_transforms
-from botorch_dbe.gp.prior.means import GAUSSIAN, KNOWN_NOISE, likelihood_kind
-from botorch_dbe.gp.recognition import Unsupported, known_kind
 
 # The methods whose work is done here. A model that has another must do that itself.
 _METHODS: dict[str, list[type]] = {

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from botorch_dbe.adapters.known import GPyTorchPosterior
-from botorch_dbe.gp.posterior.distributions import as_posterior
+from botorch_dbe.adapters.models.distributions import as_posterior
 
 
 class Gaussian:

@@ -17,18 +17,23 @@ from botorch_dbe.adapters.known import (
     ScalarizedPosteriorTransform,
     propagate_grads,
 )
-from botorch_dbe.errors import FeatureCountError
+from botorch_dbe.adapters.models.distributions import as_posterior
+from botorch_dbe.adapters.models.reading import (
+    interleaves_outputs,
+    read_model,
+    read_scalarization,
+    submodels,
+)
+from botorch_dbe.adapters.models.transforms import count_copies
+from botorch_dbe.adapters.recognition import known_kind, unusual_setting
+from botorch_dbe.errors import FeatureCountError, Unsupported
 from botorch_dbe.evaluators.lean.conditioning import Unconditioned
 from botorch_dbe.evaluators.lean.fantasies import FantasyGP, FantasyList
 from botorch_dbe.evaluators.lean.independent_posterior import Gaussian, IndependentPosterior
 from botorch_dbe.evaluators.lean.moments_node import differentiable_moments
 from botorch_dbe.gp.backend import Backend, TorchBackend, backend_for
-from botorch_dbe.gp.posterior.distributions import as_posterior
 from botorch_dbe.gp.posterior.moments import GaussianProcess
 from botorch_dbe.gp.posterior.surrogate import Output, Surrogate
-from botorch_dbe.gp.prior.one_to_many import count_copies
-from botorch_dbe.gp.reading import interleaves_outputs, read_model, submodels
-from botorch_dbe.gp.recognition import Unsupported, known_kind, unusual_setting
 
 
 @dataclass
@@ -167,7 +172,7 @@ def _posterior(
     """A BoTorch posterior at X. `on_torch` reads the model anew, for second derivatives."""
 
     def listed(each: list[Surrogate]) -> list[Output]:
-        return [output for one in each for output in one.outputs(transform)]
+        return [output for one in each for output in one.outputs(read_scalarization(transform))]
 
     first = surrogates[0]
     outputs = listed(surrogates)

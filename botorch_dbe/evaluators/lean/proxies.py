@@ -12,10 +12,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_dbe.errors import FeatureCountError
+from botorch_dbe.errors import FeatureCountError, Unsupported
 from botorch_dbe.evaluators.lean.fantasies import FantasyGP, FantasyList
 from botorch_dbe.evaluators.lean.posterior import LeanPosterior
-from botorch_dbe.gp.recognition import Unsupported
 
 _CONDITIONING = ("fantasize", "condition_on_observations")
 # What a fantasy model has in common with the model that it came from.

@@ -16,8 +16,8 @@ from botorch_dbe.adapters.known import (
     match_batch_shape,
     qExpectedHypervolumeImprovement,
 )
+from botorch_dbe.adapters.recognition import known_kind
 from botorch_dbe.evaluators.separate_rows import HYPERVOLUME_KINDS
-from botorch_dbe.gp.recognition import known_kind
 
 
 def hypervolume(gains: Tensor) -> Tensor:

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
+from botorch_dbe.errors import Unsupported
 from botorch_dbe.gp.backend import Array, Backend
-from botorch_dbe.gp.recognition import Unsupported
 
 
 def jittered_cholesky(xp: Backend, covariance: Array, jitters: Sequence[float]) -> Array:

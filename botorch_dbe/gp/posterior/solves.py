@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from botorch_dbe.gp.recognition import Unsupported
+from botorch_dbe.errors import Unsupported
 
 
 class Solves(NamedTuple):

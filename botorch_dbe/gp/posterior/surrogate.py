@@ -6,16 +6,22 @@ asks it for the `Output`s that remain after a posterior transform, and calls the
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from botorch_dbe.adapters.known import ScalarizedPosteriorTransform
+from botorch_dbe.errors import Unsupported
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.batch_member import BatchMember
 from botorch_dbe.gp.posterior.moments import GaussianProcess, Moments, MomentsPullback, RoundOff
-from botorch_dbe.gp.recognition import Unsupported, recognise
+
+
+class Scalarization(NamedTuple):
+    """The posterior transform y = Σ weightⱼ yⱼ + offset."""
+
+    weights: list[float]
+    offset: float
 
 
 @dataclass(frozen=True)
@@ -157,29 +163,21 @@ class Surrogate:
                 "member with several outputs"
             )
 
-    def marginals(self, posterior_transform: Any = None) -> list[Output]:
+    def marginals(self, transform: Scalarization | None = None) -> list[Output]:
         """One for each output, without the correlation between them."""
-        if posterior_transform:
-            return self.outputs(posterior_transform)
-        return replace(self, joint=None).outputs(posterior_transform)
+        return self.outputs(transform) if transform else replace(self, joint=None).outputs()
 
-    def outputs(self, posterior_transform: Any = None) -> list[Output]:
+    def outputs(self, transform: Scalarization | None = None) -> list[Output]:
         """The posterior's mutually independent `Output`s; just one after a posterior transform."""
-        if posterior_transform is None:
+        if transform is None:
             if self.joint is not None:
                 return [Output([self.joint], len(self.processes))]
             return [Output([process]) for process in self.processes]
-        weights, offset = self.scalarization(posterior_transform)
+        weights, offset = transform
+        if len(weights) != len(self.processes):
+            raise Unsupported("the posterior transform does not have one weight per output")
         if self.joint is not None:
             return [_Scalarized([self.joint], 1, self.xp.from_list(weights), offset)]
         parts = [process.scaled_by(w) for process, w in zip(self.processes, weights) if w]
         first, *others = parts or [self.processes[0].scaled_by(0.0)]
         return [Output([replace(first, offset=first.offset + offset), *others])]
-
-    def scalarization(self, posterior_transform: Any) -> tuple[list[float], float]:
-        """The weights and the offset of a `ScalarizedPosteriorTransform`."""
-        recognise(posterior_transform, "posterior transform", [ScalarizedPosteriorTransform])
-        weights = posterior_transform.weights.tolist()
-        if len(weights) != len(self.processes):
-            raise Unsupported("the posterior transform does not have one weight per output")
-        return weights, float(posterior_transform.offset)

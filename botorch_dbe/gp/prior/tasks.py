@@ -1,7 +1,6 @@
 """The task column of a multi-task model: adding it, numbering its values, and tables by task."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 
@@ -56,14 +55,12 @@ def with_tasks(xp: Backend, column: int, tasks: Sequence[int]) -> Differentiable
     return step
 
 
-def numbered_tasks(gp: Any, xp: Backend, check_only: bool = False) -> Differentiable:
-    """Replaces each value of the task feature by the model's index for that task.
+def numbered_tasks(xp: Backend, column: int, numbers: Array, check_only: bool) -> Differentiable:
+    """Replaces each value of the task feature by its entry of `numbers`.
 
     An unknown task becomes NaN. With `check_only`, known tasks keep their values.
     """
-    column, mapper = gp._task_feature, gp._task_mapper
-    numbers = xp.from_list(range(gp.num_tasks))
-    number = by_task(xp, column, numbers if mapper is None else xp.from_torch(mapper))
+    number = by_task(xp, column, numbers)
 
     def step(X: Array) -> tuple[Array, Pullback]:
         tasks = number(X)[0][..., None]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from botorch_dbe.acquisition.closed_form import free_features
+from botorch_dbe.adapters.functions.registry import free_features
 from botorch_dbe.adapters.known import ExactGP, FixedFeatureAcquisitionFunction
 from botorch_dbe.gp.backend import as_array
 from botorch_dbe.runtime.gpytorch_lock import modules_of

@@ -1,1 +1,0 @@
-"""Expected hypervolume improvement, and the box decomposition that it sums over."""

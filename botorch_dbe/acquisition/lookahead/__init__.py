@@ -1,1 +1,0 @@
-"""Acquisition functions that condition the model on fantasies."""

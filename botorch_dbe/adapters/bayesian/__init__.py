@@ -1,0 +1,1 @@
+"""Reads BoTorch's fully Bayesian models into a log density for the sampler."""

@@ -1,0 +1,1 @@
+"""Reads BoTorch's acquisition functions into the formulas of `acquisition/`, from `registry.py`."""

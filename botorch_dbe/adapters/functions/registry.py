@@ -1,0 +1,130 @@
+"""The table of the acquisition function classes that have a closed form, and their reading.
+
+An entry takes the acquisition function, its model as a `Surrogate`, and q. It returns a
+`MomentFunction`, or raises `Unsupported`. A subclass inherits an entry unless it
+overrides a method or an attribute that a value may depend on.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+
+from botorch_dbe.acquisition.analytic import ei, log_ei, log_pi, pi
+from botorch_dbe.acquisition.closed_form import ClosedForm, MomentFunction, averaged, on_moments
+from botorch_dbe.adapters import known
+from botorch_dbe.adapters.functions import analytic, entropy, hypervolume, monte_carlo
+from botorch_dbe.adapters.functions.knowledge_gradient import read_knowledge_gradient
+from botorch_dbe.adapters.models.reading import read_model, require_plain_outcomes, submodels
+from botorch_dbe.adapters.models.transforms import count_copies
+from botorch_dbe.adapters.recognition import known_kind, recognise
+from botorch_dbe.errors import Unsupported
+from botorch_dbe.gp.backend import Array, Backend
+from botorch_dbe.gp.posterior.surrogate import Surrogate
+
+CLOSED_FORMS: dict[type, Callable[[Any, Surrogate, int], MomentFunction]] = {
+    known.LogExpectedImprovement: partial(analytic.improvement, log_ei),
+    known.ExpectedImprovement: partial(analytic.improvement, ei),
+    known.LogProbabilityOfImprovement: partial(analytic.improvement, log_pi),
+    known.ProbabilityOfImprovement: partial(analytic.improvement, pi),
+    known.UpperConfidenceBound: analytic.upper_confidence_bound,
+    known.PosteriorMean: analytic.posterior_mean,
+    known.PosteriorStandardDeviation: analytic.standard_deviation,
+    known.LogConstrainedExpectedImprovement: analytic.log_constrained_ei,
+    known.LogProbabilityOfFeasibility: analytic.log_feasibility,
+    known.qLogExpectedImprovement: partial(monte_carlo.log_improvement, False),
+    known.qLogNoisyExpectedImprovement: partial(monte_carlo.log_improvement, True),
+    known.qLogProbabilityOfFeasibility: monte_carlo.log_feasibility,
+    known.qExpectedImprovement: partial(monte_carlo.improvement, False),
+    known.qNoisyExpectedImprovement: partial(monte_carlo.improvement, True),
+    known.qProbabilityOfImprovement: monte_carlo.probability_of_improvement,
+    known.qSimpleRegret: monte_carlo.simple_regret,
+    known.qUpperConfidenceBound: monte_carlo.upper_confidence_bound,
+    known.qLowerConfidenceBound: monte_carlo.upper_confidence_bound,
+    known.qExpectedHypervolumeImprovement: partial(hypervolume.improvement, False),
+    known.qNoisyExpectedHypervolumeImprovement: partial(hypervolume.improvement, True),
+    known.qLogExpectedHypervolumeImprovement: partial(hypervolume.improvement, False),
+    known.qLogNoisyExpectedHypervolumeImprovement: partial(hypervolume.improvement, True),
+    known.AnalyticExpectedUtilityOfBestOption: analytic.eubo,
+    known.qKnowledgeGradient: read_knowledge_gradient,
+    known.qMultiFidelityKnowledgeGradient: read_knowledge_gradient,
+    known.qJointEntropySearch: entropy.joint,
+    known.qMaxValueEntropy: entropy.max_value,
+}
+
+
+def _model_of(acqf: Any) -> Any:
+    """The model whose `Surrogate` the function's entry takes: the one before any fantasies."""
+    if getattr(acqf, "outcome_model", None) is not None:
+        raise Unsupported("no closed form for an `outcome_model`")
+    return acqf._init_model if isinstance(acqf, known.qMaxValueEntropy) else acqf.model
+
+
+def read_function(
+    acqf: Any,
+    xp: Backend,
+    q: int,
+    d: int,
+    one_call: bool,
+    round_off_shift: tuple[float, float] | None = None,
+) -> ClosedForm:
+    """The closed form of `acqf` for `b x q x d` points. Raises `Unsupported` if it has none.
+
+    `one_call` says that the result is dropped before the user's code can change anything.
+    `round_off_shift` moves the means and the variances by these multiples of their round-off.
+    """
+    make = CLOSED_FORMS[recognise(acqf, "acquisition function", CLOSED_FORMS)]
+    model = _model_of(acqf)
+    read = read_model(model, xp, d)
+    copies = count_copies(submodels(model), d)
+    surrogates = [replace(one, d=d, one_call=one_call, copies=copies) for one in read]
+    require_plain_outcomes(surrogates[0])
+    members = []
+    with np.errstate(all="ignore"), torch.no_grad():
+        for surrogate in surrogates:
+            moment_function = make(acqf, surrogate.with_round_off(round_off_shift), q)
+            if moment_function.copies != copies:
+                raise Unsupported("an input transform turns each point into several")
+            members.append(on_moments(xp, moment_function, q))
+    if len(members) == 1:
+        return members[0]
+    return averaged(xp, members, acqf._log)
+
+
+def with_fixed_features(
+    acqf: Any, xp: Backend, d: int, read: Callable[[Any, int], ClosedForm]
+) -> ClosedForm:
+    """`read(function, its number of features)`, within any wrappers that fix some features."""
+    if not known_kind(acqf, [known.FixedFeatureAcquisitionFunction]):
+        return read(acqf, d)
+    place, free = fixed_features(acqf, xp, d)
+    inner = with_fixed_features(acqf.acq_func, xp, acqf.d, read)
+
+    def function(X: Array, gradient: bool) -> tuple[Array, Array | None]:
+        values, by_X = inner.function(place(X), gradient)
+        return values, None if by_X is None else by_X[..., free]
+
+    return ClosedForm(function, inner.chunk)
+
+
+def free_features(wrapper: Any, d: int) -> np.ndarray:
+    """The places of the `d` features that are not fixed, among the wrapped function's."""
+    return np.argsort(wrapper._selector)[:d]
+
+
+def fixed_features(wrapper: Any, xp: Backend, d: int) -> tuple[Callable[[Array], Array], Array]:
+    """The map to the wrapped function's points, and the places of the `d` free features there."""
+    if wrapper.values.ndim != 1 or d + len(wrapper.values) != wrapper.d:
+        raise Unsupported("the fixed values have batch dimensions, or do not fit the points")
+    values = xp.from_torch(wrapper.values)
+    sources = xp.as_indices(xp.from_list(wrapper._selector))
+    free = xp.as_indices(xp.from_list(free_features(wrapper, d)))
+
+    def place(X: Array) -> Array:
+        fixed = xp.broadcast_to(values, (*X.shape[:2], len(values)))
+        return xp.concatenate([X, fixed], -1)[..., sources]
+
+    return place, free

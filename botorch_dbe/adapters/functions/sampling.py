@@ -1,0 +1,161 @@
+"""Reads how a Monte Carlo function samples the posterior, and its objective and constraints."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from botorch_dbe.acquisition.monte_carlo.objectives import Combination, Outcomes
+from botorch_dbe.acquisition.monte_carlo.sampling import Sampler, Sampling
+from botorch_dbe.adapters.functions.affine import read_affine
+from botorch_dbe.adapters.known import (
+    IdentityMCMultiOutputObjective,
+    IdentityMCObjective,
+    IIDNormalSampler,
+    LinearMCObjective,
+    SobolQMCNormalSampler,
+    WeightedMCMultiOutputObjective,
+)
+from botorch_dbe.adapters.models.distributions import as_posterior
+from botorch_dbe.adapters.models.reading import read_scalarization
+from botorch_dbe.adapters.recognition import known_kind, recognise
+from botorch_dbe.adapters.values import jitters_for, read_points
+from botorch_dbe.errors import Unsupported
+from botorch_dbe.gp.backend import Array
+from botorch_dbe.gp.posterior.cholesky import jittered_cholesky, least_jitter
+from botorch_dbe.gp.posterior.surrogate import Output, Surrogate
+
+_SAMPLERS = (SobolQMCNormalSampler, IIDNormalSampler)
+
+
+_LINEAR = (
+    IdentityMCObjective,
+    LinearMCObjective,
+    IdentityMCMultiOutputObjective,
+    WeightedMCMultiOutputObjective,
+)
+
+
+def read_sampling(
+    acqf: Any,
+    surrogate: Surrogate,
+    q: int,
+    pending: Tensor | None,
+    posterior_transform: Any = None,
+    noisy: bool = False,
+) -> Sampling:
+    """Read the function's base samples. A `noisy` one samples jointly with `acqf.X_baseline`."""
+    xp = surrogate.xp
+    outputs = surrogate.outputs(read_scalarization(posterior_transform))
+    pending_points = read_points(pending, "X_pending", xp)
+    baseline: Array = read_points(acqf.X_baseline, "X_baseline", xp) if noisy else None
+    if pending_points is not None:
+        q += len(pending_points)
+    p = 0 if baseline is None else len(baseline) * surrogate.copies
+    surrogate.require_joint(p + q * surrogate.copies)
+    if p and surrogate.joint is not None:
+        raise Unsupported("the baseline's samples of correlated outputs depend on the candidates")
+    bases = read_base_samples(acqf, surrogate, outputs, q * surrogate.copies, p)
+    jitters = [jitters_for(surrogate.dtype)] * len(outputs)
+    samples = None
+    if p and acqf._cache_root:
+        roots = xp.from_torch(surrogate.select_member(acqf._baseline_L, 0)).reshape(
+            len(outputs), p, p
+        )
+    elif p:
+        # The top left of a joint root is the baseline's own, with the jitter of the whole.
+        moments = [output(baseline[None])[0] for output in outputs]
+        jitters = [least_jitter(xp, one.covariance, jitters[0]) for one in moments]
+        roots = xp.concatenate(
+            [jittered_cholesky(xp, one.covariance, j) for one, j in zip(moments, jitters)]
+        )
+        drawn = [one.mean.T + L @ base[:p] for one, L, base in zip(moments, roots, bases)]
+        samples = xp.to_torch(xp.stack(drawn)).permute(2, 1, 0).to(surrogate.dtype).contiguous()
+    if p:
+        outputs = [
+            one.with_baseline(baseline, L) for one, L in zip(outputs, xp.invert_lower(roots))
+        ]
+    samplers = [
+        Sampler(xp, xp.concatenate([xp.ones_like(base[:1]), base]), own)
+        for base, own in zip(bases, jitters)
+    ]
+    return Sampling(surrogate, q, pending_points, outputs, samplers, samples)
+
+
+def read_base_samples(
+    acqf: Any, surrogate: Surrogate, outputs: Sequence[Output], q: int, p: int = 0
+) -> list[Array]:
+    """For each of `outputs`, `(p + q) x S` for a baseline's p points and q more."""
+    m = sum(output.count for output in outputs)
+    if acqf.sampler is not None:
+        recognise(acqf.sampler, "sampler", _SAMPLERS)
+    if not surrogate.member.index:
+        _draw_base_samples(acqf, surrogate, m, q, p)
+    base = acqf.sampler.base_samples
+    shape = acqf.sampler.sample_shape
+    if base is None or len(shape) != 1 or base.numel() != shape[0] * (p + q) * m:
+        raise Unsupported("the base samples have an unusual shape")
+    base = base.reshape(shape[0], p + q, m).permute(2, 1, 0).reshape(len(outputs), -1, shape[0])
+    return list(surrogate.xp.from_torch(base))
+
+
+def _draw_base_samples(acqf: Any, surrogate: Surrogate, m: int, q: int, p: int) -> None:
+    """Have the function draw them as its `forward` would, which needs only a posterior's shape."""
+    batch = (1,) if surrogate.member.count is None else (1, 1)
+    zeros = surrogate.xp.to_torch(surrogate.xp.zeros((m, *batch, p + q))).to(surrogate.dtype)
+    posterior = as_posterior(zeros.unbind(), torch.diag_embed(zeros + 1).unbind())
+    if p and getattr(acqf, "base_sampler", None) is not None:
+        acqf._set_sampler(q_in=q, posterior=posterior)
+    if acqf.sampler is None:
+        acqf.get_posterior_samples(posterior)
+    elif not (p and acqf._cache_root):
+        acqf.sampler._construct_base_samples(posterior)
+
+
+def read_outcomes(sampling: Sampling, objective: Any, constraints: Any) -> Outcomes:
+    """`objective` may be None."""
+    surrogate, m = sampling.surrogate, sum(output.count for output in sampling.outputs)
+    if surrogate.copies > 1:
+        if constraints:
+            raise Unsupported("there are outcome constraints on the several copies of each point")
+        return Outcomes(surrogate.xp, surrogate.dtype, [], objective, [])
+    known = [] if objective is None else _as_combinations(objective, m)
+    called = objective if known is None else None
+    outcomes = Outcomes(surrogate.xp, surrogate.dtype, known or [], called, constraints or [])
+    # A callable's numbers may change unseen, as in a closure: they hold only for a single call.
+    readable = surrogate.one_call and (called is not None or constraints)
+    if not readable:
+        return outcomes
+    found = read_affine(outcomes.run_callables, surrogate, sampling.count, sampling.q, m)
+    if not found:
+        return outcomes
+    return replace(outcomes, combinations=(known or []) + found, objective=None, constraints=[])
+
+
+def _as_combinations(objective: Any, m: int) -> list[Combination] | None:
+    """One of BoTorch's linear objectives as combinations of the m outputs, or else None."""
+    kind = known_kind(objective, _LINEAR)
+    if kind is IdentityMCObjective and m == 1:
+        return [Combination([(0, 1.0)])]
+    if kind is LinearMCObjective:
+        return [Combination(list(enumerate(objective.weights.tolist())))]
+    if kind in (IdentityMCMultiOutputObjective, WeightedMCMultiOutputObjective):
+        chosen = objective.outcomes.tolist() if hasattr(objective, "outcomes") else range(m)
+        weights = [1.0] * len(chosen)
+        if hasattr(objective, "weights"):
+            weights = objective.weights.tolist()
+        if len(weights) == len(chosen):
+            return [Combination([pair]) for pair in zip(chosen, weights)]
+    return None
+
+
+def constraint_scales(eta: Any, fat: Any, constraints: Any) -> list[float]:
+    """-1 / η for each constraint. BoTorch rounds a plain number to the default dtype."""
+    if not isinstance(fat, bool):
+        raise Unsupported("`fat` differs between constraints")
+    if not constraints:
+        return []
+    etas = eta if isinstance(eta, Tensor) else torch.full((len(constraints),), eta, device="cpu")
+    return [-1.0 / one for one in etas.tolist()]

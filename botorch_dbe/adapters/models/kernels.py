@@ -1,0 +1,137 @@
+"""Reads a tree of GPyTorch's kernels into a `Kernel` with fixed hyperparameters.
+
+Stationary, linear, categorical, index and multi-fidelity kernels have closed forms, as have their
+sums and products. Any other kernel runs under autograd, for its own part only.
+"""
+
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any
+
+import torch
+from linear_operator import to_dense
+from torch import Tensor
+
+from botorch_dbe.adapters.models.kernel_tree import KernelNode, expanded
+from botorch_dbe.errors import Unsupported
+from botorch_dbe.gp.backend import Array, Backend
+from botorch_dbe.gp.batch_member import BatchMember
+from botorch_dbe.gp.prior import fidelity, kernels
+from botorch_dbe.gp.prior.kernels import Kernel, product_of, sum_of
+from botorch_dbe.gp.prior.stationary import matern12, stationary
+from botorch_dbe.gp.prior.tasks import padded
+from botorch_dbe.gp.pullbacks import Differentiable
+
+
+def read_kernel(node: KernelNode, member: BatchMember, d: int) -> Kernel:
+    node = expanded(node)
+    if not node.children:
+        return _BASE_KERNELS[node.form](node, member, d)
+    children = [read_kernel(child, member, d) for child in node.children]
+    if len(children) == 1 and node.form != "scale":
+        return children[0]
+    factor = float(member.of(node.module.outputscale)) if node.form == "scale" else 1.0
+
+    def against(inputs: Array) -> Differentiable:
+        parts = [child.against(inputs) for child in children]
+        return product_of(parts) if node.form == "product" else sum_of(parts, factor)
+
+    of_children = (child.inverse_lengthscale for child in children)
+    inverse_lengthscale = reduce(member.xp.maximum, of_children)
+    return Kernel(against, inverse_lengthscale, any(child.cusp for child in children))
+
+
+def _by_feature(xp: Backend, node: KernelNode, values: Array, d: int) -> Array:
+    """One value for each of the node's columns -> their sums for each of the `d` inputs."""
+    if node.columns == tuple(range(d)):
+        return values
+    return values @ xp.eye(d)[list(node.columns)]
+
+
+def _stationary(node: KernelNode, member: BatchMember, d: int) -> Kernel:
+    xp, radial = member.xp, node.radial
+    lengthscale = member.of(node.module.lengthscale, 1, len(node.columns))[0]
+    scale = xp.sqrt(_by_feature(xp, node, lengthscale**-2, d))
+    against = partial(stationary, xp, radial, scale)
+    return Kernel(against, scale, cusp=radial is matern12, radial=radial)
+
+
+def _linear(node: KernelNode, member: BatchMember, d: int) -> Kernel:
+    xp = member.xp
+    variance = _by_feature(xp, node, member.of(node.module.variance, 1, len(node.columns))[0], d)
+    return Kernel(partial(kernels.linear, xp, variance), xp.sqrt(variance))
+
+
+def _categorical(node: KernelNode, member: BatchMember, d: int) -> Kernel:
+    xp, count = member.xp, len(node.columns)
+    weights = -1.0 / (count * member.of(node.module.lengthscale, 1, count).mT)
+    selection = xp.eye(d)[list(node.columns)].T
+    # A float32 model compares inputs that it has rounded, and we have not.
+    tolerance = 0.0 if member.dtype == torch.float64 else 4 * torch.finfo(member.dtype).eps
+    return Kernel(partial(kernels.categorical, xp, selection, weights, tolerance), xp.zeros(d))
+
+
+def _index(node: KernelNode, member: BatchMember, d: int) -> Kernel:
+    xp, (column,), matrix = member.xp, node.columns, node.module._eval_covar_matrix()
+    table = padded(xp, member.of(matrix, *matrix.shape[-2:]))
+    return Kernel(partial(kernels.index, xp, column, table), xp.zeros(d))
+
+
+def _fidelity(node: KernelNode, member: BatchMember, d: int) -> Kernel:
+    xp, kernel = member.xp, node.module
+
+    def number(name: str, *shape: int) -> float:
+        return float(member.of(getattr(kernel, name), 1, *shape).sum())
+
+    against: Callable[[Array], Differentiable]
+    if node.form == "truncated":
+        against = partial(fidelity.truncated, xp, node.columns, number("power"))
+    else:
+        constants = xp, node.columns[0], number("offset"), number("power")
+        if node.form == "downsampling":
+            against = partial(fidelity.downsampling, *constants)
+        else:
+            against = partial(fidelity.exponential_decay, *constants, number("lengthscale", 1))
+    # Fidelities range over [0, 1].
+    return Kernel(against, _by_feature(xp, node, xp.zeros(len(node.columns)) + 1.0, d))
+
+
+def forward(kernel: Any, left: Tensor, right: Tensor) -> Tensor:
+    """A kernel's own matrix, with the keywords that GPyTorch passes."""
+    if kernel.num_outputs_per_input(left, right) != 1:
+        raise Unsupported(f"the kernel {type(kernel).__name__} has several outputs for a point")
+    return to_dense(kernel.forward(left, right, diag=False, last_dim_is_batch=False))
+
+
+def _by_autograd(node: KernelNode, member: BatchMember, d: int) -> Kernel:
+    """Calls the kernel's own `forward`, under autograd."""
+    xp, kernel = member.xp, node.module
+    columns = xp.to_torch(xp.as_indices(xp.from_list(node.columns)))
+    everything = node.columns == tuple(range(d))
+
+    def against(inputs: Array) -> Differentiable:
+        fixed = xp.to_torch(inputs)[:, columns].to(member.dtype)
+
+        def rows(Z: Tensor) -> Tensor:
+            own = Z if everything else Z.index_select(-1, columns)
+            others = torch.cat([fixed.expand(*own.shape[:-2], -1, -1), own], -2)
+            return forward(kernel, own, others)
+
+        return member.by_autograd(member.called(rows))
+
+    inverse_square = xp.zeros(len(node.columns)) + 1.0
+    if kernel.has_lengthscale and kernel.lengthscale.shape[-1] in (1, len(node.columns)):
+        inverse_square = member.of(kernel.lengthscale, 1, len(node.columns))[0] ** -2
+    return Kernel(against, xp.sqrt(_by_feature(xp, node, inverse_square, d)), cusp=True)
+
+
+_BASE_KERNELS = {
+    "stationary": _stationary,
+    "linear": _linear,
+    "categorical": _categorical,
+    "index": _index,
+    "truncated": _fidelity,
+    "downsampling": _fidelity,
+    "exponential_decay": _fidelity,
+    "module": _by_autograd,
+}
