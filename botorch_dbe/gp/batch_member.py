@@ -37,13 +37,13 @@ class BatchMember:
             array = array[self.index if len(array) > 1 else 0]
         return array if array.shape == shape else self.xp.broadcast_to(array, shape)
 
-    def called(self, module: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    def called(self, module: Callable[..., Tensor]) -> Callable[..., Tensor]:
         """A module that answers for the whole batch, as one that answers for this member."""
         if self.count is None:
             return module
 
-        def own(X: Tensor) -> Tensor:
-            result = module(X[:, None])
+        def own(*points: Tensor) -> Tensor:
+            result = module(*(X[:, None] for X in points))
             return result[:, self.index if result.shape[1] > 1 else 0]
 
         return own

@@ -17,6 +17,7 @@ from botorch_dbe.errors import Unsupported
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.batch_member import BatchMember
 from botorch_dbe.gp.prior import fidelity, kernels
+from botorch_dbe.gp.prior.called_kernel import CalledRows
 from botorch_dbe.gp.prior.kernels import Kernel, product_of, sum_of
 from botorch_dbe.gp.prior.stationary import matern12, stationary
 from botorch_dbe.gp.prior.tasks import padded
@@ -109,15 +110,11 @@ def _by_autograd(node: KernelNode, member: BatchMember, d: int) -> Kernel:
     columns = xp.to_torch(xp.as_indices(xp.from_list(node.columns)))
     everything = node.columns == tuple(range(d))
 
+    matrix = member.called(partial(forward, kernel))
+
     def against(inputs: Array) -> Differentiable:
-        fixed = xp.to_torch(inputs)[:, columns].to(member.dtype)
-
-        def rows(Z: Tensor) -> Tensor:
-            own = Z if everything else Z.index_select(-1, columns)
-            others = torch.cat([fixed.expand(*own.shape[:-2], -1, -1), own], -2)
-            return forward(kernel, own, others)
-
-        return member.by_autograd(member.called(rows))
+        rows = CalledRows(matrix, xp.to_torch(inputs)[:, columns].to(member.dtype))
+        return member.by_autograd(lambda Z: rows(Z if everything else Z.index_select(-1, columns)))
 
     inverse_square = xp.zeros(len(node.columns)) + 1.0
     if kernel.has_lengthscale and kernel.lengthscale.shape[-1] in (1, len(node.columns)):
