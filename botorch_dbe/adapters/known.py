@@ -5,6 +5,7 @@ and that raises when it is called. So only what needs it is lost.
 """
 
 import logging
+import re
 from functools import cache
 from importlib import import_module
 from inspect import Parameter, signature
@@ -48,7 +49,8 @@ def __getattr__(name: str) -> Any:
         found = getattr(import_module(module), own_name)
     except (ImportError, AttributeError):
         found = _Missing(own_name, (), {})
-        if tuple(map(int, botorch.__version__.split(".")[:2])) >= _READ:
+        release = tuple(map(int, re.findall(r"\d+", botorch.__version__)[:2]))
+        if (release or _READ) >= _READ:  # A checkout that was never built has no number.
             tell_once(f"`{module}` has no `{own_name}`")
     globals()[name] = found
     return found

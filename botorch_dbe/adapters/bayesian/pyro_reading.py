@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from botorch_dbe.adapters import known
-from botorch_dbe.adapters.known import FOLDER
 from botorch_dbe.errors import Unsupported
 from botorch_dbe.gp.backend import as_array
 
-_FILES = tuple(str(FOLDER / "models" / f"fully_bayesian{end}.py") for end in ("", "_multitask"))
+_FILES = tuple(
+    str(known.FOLDER / "models" / f"fully_bayesian{end}.py") for end in ("", "_multitask")
+)
 _KINDS = (
     known.SaasPyroModel,
     known.MaternPyroModel,

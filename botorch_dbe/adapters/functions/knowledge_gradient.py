@@ -16,15 +16,9 @@ from botorch_dbe.acquisition.knowledge_gradient import (
     mean_gain,
     per_cost,
 )
+from botorch_dbe.adapters import known
 from botorch_dbe.adapters.functions.affine import read_affine
 from botorch_dbe.adapters.functions.sampling import read_base_samples
-from botorch_dbe.adapters.known import (
-    AffineFidelityCostModel,
-    IdentityMCObjective,
-    InverseCostWeightedUtility,
-    ModelListGP,
-    qMultiFidelityKnowledgeGradient,
-)
 from botorch_dbe.adapters.models.reading import read_scalarization
 from botorch_dbe.adapters.models.transforms import active_transforms
 from botorch_dbe.adapters.recognition import known_kind
@@ -64,7 +58,7 @@ def _require_plain(acqf: Any, surrogate: Surrogate) -> None:
         raise Unsupported("the knowledge gradient has a Monte Carlo objective")
     if getattr(acqf, "valfunc_cls", None) is not None:
         raise Unsupported("the knowledge gradient has a value function of its own")
-    if isinstance(acqf.model, ModelListGP) or surrogate.joint is not None:
+    if isinstance(acqf.model, known.ModelListGP) or surrogate.joint is not None:
         raise Unsupported("the fantasies are those of a list, or of correlated outputs")
     if surrogate.copies > 1:
         raise Unsupported("an input transform turns each point into several")
@@ -75,9 +69,9 @@ def _require_plain(acqf: Any, surrogate: Surrogate) -> None:
 
 def _read_groups(acqf: Any, surrogate: Surrogate, q: int, observed: int) -> FantasyGroups:
     xp, fantasies = surrogate.xp, acqf.num_fantasies
-    if not isinstance(acqf, qMultiFidelityKnowledgeGradient):
+    if not isinstance(acqf, known.qMultiFidelityKnowledgeGradient):
         return FantasyGroups(xp, fantasies, observed, observed_first(xp, q, fantasies, None))
-    no_expansion = signature(qMultiFidelityKnowledgeGradient).parameters["expand"].default
+    no_expansion = signature(known.qMultiFidelityKnowledgeGradient).parameters["expand"].default
     readable = acqf.expand is no_expansion and acqf.project is not None and surrogate.one_call
     if readable and (affine := _affine_projection(acqf, surrogate)):
         return FantasyGroups(xp, fantasies, observed, observed_first(xp, q, fantasies, affine))
@@ -126,12 +120,12 @@ def _read_utility(acqf: Any, surrogate: Surrogate) -> GainUtility:
 
 
 def _has_affine_cost(utility: Any) -> bool:
-    if not known_kind(utility, [InverseCostWeightedUtility]) or utility._log:
+    if not known_kind(utility, [known.InverseCostWeightedUtility]) or utility._log:
         return False
     model = utility.cost_model
     transformed = hasattr(model, "input_transform") or hasattr(model, "outcome_transform")
-    plain = utility._use_mean and known_kind(utility.cost_objective, [IdentityMCObjective])
-    return bool(plain and known_kind(model, [AffineFidelityCostModel]) and not transformed)
+    plain = utility._use_mean and known_kind(utility.cost_objective, [known.IdentityMCObjective])
+    return bool(plain and known_kind(model, [known.AffineFidelityCostModel]) and not transformed)
 
 
 def _called(acqf: Any, member: BatchMember, gains: Array, X: Array) -> GainValues:

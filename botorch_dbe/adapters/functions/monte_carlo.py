@@ -109,6 +109,6 @@ def _threshold(acqf: Any, sampling: Sampling, noisy: bool) -> Array:
 
 def _check_reduction(reduction: Any, functions: Any, keywords: set[str]) -> None:
     """Refuse a `reduction` unless it is a partial of one of `functions` with just `keywords`."""
-    known = isinstance(reduction, partial) and reduction.func in functions
-    if not known or set(reduction.keywords) != keywords:
+    is_known = isinstance(reduction, partial) and reduction.func in functions
+    if not is_known or set(reduction.keywords) != keywords:
         raise Unsupported("the reduction over q or over samples is not the class's own")

@@ -9,15 +9,8 @@ from torch import Tensor
 
 from botorch_dbe.acquisition.monte_carlo.objectives import Combination, Outcomes
 from botorch_dbe.acquisition.monte_carlo.sampling import Sampler, Sampling
+from botorch_dbe.adapters import known
 from botorch_dbe.adapters.functions.affine import read_affine
-from botorch_dbe.adapters.known import (
-    IdentityMCMultiOutputObjective,
-    IdentityMCObjective,
-    IIDNormalSampler,
-    LinearMCObjective,
-    SobolQMCNormalSampler,
-    WeightedMCMultiOutputObjective,
-)
 from botorch_dbe.adapters.models.distributions import as_posterior
 from botorch_dbe.adapters.models.reading import read_scalarization
 from botorch_dbe.adapters.recognition import known_kind, recognise
@@ -27,14 +20,14 @@ from botorch_dbe.gp.backend import Array
 from botorch_dbe.gp.posterior.cholesky import jittered_cholesky, least_jitter
 from botorch_dbe.gp.posterior.surrogate import Output, Surrogate
 
-_SAMPLERS = (SobolQMCNormalSampler, IIDNormalSampler)
+_SAMPLERS = (known.SobolQMCNormalSampler, known.IIDNormalSampler)
 
 
 _LINEAR = (
-    IdentityMCObjective,
-    LinearMCObjective,
-    IdentityMCMultiOutputObjective,
-    WeightedMCMultiOutputObjective,
+    known.IdentityMCObjective,
+    known.LinearMCObjective,
+    known.IdentityMCMultiOutputObjective,
+    known.WeightedMCMultiOutputObjective,
 )
 
 
@@ -121,9 +114,9 @@ def read_outcomes(sampling: Sampling, objective: Any, constraints: Any) -> Outco
         if constraints:
             raise Unsupported("there are outcome constraints on the several copies of each point")
         return Outcomes(surrogate.xp, surrogate.dtype, [], objective, [])
-    known = [] if objective is None else _as_combinations(objective, m)
-    called = objective if known is None else None
-    outcomes = Outcomes(surrogate.xp, surrogate.dtype, known or [], called, constraints or [])
+    linear = [] if objective is None else _as_combinations(objective, m)
+    called = objective if linear is None else None
+    outcomes = Outcomes(surrogate.xp, surrogate.dtype, linear or [], called, constraints or [])
     # A callable's numbers may change unseen, as in a closure: they hold only for a single call.
     readable = surrogate.one_call and (called is not None or constraints)
     if not readable:
@@ -131,17 +124,17 @@ def read_outcomes(sampling: Sampling, objective: Any, constraints: Any) -> Outco
     found = read_affine(outcomes.run_callables, surrogate, sampling.count, sampling.q, m)
     if not found:
         return outcomes
-    return replace(outcomes, combinations=(known or []) + found, objective=None, constraints=[])
+    return replace(outcomes, combinations=(linear or []) + found, objective=None, constraints=[])
 
 
 def _as_combinations(objective: Any, m: int) -> list[Combination] | None:
     """One of BoTorch's linear objectives as combinations of the m outputs, or else None."""
     kind = known_kind(objective, _LINEAR)
-    if kind is IdentityMCObjective and m == 1:
+    if kind is known.IdentityMCObjective and m == 1:
         return [Combination([(0, 1.0)])]
-    if kind is LinearMCObjective:
+    if kind is known.LinearMCObjective:
         return [Combination(list(enumerate(objective.weights.tolist())))]
-    if kind in (IdentityMCMultiOutputObjective, WeightedMCMultiOutputObjective):
+    if kind in (known.IdentityMCMultiOutputObjective, known.WeightedMCMultiOutputObjective):
         chosen = objective.outcomes.tolist() if hasattr(objective, "outcomes") else range(m)
         weights = [1.0] * len(chosen)
         if hasattr(objective, "weights"):

@@ -5,13 +5,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from botorch_dbe.adapters.known import (
-    GreaterThan,
-    Interval,
-    LogTransformedInterval,
-    NonTransformedInterval,
-    Positive,
-)
+from botorch_dbe.adapters import known
 from botorch_dbe.adapters.recognition import known_kind, learns
 from botorch_dbe.gp.density.program import Node
 
@@ -37,7 +31,13 @@ def read_constraint(constraint: Any) -> Constraint | None:
     """The closed form of a GPyTorch constraint, or None if it has none."""
     if constraint is None:
         return Constraint(link=None)
-    kinds = (Interval, GreaterThan, Positive, LogTransformedInterval, NonTransformedInterval)
+    kinds = (
+        known.Interval,
+        known.GreaterThan,
+        known.Positive,
+        known.LogTransformedInterval,
+        known.NonTransformedInterval,
+    )
     kind = known_kind(constraint, kinds)
     if kind is None:
         return None
@@ -49,8 +49,8 @@ def read_constraint(constraint: Any) -> Constraint | None:
     if link is None:
         return None
     lower, upper = constraint
-    if kind is Interval:
+    if kind is known.Interval:
         return Constraint(link, offset=lower, factor=upper - lower)
-    if kind is GreaterThan:
+    if kind is known.GreaterThan:
         return Constraint(link, offset=lower)
     return Constraint(link)

@@ -16,14 +16,6 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from botorch_dbe.adapters import known
-from botorch_dbe.adapters.known import (
-    ConstantMean,
-    DownsamplingKernel,
-    ExponentialDecayKernel,
-    HomoskedasticNoise,
-    LinearTruncatedFidelityKernel,
-    PositiveIndexKernel,
-)
 from botorch_dbe.adapters.likelihood.constraints import read_constraint
 from botorch_dbe.errors import Unsupported
 from botorch_dbe.gp.backend import Array, Backend
@@ -33,10 +25,14 @@ from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 # The properties that are no more than the constrained value of `raw_` and their name.
 _CONSTRAINED = (
     *(known.Kernel.lengthscale, known.ScaleKernel.outputscale, known.LinearKernel.variance),
-    *(known.IndexKernel.var, PositiveIndexKernel.covar_factor),
-    *(ConstantMean.constant, HomoskedasticNoise.noise, LinearTruncatedFidelityKernel.power),
-    *(DownsamplingKernel.power, DownsamplingKernel.offset),
-    *(ExponentialDecayKernel.power, ExponentialDecayKernel.offset),
+    *(known.IndexKernel.var, known.PositiveIndexKernel.covar_factor),
+    *(
+        known.ConstantMean.constant,
+        known.HomoskedasticNoise.noise,
+        known.LinearTruncatedFidelityKernel.power,
+    ),
+    *(known.DownsamplingKernel.power, known.DownsamplingKernel.offset),
+    *(known.ExponentialDecayKernel.power, known.ExponentialDecayKernel.offset),
 )
 
 

@@ -67,8 +67,8 @@ def require_repeatable(mll: Any) -> None:
 def _is_stateless(module: Module) -> bool:
     """Whether it is known to do the same in each evaluation after the first."""
     kind = type(module)
-    known = kind in _STATELESS or kind.__module__.startswith(_LIBRARIES)
-    return known and not alteration(module)
+    is_known = kind in _STATELESS or kind.__module__.startswith(_LIBRARIES)
+    return is_known and not alteration(module)
 
 
 class _State:

@@ -7,13 +7,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from botorch_dbe.adapters import known
-from botorch_dbe.adapters.known import (
-    CategoricalKernel,
-    DownsamplingKernel,
-    ExponentialDecayKernel,
-    LinearTruncatedFidelityKernel,
-    PositiveIndexKernel,
-)
 from botorch_dbe.adapters.recognition import known_kind
 from botorch_dbe.errors import Unsupported
 from botorch_dbe.gp.prior import stationary
@@ -28,14 +21,14 @@ _FORMS = {
     known.ScaleKernel: "scale",
     known.LinearKernel: "linear",
     known.IndexKernel: "index",
-    PositiveIndexKernel: "index",
-    CategoricalKernel: "categorical",
+    known.PositiveIndexKernel: "index",
+    known.CategoricalKernel: "categorical",
 } | dict.fromkeys(_RADIAL_FUNCTIONS, "stationary")
 # These are of the form "module" until `expanded` gives them their own.
 _FIDELITY_FORMS = {
-    LinearTruncatedFidelityKernel: "truncated",
-    DownsamplingKernel: "downsampling",
-    ExponentialDecayKernel: "exponential_decay",
+    known.LinearTruncatedFidelityKernel: "truncated",
+    known.DownsamplingKernel: "downsampling",
+    known.ExponentialDecayKernel: "exponential_decay",
 }
 
 
@@ -87,7 +80,7 @@ def parse_kernel(kernel: Any, columns: tuple[int, ...], selects: bool = True) ->
 def expanded(node: KernelNode) -> KernelNode:
     """A multi-fidelity kernel as a tree of closed forms. Any other node is returned as it is."""
     kind = known_kind(node.module, _FIDELITY_FORMS) if node.form == "module" else None
-    if kind is LinearTruncatedFidelityKernel:
+    if kind is known.LinearTruncatedFidelityKernel:
         try:
             return _linear_truncated(node)
         except Unsupported:

@@ -6,14 +6,6 @@ import torch
 from torch import Tensor
 
 from botorch_dbe.adapters import known
-from botorch_dbe.adapters.known import (
-    BatchedMultiOutputGPyTorchModel,
-    ConstantMean,
-    MultiTaskGP,
-    MultitaskMean,
-    PairwiseGP,
-    ZeroMean,
-)
 from botorch_dbe.adapters.recognition import known_kind
 from botorch_dbe.gp.backend import Array
 from botorch_dbe.gp.batch_member import BatchMember
@@ -28,14 +20,18 @@ NOISE_BY_TASK = known.HadamardGaussianLikelihood
 def constant_means(gp: Any) -> list[Any] | None:
     """The one constant mean, or one for each task; None if there is another kind."""
     mean = gp.mean_module
-    by_tasks = isinstance(gp, MultiTaskGP) and known_kind(mean, [MultitaskMean])
+    by_tasks = isinstance(gp, known.MultiTaskGP) and known_kind(mean, [known.MultitaskMean])
     means = list(mean.base_means) if by_tasks else [mean]
-    return means if all(known_kind(one, [ConstantMean, ZeroMean]) for one in means) else None
+    return (
+        means
+        if all(known_kind(one, [known.ConstantMean, known.ZeroMean]) for one in means)
+        else None
+    )
 
 
 def own_mean(gp: Any, Z: Tensor) -> Tensor:
     """The prior mean from the model's own module, at inputs whose tasks are numbered."""
-    if not (isinstance(gp, MultiTaskGP) and isinstance(gp.mean_module, MultitaskMean)):
+    if not (isinstance(gp, known.MultiTaskGP) and isinstance(gp.mean_module, known.MultitaskMean)):
         return gp.mean_module(Z)
     column = gp._task_feature
     each = gp.mean_module(torch.cat([Z[..., :column], Z[..., column + 1 :]], -1))
@@ -52,7 +48,7 @@ def read_mean(gp: Any, member: BatchMember) -> tuple[float, Differentiable | Non
         return 0.0, member.by_autograd(member.called(lambda Z: own_mean(gp, Z)))
     zero = member.xp.zeros(())
     constants = [
-        member.of(one.constant) if isinstance(one, ConstantMean) else zero for one in means
+        member.of(one.constant) if isinstance(one, known.ConstantMean) else zero for one in means
     ]
     if len(means) == 1:
         return float(constants[0]), None
@@ -72,16 +68,16 @@ def likelihood_kind(likelihood: Any) -> type | None:
 def read_noise(gp: Any, member: BatchMember) -> Differentiable | None:
     """The variance that `observation_noise=True` adds, if we know it."""
     xp, likelihood = member.xp, gp.likelihood
-    if isinstance(gp, PairwiseGP):  # Its `posterior` ignores the argument.
+    if isinstance(gp, known.PairwiseGP):  # Its `posterior` ignores the argument.
         return _constant_noise(member, 0.0)
     if known_kind(likelihood, [known.MultitaskGaussianLikelihood]):
         return _noise_of_an_output(likelihood, member)
     kind = likelihood_kind(likelihood)
-    tasks = isinstance(gp, MultiTaskGP)
+    tasks = isinstance(gp, known.MultiTaskGP)
     if kind is None or getattr(likelihood, "second_noise_covar", None) is not None:
         return None
     # Only this class's `posterior` gives a new point the mean of the known noise.
-    averages = isinstance(gp, BatchedMultiOutputGPyTorchModel)
+    averages = isinstance(gp, known.BatchedMultiOutputGPyTorchModel)
     noise = member.of(likelihood.noise, likelihood.noise.shape[-1])
     if kind is GAUSSIAN or (kind is KNOWN_NOISE and averages and not tasks):
         return _constant_noise(member, float(noise.mean()))

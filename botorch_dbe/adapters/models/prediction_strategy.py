@@ -12,7 +12,6 @@ from linear_operator.operators import (
 from torch import Tensor
 
 from botorch_dbe.adapters import known
-from botorch_dbe.adapters.known import add_to_cache, gpt_posterior_settings
 from botorch_dbe.errors import Unsupported
 
 _BLOCK = 64  # Rows at a time, in the inverse of a triangle.
@@ -25,7 +24,7 @@ def read_caches(gp: Any) -> tuple[Tensor, Tensor]:
     that the final check of values does not factorize K a second time.
     """
     cg_tolerance = gpytorch.settings.cg_tolerance(gpytorch.settings.eval_cg_tolerance.value())
-    with gpt_posterior_settings(), cg_tolerance, torch.inference_mode(False), torch.no_grad():
+    with known.gpt_posterior_settings(), cg_tolerance, torch.inference_mode(False), torch.no_grad():
         strategy = gp.prediction_strategy
         if strategy is None:
             strategy = gp.prediction_strategy = known.prediction_strategy(*_strategy_arguments(gp))
@@ -59,10 +58,12 @@ def _share_factorization(strategy: Any) -> None:
         whitened = torch.linalg.solve_triangular(L, residuals, upper=False)
         weights = torch.linalg.solve_triangular(L.mT, whitened, upper=True)
         inverse_root = TriangularLinearOperator(_inverse(L).mT, upper=True)
-        add_to_cache(covariance, "root_inv_decomposition", RootLinearOperator(inverse_root))
+        known.add_to_cache(covariance, "root_inv_decomposition", RootLinearOperator(inverse_root))
     else:
         weights = root._cholesky_solve(residuals)
-    add_to_cache(strategy, "mean_cache", weights[..., 0], "ignore")  # Keyed by the NaN policy.
+    known.add_to_cache(
+        strategy, "mean_cache", weights[..., 0], "ignore"
+    )  # Keyed by the NaN policy.
 
 
 def _is_dense(covariance: Any) -> bool:

@@ -10,19 +10,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from botorch_dbe.adapters.known import (
-    AbstractFullyBayesianSingleTaskGP,
-    ApproximateGPyTorchModel,
-    EnsembleMapSaasSingleTaskGP,
-    ModelListGP,
-    MultiTaskGP,
-    PairwiseGP,
-    SaasFullyBayesianMultiTaskGP,
-    ScalarizedPosteriorTransform,
-    SingleTaskGP,
-    SingleTaskVariationalGP,
-    _SingleTaskVariationalGP,
-)
+from botorch_dbe.adapters import known
 from botorch_dbe.adapters.models.kernel_tree import parse_kernel
 from botorch_dbe.adapters.models.kernels import read_kernel
 from botorch_dbe.adapters.models.means import read_mean, read_noise
@@ -53,22 +41,22 @@ from botorch_dbe.gp.pullbacks import Differentiable, chained
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 
 _ENSEMBLES = (
-    AbstractFullyBayesianSingleTaskGP,
-    SaasFullyBayesianMultiTaskGP,
-    EnsembleMapSaasSingleTaskGP,
+    known.AbstractFullyBayesianSingleTaskGP,
+    known.SaasFullyBayesianMultiTaskGP,
+    known.EnsembleMapSaasSingleTaskGP,
 )
-GPS = (SingleTaskGP, MultiTaskGP, *_ENSEMBLES)
-_VARIATIONAL = (SingleTaskVariationalGP, ApproximateGPyTorchModel)
+GPS = (known.SingleTaskGP, known.MultiTaskGP, *_ENSEMBLES)
+_VARIATIONAL = (known.SingleTaskVariationalGP, known.ApproximateGPyTorchModel)
 
 
 def submodels(model: Any) -> list[Any]:
     """The models of a `ModelListGP`, or else the model alone."""
-    return list(model.models) if isinstance(model, ModelListGP) else [model]
+    return list(model.models) if isinstance(model, known.ModelListGP) else [model]
 
 
 def interleaves_outputs(model: Any) -> bool:
     """Whether its posterior's covariance is ordered by point, and not by output as usual."""
-    return isinstance(model, ApproximateGPyTorchModel) and model.num_outputs > 1
+    return isinstance(model, known.ApproximateGPyTorchModel) and model.num_outputs > 1
 
 
 def read_model(model: Any, xp: Backend, d: int | None = None) -> list[Surrogate]:
@@ -78,9 +66,9 @@ def read_model(model: Any, xp: Backend, d: int | None = None) -> list[Surrogate]
     """
     if model is None:
         raise Unsupported("the acquisition function has no model")
-    is_list = isinstance(model, ModelListGP)
+    is_list = isinstance(model, known.ModelListGP)
     if is_list:
-        recognise(model, "model", [ModelListGP])
+        recognise(model, "model", [known.ModelListGP])
         if any(map(interleaves_outputs, model.models)):
             raise Unsupported("the list has a variational GP with several outputs")
     with gpytorch_lock(), torch.no_grad():
@@ -106,7 +94,7 @@ def _joined(parts: tuple[Surrogate, ...]) -> Surrogate:
 def read_scalarization(posterior_transform: Any) -> Scalarization | None:
     if posterior_transform is None:
         return None
-    recognise(posterior_transform, "posterior transform", [ScalarizedPosteriorTransform])
+    recognise(posterior_transform, "posterior transform", [known.ScalarizedPosteriorTransform])
     return Scalarization(posterior_transform.weights.tolist(), float(posterior_transform.offset))
 
 
@@ -118,16 +106,16 @@ def require_plain_outcomes(surrogate: Surrogate) -> None:
 
 
 def _read_gp(gp: Any, xp: Backend, d: int | None) -> list[Surrogate]:
-    kinds = (*GPS, *_VARIATIONAL, PairwiseGP)
+    kinds = (*GPS, *_VARIATIONAL, known.PairwiseGP)
     own_forward = known_kind(gp, kinds) is None and has_own_forward(gp)
     kind = None if own_forward else recognise(gp, "model", kinds)
     ensemble = kind in _ENSEMBLES
     # Leaves the model as `posterior` does: in eval mode, with its training inputs transformed.
     gp.eval()
     if kind in _VARIATIONAL:
-        own_forward = not known_kind(gp.model, [_SingleTaskVariationalGP])
+        own_forward = not known_kind(gp.model, [known._SingleTaskVariationalGP])
         reader = _Reader(gp, read_variational(gp), gp.model, own_forward, xp, d)
-    elif kind is PairwiseGP:
+    elif kind is known.PairwiseGP:
         reader = _Reader(gp, read_pairwise(gp), gp, own_forward, xp, d)
     else:
         reader = _Reader(gp, _read_exact(gp, ensemble), gp, own_forward, xp, d)
@@ -156,7 +144,7 @@ class _Reader:
     ) -> None:
         self._gp, self._solves, self._prior = gp, solves, prior
         self.unbatched = BatchMember(xp, solves.inputs.dtype)
-        self._multi_task = isinstance(gp, MultiTaskGP)
+        self._multi_task = isinstance(gp, known.MultiTaskGP)
         self._transforms = active_transforms(getattr(gp, "input_transform", None))
         self._n, self._transformed_d = solves.inputs.shape[-2:]
         given = gp._original_train_inputs if gp._has_transformed_inputs else solves.inputs

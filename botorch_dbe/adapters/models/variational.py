@@ -15,12 +15,6 @@ from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
 from botorch_dbe.adapters import known
-from botorch_dbe.adapters.known import (
-    ApproximateGP,
-    CachingError,
-    MultivariateNormal,
-    pop_from_cache_ignore_args,
-)
 from botorch_dbe.adapters.recognition import recognise, replaces_only_forward
 from botorch_dbe.errors import Unsupported
 from botorch_dbe.gp.posterior.solves import Solves, signed_root
@@ -44,7 +38,7 @@ def read_variational(gp: Any) -> Solves:
     prior = gp.model.forward(Z)
     if distribution.mean.shape[:-1] != batch or prior.batch_shape not in ((), batch):
         raise Unsupported("the model is batched")
-    if type(prior) is not MultivariateNormal:
+    if type(prior) is not known.MultivariateNormal:
         raise Unsupported(f"no closed form for the prior {type(prior).__name__}")
 
     K = prior.lazy_covariance_matrix.add_jitter(strategy.jitter_val).to_dense()
@@ -63,7 +57,7 @@ def read_variational(gp: Any) -> Solves:
 
 def _strategy(gp: Any) -> Any:
     """The strategy that holds the inducing points."""
-    if not replaces_only_forward(gp.model, ApproximateGP):
+    if not replaces_only_forward(gp.model, known.ApproximateGP):
         raise Unsupported(f"no closed form for the model {type(gp.model).__name__}")
     strategy = gp.model.variational_strategy
     if gp.num_outputs > 1:
@@ -81,14 +75,14 @@ def _cache_unbatched_root(strategy: Any, K: Tensor) -> None:
 
     We call the model with several batch shapes, and an unbatched L serves them all.
     """
-    with suppress(CachingError):
-        pop_from_cache_ignore_args(strategy, "cholesky_factor")
+    with suppress(known.CachingError):
+        known.pop_from_cache_ignore_args(strategy, "cholesky_factor")
     with torch.inference_mode(False), torch.no_grad():
         strategy._cholesky_factor(K.clone())
 
 
 def _covariance(distribution: Any, identity: Tensor) -> Tensor:
     """S, which is zero for a point mass."""
-    if isinstance(distribution, MultivariateNormal):
+    if isinstance(distribution, known.MultivariateNormal):
         return distribution.lazy_covariance_matrix.to_dense().double()
     return 0.0 * identity.expand(*distribution.mean.shape, -1)
