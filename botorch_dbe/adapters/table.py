@@ -441,7 +441,7 @@ ATTRIBUTES = (
     "_constant_param _constraints _construct_base_samples _default_sample_shape _eps "
     "_eta _eval_covar_matrix _f _fat _get_covar_module _get_task_indices_and_base_idxr "
     "_has_no_data _has_transformed_inputs _init_model _is_ensemble _is_fully_bayesian _is_trained "
-    "_jitter _kernel_inv_length_sq _last_test_train_covar _log _lower_triangle_corr _m "
+    "_jitter _kernel_inv_length_sq _last_test_train_covar _log _lower_triangle_corr "
     "_neg_pareto_Y _neg_ref_point _neg_Y _normalize _num_outputs _original_train_inputs "
     "_output_tasks _outputs _outputscale_prior_concentration _outputscale_prior_rate "
     "_partition_space _path _prev_nehvi _prior_mode _pyro_model_class _q_reduction "

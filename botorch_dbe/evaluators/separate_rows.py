@@ -12,13 +12,10 @@ import torch
 from torch import Tensor
 
 from botorch_dbe.adapters import known
+from botorch_dbe.adapters.sliced_hypervolume import HYPERVOLUME_KINDS
 from botorch_dbe.gp.recognition import known_kind
 from botorch_dbe.runtime.gpytorch_lock import modules_of
 
-HYPERVOLUME_KINDS = (
-    known.qHypervolumeKnowledgeGradient,
-    known.qMultiFidelityHypervolumeKnowledgeGradient,
-)
 _KINDS = (*HYPERVOLUME_KINDS, known.qMultiStepLookahead)
 
 

@@ -87,10 +87,10 @@ def read_model(model: Any, xp: Backend, d: int | None = None) -> list[Surrogate]
         return read[0]
     if len({surrogates[0].member.count for surrogates in read}) > 1:
         raise Unsupported("the list's models are ensembles of different sizes")
-    return [_joined(together) for together in zip(*read)]
+    return [joined(together) for together in zip(*read)]
 
 
-def _joined(parts: tuple[Surrogate, ...]) -> Surrogate:
+def joined(parts: tuple[Surrogate, ...]) -> Surrogate:
     """One surrogate for a model list, which treats all outputs as independent."""
     for part in parts:
         require_plain_outcomes(part)
@@ -115,11 +115,11 @@ def _read_gp(gp: Any, xp: Backend, d: int | None) -> list[Surrogate]:
     gp.eval()
     if kind in _VARIATIONAL:
         own_forward = not known_kind(gp.model, [_SingleTaskVariationalGP])
-        reader = _Reader(gp, read_variational(gp), gp.model, own_forward, xp, d)
+        reader = Reader(gp, read_variational(gp), gp.model, own_forward, xp, d)
     elif kind is PairwiseGP:
-        reader = _Reader(gp, read_pairwise(gp), gp, own_forward, xp, d)
+        reader = Reader(gp, read_pairwise(gp), gp, own_forward, xp, d)
     else:
-        reader = _Reader(gp, _read_exact(gp, ensemble), gp, own_forward, xp, d)
+        reader = Reader(gp, _read_exact(gp, ensemble), gp, own_forward, xp, d)
     if not ensemble:
         return [reader.surrogate(reader.unbatched)]
     count = gp.batch_shape[0]
@@ -133,7 +133,7 @@ def _read_exact(gp: Any, ensemble: bool) -> Solves:
     return Solves(gp.train_inputs[0], *read_caches(gp))
 
 
-class _Reader:
+class Reader:
     """What all members and outputs of one GP share.
 
     `prior` is the module with the mean and the kernel, and `own_forward` says whether the user

@@ -9,6 +9,7 @@ from botorch.acquisition.objective import ExpectationPosteriorTransform as Expec
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.transforms import Log, Normalize, Standardize, Warp
+from botorch.models.transforms.input import InputPerturbation
 from botorch.sampling import SobolQMCNormalSampler
 from gpytorch.kernels import LinearKernel, MaternKernel, RQKernel, ScaleKernel
 from gpytorch.means import LinearMean
@@ -16,9 +17,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from botorch_dbe import accelerate
-from botorch_dbe.evaluators.lean.batched_posterior import BatchedPosterior
+from botorch_dbe.adapters.models.batched_reading import read_batched
+from botorch_dbe.evaluators.lean.posterior import LeanPosterior
 from botorch_dbe.gp.backend import NUMPY
-from botorch_dbe.gp.batched_reading import read_batched
 from botorch_dbe.gp.recognition import Unsupported
 
 CPU, D = torch.device("cpu"), 3
@@ -81,7 +82,7 @@ def moments_and_gradient(posterior, X, **keywords):
 
 
 def assert_same(model, X, served=True, tolerance=1e-7, **keywords):
-    ours = BatchedPosterior(model, CPU)
+    ours = LeanPosterior(model, CPU)
     found = moments_and_gradient(ours, X, **keywords)
     expected = moments_and_gradient(model.posterior, X, **keywords)
     torch.testing.assert_close(found, expected, rtol=tolerance, atol=tolerance)
@@ -115,16 +116,38 @@ def conditioned(dtype=torch.float64, **keywords):
 
 
 def test_members_share_the_work_on_their_common_data():
-    (process,) = read_batched(conditioned(), NUMPY, D).processes
-    assert process.shared.shape == (1, 9 + 4, 9)
-    assert process.own.shape == (4, 9 + 4, 2)
+    ((process,),) = (one.processes for one in read_batched(conditioned(), NUMPY, D))
+    assert process.matrix.shape == (9 + 4, 1 + 9 + process.num_baseline)
+    assert process.own.shape == (4, 2, 9 + 4)
 
 
 def test_members_with_other_data_are_kept_apart():
     model = SingleTaskGP(rand(40, 12, D), rand(40, 12, 1), covar_module=MaternKernel())
     model.mean_module = LinearMean(D).double()
-    assert read_batched(model, NUMPY, D).processes[0].own.shape == (40, 13, 1)
+    assert [len(one.processes[0].inputs) for one in read_batched(model, NUMPY, D)] == 40 * [12]
     assert_same(model, rand(2, 1, 2, D))
+
+
+def test_too_many_members_that_share_little_stay_with_gpytorch():
+    with pytest.raises(Unsupported, match="share little"):
+        read_batched(SingleTaskGP(rand(1025, 2, D), rand(1025, 2, 1)), NUMPY)
+
+
+@pytest.mark.parametrize("shared", [True, False])
+def test_perturbed_inputs(shared):
+    keywords = {"outcome_transform": None} if shared else {}
+    perturbed = InputPerturbation(0.1 * rand(3, D))
+    model = SingleTaskGP(rand(2, 5, D), rand(2, 5, 1), input_transform=perturbed, **keywords)
+    assert len(read_batched(model, NUMPY)) == (1 if shared else 2)
+    assert_same(model, rand(4, 1, 2, D))
+
+
+@pytest.mark.parametrize("batch", [(), (2,)])
+def test_a_posterior_transform_gets_the_points_as_the_model_passes_them(batch):
+    model = SingleTaskGP(rand(*batch, 5, D), rand(*batch, 5, 2), input_transform=Normalize(D))
+    X, points = rand(2, 1, D), {"posterior_transform": lambda posterior, X: X}
+    expected = model.posterior(X, **points)
+    assert torch.equal(LeanPosterior(model, CPU)(X, **points), expected)
 
 
 def test_a_list_of_different_batch_shapes():
@@ -138,23 +161,25 @@ def test_float32():
 def test_other_transforms_get_the_closed_form():
     assert_same(conditioned(), rand(4, D), posterior_transform=Expectation(2))
     model, X = conditioned(outcome_transform=Log()), rand(2, D)
-    ours = BatchedPosterior(model, CPU)
+    ours = LeanPosterior(model, CPU)
     torch.testing.assert_close(ours(X).variance, model.posterior(X).variance)
     assert ours.served
 
 
-def test_second_derivatives():
-    model, X = conditioned(), rand(2, D)
+@pytest.mark.parametrize("shared", [True, False])
+def test_second_derivatives(shared):
+    model = conditioned() if shared else SingleTaskGP(rand(3, 5, D), rand(3, 5, 1))
+    X = rand(2, D)
 
     def hessian(posterior):
         return torch.autograd.functional.hessian(lambda X: posterior(X).variance.log().sum(), X)
 
-    torch.testing.assert_close(hessian(BatchedPosterior(model, CPU)), hessian(model.posterior))
+    torch.testing.assert_close(hessian(LeanPosterior(model, CPU)), hessian(model.posterior))
 
 
 def test_round_off_moves_the_moments_a_little():
     model, X = conditioned(), rand(2, D)
-    plain, moved = (BatchedPosterior(model, CPU, one)(X) for one in (None, (1, 1)))
+    plain, moved = (LeanPosterior(model, CPU, one)(X) for one in (None, (1, 1)))
     for change in (moved.mean - plain.mean, moved.variance - plain.variance):
         assert 0 < change.min() <= change.max() < 1e-10
 
@@ -165,14 +190,14 @@ def test_the_rest_goes_to_the_model():
     batched = SingleTaskGP(rand(2, 5, D), rand(2, 5, 1), covar_module=kernel)
     assert_same(batched, rand(2, 1, D), served=False)
     with pytest.raises(RuntimeError):
-        BatchedPosterior(batched, CPU)(rand(3, 1, D))
+        LeanPosterior(batched, CPU)(rand(3, 1, D))
     with pytest.raises(Unsupported, match="no batch dimensions"):
-        BatchedPosterior(SingleTaskGP(rand(5, D), rand(5, 1)), CPU)
+        read_batched(SingleTaskGP(rand(5, D), rand(5, 1)), NUMPY)
 
 
 def test_a_changed_model_answers_itself():
     model, X = conditioned(), rand(2, D)
-    ours = BatchedPosterior(model, CPU)
+    ours = LeanPosterior(model, CPU)
     model.set_train_data(targets=-model.train_targets)
     assert torch.equal(ours(X).mean, model.posterior(X).mean)
 

@@ -20,12 +20,12 @@ from hypothesis import strategies as st
 from look_ahead import CONDITIONABLE, LOOK_AHEAD, look_ahead_set_up
 from set_ups import Draw, random_model, scalarized
 
+from botorch_dbe.adapters.sliced_hypervolume import hypervolume
 from botorch_dbe.evaluators import choice
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.choice import choose
 from botorch_dbe.evaluators.lean.posterior import LeanPosterior
 from botorch_dbe.evaluators.lean.proxies import LeanFantasy, LeanModel
-from botorch_dbe.evaluators.lean.sliced_hypervolume import hypervolume
 from botorch_dbe.gp.backend import COMPILED, NUMPY, TorchBackend
 
 SEEDS = st.integers(0, 2**16)

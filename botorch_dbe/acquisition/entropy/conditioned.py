@@ -6,9 +6,9 @@ from typing import Any
 
 import torch
 
+from botorch_dbe.adapters.models.batched_reading import read_batched
 from botorch_dbe.gp.backend import Array, Backend
-from botorch_dbe.gp.batched_reading import read_batched
-from botorch_dbe.gp.posterior.batched_moments import BatchedOutput
+from botorch_dbe.gp.posterior.batches import BatchedProcess
 from botorch_dbe.gp.posterior.moments import Moments, MomentsPullback
 from botorch_dbe.gp.posterior.surrogate import Output, Surrogate
 from botorch_dbe.gp.recognition import Unsupported
@@ -23,19 +23,15 @@ class Members(Output):
     Its means are `b x N x q`, and its covariances `b x N x q x q`.
 
     Attributes:
-        batched: The model's output.
-        noise: `N x 1`, the variance of an observation's noise. It is not in the moments.
+        size: Their number N.
+        noise: `1 x 1`, the variance of an observation's noise. It is not in the moments.
     """
 
-    batched: BatchedOutput
+    size: int
     noise: Array
 
-    @property
-    def width(self) -> int:
-        return self.batched.width
-
     def __call__(self, X: Array) -> tuple[Moments, MomentsPullback]:
-        moments, pullback = self.batched(X[:, None])
+        moments, pullback = super().__call__(X[:, None])
         return moments, lambda by: pullback(by)[:, 0]
 
 
@@ -53,14 +49,16 @@ def read_members(model: Any, surrogate: Surrogate, posterior_transform: Any) -> 
     """`model` comes from conditioning the model of `surrogate` on N sets of observations."""
     shift = surrogate.processes[0].round_off_shift
     multiples = None if shift is None else (shift.mean, shift.variance)
-    read = read_batched(model, surrogate.xp, surrogate.d, multiples)
+    read = read_batched(model, surrogate.xp, surrogate.d)[0].with_round_off(multiples)
     output, *others = read.outputs(posterior_transform)
-    if others or read.outcome_transform is not None or len(output.batch_shape) != 1:
+    first = output.parts[0]
+    one_batch = isinstance(first, BatchedProcess) and first.own.ndim == 3
+    if others or read.outcome_transform is not None or not one_batch:
         raise Unsupported("the conditioned model is not one batch of single outputs")
-    noise = output.noise()
-    if noise is None:
-        raise Unsupported("no closed form for the likelihood's noise")
-    return Members((), batched=output, noise=noise)
+    noisy = read.with_observation_noise().outputs(posterior_transform)[0].parts
+    point = first.inputs[None, :1]  # The noise is the same everywhere.
+    noise = sum(part.outcome_scale**2 * part.observation_noise(point)[0] for part in noisy)
+    return Members(output.parts, size=len(first.own), noise=noise)
 
 
 def clamped_cdf(xp: Backend, t: Array, floor: float) -> Array:

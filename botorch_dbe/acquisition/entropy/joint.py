@@ -49,7 +49,7 @@ def joint_entropy(acqf: Any, surrogate: Surrogate, q: int) -> MomentFunction:
     xp, transform = surrogate.xp, acqf.posterior_transform
     initial = single_output(surrogate.with_observation_noise(), transform)
     members = read_members(acqf.conditional_model, surrogate, transform)
-    (N,) = members.batched.batch_shape
+    N = members.size
     if acqf.optimal_output_values.shape != (N, 1, 1):
         raise Unsupported("the optimal outputs have an unusual shape")
     maxima = xp.from_torch(acqf.optimal_output_values)[..., 0]

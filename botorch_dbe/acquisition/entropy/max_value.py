@@ -174,7 +174,7 @@ def max_value_entropy(acqf: Any, surrogate: Surrogate, q: int) -> MomentFunction
         outputs.append(single_output(surrogate.with_observation_noise(), transform))
     else:
         members = read_members(acqf.model, surrogate, transform)
-        (F,), noise, outputs = members.batched.batch_shape, members.noise[..., None], [members]
+        F, noise, outputs = members.size, members.noise[..., None], [members]
 
     def function(moments: Sequence[Moments], X: Array) -> tuple[Array, MomentFunctionPullback]:
         mean, variance, _ = moments[0]

@@ -17,7 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_dbe.evaluators.lean.independent_posterior import Gaussian, times
+from botorch_dbe.adapters.independent_posterior import Gaussian, times
 from botorch_dbe.evaluators.lean.moments_node import differentiable_moments
 from botorch_dbe.gp.backend import Backend
 from botorch_dbe.gp.posterior.moments import GaussianProcess, Moments
@@ -200,7 +200,7 @@ def joined(first: Tensor, second: Tensor, axis: int) -> Tensor:
     return torch.cat([one.expand(*batch, *one.shape[axis:]) for one in (first, second)], axis)
 
 
-def broadcast(*shapes: torch.Size) -> torch.Size:
+def broadcast(*shapes: tuple[int, ...]) -> torch.Size:
     """As `torch.broadcast_shapes`, in a tenth of its time."""
     try:
         return torch.Size(np.broadcast_shapes(*shapes))

@@ -10,13 +10,12 @@ from typing import Any, ClassVar
 
 import torch
 
-from botorch_dbe.adapters.known import ExactGP, Model
+from botorch_dbe.adapters.known import Model
+from botorch_dbe.adapters.lean_models import prediction_caches
+from botorch_dbe.adapters.sliced_hypervolume import use_slices
 from botorch_dbe.evaluators.autograd import Autograd
-from botorch_dbe.evaluators.lean.batched_posterior import BatchedPosterior, has_batched_data
-from botorch_dbe.evaluators.lean.posterior import LeanPosterior, ModelPosterior
+from botorch_dbe.evaluators.lean.posterior import LeanPosterior
 from botorch_dbe.evaluators.lean.proxies import LeanModel
-from botorch_dbe.evaluators.lean.sliced_hypervolume import use_slices
-from botorch_dbe.gp.reading import submodels
 from botorch_dbe.gp.recognition import Unsupported
 from botorch_dbe.runtime.gpytorch_lock import modules_of
 
@@ -55,7 +54,7 @@ class Lean(Autograd):
     name: ClassVar[str] = "lean"
 
     original: Any = None
-    posteriors: tuple[ModelPosterior, ...] = ()
+    posteriors: tuple[LeanPosterior, ...] = ()
     unserved: set[str] = field(default_factory=set)
 
     @property
@@ -69,31 +68,30 @@ class Lean(Autograd):
 
     def prediction_caches(self) -> list[Any]:
         """What GPyTorch leaves behind, anew each time that a model itself predicts."""
-        gps = [one for one in modules_of(self.original) if isinstance(one, ExactGP)]
-        return [getattr(gp.prediction_strategy, "_last_test_train_covar", None) for gp in gps]
+        return prediction_caches(self.original)
 
     def with_round_off(self, multiples: tuple[float, float]) -> "Lean":
         return self.with_posteriors(
             tuple(replace(one, multiples=multiples) for one in self.posteriors)
         )
 
-    def with_posteriors(self, posteriors: tuple[ModelPosterior, ...]) -> "Lean":
+    def with_posteriors(self, posteriors: tuple[LeanPosterior, ...]) -> "Lean":
         """With a fresh copy of the function, as it is now."""
         lean_models = {id(one.model): LeanModel(one, self.unserved) for one in posteriors}
         copied = _substituted(self.original, lambda model: lean_models.get(id(model)), {})
         return replace(self, function=copied, posteriors=posteriors)
 
 
-def read_posteriors(acqf: Any, device: torch.device) -> tuple[ModelPosterior, ...]:
+def read_posteriors(acqf: Any, device: torch.device) -> tuple[LeanPosterior, ...]:
     """One for each supported model in the function's modules."""
-    read: dict[int, ModelPosterior | None] = {}
+    read: dict[int, LeanPosterior | None] = {}
     refusals = ["the acquisition function has no model"]
 
-    def attempt(model: Model) -> ModelPosterior | None:
+    def attempt(model: Model) -> LeanPosterior | None:
         if id(model) not in read:
             read[id(model)] = None
             try:
-                read[id(model)] = _read_posterior(model, device)
+                read[id(model)] = LeanPosterior(model, device)
             except Unsupported as refusal:
                 refusals.append(str(refusal))
         return read[id(model)]
@@ -103,12 +101,3 @@ def read_posteriors(acqf: Any, device: torch.device) -> tuple[ModelPosterior, ..
     if not posteriors:
         raise Unsupported(refusals[-1])
     return posteriors
-
-
-def _read_posterior(model: Any, device: torch.device) -> ModelPosterior:
-    try:
-        return LeanPosterior(model, device)
-    except Unsupported:
-        if not any(isinstance(gp, ExactGP) and has_batched_data(gp) for gp in submodels(model)):
-            raise
-    return BatchedPosterior(model, device)

@@ -7,18 +7,22 @@ what only a real model can do, and their `real` then builds that model.
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import gpytorch
 import torch
 from torch import Tensor
 
+from botorch_dbe.adapters.independent_posterior import (
+    Gaussian,
+    IndependentPosterior,
+    weighted_sum,
+)
 from botorch_dbe.adapters.known import (
     ExactGP,
     FantasizeMixin,
     GPyTorchModel,
-    GPyTorchPosterior,
     ListSampler,
     ModelListGP,
     MultiTaskGP,
@@ -27,17 +31,13 @@ from botorch_dbe.adapters.known import (
     is_ensemble,
 )
 from botorch_dbe.adapters.known import fantasize as fantasize_flag
+from botorch_dbe.adapters.lean_models import transformed
 from botorch_dbe.evaluators.lean.conditioning import (
     Conditioned,
     Unconditioned,
     broadcast,
     conditioned,
     joined,
-)
-from botorch_dbe.evaluators.lean.independent_posterior import (
-    Gaussian,
-    IndependentPosterior,
-    weighted_sum,
 )
 from botorch_dbe.gp.prior.input_transforms import active_transforms
 from botorch_dbe.gp.prior.means import GAUSSIAN, KNOWN_NOISE, likelihood_kind
@@ -51,8 +51,33 @@ _METHODS: dict[str, list[type]] = {
 }
 
 
+class _Fantasy:
+    """The `posterior` of both classes below, from their `gaussians`."""
+
+    def posterior(
+        self: Any,
+        X: Tensor,
+        output_indices: Any = None,
+        observation_noise: Any = False,
+        posterior_transform: Any = None,
+    ) -> Any:
+        _require_points(X)
+        if output_indices is not None:
+            raise Unsupported("`output_indices` in the posterior of a fantasy")
+        return self._posterior(self.gaussians(X, observation_noise), X, posterior_transform)
+
+    def _posterior(self: Any, outputs: list[Gaussian], X: Tensor, transform: Any = None) -> Any:
+        gp = self.members[0] if isinstance(self, FantasyList) else self
+        if gp.outcome_transform is None and known_kind(transform, [ScalarizedPosteriorTransform]):
+            weights = transform.weights.tolist()
+            if len(weights) == len(outputs):
+                outputs, transform = [weighted_sum(outputs, weights, float(transform.offset))], None
+        latent = IndependentPosterior(outputs, broadcast(self.batch_shape, X.shape[:-2]), gp.dtype)
+        return transformed(latent, self.original, X, gp.outcome_transform, transform)
+
+
 @dataclass(frozen=True)
-class FantasyGP:
+class FantasyGP(_Fantasy):
     """One GP with m independent outputs, given any further observations.
 
     Attributes:
@@ -86,17 +111,8 @@ class FantasyGP:
         noise = gp.likelihood.noise.detach().double().mean(-1).reshape(len(outputs))
         scale = noise.new_tensor([one.process.outcome_scale**2 for one in outputs])
         known = likelihood_kind(gp.likelihood) is KNOWN_NOISE
-        return cls(
-            gp,
-            lambda: gp,
-            outputs,
-            outcome_transform,
-            dtype,
-            torch.Size(),
-            noise * scale,
-            scale,
-            known,
-        )
+        batch, noise = torch.Size(), noise * scale
+        return cls(gp, lambda: gp, outputs, outcome_transform, dtype, batch, noise, scale, known)
 
     @property
     def train_targets(self) -> Tensor:
@@ -115,11 +131,8 @@ class FantasyGP:
     def _noise(self, given: Tensor | None = None) -> list[Tensor]:
         """Each output's noise variances: the `given` ones, or else those of a new observation."""
         if given is not None:
-            if (
-                not isinstance(given, Tensor)
-                or given.ndim < 2
-                or given.shape[-1] != len(self.outputs)
-            ):
+            is_matrix = isinstance(given, Tensor) and given.ndim >= 2
+            if not is_matrix or given.shape[-1] != len(self.outputs):
                 raise Unsupported("noise that is no tensor with a column for each output")
             return list((given * self.noise_scale).unbind(-1))
         noise = list(self.training_noise[:, None])
@@ -129,33 +142,13 @@ class FantasyGP:
                 noise[j] = (n * noise[j] + output.noise.sum(-1, keepdim=True)) / (n + p)
         return noise
 
-    def gaussians(self, X: Tensor, observation_noise: Any = False) -> list[Gaussian]:
+    def gaussians(self, X: Tensor, observation_noise: Any) -> list[Gaussian]:
         """Each output at `batch x q x d` points."""
         gaussians = [output(X) for output in self.outputs]
         if observation_noise is False:
             return gaussians
         noise = self._noise(None if observation_noise is True else observation_noise)
         return [one.with_noise(variance) for one, variance in zip(gaussians, noise)]
-
-    def posterior(
-        self,
-        X: Tensor,
-        output_indices: Any = None,
-        observation_noise: Any = False,
-        posterior_transform: Any = None,
-    ) -> Any:
-        _require_points(X, output_indices)
-        return self._posterior(self.gaussians(X, observation_noise), X, posterior_transform)
-
-    def _posterior(self, gaussians: list[Gaussian], X: Tensor, transform: Any = None) -> Any:
-        batch = broadcast(self.batch_shape, X.shape[:-2])
-        inputs = partial(self.original.transform_inputs, X)
-        if self.outcome_transform is None:
-            return _transformed(gaussians, batch, self.dtype, transform, inputs)
-        # Outcome transforms tell posteriors apart by their exact type.
-        latent = GPyTorchPosterior(IndependentPosterior(gaussians, batch, self.dtype).distribution)
-        posterior = self.outcome_transform.untransform_posterior(latent, X=inputs())
-        return posterior if transform is None else transform(posterior=posterior, X=inputs())
 
     def fantasize(
         self, X: Tensor, sampler: Any, observation_noise: Any = None, propagate_grads: bool = False
@@ -180,13 +173,11 @@ class FantasyGP:
     def _checked_noise(self, given: Any) -> list[Tensor]:
         """The noise of further observations. GPyTorch uses the `given` one only in some places."""
         noise = self._noise(given)
-        if given is not None and not self.known_noise:
-            raise Unsupported("given noise on a model that infers its noise")
-        if (
-            given is not None
-            and (given < gpytorch.settings.min_fixed_noise.value(given.dtype)).any()
-        ):
-            raise Unsupported("given noise below GPyTorch's least")
+        if given is not None:
+            if not self.known_noise:
+                raise Unsupported("given noise on a model that infers its noise")
+            if (given < gpytorch.settings.min_fixed_noise.value(given.dtype)).any():
+                raise Unsupported("given noise below GPyTorch's least")
         return noise
 
     def _given(
@@ -212,7 +203,7 @@ class FantasyGP:
 
 
 @dataclass(frozen=True)
-class FantasyList:
+class FantasyList(_Fantasy):
     """A `ModelListGP`, whose members may have observed different points.
 
     Attributes:
@@ -236,19 +227,10 @@ class FantasyList:
     def batch_shape(self) -> torch.Size:
         return broadcast(*(member.batch_shape for member in self.members))
 
-    def posterior(
-        self,
-        X: Tensor,
-        output_indices: Any = None,
-        observation_noise: Any = False,
-        posterior_transform: Any = None,
-    ) -> Any:
-        _require_points(X, output_indices)
+    def gaussians(self, X: Tensor, observation_noise: Any) -> list[Gaussian]:
         if not isinstance(observation_noise, bool):
             raise Unsupported("given noise in the posterior of a list")
-        gaussians = [member.gaussians(X, observation_noise)[0] for member in self.members]
-        batch = broadcast(self.batch_shape, X.shape[:-2])
-        return _transformed(gaussians, batch, self.members[0].dtype, posterior_transform, lambda: X)
+        return [member.gaussians(X, observation_noise)[0] for member in self.members]
 
     def fantasize(
         self,
@@ -275,29 +257,9 @@ class FantasyList:
         raise Unsupported("`condition_on_observations` of a list")
 
 
-def _transformed(
-    gaussians: list[Gaussian],
-    batch: torch.Size,
-    dtype: torch.dtype,
-    transform: Any,
-    inputs: Callable[[], Tensor],
-) -> Any:
-    """The posterior after a posterior `transform`, which gets `inputs()` as its X."""
-    if transform is None:
-        return IndependentPosterior(gaussians, batch, dtype)
-    if known_kind(transform, [ScalarizedPosteriorTransform]):
-        weights = transform.weights.tolist()
-        if len(weights) == len(gaussians):
-            total = weighted_sum(gaussians, weights, float(transform.offset))
-            return IndependentPosterior([total], batch, dtype)
-    return transform(posterior=IndependentPosterior(gaussians, batch, dtype), X=inputs())
-
-
-def _require_points(X: Any, output_indices: Any = None) -> None:
+def _require_points(X: Any) -> None:
     if not isinstance(X, Tensor) or X.ndim < 2 or not X.numel():
         raise Unsupported("an empty set of points")
-    if output_indices is not None:
-        raise Unsupported("`output_indices` in the posterior of a fantasy")
 
 
 def _require_plain_conditioning(gp: Any) -> None:

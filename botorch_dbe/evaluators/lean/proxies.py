@@ -12,17 +12,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from botorch_dbe.adapters.lean_models import SHARED_WITH_FANTASIES
 from botorch_dbe.errors import FeatureCountError
 from botorch_dbe.evaluators.lean.fantasies import FantasyGP, FantasyList
 from botorch_dbe.evaluators.lean.posterior import LeanPosterior
 from botorch_dbe.gp.recognition import Unsupported
 
 _CONDITIONING = ("fantasize", "condition_on_observations")
-# What a fantasy model has in common with the model that it came from.
-_SHARED = {
-    *("num_outputs", "_num_outputs", "_is_ensemble", "_is_fully_bayesian", "training"),
-    *("input_transform", "outcome_transform", "transform_inputs", "covar_module", "mean_module"),
-}
 
 
 class _Proxy:
@@ -88,26 +84,21 @@ def _parameters(method: Any) -> set[str]:
 class LeanModel(_Proxy):
     """The caller's model, with a closed-form `posterior` and with lean fantasies."""
 
-    def __init__(self, posterior: Any, unserved: set[str]) -> None:
+    def __init__(self, posterior: LeanPosterior, unserved: set[str]) -> None:
         vars(self).update(posterior=posterior, _original=posterior.model, _unserved=unserved)
 
     def __getattr__(self, name: str) -> Any:
         attribute = getattr(self._original, name)
-        if name not in _CONDITIONING or not isinstance(self.posterior, LeanPosterior):
+        if name not in _CONDITIONING or self.posterior.batch:
             return attribute
 
         def method(*args: Any, **kwargs: Any) -> Any:
             X = args[0] if args else kwargs.get("X")
-            result = self._answer(lambda: self._for_fantasies(X), name, args, kwargs)
+            result = self._answer(lambda: self.posterior.for_fantasies(X), name, args, kwargs)
             self.posterior.served |= type(result) is LeanFantasy
             return result
 
         return method
-
-    def _for_fantasies(self, X: Any) -> FantasyGP | FantasyList:
-        if not isinstance(X, Tensor) or X.ndim < 2:
-            raise Unsupported("observed points that are no `batch x q x d` tensor")
-        return self.posterior.for_fantasies(X.shape[-1])
 
 
 class LeanFantasy(_Proxy):
@@ -131,7 +122,7 @@ class LeanFantasy(_Proxy):
 
     def __getattr__(self, name: str) -> Any:
         fantasy = self._fantasy
-        if name in _SHARED or not hasattr(self._original, name):
+        if name in SHARED_WITH_FANTASIES or not hasattr(self._original, name):
             return getattr(self._original, name)
         if name == "posterior" or name in _CONDITIONING:
             return lambda *args, **kwargs: self._answer(self._lean, name, args, kwargs)

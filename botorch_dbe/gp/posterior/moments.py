@@ -244,11 +244,14 @@ class GaussianProcess:
         in_kernel = 8 * epsilon * (1 + float((scaled * scaled).sum(-1).mean()))
         if self.kernel.cusp:
             in_kernel **= 0.5
-        size, split = float(abs(K).max()), self.matrix.shape[1] - self.num_baseline
-        weights, root, loadings = (
-            size * float(self.xp.linalg.norm(self.matrix[:, part]))
-            for part in (slice(1), slice(1, split), slice(split, None))
-        )
+        size = float(abs(K).max())
+        weights, root, loadings = (size * norm for norm in self._norms())
         variance = size * self.prior_variance
         in_variance = variance + variance**0.5 * (root + loadings)
         return in_kernel * (abs(self.offset) + weights + loadings), in_kernel * in_variance
+
+    def _norms(self) -> tuple[float, ...]:
+        """Those of the weights, the roots and the loadings in `matrix`."""
+        split = self.matrix.shape[1] - self.num_baseline
+        parts = slice(1), slice(1, split), slice(split, None)
+        return tuple(float(self.xp.linalg.norm(self.matrix[:, part])) for part in parts)

@@ -16,8 +16,12 @@ from botorch_dbe.adapters.known import (
     match_batch_shape,
     qExpectedHypervolumeImprovement,
 )
-from botorch_dbe.evaluators.separate_rows import HYPERVOLUME_KINDS
 from botorch_dbe.gp.recognition import known_kind
+
+HYPERVOLUME_KINDS = (
+    known.qHypervolumeKnowledgeGradient,
+    known.qMultiFidelityHypervolumeKnowledgeGradient,
+)
 
 
 def hypervolume(gains: Tensor) -> Tensor:
