@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 
 from botorch_dbe.gp.backend import Array, Backend
-from botorch_dbe.gp.posterior.batched_moments import BatchedOutput
 from botorch_dbe.gp.posterior.moments import Moments, MomentsPullback
 from botorch_dbe.gp.posterior.surrogate import Output
 
@@ -18,19 +17,15 @@ class Members(Output):
     Its means are `b x N x q`, and its covariances `b x N x q x q`.
 
     Attributes:
-        batched: The model's output.
-        noise: `N x 1`, the variance of an observation's noise. It is not in the moments.
+        size: Their number N.
+        noise: `1 x 1`, the variance of an observation's noise. It is not in the moments.
     """
 
-    batched: BatchedOutput
+    size: int
     noise: Array
 
-    @property
-    def width(self) -> int:
-        return self.batched.width
-
     def __call__(self, X: Array) -> tuple[Moments, MomentsPullback]:
-        moments, pullback = self.batched(X[:, None])
+        moments, pullback = super().__call__(X[:, None])
         return moments, lambda by: pullback(by)[:, 0]
 
 

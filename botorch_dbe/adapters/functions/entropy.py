@@ -14,6 +14,7 @@ from botorch_dbe.adapters.models.batched_reading import read_batched
 from botorch_dbe.adapters.models.reading import read_scalarization
 from botorch_dbe.adapters.values import jitters_for, min_variance, read_points
 from botorch_dbe.errors import Unsupported
+from botorch_dbe.gp.posterior.batches import BatchedProcess
 from botorch_dbe.gp.posterior.surrogate import Output, Surrogate
 
 
@@ -29,16 +30,19 @@ def _single_output(surrogate: Surrogate, posterior_transform: Any) -> Output:
 
 def _read_members(model: Any, surrogate: Surrogate, posterior_transform: Any) -> Members:
     """`model` comes from conditioning the model of `surrogate` on N sets of observations."""
+    transform = read_scalarization(posterior_transform)
     shift = surrogate.processes[0].round_off_shift
     multiples = None if shift is None else (shift.mean, shift.variance)
-    read = read_batched(model, surrogate.xp, surrogate.d, multiples)
-    output, *others = read.outputs(posterior_transform)
-    if others or read.outcome_transform is not None or len(output.batch_shape) != 1:
+    read = read_batched(model, surrogate.xp, surrogate.d)[0].with_round_off(multiples)
+    output, *others = read.outputs(transform)
+    first = output.parts[0]
+    one_batch = isinstance(first, BatchedProcess) and first.own.ndim == 3
+    if others or read.outcome_transform is not None or not one_batch:
         raise Unsupported("the conditioned model is not one batch of single outputs")
-    noise = output.noise()
-    if noise is None:
-        raise Unsupported("no closed form for the likelihood's noise")
-    return Members((), batched=output, noise=noise)
+    noisy = read.with_observation_noise().outputs(transform)[0].parts
+    point = first.inputs[None, :1]  # The noise is the same everywhere.
+    noise = sum(part.outcome_scale**2 * part.observation_noise(point)[0] for part in noisy)
+    return Members(output.parts, size=len(first.own), noise=noise)
 
 
 def joint(acqf: Any, surrogate: Surrogate, q: int) -> MomentFunction:
@@ -49,7 +53,7 @@ def joint(acqf: Any, surrogate: Surrogate, q: int) -> MomentFunction:
     xp, transform = surrogate.xp, acqf.posterior_transform
     initial = _single_output(surrogate.with_observation_noise(), transform)
     members = _read_members(acqf.conditional_model, surrogate, transform)
-    (N,) = members.batched.batch_shape
+    N = members.size
     if acqf.optimal_output_values.shape != (N, 1, 1):
         raise Unsupported("the optimal outputs have an unusual shape")
     maxima = xp.from_torch(acqf.optimal_output_values)[..., 0]
@@ -75,7 +79,7 @@ def max_value(acqf: Any, surrogate: Surrogate, q: int) -> MomentFunction:
         outputs.append(_single_output(surrogate.with_observation_noise(), transform))
     else:
         members = _read_members(acqf.model, surrogate, transform)
-        (F,), noise, outputs = members.batched.batch_shape, members.noise[..., None], [members]
+        F, noise, outputs = members.size, members.noise[..., None], [members]
 
     floors = min_variance(surrogate.dtype), known.MES_CLAMP_LB
     function = max_value_entropy(xp, xp.from_torch(maxima)[:, 0], z, weight, noise, *floors)

@@ -17,7 +17,11 @@ from botorch_dbe.adapters.known import (
     qExpectedHypervolumeImprovement,
 )
 from botorch_dbe.adapters.recognition import known_kind
-from botorch_dbe.evaluators.separate_rows import HYPERVOLUME_KINDS
+
+HYPERVOLUME_KINDS = (
+    known.qHypervolumeKnowledgeGradient,
+    known.qMultiFidelityHypervolumeKnowledgeGradient,
+)
 
 
 def hypervolume(gains: Tensor) -> Tensor:
