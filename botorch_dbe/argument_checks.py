@@ -1,4 +1,4 @@
-"""Checks of numbers that the caller has passed. An error names the argument and the remedy."""
+"""Checks of what the caller has passed. An error names the argument and the remedy."""
 
 import ctypes
 import math
@@ -38,6 +38,11 @@ def non_negative(value: Any, name: str) -> float:
 def count_limit(value: Any, name: str, rounded: Callable[[float], int] = math.ceil) -> int:
     """A limit on iterations or evaluations, which may be a fraction or infinite, as an int."""
     return rounded(min(non_negative(value, name), _NO_LIMIT))
+
+
+def check_callable(function: Any, name: str) -> None:
+    if not callable(function):
+        raise ValueError(f"`{name}` is {function!r}. Pass something that can be called.")
 
 
 def require_memory(argument: str, size: int) -> None:

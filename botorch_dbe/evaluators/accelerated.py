@@ -11,6 +11,7 @@ from botorch.acquisition.acquisition import AcquisitionFunction
 from torch import Tensor
 from torch.nn import Module
 
+from botorch_dbe.adapters.inspection import copy_logarithmic
 from botorch_dbe.engine.report import Report, publish
 from botorch_dbe.errors import SearchWarning, warn
 from botorch_dbe.evaluators.autograd import Autograd
@@ -55,7 +56,8 @@ class Accelerated(AcquisitionFunction):
     def __init__(self, original: AcquisitionFunction) -> None:
         Module.__init__(self)
         self._modules["original"] = original
-        vars(self).update(_cached=None, _log=original._log)
+        vars(self)["_cached"] = None
+        copy_logarithmic(original, self)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__") or "_modules" not in vars(self):

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from botorch_dbe.adapters.inspection import is_logarithmic
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.chunks import Chunked
 from botorch_dbe.evaluators.fused import Fused
@@ -41,7 +42,7 @@ def relative_tolerance(dtype: torch.dtype) -> float:
 
 def value_scale(function: object, values: np.ndarray) -> float:
     """The size against which a value near 0 is judged, from `values` at scattered points."""
-    if getattr(function, "_log", False):
+    if is_logarithmic(function):
         return 1.0  # An absolute error in a logarithm is a relative one.
     finite = values[np.isfinite(values)]
     return float(np.median(np.abs(finite))) if len(finite) else 0.0

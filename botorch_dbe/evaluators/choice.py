@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from botorch.exceptions.errors import UnsupportedError
 
+from botorch_dbe.adapters.inspection import baseline_root
 from botorch_dbe.adapters.known import AnalyticAcquisitionFunction, Model
 from botorch_dbe.errors import FeatureCountError
 from botorch_dbe.evaluators.autograd import Autograd
@@ -106,7 +107,7 @@ def require_sound_roots(acqf: Any) -> None:
     Its update then fails, and it samples jointly from a matrix that is singular to round-off.
     Only the function's own arithmetic repeats those samples.
     """
-    root = vars(acqf).get("_baseline_L")
+    root = baseline_root(acqf)
     if root is not None and (root.triu(1).any() or not (root.diagonal(0, -2, -1) > 0).all()):
         raise Unsupported("the baseline's covariance is singular")
     for child in acqf.children():

@@ -5,13 +5,13 @@ hypervolume knowledge gradient, and in a look-ahead step of several points. So i
 q-batch's value depends on the points of the others, and only one that comes alone gets its own.
 """
 
-from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from botorch_dbe.adapters import known
+from botorch_dbe.adapters.inspection import hypervolume_gradient_mixes_rows
 from botorch_dbe.gp.recognition import known_kind
 from botorch_dbe.runtime.gpytorch_lock import modules_of
 
@@ -22,17 +22,10 @@ HYPERVOLUME_KINDS = (
 _KINDS = (*HYPERVOLUME_KINDS, known.qMultiStepLookahead)
 
 
-@cache
-def _hypervolume_mixes() -> bool:
-    rows = torch.arange(2.0, device="cpu")[:, None, None].expand(2, 3, 1)
-    by_fantasy = known._split_hvkg_fantasy_points(rows, 2, 1)[1]
-    return by_fantasy.flatten().tolist() != [0.0, 1.0, 0.0, 1.0]
-
-
 def _mixes(acqf: Any) -> bool:
     """Whether `acqf` has this fault, with the installed BoTorch."""
     if isinstance(acqf, HYPERVOLUME_KINDS):
-        return _hypervolume_mixes()
+        return hypervolume_gradient_mixes_rows()
     if not isinstance(acqf, known.qMultiStepLookahead) or max(acqf.batch_sizes, default=1) == 1:
         return False
     like = torch.zeros(1, 1, device="cpu") if acqf.X_pending is None else acqf.X_pending

@@ -13,21 +13,15 @@ from torch import Tensor
 
 from botorch_dbe.adapters.guard import replaces
 from botorch_dbe.adapters.known import optimize_acqf_mixed_alternating
-from botorch_dbe.argument_checks import whole_number
+from botorch_dbe.argument_checks import check_callable, whole_number
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.evaluators.accelerated import unwrap
 from botorch_dbe.gp.backend import as_array
 from botorch_dbe.pipeline.alternating_options import AlternatingOptions, parse_alternating_options
-from botorch_dbe.pipeline.arguments import (
-    Arguments,
-    check_callable,
-    named_constraints,
-    parse_arguments,
-)
+from botorch_dbe.pipeline.arguments import Arguments, named_constraints, parse_arguments
 from botorch_dbe.pipeline.batch import optimize_sequentially, warn_of_repeats
 from botorch_dbe.pipeline.default_stages import CONTINUOUS
 from botorch_dbe.pipeline.joint_value import joint_value
-from botorch_dbe.pipeline.model_caches import stale_caches_cleared
 from botorch_dbe.pipeline.pending import require_pending_support
 from botorch_dbe.pipeline.search.alternating import alternating_search
 from botorch_dbe.pipeline.stages import Stages
@@ -136,13 +130,9 @@ def optimize_acqf_mixed_alternating_decoupled(
                 inequality_constraints, equality_constraints, nonlinear_inequality_constraints
             ),
             fixed_features={"fixed_features": fixed_features},
-            starts=None,
-            # Release 0.3 never tried again here.
+            # BoTorch 0.18 never tries again here.
             retry=retry_on_optimization_warning and not follows_botorch(),
-            ic_gen_kwargs={},
             post_processing_func=post_processing_func,
-            gen_candidates=None,
-            ic_generator=None,
         )
         grid = parse_grid(discrete_dims, cat_dims, bounds)
         _check_supported(grid, call)
@@ -152,10 +142,7 @@ def optimize_acqf_mixed_alternating_decoupled(
         grid = grid.without(relaxed.values)
         post_processing = _post_processing(relaxed, post_processing_func, flat=bool(grid.values))
         call = replace(call, q=1, post_processing_func=post_processing)
-        with (
-            call.randomness.scope(call.domain.device),
-            stale_caches_cleared(acqf, call.domain.dtype),
-        ):
+        with call.scope(acqf):
             X, values = optimize_sequentially(call, _stages(grid, settings), [acqf] * q, deadline)
             if not grid.values:  # BoTorch then answers as `optimize_acqf` does.
                 return X, values[0] if q == 1 else values

@@ -12,20 +12,15 @@ from torch import Tensor
 
 from botorch_dbe.adapters.guard import replaces
 from botorch_dbe.adapters.known import gen_candidates_scipy
+from botorch_dbe.argument_checks import check_callable
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.errors import ShapeError
 from botorch_dbe.evaluators.accelerated import unwrap
 from botorch_dbe.gp.backend import as_array
-from botorch_dbe.pipeline.arguments import (
-    Arguments,
-    check_callable,
-    mark_as_ours,
-    named_constraints,
-)
+from botorch_dbe.pipeline.arguments import Arguments, mark_as_ours, named_constraints
 from botorch_dbe.pipeline.batched_models import differs_by_start, optimize_batched_model
 from botorch_dbe.pipeline.default_stages import CONTINUOUS
 from botorch_dbe.pipeline.finish.final_values import finish
-from botorch_dbe.pipeline.model_caches import stale_caches_cleared
 from botorch_dbe.pipeline.options import parse_options
 from botorch_dbe.pipeline.randomness import Randomness
 from botorch_dbe.pipeline.step import optimize_step
@@ -126,7 +121,7 @@ def gen_candidates_decoupled(
             q=q,
             constraints=constraints,
         )
-        with call.randomness.scope(domain.device), stale_caches_cleared(acqf, domain.dtype):
+        with call.scope(acqf):
             if may_differ:
                 with call.randomness.lent():
                     differs = differs_by_start(acqf, starts)

@@ -11,7 +11,6 @@ from botorch_dbe.evaluators.accelerated import unwrap
 from botorch_dbe.evaluators.chunks import Chunked
 from botorch_dbe.pipeline.arguments import named_constraints, parse_arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
-from botorch_dbe.pipeline.model_caches import stale_caches_cleared
 from botorch_dbe.pipeline.options import for_starts
 from botorch_dbe.pipeline.starts.sources import find_starts
 from botorch_dbe.runtime.grad_mode import with_gradients
@@ -45,22 +44,14 @@ def with_our_stages(original: Generator) -> Generator:
             options=options if "hvkg" in original.__name__ else for_starts(options),
             constraints=named_constraints(inequality_constraints, equality_constraints, None),
             fixed_features={"fixed_features": fixed_features},
-            starts=None,
-            retry=False,
-            ic_gen_kwargs={},
-            post_processing_func=None,
-            gen_candidates=None,
             ic_generator=original,
         )
 
         def run() -> Tensor:
             evaluation = Evaluation(acqf, call.domain, call.options, call.randomness)
-            with (
-                call.randomness.scope(call.domain.device),
-                stale_caches_cleared(acqf, call.domain.dtype),
-            ):
+            with call.scope(acqf):
                 while True:  # A second time, by autograd, if a fast evaluator proves wrong.
-                    X = find_starts(call, evaluation, NEVER, retry=False).X
+                    X = find_starts(call, evaluation, NEVER).X
                     with muted():
                         true = Chunked(evaluation.autograd, None).values(X[:2])
                         if evaluation.confirm(X[:2], true):

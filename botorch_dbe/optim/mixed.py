@@ -19,25 +19,15 @@ from botorch_dbe.adapters.known import (
     TGenInitialConditions,
     optimize_acqf_mixed,
 )
-from botorch_dbe.argument_checks import whole_number
+from botorch_dbe.argument_checks import check_callable, whole_number
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.evaluators.accelerated import unwrap
-from botorch_dbe.pipeline.arguments import (
-    Arguments,
-    check_callable,
-    named_constraints,
-    parse_arguments,
-)
+from botorch_dbe.pipeline.arguments import Arguments, named_constraints, parse_arguments
 from botorch_dbe.pipeline.assignment import optimize_assignments
-from botorch_dbe.pipeline.batch import (
-    optimize_jointly,
-    optimize_sequentially,
-    warn_of_repeats,
-)
+from botorch_dbe.pipeline.batch import optimize_jointly, optimize_sequentially, warn_of_repeats
 from botorch_dbe.pipeline.default_stages import default_stages
 from botorch_dbe.pipeline.finish.choice import rows_of_best_level
 from botorch_dbe.pipeline.joint_value import joint_value
-from botorch_dbe.pipeline.model_caches import stale_caches_cleared
 from botorch_dbe.pipeline.pending import require_pending_support
 from botorch_dbe.pipeline.search.by_level import search_by_level
 from botorch_dbe.pipeline.stages import Stages
@@ -148,16 +138,13 @@ def optimize_acqf_mixed_decoupled(
             },
             starts=batch_initial_conditions,
             retry=retry_on_optimization_warning,
-            ic_gen_kwargs=ic_gen_kwargs or {},
+            ic_gen_kwargs=ic_gen_kwargs,
             post_processing_func=post_processing_func,
             gen_candidates=gen_candidates,
             ic_generator=ic_generator,
         )
         stages = _stages(call, deadline)
-        with (
-            call.randomness.scope(call.domain.device),
-            stale_caches_cleared(acqf, call.domain.dtype),
-        ):
+        with call.scope(acqf):
             if q == 1:
                 return optimize_jointly(call, stages, acqf, deadline, return_best_only)
             if not return_best_only:

@@ -16,18 +16,12 @@ from botorch_dbe.adapters.known import (
     TGenInitialConditions,
     optimize_acqf,
 )
-from botorch_dbe.argument_checks import whole_number
+from botorch_dbe.argument_checks import check_callable, whole_number
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.evaluators.accelerated import unwrap
-from botorch_dbe.pipeline.arguments import (
-    Arguments,
-    check_callable,
-    named_constraints,
-    parse_arguments,
-)
+from botorch_dbe.pipeline.arguments import Arguments, named_constraints, parse_arguments
 from botorch_dbe.pipeline.batch import optimize_jointly, optimize_sequentially, warn_of_repeats
 from botorch_dbe.pipeline.default_stages import default_stages
-from botorch_dbe.pipeline.model_caches import stale_caches_cleared
 from botorch_dbe.pipeline.pending import require_pending_support
 from botorch_dbe.runtime.grad_mode import with_gradients
 
@@ -135,10 +129,7 @@ def optimize_acqf_decoupled(
             ic_generator=ic_generator,
         )
         stages = default_stages(call)
-        with (
-            call.randomness.scope(call.domain.device),
-            stale_caches_cleared(acqfs[0], call.domain.dtype),
-        ):
+        with call.scope(acqfs[0]):
             # With every feature fixed there is nothing to choose: BoTorch gives a joint value.
             if sequential and q > 1 and np.isnan(call.levels[0].fixed).any():
                 _check_sequential(call, acqfs, batch_initial_conditions, return_best_only)

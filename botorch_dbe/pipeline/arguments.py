@@ -1,6 +1,7 @@
 """Checks the arguments that the optimizers share, and gathers them in one record for the stages."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -9,9 +10,10 @@ import torch
 from torch import Tensor
 
 from botorch_dbe.adapters.known import OneShotAcquisitionFunction
-from botorch_dbe.argument_checks import whole_number
+from botorch_dbe.argument_checks import check_callable, whole_number
 from botorch_dbe.errors import ShapeError, warn
 from botorch_dbe.gp.backend import as_array
+from botorch_dbe.pipeline.model_caches import stale_caches_cleared
 from botorch_dbe.pipeline.options import Options, parse_options
 from botorch_dbe.pipeline.randomness import Randomness
 from botorch_dbe.pipeline.restarts import Restarts
@@ -39,6 +41,7 @@ class Arguments:
         bounds: The `2 x d` tensor as it was passed, if the entry point takes one.
         raw_samples: How many samples the starts of each level are chosen from.
         retry: Whether to try again from new starts if too few restarts end normally.
+        is_retry: Whether this is that second try, which needs other starts than the first.
         best_only: Whether only the best restart will be returned.
         adds_starts: Whether starts of our own join BoTorch's.
         post_processing_func: Maps `b x q x d` optima to candidates, for example by rounding.
@@ -59,6 +62,7 @@ class Arguments:
     bounds: Tensor | None = None
     raw_samples: int | None = None
     retry: bool = False
+    is_retry: bool = False
     best_only: bool = False
     adds_starts: bool = False
     post_processing_func: Callable[[Tensor], Tensor] | None = None
@@ -67,6 +71,13 @@ class Arguments:
     ic_gen_kwargs: Mapping[str, Any] = field(default_factory=dict)
     earlier: np.ndarray | None = None
     inner_maxima: dict[Any, Restarts] = field(default_factory=dict)
+
+    @contextmanager
+    def scope(self, acqf: Any) -> Iterator[None]:
+        """Around the whole call: `acqf` follows the seed, and is left with usable caches."""
+        domain = self.domain
+        with self.randomness.scope(domain.device), stale_caches_cleared(acqf, domain.dtype):
+            yield
 
 
 def mark_as_ours(gen_candidates: Hook) -> Hook:
@@ -84,11 +95,6 @@ def named_constraints(inequality: Any, equality: Any, nonlinear: Any) -> dict[st
     }
 
 
-def check_callable(function: Any, name: str) -> None:
-    if not callable(function):
-        raise ValueError(f"`{name}` is {function!r}. Pass something that can be called.")
-
-
 def parse_arguments(
     *,
     acqf: Any,
@@ -99,15 +105,15 @@ def parse_arguments(
     options: Any,
     constraints: dict[str, Any],
     fixed_features: Mapping[str, Any],
-    starts: Any,
-    retry: bool,
-    ic_gen_kwargs: Mapping[str, Any],
+    starts: Any = None,
+    retry: bool = False,
+    ic_gen_kwargs: Mapping[str, Any] | None = None,
     **hooks: Any,
 ) -> Arguments:
     """Checks the arguments of `optimize_acqf` and its mixed variants.
 
     `fixed_features` maps an argument's name to its dictionary, one for each alternative. `starts`
-    is `batch_initial_conditions`, and `hooks` are the three callables of `Arguments`.
+    is `batch_initial_conditions`, and `hooks` are any of the three callables of `Arguments`.
     """
     _check_bounds(bounds)
     for name, hook in hooks.items():
@@ -117,7 +123,7 @@ def parse_arguments(
     if raw_samples is not None:
         least = 1 if starts is None else 0
         raw_samples = whole_number(raw_samples, "raw_samples", least) or None
-    elif starts is None and hooks["ic_generator"] is None:
+    elif starts is None and hooks.get("ic_generator") is None:
         raise ValueError(f"`raw_samples` is None. Pass a number of raw samples, or {_STARTS}.")
 
     given, total = None, num_restarts
@@ -138,12 +144,13 @@ def parse_arguments(
             levels += make_levels(domain, fixed, np.zeros((1, points, domain.d)), 1, name)
         else:
             levels += make_levels(domain, fixed, given, total, _STARTS)
-    chosen = starts, hooks["gen_candidates"], hooks["ic_generator"], *ic_gen_kwargs.values()
+    ic_gen_kwargs, search = ic_gen_kwargs or {}, hooks.get("gen_candidates")
+    chosen = starts, search, hooks.get("ic_generator"), *ic_gen_kwargs.values()
     samples_starts = any(level.num_new_starts for level in levels)
     adds_starts = samples_starts and all(one is None for one in chosen) and not follows_botorch()
-    if any(hooks["gen_candidates"] is ours for ours in _OUR_SEARCHES):
-        hooks["gen_candidates"] = None
-    parsed = parse_options(options, domain.constrained, hooks["gen_candidates"] is None)
+    if any(search is ours for ours in _OUR_SEARCHES):
+        search = hooks["gen_candidates"] = None
+    parsed = parse_options(options, domain.constrained, own_solver=search is None)
     return Arguments(
         domain=domain,
         levels=levels,

@@ -56,7 +56,7 @@ def optimize_batched_model(
     """Candidates of the starts' `shape`, and the values in the shape that `acqf` gives them."""
     began = perf_counter()
     evaluation = Evaluation(acqf, call.domain, call.options, call.randomness)
-    starts = find_starts(call, evaluation, deadline, retry=False)
+    starts = find_starts(call, evaluation, deadline)
     whole_batch = _WholeBatch(evaluation.autograd, shape)
     wants_autograd = call.options.evaluator == "autograd"
     lean = None if wants_autograd else _lean(evaluation.autograd, shape, starts.X)

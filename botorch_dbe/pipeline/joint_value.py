@@ -113,7 +113,7 @@ def _raw_samples(
     acqf = evaluation.acqf
     sampler = RawSampler(acqf, call.bounds, num_fantasies, call.options, call.randomness, None)
     X = sampler.draw(level, _RAW_SAMPLES, 0, NEVER)
-    maxima = best_points(call, evaluation, level, NEVER, retry=False)
+    maxima = best_points(call, evaluation, level, NEVER)
     if len(maxima.X):
         drawn = draw_maxima(call, maxima, _FROM_MAXIMA * num_fantasies, evaluation.dtype)
         X[-_FROM_MAXIMA:] = drawn.reshape(_FROM_MAXIMA, num_fantasies, -1)

@@ -9,6 +9,7 @@ from botorch.exceptions.errors import UnsupportedError
 from torch import Tensor
 
 from botorch_dbe.acquisition.hypervolume.box_decomposition import compiled_box_decompositions
+from botorch_dbe.adapters.inspection import points_added_to_baseline
 from botorch_dbe.adapters.known import (
     AnalyticAcquisitionFunction,
     CachedCholeskyMCSamplerMixin,
@@ -32,7 +33,7 @@ def own_pending(acqf: Any) -> Tensor | None:
     noisy: bool = isinstance(acqf, qLogNoisyExpectedImprovement)
     if noisy and acqf.incremental:
         # It keeps them at the end of its baseline, and `set_X_pending` would drop them.
-        pending = acqf.X_baseline[..., acqf._X_baseline.shape[-2] :, :]
+        pending = points_added_to_baseline(acqf)
         return pending if pending.numel() else None
     return getattr(acqf, "X_pending", None)
 

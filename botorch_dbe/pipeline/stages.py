@@ -13,8 +13,7 @@ from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.restarts import Candidates, Restarts, SearchResult
 
-# The last argument says that this is the second try, which needs other starts than the first.
-FindStarts = Callable[[Arguments, Evaluation, Deadline, bool], Restarts]
+FindStarts = Callable[[Arguments, Evaluation, Deadline], Restarts]
 AddStarts = Callable[[Arguments, Evaluation, Restarts, Deadline], Restarts]
 LocalSearch = Callable[[Arguments, Evaluation, Restarts, Deadline], SearchResult]
 Finish = Callable[[Arguments, Evaluation, Restarts, Deadline], Candidates]

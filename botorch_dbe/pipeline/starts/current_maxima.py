@@ -41,7 +41,7 @@ _PROBES = 64  # Points at which a projection shows what it does.
 
 
 def best_points(
-    call: Arguments, evaluation: Evaluation, level: Level, deadline: Deadline, retry: bool
+    call: Arguments, evaluation: Evaluation, level: Level, deadline: Deadline
 ) -> Restarts:
     """`k x 1 x d` local maxima of the posterior mean, or of the expected objective."""
     acqf = evaluation.acqf
@@ -51,11 +51,11 @@ def best_points(
         return expected_objective(acqf, acqf.model, deepcopy(acqf.inner_sampler))
 
     project = getattr(acqf, "project", None)
-    return _maxima(inner, evaluation, value_function, project, level, deadline, retry)
+    return _maxima(inner, evaluation, value_function, project, level, deadline)
 
 
 def best_pareto_sets(
-    call: Arguments, evaluation: Evaluation, level: Level, deadline: Deadline, retry: bool
+    call: Arguments, evaluation: Evaluation, level: Level, deadline: Deadline
 ) -> Restarts:
     """`k x num_pareto x d` local maxima of the hypervolume. The caller's options hold for them."""
     acqf = evaluation.acqf
@@ -71,7 +71,7 @@ def best_pareto_sets(
     if isinstance(acqf, qMultiFidelityHypervolumeKnowledgeGradient):
         targets = acqf.target_fidelities
         project = partial(project_to_target_fidelity, target_fidelities=targets, d=call.domain.d)
-    return _maxima(inner, evaluation, value_function, project, level, deadline, retry)
+    return _maxima(inner, evaluation, value_function, project, level, deadline)
 
 
 def inner_options(call: Arguments, constrained: bool) -> Options:
@@ -102,7 +102,6 @@ def _maxima(
     project: ToTargetFidelity | None,
     level: Level,
     deadline: Deadline,
-    retry: bool,
 ) -> Restarts:
     """The local maxima of `value_function()` after `project`, within `level`."""
     domain, fixed = inner.domain, level.fixed
@@ -114,12 +113,12 @@ def _maxima(
         # To fix the features instead leaves a function with a closed form.
         if targets is not None and not domain.constrains(np.flatnonzero(~np.isnan(targets))):
             fixed, project = np.where(np.isnan(targets), fixed, targets), None
-    key = id(outer.acqf.model), fixed.tobytes(), project is None, retry
+    key = id(outer.acqf.model), fixed.tobytes(), project is None, inner.is_retry
     if key not in inner.inner_maxima:
         function = value_function() if project is None else _Projected(value_function(), project)
         evaluation = Evaluation(function, domain, inner.options, inner.randomness)
         inner_level = Level(domain, fixed, None, inner.levels[0].num_new_starts)
-        starts = sampled_starts(inner, evaluation, inner_level, deadline.share(2), retry)
+        starts = sampled_starts(inner, evaluation, inner_level, deadline.share(2))
         inner.inner_maxima[key] = search(inner, evaluation, starts, deadline).ends
     ends = inner.inner_maxima[key]
     X = np.where(np.isnan(level.fixed), ends.X.clip(domain.lower, domain.upper), level.fixed)

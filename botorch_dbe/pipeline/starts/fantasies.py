@@ -95,7 +95,7 @@ def _maxima(
     if len(level.fixed) > 1:
         return np.empty((0, 1, call.domain.d))
     find = best_points if isinstance(evaluation.acqf, qKnowledgeGradient) else best_pareto_sets
-    maxima = find(call, evaluation, level, proposals.deadline, False)
+    maxima = find(call, evaluation, level, proposals.deadline)
     return proposals.distinct(maxima.best_first(), len(maxima.X)).X
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from botorch_dbe.acquisition.closed_form import free_features
+from botorch_dbe.adapters.inspection import task_feature, training_inputs
 from botorch_dbe.adapters.known import ExactGP, FixedFeatureAcquisitionFunction
 from botorch_dbe.gp.backend import as_array
 from botorch_dbe.runtime.gpytorch_lock import modules_of
@@ -17,7 +18,7 @@ def observed_points(acqf: Any, d: int) -> np.ndarray:
     for module in modules_of(acqf):
         found.append(getattr(module, "X_baseline", None))
         if isinstance(module, ExactGP):
-            found.append(_training_inputs(module))
+            found.append(training_inputs(module))
     return np.unique(np.concatenate([np.empty((0, d)), *(_rows(X, d) for X in found)]), axis=0)
 
 
@@ -34,8 +35,8 @@ def promising_points(acqf: Any, d: int, most: int) -> np.ndarray:
         if len(baseline) < most:
             points.append(baseline)
             ranks.append(np.full(len(baseline), -1))
-        X = _training_inputs(module)
-        task = getattr(module, "_task_feature", None)
+        X = training_inputs(module)
+        task = task_feature(module)
         if isinstance(X, Tensor) and task is not None and X.shape[-1] == d + 1:
             X = X[..., [j for j in range(d + 1) if j != task % (d + 1)]]
         points.append(_rows(X, d))
@@ -43,14 +44,6 @@ def promising_points(acqf: Any, d: int, most: int) -> np.ndarray:
     X = np.concatenate(points)[np.argsort(np.concatenate(ranks), kind="stable")]
     distinct = list({x.tobytes(): i for i, x in enumerate(X)}.values())
     return X[distinct[:most]]
-
-
-def _training_inputs(module: Any) -> Any:
-    """Before any input transform. None if `module` has no such inputs."""
-    if getattr(module, "_has_transformed_inputs", False):
-        return module._original_train_inputs
-    inputs = getattr(module, "train_inputs", None)
-    return inputs[0] if isinstance(inputs, tuple | list) and inputs else None
 
 
 def _rows(X: Any, d: int) -> np.ndarray:

@@ -35,7 +35,6 @@ def find_starts_on_grid(
     call: Arguments,
     evaluation: Evaluation,
     deadline: Deadline,
-    retry: bool,
 ) -> Restarts:
     """Chooses the starts among the candidates by their values. It aims for half of the time."""
     with muted():
@@ -77,7 +76,7 @@ def _relaxed_optima(
     call = space.with_options(maxiter=settings.maxiter_init)
     grid = space.grid
     with suppress(NothingFiniteError, ValueError):  # The function may exist on the grid alone.
-        starts = sampled_starts(call, space.evaluation, space.whole, deadline.share(2), False)
+        starts = sampled_starts(call, space.evaluation, space.whole, deadline.share(2))
         optima = search(call, space.evaluation, starts, deadline).ends.X[:, 0]
         # Of restarts that have met, one takes the nearest values and the others those around it.
         X = grid.rounded(optima, space.rng)

@@ -20,13 +20,13 @@ from botorch_dbe.space.fixed_features import Level
 
 
 def knowledge_gradient_starts(
-    call: Arguments, evaluation: Evaluation, level: Level, deadline: Deadline, retry: bool
+    call: Arguments, evaluation: Evaluation, level: Level, deadline: Deadline
 ) -> Restarts:
     """`b x (q + num_fantasies) x d` raw samples, with maxima in place of most fantasies' points."""
     share = _share_from_maxima(call)
     points = evaluation.acqf.get_augmented_q_batch_size(call.q)
-    X = sampled_starts(replace(call, q=points), evaluation, level, deadline.share(2), retry).X
-    maxima = best_points(call, evaluation, level, deadline, retry)
+    X = sampled_starts(replace(call, q=points), evaluation, level, deadline.share(2)).X
+    maxima = best_points(call, evaluation, level, deadline)
     count = int(share * (points - call.q))
     if count and len(maxima.X):
         drawn = draw_maxima(call, maxima, len(X) * count, evaluation.dtype)
@@ -35,7 +35,7 @@ def knowledge_gradient_starts(
 
 
 def hypervolume_starts(
-    call: Arguments, evaluation: Evaluation, level: Level, deadline: Deadline, retry: bool
+    call: Arguments, evaluation: Evaluation, level: Level, deadline: Deadline
 ) -> Restarts:
     """`b x (q + num_fantasies num_pareto) x d` starts.
 
@@ -44,13 +44,13 @@ def hypervolume_starts(
     """
     acqf, total = evaluation.acqf, level.num_new_starts
     count = round(total * _share_from_maxima(call))
-    maxima = best_pareto_sets(call, evaluation, level, deadline.share(3), retry)
+    maxima = best_pareto_sets(call, evaluation, level, deadline.share(3))
     if not len(maxima.X):
         count = 0
     parts = []
     if count < total:
         whole = replace(call, q=acqf.get_augmented_q_batch_size(call.q))
-        X = sampled_starts(whole, evaluation, level, deadline.share(count + 1), retry).X
+        X = sampled_starts(whole, evaluation, level, deadline.share(count + 1)).X
         parts.append(X[call.randomness.permutation(total)[count:]])
     if not all(intra_point for _, intra_point in call.domain.nonlinear.constraints):
         # Such a constraint takes all the points, and so cannot judge the candidates alone.
@@ -60,7 +60,7 @@ def hypervolume_starts(
     for left in range(count, 0, -1):
         sets = draw_maxima(call, maxima, acqf.num_fantasies, evaluation.dtype)
         fantasies = sets.reshape(-1, call.domain.d)
-        start = sampled_starts(call, evaluation, single, deadline.share(left), retry, fantasies)
+        start = sampled_starts(call, evaluation, single, deadline.share(left), fantasies)
         parts.append(start.X)
     return Restarts.of(level, np.concatenate(parts))
 

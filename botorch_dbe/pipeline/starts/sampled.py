@@ -24,7 +24,6 @@ def sampled_starts(
     evaluation: Evaluation,
     level: Level,
     deadline: Deadline,
-    retry: bool,
     appended: np.ndarray | None = None,
 ) -> Restarts:
     """Draws raw samples, evaluates them, and chooses `level.num_new_starts` starts among them.
@@ -43,7 +42,7 @@ def sampled_starts(
     sampler = RawSampler(acqf, call.bounds, call.q, options, call.randomness, generator)
     starts = None
     for draw in range(_MOST_DRAWS):
-        attempt = draw + retry * _MOST_DRAWS
+        attempt = draw + call.is_retry * _MOST_DRAWS
         X = sampler.draw(level, (draw + 1) * call.raw_samples, attempt, deadline)
         if appended is not None:
             X = np.concatenate([X, np.broadcast_to(appended, (len(X), *appended.shape))], 1)

@@ -27,7 +27,7 @@ from botorch_dbe.runtime.gpytorch_lock import lock_for
 from botorch_dbe.runtime.warning_filters import muted
 from botorch_dbe.space.fixed_features import Level
 
-Recipe = Callable[[Arguments, Evaluation, Level, Deadline, bool], Restarts]
+Recipe = Callable[[Arguments, Evaluation, Level, Deadline], Restarts]
 
 _RECIPES: dict[str, Recipe] = {
     "gen_batch_initial_conditions": sampled_starts,
@@ -38,20 +38,18 @@ _GOLDEN = 0.618034  # Its multiples, modulo 1, spread evenly.
 _LEAST_LEVELS = 16  # So many get starts even when the time is up.
 
 
-def find_starts(
-    call: Arguments, evaluation: Evaluation, deadline: Deadline, retry: bool
-) -> Restarts:
+def find_starts(call: Arguments, evaluation: Evaluation, deadline: Deadline) -> Restarts:
     """Starts for every level. It aims for half of the time."""
     parts: list[Restarts] = []
     half = deadline.share(2)
     levels = call.levels
     for i, level in enumerate(levels):
-        parts += _of_level(call, evaluation, level, half.share(len(levels) - i), retry)
+        parts += _of_level(call, evaluation, level, half.share(len(levels) - i))
     return _joined(parts)
 
 
 def find_starts_where_possible(
-    call: Arguments, evaluation: Evaluation, deadline: Deadline, retry: bool
+    call: Arguments, evaluation: Evaluation, deadline: Deadline
 ) -> Restarts:
     """For a `fixed_features_list`, whose entries are alternatives: an impossible one is left out.
 
@@ -67,7 +65,7 @@ def find_starts_where_possible(
         if parts and i >= _LEAST_LEVELS and cutoff.passed:
             break
         try:
-            parts += _of_level(call, evaluation, level, half.share(len(levels) - i), retry)
+            parts += _of_level(call, evaluation, level, half.share(len(levels) - i))
         except (InfeasibilityError, NothingFiniteError) as error:
             if not parts and level is levels[-1]:
                 message = f"No entry of `fixed_features_list` is possible. For the last: {error}"
@@ -85,7 +83,7 @@ def _joined(parts: list[Restarts]) -> Restarts:
 
 
 def _of_level(
-    call: Arguments, evaluation: Evaluation, level: Level, deadline: Deadline, retry: bool
+    call: Arguments, evaluation: Evaluation, level: Level, deadline: Deadline
 ) -> list[Restarts]:
     """The caller's starts for `level`, and then as many more as it wants."""
     region = level.region(call.q if level.given is None else level.given.shape[1])
@@ -96,13 +94,13 @@ def _of_level(
     recipe = _our_recipe(generator, call, evaluation.acqf, level)
     if recipe is not None:
         with muted():
-            return [*parts, recipe(call, evaluation, level, deadline, retry)]
+            return [*parts, recipe(call, evaluation, level, deadline)]
     if generator is not None:
         return [*parts, Restarts.of(level, _generated(generator, call, evaluation.acqf, level))]
     if not len(region.free):
         return [*parts, Restarts.of(level, region.points(np.empty((level.num_new_starts, 0))))]
     with muted():
-        return [*parts, sampled_starts(call, evaluation, level, deadline, retry)]
+        return [*parts, sampled_starts(call, evaluation, level, deadline)]
 
 
 def _foreign_generator(call: Arguments, acqf: Any) -> Callable[..., Any] | None:

@@ -1,0 +1,50 @@
+"""What the pipeline and the evaluators read from private parts of BoTorch's objects."""
+
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from botorch_dbe.adapters import known
+
+
+def is_logarithmic(function: object) -> bool:
+    """Whether the function's values are logarithms."""
+    return bool(getattr(function, "_log", False))
+
+
+def copy_logarithmic(function: object, wrapper: object) -> None:
+    """Marks `wrapper` as logarithmic if `function` is."""
+    vars(wrapper)["_log"] = is_logarithmic(function)
+
+
+def baseline_root(acqf: object) -> Tensor | None:
+    """The cached root of the covariance at the function's baseline, if there is one."""
+    return vars(acqf).get("_baseline_L")
+
+
+def points_added_to_baseline(acqf: Any) -> Tensor:
+    """The pending points that an incremental qLogNEI keeps at the end of its baseline."""
+    return acqf.X_baseline[..., acqf._X_baseline.shape[-2] :, :]
+
+
+def training_inputs(module: Any) -> Tensor | None:
+    """Before any input transform. None if `module` has no such inputs."""
+    if getattr(module, "_has_transformed_inputs", False):
+        return module._original_train_inputs
+    inputs = getattr(module, "train_inputs", None)
+    return inputs[0] if isinstance(inputs, tuple | list) and inputs else None
+
+
+def task_feature(module: object) -> int | None:
+    """The column of a multi-task model's training inputs that names the task."""
+    return getattr(module, "_task_feature", None)
+
+
+@cache
+def hypervolume_gradient_mixes_rows() -> bool:
+    """Whether the hypervolume knowledge gradient gives a q-batch the fantasies of another."""
+    rows = torch.arange(2.0, device="cpu")[:, None, None].expand(2, 3, 1)
+    by_fantasy = known._split_hvkg_fantasy_points(rows, 2, 1)[1]
+    return by_fantasy.flatten().tolist() != [0.0, 1.0, 0.0, 1.0]
