@@ -3,7 +3,7 @@
 It lets any of BoTorch's optimizers use the fast evaluators, by calling it like any other function.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -13,12 +13,12 @@ from torch.nn import Module
 
 from botorch_dbe.adapters.inspection import copy_logarithmic
 from botorch_dbe.engine.report import Report, publish
-from botorch_dbe.errors import SearchWarning, warn
 from botorch_dbe.evaluators.autograd import Autograd
-from botorch_dbe.evaluators.check import disagreement, value_scale
-from botorch_dbe.evaluators.choice import Evaluator, choose
+from botorch_dbe.evaluators.check import objection, value_scale
+from botorch_dbe.evaluators.choice import choose
 from botorch_dbe.evaluators.fingerprint import Fingerprint
 from botorch_dbe.evaluators.fused import Fused
+from botorch_dbe.evaluators.lean.evaluator import Lean
 from botorch_dbe.evaluators.precision import working_dtype
 from botorch_dbe.gp.backend import as_array, runs_compiled
 from botorch_dbe.gp.recognition import describe_failure
@@ -33,30 +33,15 @@ def unwrap(acqf: Any) -> Any:
     return acqf.original if isinstance(acqf, Accelerated) else acqf
 
 
-@dataclass(frozen=True)
-class _CachedEvaluator:
-    """An evaluator, with the conditions under which it may be used again.
-
-    Attributes:
-        evaluator: What was chosen and checked.
-        signature: The `q x d` shape, the dtype and the device of the points that it is for.
-        fingerprint: The state of the acquisition function when it was chosen.
-    """
-
-    evaluator: Evaluator
-    signature: tuple[Any, ...]
-    fingerprint: Fingerprint
-
-
 class Accelerated(AcquisitionFunction):
     """Computes what `original` does, and reads and sets its attributes there."""
 
-    _cached: _CachedEvaluator | None
+    _cached: tuple[Any, Any]  # The `_conditions` under which an evaluator was chosen, and that.
 
     def __init__(self, original: AcquisitionFunction) -> None:
         Module.__init__(self)
         self._modules["original"] = original
-        vars(self)["_cached"] = None
+        vars(self)["_cached"] = None, None
         copy_logarithmic(original, self)
 
     def __getattr__(self, name: str) -> Any:
@@ -104,7 +89,7 @@ class Accelerated(AcquisitionFunction):
             self._adopt(Autograd(self.original, X.dtype, X.device, reason), X)
         return true
 
-    def _fast(self, evaluator: Evaluator, X: Tensor) -> Tensor:
+    def _fast(self, evaluator: Autograd | Fused, X: Tensor) -> Tensor:
         if not isinstance(evaluator, Fused):
             with gpytorch_lock():
                 return evaluator.function(X)
@@ -113,34 +98,30 @@ class Accelerated(AcquisitionFunction):
         values = _ClosedForm.apply(points, evaluator, self.original, gradient)
         return values.view(X.shape[:-2] or 1)
 
-    def _evaluator(self, X: Tensor) -> Evaluator:
+    def _evaluator(self, X: Tensor) -> Autograd | Fused:
         """The cached evaluator, or a new one if the function or the kind of points has changed."""
-        cached = self._cached
-        if (
-            cached
-            and cached.signature == _signature(X)
-            and cached.fingerprint == Fingerprint(self.original)
-        ):
-            return cached.evaluator
+        conditions, evaluator = self._cached
+        if conditions == self._conditions(X):
+            return evaluator
         with torch.inference_mode(False):
             evaluator = _checked_evaluator(self.original, X[:_CHECKED_POINTS].detach())
             return self._adopt(evaluator, X)
 
-    def _adopt(self, evaluator: Evaluator, X: Tensor) -> Evaluator:
+    def _adopt(self, evaluator: Autograd | Fused, X: Tensor) -> Autograd | Fused:
         """Report `evaluator`, and cache it for points like X."""
         compiled = runs_compiled(evaluator.name, X.device)
         publish(
             Report(evaluator=evaluator.name, fallback_reason=evaluator.reason, compiled=compiled)
         )
-        self._cached = _CachedEvaluator(evaluator, _signature(X), Fingerprint(self.original))
+        self._cached = self._conditions(X), evaluator
         return evaluator
 
+    def _conditions(self, X: Tensor) -> tuple[Any, ...]:
+        """An evaluator may be used again while the kind of points and the function are the same."""
+        return X.shape[-2:], X.dtype, X.device, Fingerprint(self.original)
 
-def _signature(X: Tensor) -> tuple[Any, ...]:
-    return X.shape[-2:], X.dtype, X.device
 
-
-def _checked_evaluator(acqf: Any, X: Tensor) -> Evaluator:
+def _checked_evaluator(acqf: Any, X: Tensor) -> Autograd | Fused:
     """The fastest evaluator that applies if it agrees with `acqf` at X, and otherwise autograd."""
     autograd = Autograd(acqf, X.dtype, X.device, rows_apart=False)  # A view computes as acqf does.
     if working_dtype(list(acqf.modules()), X.dtype, X.device) != X.dtype:
@@ -153,18 +134,11 @@ def _checked_evaluator(acqf: Any, X: Tensor) -> Evaluator:
     if true.shape != X.shape[:1]:
         return replace(autograd, reason="the function does not give one value per q-batch")
     points, values = as_array(X), as_array(true)
-    fast: Any = choose(autograd, points, called=True, one_call=False)
-    if type(fast) is Autograd:
+    fast = choose(autograd, points, called=True, one_call=False)
+    if not isinstance(fast, Fused | Lean):
         return fast
-    try:
-        mismatch = disagreement(fast, autograd, points, values, None, value_scale(acqf, values))
-    except Exception as error:
-        return replace(autograd, reason=describe_failure(fast.name, error))
-    if mismatch is None:
-        return fast
-    if mismatch.alarming:
-        warn(f"In `accelerate`, {mismatch.reason}. Using the function itself.", SearchWarning)
-    return replace(autograd, reason=mismatch.reason)
+    reason = objection(fast, autograd, points, values, None, value_scale(acqf, values))
+    return fast if reason is None else replace(autograd, reason=reason)
 
 
 class _ClosedForm(torch.autograd.Function):

@@ -4,22 +4,31 @@ It tells a real difference from one that round-off or the function's own randomn
 """
 
 from dataclasses import dataclass
+from typing import ClassVar, Protocol
 
 import numpy as np
 import torch
 
 from botorch_dbe.adapters.inspection import is_logarithmic
+from botorch_dbe.errors import SearchWarning, warn
 from botorch_dbe.evaluators.autograd import Autograd
-from botorch_dbe.evaluators.chunks import Chunked
-from botorch_dbe.evaluators.fused import Fused
-from botorch_dbe.evaluators.lean.evaluator import Lean
+from botorch_dbe.evaluators.chunks import Chunked, Evaluator
+from botorch_dbe.gp.recognition import describe_failure
 
-# Multiples of the round-off in means and variances. The small ones reach a singular covariance's
-# other outcome: a root without jitter.
+# Multiples of their round-off by which the check moves means and variances. The small ones can just
+# make a singular covariance positive definite, so that its root is taken without jitter.
 _ROUND_OFF_SHIFTS = ((-1, -1), (-1, 1), (1, -1), (1, 1), (0, 1e-3), (0, 1e-6))
-# Round-off that moves the best value by this share of the function's scale shapes the function.
+# If round-off moves the best value by this share of its size, only the function itself is trusted.
 _MATERIAL = 1e-2
 _REPEATS = 5
+
+
+class Fast(Evaluator, Protocol):
+    """An evaluator that does not run the caller's own arithmetic, and so must be checked."""
+
+    name: ClassVar[str]
+
+    def with_round_off(self, multiples: tuple[float, float]) -> Evaluator: ...
 
 
 @dataclass(frozen=True)
@@ -48,8 +57,25 @@ def value_scale(function: object, values: np.ndarray) -> float:
     return float(np.median(np.abs(finite))) if len(finite) else 0.0
 
 
+def objection(
+    fast: Fast, autograd: Autograd, X: np.ndarray, true: np.ndarray, limit: int | None, scale: float
+) -> str | None:
+    """Why the `true` values at `X` rule out `fast`, if they do. It warns if nothing explains it."""
+    try:
+        mismatch = disagreement(fast, autograd, X, true, limit, scale)
+    except Exception as error:
+        return describe_failure(fast.name, error)
+    if mismatch is not None and mismatch.alarming:
+        warn(
+            f"At a candidate {mismatch.reason}. Using the function itself, with autograd. Where a "
+            "call takes `options`, pass `{'evaluator': 'autograd'}` to go there at once.",
+            SearchWarning,
+        )
+    return None if mismatch is None else mismatch.reason
+
+
 def disagreement(
-    fast: Lean | Fused,
+    fast: Fast,
     autograd: Autograd,
     X: np.ndarray,
     true: np.ndarray,

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from botorch.exceptions.errors import UnsupportedError
@@ -11,16 +11,13 @@ from botorch_dbe.adapters.inspection import baseline_root
 from botorch_dbe.adapters.known import AnalyticAcquisitionFunction, Model
 from botorch_dbe.errors import FeatureCountError
 from botorch_dbe.evaluators.autograd import Autograd
-from botorch_dbe.evaluators.chunks import NUMERICAL_ERRORS, is_out_of_memory
+from botorch_dbe.evaluators.chunks import NUMERICAL_ERRORS, Evaluator, is_out_of_memory
 from botorch_dbe.evaluators.fused import Fused
 from botorch_dbe.evaluators.lean.evaluator import Lean, read_posteriors
 from botorch_dbe.gp.backend import backend_for
-from botorch_dbe.gp.recognition import (
-    Unsupported,
-    describe_failure,
-)
+from botorch_dbe.gp.recognition import Unsupported, describe_failure
 
-Evaluator = Autograd | Lean | Fused
+Built = TypeVar("Built")
 
 
 def choose(
@@ -29,7 +26,7 @@ def choose(
     preference: str = "auto",
     called: bool = False,
     one_call: bool = True,
-) -> Evaluator:
+) -> Autograd | Fused:
     """An evaluator of `autograd.function` for points like the `b x q x d` in `X`.
 
     Args:
@@ -41,53 +38,53 @@ def choose(
     """
     if preference == "autograd":
         return replace(autograd, reason="options['evaluator'] is 'autograd'")
-    try:
-        return _attempt("fused", lambda: _fused(autograd, X, one_call))
-    except Unsupported as refusal:
-        reason = str(refusal)
+    fused = attempt("fused", autograd, lambda: _fused(autograd, X, one_call))
+    if isinstance(fused, Fused):
+        return fused
     if preference == "fused":
         raise UnsupportedError(
-            f"`options['evaluator']` is 'fused', but {reason}. Pass 'auto' to use a slower one."
+            f"`options['evaluator']` is 'fused', but {fused.reason}. Pass 'auto' to use a slower "
+            "one."
         )
-    try:
-        return _attempt("lean", lambda: _lean(autograd, X, reason, called))
-    except Unsupported as refusal:
-        distinct_reasons = dict.fromkeys([reason, str(refusal)])
-        return replace(autograd, reason="; ".join(distinct_reasons))
+    chosen = lean_or_autograd(autograd, X, called)
+    distinct_reasons = dict.fromkeys(filter(None, [fused.reason, chosen.reason]))
+    return replace(chosen, reason="; ".join(distinct_reasons))
 
 
-def _attempt(name: str, build: Callable[[], Evaluator]) -> Evaluator:
-    """Any failure is a refusal. If the fault is the user's, their own function raises it again."""
+def lean_or_autograd(autograd: Autograd, X: np.ndarray, called: bool = False) -> Autograd:
+    return attempt("lean", autograd, lambda: _lean(autograd, X, called))
+
+
+def attempt(name: str, autograd: Autograd, build: Callable[[], Built]) -> Built | Autograd:
+    """The evaluator called `name`, or `autograd` with the reason why that cannot be built.
+
+    Any failure is a refusal. If the fault is the user's, their own function raises it again.
+    """
     try:
         return build()
-    except (Unsupported, FeatureCountError, *NUMERICAL_ERRORS):
+    except (FeatureCountError, *NUMERICAL_ERRORS):
         raise
     except Exception as error:
-        raise Unsupported(describe_failure(name, error)) from None
+        reason = str(error) if isinstance(error, Unsupported) else describe_failure(name, error)
+        return replace(autograd, reason=reason)
 
 
 def _fused(autograd: Autograd, X: np.ndarray, one_call: bool) -> Fused:
     fused = Fused(autograd.function, backend_for(autograd.device), X.shape[1], X.shape[2], one_call)
-    require_sound_roots(autograd.function)
+    _require_sound_roots(autograd.function)
     if not isinstance(autograd.function, AnalyticAcquisitionFunction):
         _probe(fused, X)  # The user's callables show their shapes only when called.
     return fused
 
 
-def _lean(autograd: Autograd, X: np.ndarray, reason: str, called: bool) -> Lean:
-    """The lean evaluator, tried once. `reason` says why the fused one does not apply."""
+def _lean(autograd: Autograd, X: np.ndarray, called: bool) -> Lean:
+    """The lean evaluator, tried once. Its `reason` tells of any part that it does not serve."""
     posteriors = read_posteriors(autograd.function, autograd.device)
-    require_sound_roots(autograd.function)
+    _require_sound_roots(autograd.function)
     if not called:  # What a function sets up in its first call, its copy must share.
         _first_call(autograd, X)
-    lean = Lean(
-        autograd.function,
-        autograd.dtype,
-        autograd.device,
-        reason,
-        autograd.rows_apart,
-        autograd.function,
-    )
+    function, apart = autograd.function, autograd.rows_apart
+    lean = Lean(function, autograd.dtype, autograd.device, rows_apart=apart, original=function)
     lean = lean.with_posteriors(posteriors)
     before = lean.prediction_caches()
     _probe(lean, X)
@@ -95,13 +92,13 @@ def _lean(autograd: Autograd, X: np.ndarray, reason: str, called: bool) -> Lean:
     if not lean.served:
         raise Unsupported(unserved or "it asks for no posterior that the lean one can serve")
     if unserved:
-        return replace(lean, reason=f"{reason}; {unserved}")
+        return replace(lean, reason=unserved)
     if any(old is not new for old, new in zip(before, lean.prediction_caches())):
-        return replace(lean, reason=f"{reason}; some of its posteriors come from the model itself")
+        return replace(lean, reason="some of its posteriors come from the model itself")
     return lean
 
 
-def require_sound_roots(acqf: Any) -> None:
+def _require_sound_roots(acqf: Any) -> None:
     """Where a baseline has no Cholesky root, BoTorch caches one from its eigenvectors.
 
     Its update then fails, and it samples jointly from a matrix that is singular to round-off.
@@ -112,7 +109,7 @@ def require_sound_roots(acqf: Any) -> None:
         raise Unsupported("the baseline's covariance is singular")
     for child in acqf.children():
         if not isinstance(child, Model):
-            require_sound_roots(child)
+            _require_sound_roots(child)
 
 
 def _first_call(autograd: Autograd, X: np.ndarray) -> None:

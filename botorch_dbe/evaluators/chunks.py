@@ -21,8 +21,8 @@ NUMERICAL_ERRORS = (
 _MAX_FAILURES = 128
 
 
-class Evaluates(Protocol):
-    """What `Chunked` needs of an evaluator."""
+class Evaluator(Protocol):
+    """From `b x q x d` points to `b` values and, if asked for, their gradients."""
 
     def __call__(self, X: np.ndarray, gradient: bool) -> tuple[np.ndarray, Any]: ...
 
@@ -43,7 +43,7 @@ class Chunked:
     Points that raise a numerical error, or that the deadline leaves out, get NaN.
     """
 
-    def __init__(self, evaluator: Evaluates, limit: int | None, deadline: Deadline = NEVER) -> None:
+    def __init__(self, evaluator: Evaluator, limit: int | None, deadline: Deadline = NEVER) -> None:
         self._evaluator = evaluator
         self._size = evaluator.chunk_size(limit)
         self._deadline = deadline

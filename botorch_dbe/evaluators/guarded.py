@@ -10,17 +10,15 @@ from typing import Any
 import numpy as np
 
 from botorch_dbe.evaluators.autograd import Autograd
-from botorch_dbe.evaluators.check import Mismatch, disagreement, value_scale
+from botorch_dbe.evaluators.check import Fast, objection, value_scale
 from botorch_dbe.evaluators.chunks import NUMERICAL_ERRORS, Chunked, is_out_of_memory
-from botorch_dbe.evaluators.fused import Fused
-from botorch_dbe.evaluators.lean.evaluator import Lean
 from botorch_dbe.gp.recognition import describe_failure
 
 
 class Guarded:
     """Once the function has answered where `fast` did not, `failure` says so, and it takes over."""
 
-    def __init__(self, fast: Fused | Lean, autograd: Autograd, limit: int | None) -> None:
+    def __init__(self, fast: Fast, autograd: Autograd, limit: int | None) -> None:
         self.fast = fast
         self._autograd = autograd
         self._limit = limit
@@ -67,11 +65,8 @@ class Guarded:
         _, true_gradients = self._slow(doubted, True)
         return not np.isfinite(true_gradients).all((1, 2)).any()
 
-    def mismatch(self, X: np.ndarray, true: np.ndarray) -> Mismatch | None:
+    def objection(self, X: np.ndarray, true: np.ndarray) -> str | None:
         """Why what `fast` has answered cannot be trusted, given the `true` values at `X`."""
         if self.failure is not None and self._scale is None:
-            return None
-        try:
-            return disagreement(self.fast, self._autograd, X, true, self._limit, self._scale or 0.0)
-        except Exception as error:
-            return Mismatch(describe_failure(self.fast.name, error), alarming=False)
+            return None  # It has answered nothing.
+        return objection(self.fast, self._autograd, X, true, self._limit, self._scale or 0.0)

@@ -1,10 +1,11 @@
-"""Evaluators for many sample paths at once, each with restarts of its own.
+"""Many sample paths as one function, in which each path has restarts of its own.
 
-The points of all restarts form one `paths x restarts x d` tensor, where `paths` may be several
-dimensions. The engine numbers them in that order, and asks only about those that are still active.
+The restarts are numbered in the order of a `paths x restarts` tensor, where `paths` may be several
+dimensions.
 """
 
-from collections.abc import Callable, Sequence
+import sys
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -13,9 +14,8 @@ import torch
 from torch import Tensor
 
 from botorch_dbe.adapters.known import is_ensemble
-from botorch_dbe.engine.driver import Evaluate
 from botorch_dbe.errors import ShapeError
-from botorch_dbe.gp.backend import Array, backend_for, download
+from botorch_dbe.gp.backend import Array, backend_for
 from botorch_dbe.gp.path_reading import read_paths
 from botorch_dbe.gp.recognition import Unsupported
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
@@ -28,124 +28,97 @@ class PathObjective:
     Attributes:
         paths: From `[paths x] n x d` points to `paths x n x m` values.
         transform: From those to `paths x n` or `paths x n x 1` values. None is the identity.
+        num_restarts: For each path.
     """
 
     paths: Callable[[Tensor], Tensor]
     transform: Callable[[Tensor], Tensor] | None
+    num_restarts: int
 
     def __call__(self, X: Tensor) -> Tensor:
+        """`paths x restarts x 1 x d` points -> `paths x restarts` values."""
+        values = self.on_every_path(X.squeeze(-2))
+        if values.numel() != X.shape[:-2].numel():
+            raise ShapeError(
+                f"`paths` and `sample_transform` gave shape {tuple(values.shape)} for points of "
+                f"batch shape {tuple(X.shape[:-2])}. They must give one value for each point. For "
+                "an ensemble, draw the paths with `ensemble_as_batch=True`."
+            )
+        if X.requires_grad and not values.requires_grad:
+            raise RuntimeError(
+                "`paths` or `sample_transform` has no gradient. Keep both differentiable in X."
+            )
+        return values.reshape(X.shape[:-2])
+
+    def on_every_path(self, points: Tensor) -> Tensor:
+        """The `paths x n` values of `[paths x] n x d` points."""
         with gpytorch_lock():
-            Y = self.paths(X)
+            Y = self.paths(points.clone())  # A copy, since the caller's code may write into it.
         return self.of_outputs(Y)
 
     def of_outputs(self, Y: Tensor) -> Tensor:
         return (self.transform(Y) if self.transform else Y).squeeze(-1)
 
 
-def _of_active_rows(
-    function: Callable[[Tensor], Tensor], latest: Tensor, active: Tensor, rows: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The values and gradients of a `function` that must see all restarts in their places.
-
-    `latest` is `paths x restarts x width`. Its `active` rows are overwritten with `rows`.
-    """
-    flat = latest.view(-1, latest.shape[-1])
-    flat[active] = rows.to(latest.dtype)
-    leaf = latest.detach().requires_grad_()
-    with torch.enable_grad():
-        values = function(leaf.clone())  # A copy, since the caller's code may write into it.
-        total = values.sum()
-    if values.numel() != len(flat):
-        raise ShapeError(
-            f"`paths` and `sample_transform` gave shape {tuple(values.shape)} for points of batch "
-            f"shape {tuple(latest.shape[:-1])}. They must give one value for each point. For an "
-            "ensemble, draw the paths with `ensemble_as_batch=True`."
-        )
-    if not total.requires_grad:
-        raise RuntimeError(
-            "`paths` or `sample_transform` has no gradient. Keep both differentiable in X."
-        )
-    (gradients,) = torch.autograd.grad(total, leaf, materialize_grads=True)
-    return values.detach().reshape(-1)[active], gradients.reshape(flat.shape)[active]
-
-
-class AutogradPaths:
-    """Calls the paths themselves. They cannot be taken apart, so finished restarts come along."""
-
-    name: ClassVar[str] = "autograd"
-
-    def __init__(self, objective: PathObjective, reason: str) -> None:
-        self.objective, self.reason = objective, reason
-
-    def on_every_path(self, points: Tensor) -> Tensor:
-        """The `paths x n` values of `n x d` points."""
-        return self.objective(points)
-
-    def for_restarts(self, starts: Tensor) -> Evaluate:
-        """The function that the engine needs for `paths x restarts x d` starts."""
-        latest = starts.clone()
-
-        def evaluate(active: Sequence[int], X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            rows = torch.from_numpy(X).to(latest.dtype).to(latest.device)
-            indices = torch.from_numpy(np.array(active)).to(latest.device)
-            return download(*_of_active_rows(self.objective, latest, indices, rows))
-
-        return evaluate
-
-
 class FusedPaths:
-    """Evaluates each point in closed form, on its own path only. Raises `Unsupported`.
+    """Evaluates `numbered` points in closed form, each on its own path only. Raises `Unsupported`.
 
-    The transform runs under autograd on the values of all restarts, since it may differ by path.
+    Attributes:
+        raw_values: The `paths x n` values of the `n x d` points that it was built with.
     """
 
     name: ClassVar[str] = "fused"
     reason: ClassVar[None] = None
 
     def __init__(self, objective: PathObjective, points: Tensor, round_off: float = 0.0) -> None:
-        """`points` are like those to come. `round_off` is as in `read_paths`."""
+        """`round_off` is as in `read_paths`."""
         model: Any = objective.paths
-        self.objective = objective
-        self._xp = backend_for(points.device)
-        self._paths = read_paths(model, self._xp, points.shape[-1], round_off)
+        self._objective, self._points = objective, points
+        xp = self._xp = backend_for(points.device)
+        paths = self._paths = read_paths(model, xp, points.shape[-1], round_off)
         if is_ensemble(model.model) and not model.ensemble_as_batch:
             raise Unsupported("the members of the ensemble share their points")
-        self._shape = model.batch_shape
-        self._dtype = torch.promote_types(self._paths.dtype, points.dtype)
-
-    def on_every_path(self, points: Tensor) -> Tensor:
-        """As in `AutogradPaths`."""
-        xp = self._xp
-        X, size = xp.from_torch(points)[:, None], 4 * self._paths.chunk
-        parts = [self._paths.on_every_path(X[i : i + size]) for i in range(0, len(X), size)]
+        self._dtype = torch.promote_types(paths.dtype, points.dtype)
+        X, size = xp.from_torch(points)[:, None], 4 * paths.chunk
+        parts = [paths.on_every_path(X[i : i + size]) for i in range(0, len(X), size)]
         Y = xp.to_torch(xp.concatenate(parts, -2)).to(self._dtype)
-        return self.objective.of_outputs(Y.reshape(*self._shape, *Y.shape[-2:]))
-
-    def for_restarts(self, starts: Tensor) -> Evaluate:
-        """As in `AutogradPaths`. The function's first call must have all restarts."""
-        xp, transform = self._xp, self.objective.transform
-        if starts.shape[:-2] != self._shape:
+        Y = Y.reshape(*model.batch_shape, *Y.shape[-2:])
+        # The transform may differ by path, so it always gets outputs for all restarts.
+        self._idle = Y[..., :1, :].repeat_interleave(objective.num_restarts, -2)
+        with torch.no_grad():
+            self.raw_values = objective.of_outputs(Y)
+        if self.raw_values.shape[:-1] != model.batch_shape:
             raise Unsupported("`sample_transform` changes the number of paths")
-        latest = starts.new_zeros((*starts.shape[:-1], len(self._paths.outputs)), dtype=self._dtype)
 
-        def evaluate(active: Sequence[int], X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            indices = np.array(active)
-            Y, jacobian = self._with_jacobian(indices // starts.shape[-2], xp.from_numpy(X))
+    def chunk_size(self, limit: int | None) -> int:
+        return sys.maxsize  # It keeps to a memory budget of its own.
+
+    def with_round_off(self, multiples: tuple[float, float]) -> "FusedPaths":
+        """A path is a mean function, and has no variance to move."""
+        return FusedPaths(self._objective, self._points[:1], multiples[0])
+
+    def __call__(self, X: np.ndarray, gradient: bool) -> tuple[np.ndarray, Any]:
+        xp, restarts = self._xp, X[:, 0, -1].astype(int)
+        owners, points = restarts // self._objective.num_restarts, X[:, 0, :-1].copy()
+        with np.errstate(all="ignore"):
+            Y, jacobian = self._with_jacobian(owners, xp.from_numpy(points))
             values, by_X = Y[:, 0], jacobian[:, 0]
-            if transform:
-                rows = xp.to_torch(xp.from_numpy(indices))
-                transformed = _of_active_rows(transform, latest, rows, xp.to_torch(Y))
-                values, by_Y = map(xp.from_torch, transformed)
+            if self._objective.transform:
+                values, by_Y = self._transformed(xp.to_torch(xp.from_numpy(restarts)), Y)
                 # by_x = Σ by_Yⱼ dYⱼ/dx, over the outputs j
                 by_X = (by_Y[..., None] * jacobian).sum(1)
-            values, by_X = xp.to_numpy(values, by_X)
-            # A search would steer around a region that is wrongly NaN, and no check would see it.
-            finite = np.isfinite(values.sum() + by_X.sum())
-            if not finite and not xp.isfinite(Y.sum() + jacobian.sum()):
-                raise Unsupported("the closed form of the paths is not finite everywhere")
-            return values, by_X
+        gradients = np.zeros(X.shape)
+        values, gradients[:, 0, :-1] = xp.to_numpy(values, by_X)
+        return values, gradients if gradient else None
 
-        return evaluate
+    @torch.enable_grad()
+    def _transformed(self, restarts: Tensor, Y: Array) -> tuple[Array, Array]:
+        """The transform of the `k x m` outputs of k restarts, and its gradient by autograd."""
+        leaf = self._xp.to_torch(Y).to(self._dtype).requires_grad_()
+        whole = self._idle.flatten(0, -2).index_put((restarts,), leaf).view_as(self._idle)
+        values = self._objective.of_outputs(whole).reshape(-1)[restarts]
+        (by_Y,) = torch.autograd.grad(values.sum(), leaf, materialize_grads=True)
+        return self._xp.from_torch(values.detach()), self._xp.from_torch(by_Y)
 
     def _with_jacobian(self, owners: np.ndarray, X: Array) -> tuple[Array, Array]:
         """`k x m` values and `k x m x d` derivatives. `owners` number the paths of all members."""

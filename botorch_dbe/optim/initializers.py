@@ -8,7 +8,6 @@ from torch import Tensor
 from botorch_dbe.argument_checks import whole_number
 from botorch_dbe.engine.deadline import NEVER
 from botorch_dbe.evaluators.accelerated import unwrap
-from botorch_dbe.evaluators.chunks import Chunked
 from botorch_dbe.pipeline.arguments import named_constraints, parse_arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.options import for_starts
@@ -48,13 +47,12 @@ def with_our_stages(original: Generator) -> Generator:
         )
 
         def run() -> Tensor:
-            evaluation = Evaluation(acqf, call.domain, call.options, call.randomness)
+            evaluation = Evaluation(acqf, call)
             with call.scope(acqf):
                 while True:  # A second time, by autograd, if a fast evaluator proves wrong.
                     X = find_starts(call, evaluation, NEVER).X
                     with muted():
-                        true = Chunked(evaluation.autograd, None).values(X[:2])
-                        if evaluation.confirm(X[:2], true):
+                        if evaluation.confirm(X[:2], evaluation.true_values(X[:2])):
                             return call.domain.tensor(X)
 
         return with_gradients(run)

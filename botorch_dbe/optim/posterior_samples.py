@@ -5,8 +5,8 @@ has its own L-BFGS-B, and all of them are one active set.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from time import perf_counter
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -14,33 +14,32 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from botorch_dbe.adapters.known import unnormalize
-from botorch_dbe.argument_checks import whole_number
-from botorch_dbe.engine.box_search import maximize
-from botorch_dbe.engine.report import Report, publish
-from botorch_dbe.errors import SearchWarning, ShapeError, warn
-from botorch_dbe.evaluators.check import relative_tolerance
-from botorch_dbe.evaluators.sample_paths import AutogradPaths, FusedPaths, PathObjective
-from botorch_dbe.gp.backend import as_array, runs_compiled
-from botorch_dbe.gp.recognition import Unsupported, describe_failure
+from botorch_dbe.engine.deadline import NEVER, Deadline
+from botorch_dbe.errors import ShapeError
+from botorch_dbe.evaluators.autograd import Autograd
+from botorch_dbe.evaluators.choice import attempt
+from botorch_dbe.evaluators.own_rows import InOwnRows
+from botorch_dbe.evaluators.sample_paths import FusedPaths, PathObjective
+from botorch_dbe.gp.backend import as_array
+from botorch_dbe.pipeline.arguments import Arguments, named_constraints, parse_arguments
+from botorch_dbe.pipeline.batched_models import by_number, finish_numbered
+from botorch_dbe.pipeline.default_stages import CONTINUOUS
+from botorch_dbe.pipeline.evaluation import Evaluation
+from botorch_dbe.pipeline.options import parse_options
+from botorch_dbe.pipeline.restarts import Restarts, SearchResult
+from botorch_dbe.pipeline.search.continuous import search_with
+from botorch_dbe.pipeline.search.row_dependence import EvaluateRestarts
+from botorch_dbe.pipeline.starts.sampled import require_enough_samples
+from botorch_dbe.pipeline.step import optimize_step
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 from botorch_dbe.runtime.grad_mode import with_gradients
+from botorch_dbe.space.region import Region
+from botorch_dbe.space.variables import Variables
 
-
-@dataclass(frozen=True)
-class _Search:
-    """Where the restarts ended.
-
-    Attributes:
-        X: `paths x restarts x d`, their last points.
-        values: `paths x restarts`, by the caller's own code.
-        found: The same values by the evaluator, as a vector.
-        report: The evaluator, the rounds and the restarts.
-    """
-
-    X: Tensor
-    values: Tensor
-    found: np.ndarray
-    report: Report
+_GTOL = 1e-5  # As in BoTorch's `gen_candidates_scipy`.
+_PROBED_STARTS = 32
+_PROBE_STEP = 0.01  # Of the box's width: long enough to see past a kink or a rough path's ripples.
+_FLATTEST = 1e-6  # The least curvature that a feature is given, as a share of the largest.
 
 
 def optimize_posterior_samples(
@@ -56,23 +55,41 @@ def optimize_posterior_samples(
     Returns:
         The `paths x d` maximizers, and the `paths x m` values there; `paths x 1` if transformed.
     """
-    objective = PathObjective(paths, sample_transform)
-    raw_samples = whole_number(raw_samples, "raw_samples", 1)
-    num_restarts = whole_number(num_restarts, "num_restarts", 1)
-    if num_restarts > raw_samples:
-        raise RuntimeError(
-            f"`num_restarts` is {num_restarts}, but `raw_samples` is {raw_samples}. Pass at least "
-            "as many raw samples as restarts."
-        )
-    points = _sobol_points(bounds, raw_samples)
-    search = with_gradients(lambda: _checked_search(objective, points, num_restarts, bounds))
-    publish(search.report)
-    best = _nan_last(search.values).argmax(-1, keepdim=True)
-    X = search.X.take_along_dim(best[..., None], -2)
-    if return_transformed:
-        return X.squeeze(-2), search.values.gather(-1, best)
+    if isinstance(bounds, Tensor):
+        bounds = bounds.detach().to(torch.promote_types(bounds.dtype, torch.get_default_dtype()))
+    call = parse_arguments(
+        acqf=paths,
+        bounds=bounds,
+        q=1,
+        num_restarts=num_restarts,
+        raw_samples=raw_samples,
+        options=None,
+        constraints=named_constraints(None, None, None),
+        fixed_features={"fixed_features": None},
+    )
+    call, (level,) = replace(call, adds_starts=False), call.levels
+    require_enough_samples(call, level)
+    if not level.region(1).bounded:
+        raise ValueError("`bounds` is not a finite box. Pass finite bounds.")
+    unit = SobolEngine(call.domain.d, scramble=True).draw(int(raw_samples))
+    points = unnormalize(unit.to(bounds.device), bounds)
+    objective = PathObjective(paths, sample_transform, int(num_restarts))
+    function = InOwnRows(objective, points)  # `_starts` gives it the real starts.
+
+    def choose(autograd: Autograd, X: np.ndarray, preference: str) -> Autograd | FusedPaths:
+        return attempt("fused", autograd, lambda: FusedPaths(objective, points))
+
+    starts = partial(_starts, objective, points)
+    stages = replace(
+        CONTINUOUS, choose=choose, starts=starts, search=_search, finish=finish_numbered
+    )
+    found = with_gradients(lambda: optimize_step(call, stages, function, NEVER))
+    X = call.domain.tensor(found.X[..., :-1]).reshape_as(function.starts).squeeze(-2)
+    best = _nan_last(torch.from_numpy(found.values)).view(X.shape[:-1]).argmax(-1).to(X.device)
+    X = X.take_along_dim(best[..., None, None], -2)
     with gpytorch_lock():
-        return X.squeeze(-2), paths(X).squeeze(-2)
+        Y = paths(X)
+    return X.squeeze(-2), objective.of_outputs(Y) if return_transformed else Y.squeeze(-2)
 
 
 def _nan_last(values: Tensor) -> Tensor:
@@ -80,84 +97,64 @@ def _nan_last(values: Tensor) -> Tensor:
     return values.masked_fill(values.isnan(), -torch.inf)
 
 
-def _sobol_points(bounds: Tensor, n: int) -> Tensor:
-    """The `n x d` raw samples, which all paths share."""
-    if not isinstance(bounds, Tensor) or bounds.ndim != 2 or len(bounds) != 2:
-        raise ShapeError("`bounds` is not a `2 x d` tensor. Pass the lower and the upper bounds.")
-    lower, upper = as_array(bounds)
-    if not (np.isfinite(upper - lower) & (lower <= upper)).all():
-        raise ValueError("`bounds` is not a finite box. Pass finite bounds, the lower ones first.")
-    unit = SobolEngine(bounds.shape[1], scramble=True).draw(n)
-    return unnormalize(unit.to(bounds.device), bounds.detach())
-
-
-def _checked_search(
-    objective: PathObjective, points: Tensor, num_restarts: int, bounds: Tensor
-) -> _Search:
-    """The search in closed form if the paths have one that proves right, and else by autograd."""
-    try:
-        search = _search(FusedPaths(objective, points), points, num_restarts, bounds)
-        reason = _mismatch(objective, search)
-        if reason is None:
-            return search
-        warn(f"At the maximum of a path {reason}. Optimizing again with autograd.", SearchWarning)
-    except Unsupported as refusal:
-        reason = str(refusal)
-    except Exception as error:  # If the fault is the caller's, their own code raises it again.
-        reason = describe_failure("fused", error)
-    return _search(AutogradPaths(objective, reason), points, num_restarts, bounds)
-
-
-@np.errstate(all="ignore")
-def _search(
-    evaluator: AutogradPaths | FusedPaths, points: Tensor, num_restarts: int, bounds: Tensor
-) -> _Search:
-    """Maximizes each path from its best few among the `n x d` points."""
-    began = perf_counter()
+def _starts(
+    objective: PathObjective, points: Tensor, call: Arguments, evaluation: Evaluation, _: Deadline
+) -> Restarts:
+    """Each path's best few among the `n x d` points."""
+    fast = evaluation.choose(as_array(points)[:, None])
     with torch.no_grad():
-        values = evaluator.on_every_path(points.clone())
+        values = (
+            fast.raw_values if isinstance(fast, FusedPaths) else objective.on_every_path(points)
+        )
     if values.shape[-1:] != (len(points),):
         raise ShapeError(
             f"`paths` gave shape {tuple(values.shape)} for {len(points)} points. Pass a "
             "`sample_transform` that makes one value of the outputs at a point."
         )
-    starts = points[_nan_last(values).topk(num_restarts).indices]
-    started = perf_counter()
-    first = as_array(starts).reshape(-1, starts.shape[-1])
-    results, batch_sizes = maximize(evaluator.for_restarts(starts), first, *as_array(bounds))
-    ended = perf_counter()
-    ends = torch.from_numpy(np.stack([result.x for result in results]))
-    X = ends.to(starts.dtype).to(starts.device).view(starts.shape)
-    with torch.no_grad():
-        values = evaluator.objective(X.clone()).reshape(X.shape[:-1])
-    timings = {"starts": started - began, "search": ended - started}
-    report = Report(
-        evaluator=evaluator.name,
-        fallback_reason=evaluator.reason,
-        compiled=runs_compiled(evaluator.name, starts.device),
-        batch_sizes=batch_sizes,
-        timings=timings | {"check": perf_counter() - ended},
-        restarts=results,
-    )
-    return _Search(X, values, np.array([result.value for result in results]), report)
+    starts = points[_nan_last(values).topk(objective.num_restarts).indices].unsqueeze(-2)
+    evaluation.acqf.starts, domain = starts, call.domain
+    X = as_array(starts).reshape(-1, 1, domain.d).clip(domain.lower, domain.upper)
+    return Restarts.of(call.levels[0], X)
 
 
-def _mismatch(objective: PathObjective, search: _Search) -> str | None:
-    """How the closed form differs from the paths at the last points, by more than round-off."""
-    true, found = as_array(search.values).ravel(), search.found
-    finite = np.isfinite(true)
-    if not finite.any():
-        return None
-    rtol = relative_tolerance(search.values.dtype)
-    allowed = rtol * (abs(true) + np.median(abs(true[finite])))
-    error = abs(found - true)
-    if (finite & ~(error <= allowed)).any():
-        points = as_array(search.X).reshape(len(true), -1)
-        evaluate = FusedPaths(objective, search.X, round_off=1.0).for_restarts(search.X)
-        moved, _ = evaluate(range(len(true)), points)
-        allowed = np.fmax(allowed, allowed + 10 * abs(moved - found))
-    wrong = np.flatnonzero(finite & ~(error <= allowed))
-    if not len(wrong):
-        return None
-    i = wrong[0]
-    return f"the fused evaluator gave {found[i]:.9g} where the path itself gives {true[i]:.9g}"
+@np.errstate(all="ignore")
+def _search(
+    call: Arguments, evaluation: Evaluation, starts: Restarts, deadline: Deadline
+) -> SearchResult:
+    """The usual search, with the variables scaled by their curvature.
+
+    L-BFGS-B's first step assumes a Hessian of 1, and it takes many more to learn how the features
+    differ in lengthscale. With hundreds of restarts it pays to measure that once for all of them:
+    on sample paths of a GP it saves a third to a half of the evaluations.
+    """
+    function, region = by_number(evaluation, starts), starts.levels[0].region(1)
+    scale = _scale(function, starts.X, region)
+    # The projected gradient is a gradient, which grows with the scale, or the distance to a bound,
+    # which shrinks with it. The tolerance is no looser for either than it is without scaling.
+    tolerance = {"gtol": _GTOL * np.minimum(scale, 1.0 / scale).min(initial=1.0)}
+    solver = parse_options(tolerance, constrained=False).solver
+    call = replace(call, options=replace(call.options, solver=solver))
+    variables = Variables(region, region.origin, scale)
+    found = search_with(function, call, evaluation, starts, deadline, variables)
+    # A restart that ends on an upper bound must not miss it by the scaling's round-off.
+    X, lower, upper = found.ends.X, call.domain.lower, call.domain.upper
+    X[:] = np.where(upper - X <= 2 * np.spacing(abs(lower) + abs(upper)), upper, X)
+    return found
+
+
+def _scale(function: EvaluateRestarts, starts: np.ndarray, region: Region) -> np.ndarray:
+    """For each free feature, the unit of length in which its typical second derivative is 1."""
+    probed = np.unique(np.linspace(0, len(starts) - 1, _PROBED_STARTS).astype(int)).tolist()
+    gradients = function(probed, starts[probed], True)[1]
+    curvature = np.zeros(len(region.free))  # In the unit cube.
+    for i, (j, lower, width) in enumerate(zip(region.free, region.lower, region.width)):
+        moved = starts[probed]
+        towards_centre = np.where(moved[..., j] < lower + width / 2, 1.0, -1.0)
+        moved[..., j] += _PROBE_STEP * width * towards_centre
+        changes = abs(function(probed, moved, True)[1] - gradients)[..., j]
+        changes = changes[np.isfinite(changes)]
+        if len(changes):
+            curvature[i] = np.median(changes) * width / _PROBE_STEP
+    if not curvature.any():
+        return region.width
+    return region.width / np.sqrt(np.maximum(curvature, _FLATTEST * curvature.max()))

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import partial
 
+from botorch_dbe.evaluators.choice import choose
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.finish.choice import all_rows
 from botorch_dbe.pipeline.finish.final_values import finish
@@ -14,7 +15,13 @@ from botorch_dbe.pipeline.starts.fantasies import moved_starts
 from botorch_dbe.pipeline.starts.sources import find_starts
 
 CONTINUOUS = Stages(
-    find_starts, added_starts, search, moved_starts, partial(finish, search=search), all_rows
+    choose,
+    find_starts,
+    added_starts,
+    search,
+    moved_starts,
+    partial(finish, search=search),
+    all_rows,
 )
 DELEGATED = replace(CONTINUOUS, search=delegate, finish=finish)
 

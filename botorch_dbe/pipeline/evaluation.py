@@ -4,6 +4,7 @@ The stages ask for an evaluator: the fused or the lean one where they apply, and
 If the final values show that a fast evaluator was wrong, autograd takes its place.
 """
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
@@ -18,25 +19,27 @@ from botorch_dbe.adapters.known import (
     MCSamplerMixin,
     SingleTaskGP,
 )
+from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.resume import AnyUnits
-from botorch_dbe.errors import FeatureCountError, SearchWarning, warn
+from botorch_dbe.errors import FeatureCountError, warn
 from botorch_dbe.evaluators.autograd import Autograd
-from botorch_dbe.evaluators.choice import Evaluator, choose
-from botorch_dbe.evaluators.chunks import Chunked
-from botorch_dbe.evaluators.fused import Fused
+from botorch_dbe.evaluators.check import Fast
+from botorch_dbe.evaluators.choice import choose
+from botorch_dbe.evaluators.chunks import Chunked, Evaluator
 from botorch_dbe.evaluators.guarded import Guarded
-from botorch_dbe.evaluators.lean.evaluator import Lean
 from botorch_dbe.evaluators.precision import working_dtype
 from botorch_dbe.gp.backend import Array, Backend, as_array, backend_for
 from botorch_dbe.gp.reading import read_model
 from botorch_dbe.gp.recognition import Unsupported
-from botorch_dbe.pipeline.options import Options
-from botorch_dbe.pipeline.randomness import Randomness
+from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.runtime.gpytorch_lock import lock_for, modules_of
 from botorch_dbe.runtime.torch_threads import one_torch_thread
-from botorch_dbe.space.domain import Domain
+from botorch_dbe.runtime.warning_filters import muted
 
 _FEW_OBSERVATIONS = 200  # One thread is a tenth faster at 50, and a little slower at 300.
+
+# From the function itself, points at which to try it, and `options["evaluator"]`.
+Choose = Callable[[Autograd, np.ndarray, str], Autograd | Fast]
 
 
 class Evaluation:
@@ -50,48 +53,60 @@ class Evaluation:
         units: Runs the solvers, and keeps track of how much the function varies.
     """
 
-    def __init__(self, acqf: Any, domain: Domain, options: Options, randomness: Randomness) -> None:
-        self.acqf, self._options, self._randomness = acqf, options, randomness
-        self._modules = modules_of(acqf)
-        self.dtype = working_dtype(self._modules, domain.dtype, domain.device)
-        self.autograd = Autograd(acqf, self.dtype, domain.device)
-        self.chosen: Evaluator | None = None
+    def __init__(self, acqf: Any, call: Arguments, choose: Choose = choose) -> None:
+        self.acqf, self._call, self._choose = acqf, call, choose
+        self.dtype = working_dtype(modules_of(acqf), call.domain.dtype, call.domain.device)
+        self.autograd = Autograd(acqf, self.dtype, call.domain.device)
         self.units = AnyUnits()
+        self.chosen: Any = None
         self._guarded: Guarded | None = None
 
-    def evaluator(self, X: np.ndarray) -> Evaluator | Guarded:
-        """The evaluator for the search, which is chosen at the first `b x q x d` points `X`.
+    def choose(self, X: np.ndarray) -> Any:
+        """The evaluator of this step, which is chosen at the first `b x q x d` points `X`.
 
-        A function that has no sampler yet draws its seed then, after the raw samples as in BoTorch.
+        It cannot be chosen sooner: BoTorch draws a missing sampler's seed after the raw samples.
         """
         if self.chosen is None:
-            mixins = (m for m in self._modules if isinstance(m, MCSamplerMixin))
-            samplers = (m.sampler for m in mixins if hasattr(m, "sampler"))
-            if self._randomness.seed is not None and any(one is None for one in samplers):
-                with self._randomness.lent():
+            options, randomness = self._call.options, self._call.randomness
+            mixins = (m for m in modules_of(self.acqf) if isinstance(m, MCSamplerMixin))
+            if options.seed is not None and any(getattr(m, "sampler", 0) is None for m in mixins):
+                with randomness.lent():
                     Chunked(self.autograd, None).values(X[:1])
             with lock_for(self.acqf):
-                self.chosen = choose(self.autograd, X, self._options.evaluator)
-            if isinstance(self.chosen, Fused | Lean):
-                self._guarded = Guarded(self.chosen, self.autograd, self._options.batch_limit)
-        return self._guarded or self.chosen
+                self.chosen = self._choose(self.autograd, X, options.evaluator)
+            if type(self.chosen) is not Autograd:
+                self._guarded = Guarded(self.chosen, self.autograd, options.batch_limit)
+        return self.chosen
+
+    def evaluator(self, X: np.ndarray) -> Evaluator:
+        """The chosen evaluator, with the function itself behind it if it is a fast one."""
+        chosen = self.choose(X)
+        return self._guarded or chosen
+
+    def scores(self, X: np.ndarray, deadline: Deadline, until_finite: bool = False) -> np.ndarray:
+        """The values of many q-batches, with -inf for what is not finite or not reached in time."""
+        if not len(X):
+            return np.empty(0)
+        chunked = Chunked(self.evaluator(X), self._call.options.init_batch_limit, deadline)
+        values, _ = chunked(X, False, until_finite)
+        return np.where(np.isfinite(values), values, -np.inf)
+
+    def true_values(self, X: np.ndarray) -> np.ndarray:
+        """By the caller's own function."""
+        return Chunked(self.autograd, self._call.options.batch_limit).values(X)
 
     def confirm(self, X: np.ndarray, true: np.ndarray) -> bool:
-        """Whether the fast evaluator gives the `true` values. If not, autograd takes its place."""
+        """Whether the search stands, given the `true` values at its last points `X`.
+
+        If not, autograd takes the fast evaluator's place, and the caller must search again.
+        """
         if self._guarded is None:
             return True
-        mismatch = self._guarded.mismatch(X, true)
-        if mismatch is not None and mismatch.alarming:
-            warn(
-                f"At a candidate {mismatch.reason}. Optimizing again with autograd; pass "
-                "`options={'evaluator': 'autograd'}` to go there at once.",
-                SearchWarning,
-            )
-        reason = self._guarded.failure or (mismatch and mismatch.reason)
-        if reason:
-            self.chosen = replace(self.autograd, reason=reason)
-            self._guarded = None
-        return mismatch is None
+        with muted():
+            objection = self._guarded.objection(X, true)
+        if reason := self._guarded.failure or objection:
+            self.chosen, self._guarded = replace(self.autograd, reason=reason), None
+        return objection is None
 
     def threads(self) -> AbstractContextManager[object]:
         """Limits torch to one thread for an analytic function of a small GP, which is faster so."""

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
 from botorch_dbe.adapters.known import OneShotAcquisitionFunction, is_ensemble, qKnowledgeGradient
@@ -25,7 +24,7 @@ from botorch_dbe.pipeline.starts.current_maxima import best_points, inner_option
 from botorch_dbe.pipeline.starts.one_shot import draw_maxima
 from botorch_dbe.pipeline.starts.raw_samples import RawSampler
 from botorch_dbe.pipeline.starts.selection import select
-from botorch_dbe.pipeline.starts.value_functions import fantasy_values
+from botorch_dbe.pipeline.starts.value_functions import FantasyValues
 from botorch_dbe.runtime.gpytorch_lock import lock_for
 from botorch_dbe.runtime.warning_filters import muted
 from botorch_dbe.space.fixed_features import Level
@@ -34,7 +33,7 @@ from botorch_dbe.space.fixed_features import Level
 _RESTARTS = 20
 _RAW_SAMPLES = 1024
 _FROM_MAXIMA = 409  # So many of the raw samples are maxima of the current model.
-_ETA = 2.0
+_ETA = {"eta": 2.0}
 
 _CHUNK = 64  # Raw samples in one evaluation.
 
@@ -54,19 +53,16 @@ def joint_value(call: Arguments, acqf: Any, X: Tensor) -> Tensor:
         return acqf.evaluate(X=points, bounds=call.bounds).detach().to(X)
 
 
-class _FantasyValues(AcquisitionFunction):
+class _Summed(FantasyValues):
     """The sum of the fantasies' value functions, each at a point of its own, given fixed `X`."""
 
     def __init__(self, acqf: Any, X: Tensor) -> None:
-        super().__init__(acqf.model)
-        self.X = X  # 1 x q x d
-        self.sampler, self.inner_sampler = acqf.sampler, acqf.inner_sampler
-        self.objective, self.posterior_transform = acqf.objective, acqf.posterior_transform
-        self.project = getattr(acqf, "project", None)
+        super().__init__(acqf)
+        self.X = self.observed(X[None])
 
     def by_fantasy(self, points: Tensor) -> Tensor:
         """`b x num_fantasies x d` points -> `num_fantasies x b` values."""
-        return fantasy_values(self, self.X, points.transpose(0, 1).unsqueeze(-2))
+        return self.values(self.X, points.transpose(0, 1).unsqueeze(-2))
 
     def forward(self, points: Tensor) -> Tensor:
         return self.by_fantasy(points).sum(0)
@@ -74,27 +70,23 @@ class _FantasyValues(AcquisitionFunction):
 
 def _knowledge_gradient(call: Arguments, acqf: Any, X: Tensor) -> Tensor:
     """The mean over the fantasies of their gain in value, from observing the `q x d` points."""
-    if acqf.X_pending is not None:
-        X = torch.cat([X, acqf.X_pending.to(X)], dim=-2)
-    X = acqf.expand(X[None]) if hasattr(acqf, "expand") else X[None]
-    values = _maximize(call, _FantasyValues(acqf, X), acqf.num_fantasies)  # num_fantasies x 1
+    function = _Summed(acqf, X)
+    values = _maximize(call, function, acqf.num_fantasies)  # num_fantasies x 1
     with call.randomness.lent(), lock_for(acqf), torch.no_grad():
         if acqf.current_value is not None:
             values = values - acqf.current_value
         if getattr(acqf, "cost_aware_utility", None) is not None:
-            values = acqf.cost_aware_utility(X=X, deltas=values, sampler=acqf.cost_sampler)
+            values = acqf.cost_aware_utility(X=function.X, deltas=values, sampler=acqf.cost_sampler)
         return values.mean(0)
 
 
-def _maximize(call: Arguments, function: _FantasyValues, num_fantasies: int) -> Tensor:
+def _maximize(call: Arguments, function: _Summed, num_fantasies: int) -> Tensor:
     """The `num_fantasies x 1` maxima. A restart moves one point for each fantasy."""
     domain = call.domain.box()
     level = Level(domain, np.full((1, domain.d), np.nan), None, _RESTARTS)
-    options = inner_options(call, constrained=False)
-    call = replace(
-        call, domain=domain, levels=[level], options=options, ic_gen_kwargs={}, inner_maxima={}
-    )
-    evaluation = Evaluation(function, domain, options, call.randomness)
+    call = replace(call, domain=domain, levels=[level], ic_gen_kwargs={}, inner_maxima={})
+    call = replace(call, options=inner_options(call))
+    evaluation = Evaluation(function, call)
     raw = _raw_samples(call, evaluation, level, num_fantasies)
     while True:  # A second time, by autograd, if the lean evaluator proves wrong.
         starts = Restarts.of(level, _starts(call, evaluation, raw))
@@ -109,9 +101,7 @@ def _raw_samples(
     call: Arguments, evaluation: Evaluation, level: Level, num_fantasies: int
 ) -> np.ndarray:
     """`_RAW_SAMPLES x num_fantasies x d`: Sobol points, and maxima of the current model."""
-    assert call.bounds is not None
-    acqf = evaluation.acqf
-    sampler = RawSampler(acqf, call.bounds, num_fantasies, call.options, call.randomness, None)
+    sampler = RawSampler(evaluation.acqf, replace(call, q=num_fantasies))
     X = sampler.draw(level, _RAW_SAMPLES, 0, NEVER)
     maxima = best_points(call, evaluation, level, NEVER)
     if len(maxima.X):
@@ -122,24 +112,21 @@ def _raw_samples(
 
 def _starts(call: Arguments, evaluation: Evaluation, raw: np.ndarray) -> np.ndarray:
     """`_RESTARTS x num_fantasies x d`. Each fantasy chooses among its own raw samples."""
-    evaluation.evaluator(raw)
-    chosen_evaluator: Any = evaluation.chosen
-    function = chosen_evaluator.function  # It may be a lean copy.
+    function = evaluation.choose(raw).function  # It may be a lean copy.
     columns = []
     for i, values in enumerate(as_array(_by_fantasy(evaluation, function, raw))):
         finite = np.flatnonzero(np.isfinite(values))
         rows = np.arange(_RESTARTS)
         if len(finite):
-            eta = {"eta": _ETA}
-            chosen = select(
-                values[finite], _RESTARTS, eta, False, call.randomness, evaluation.dtype
+            best, _ = select(
+                values[finite], _RESTARTS, _ETA, False, call.randomness, evaluation.dtype
             )
-            rows = finite[chosen.indices]
+            rows = finite[best]
         columns.append(raw[rows, i])
     return np.stack(columns, 1)
 
 
-def _by_fantasy(evaluation: Evaluation, function: _FantasyValues, X: np.ndarray) -> Tensor:
+def _by_fantasy(evaluation: Evaluation, function: _Summed, X: np.ndarray) -> Tensor:
     points = torch.from_numpy(X).to(evaluation.autograd.device, evaluation.dtype)
     with lock_for(evaluation.acqf), torch.no_grad():
         return torch.cat([function.by_fantasy(chunk) for chunk in points.split(_CHUNK)], dim=1)

@@ -2,8 +2,9 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from itertools import compress
+from typing import Self
 
 import numpy as np
 
@@ -35,15 +36,15 @@ class Restarts:
             values = np.full(len(X), np.nan)
         return Restarts(X, values, [level] * len(X), np.zeros(len(X), bool))
 
-    @staticmethod
-    def joined(parts: Sequence["Restarts"]) -> "Restarts":
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
         parts = [part for part in parts if len(part.X)] or parts[:1]
-        return Restarts(
-            np.concatenate([part.X for part in parts]),
-            np.concatenate([part.values for part in parts]),
-            [level for part in parts for level in part.levels],
-            np.concatenate([part.added for part in parts]),
-        )
+        arrays = {
+            field.name: np.concatenate([getattr(part, field.name) for part in parts])
+            for field in fields(cls)
+            if field.name != "levels"
+        }
+        return cls(levels=[level for part in parts for level in part.levels], **arrays)
 
     def take(self, rows: list[int]) -> "Restarts":
         levels = [self.levels[i] for i in rows]
@@ -112,7 +113,7 @@ Choice = Callable[[np.ndarray, np.ndarray], int]  # From q-batches and their sco
 class Candidates(Restarts):
     """The restarts' final points, which the candidates' dtype holds exactly.
 
-    Here `values` are those of the caller's own function.
+    After the last stage, `values` are those of the caller's own function.
 
     Attributes:
         feasible: `b` flags for the q-batches that satisfy the constraints.
@@ -162,12 +163,10 @@ class Candidates(Restarts):
         They are compared row by row if both have the same restarts. Otherwise the one with the best
         row wins as a whole. With added restarts only the best is wanted, and all rows stay.
         """
-        X = np.concatenate([self.X, other.X])
-        scores = np.concatenate([self.scores, other.scores])
+        both = Candidates.joined([self, other])
+        X, scores = both.X, both.scores
         if self.added.any():
-            both = Restarts.joined([self, other])
-            feasible = np.concatenate([self.feasible, other.feasible])
-            return Candidates(X, both.values, both.levels, both.added, feasible)
+            return both
         if self.levels != other.levels:
             return self if best(X, scores) < len(self.X) else other
         n = len(self.X)

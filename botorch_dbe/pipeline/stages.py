@@ -10,7 +10,7 @@ import numpy as np
 
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.pipeline.arguments import Arguments
-from botorch_dbe.pipeline.evaluation import Evaluation
+from botorch_dbe.pipeline.evaluation import Choose, Evaluation
 from botorch_dbe.pipeline.restarts import Candidates, Restarts, SearchResult
 
 FindStarts = Callable[[Arguments, Evaluation, Deadline], Restarts]
@@ -26,6 +26,7 @@ class Stages:
     """What `step.py` runs, in this order.
 
     Attributes:
+        choose: Picks the evaluator.
         starts: Finds the initial conditions.
         added: Finds more of them, given those, if the call wants any.
         search: Optimizes from each of them.
@@ -34,6 +35,7 @@ class Stages:
         select: Gives the rows of the candidates that `return_best_only=False` would return.
     """
 
+    choose: Choose
     starts: FindStarts
     added: AddStarts
     search: LocalSearch

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from time import perf_counter
 from typing import Any
@@ -17,7 +18,6 @@ from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.finish.choice import best_row
 from botorch_dbe.pipeline.restarts import Candidates, Restarts, SearchResult
 from botorch_dbe.pipeline.stages import Stages
-from botorch_dbe.runtime.warning_filters import muted
 
 _MOST_MOVES = 2
 _LEAST_GAIN = 1e-3  # As a share of the value.
@@ -25,9 +25,8 @@ _LEAST_GAIN = 1e-3  # As a share of the value.
 
 def optimize_step(call: Arguments, stages: Stages, acqf: Any, deadline: Deadline) -> Candidates:
     """Runs the stages, and once more from new starts if too few restarts end normally."""
-    evaluation = Evaluation(acqf, call.domain, call.options, call.randomness)
-    step = _Step(call, stages, evaluation, deadline)
-    candidates = step.run_pass(retry=False)
+    step = _Step(stages, Evaluation(acqf, call, stages.choose), deadline)
+    candidates = step.run_pass(call)
     has_new_starts = any(level.num_new_starts for level in call.levels)
     again = step.latest.too_few_normal and call.retry and has_new_starts and not deadline.passed
     failures = step.latest.failures()
@@ -35,7 +34,8 @@ def optimize_step(call: Arguments, stages: Stages, acqf: Any, deadline: Deadline
         remedy = "Trying again from new starts." if again else "Other starts may do better."
         warn(f"No restart ended normally ({failures}). {remedy}", SearchWarning)
     if again:
-        candidates = candidates.better_of(step.run_pass(retry=True), partial(best_row, call, acqf))
+        second = step.run_pass(replace(call, is_retry=True, adds_starts=False))
+        candidates = candidates.better_of(second, partial(best_row, call, acqf))
         second_failures = step.latest.failures()
         if failures and second_failures:
             message = f"No restart of the second try ended normally either ({second_failures})."
@@ -47,11 +47,8 @@ def optimize_step(call: Arguments, stages: Stages, acqf: Any, deadline: Deadline
 class _Step:
     """Runs the stages, and gathers the timings and search results of all passes for the report."""
 
-    def __init__(
-        self, call: Arguments, stages: Stages, evaluation: Evaluation, deadline: Deadline
-    ) -> None:
-        self._stages = stages
-        self._call, self._evaluation, self._deadline = call, evaluation, deadline
+    def __init__(self, stages: Stages, evaluation: Evaluation, deadline: Deadline) -> None:
+        self._stages, self._evaluation, self._deadline = stages, evaluation, deadline
         self._timings: dict[str, float] = {}
         self._searches: list[SearchResult] = []
 
@@ -61,32 +58,30 @@ class _Step:
         yield
         self._timings[name] = self._timings.get(name, 0.0) + perf_counter() - began
 
-    def run_pass(self, retry: bool) -> Candidates:
+    def run_pass(self, call: Arguments) -> Candidates:
         """Runs the three stages. If a fast evaluator proves wrong, they run again by autograd."""
-        call, stages, evaluation = self._call, self._stages, self._evaluation
-        adds = call.adds_starts and not retry
+        stages, evaluation, deadline = self._stages, self._evaluation, self._deadline
         with evaluation.threads():
             with self._timed("starts"):
-                starts = stages.starts(call, evaluation, self._deadline, retry)
-                if adds and not self._deadline.passed:
-                    added = stages.added(call, evaluation, starts, self._deadline.share(4))
+                starts = stages.starts(call, evaluation, deadline)
+                if call.adds_starts and not deadline.passed:
+                    added = stages.added(call, evaluation, starts, deadline.share(4))
                     starts = Restarts.joined([starts, added])
             with self._timed("search"):
-                found = stages.search(call, evaluation, starts, self._deadline)
-                if adds:
-                    found = self._searched_again(found)
+                found = stages.search(call, evaluation, starts, deadline)
+                if call.adds_starts:
+                    found = self._searched_again(call, found)
             with self._timed("check"):
-                candidates = stages.finish(call, evaluation, found.ends, self._deadline)
-                with muted():
-                    confirmed = evaluation.confirm(candidates.X, candidates.values)
+                candidates = stages.finish(call, evaluation, found.ends, deadline)
+                confirmed = evaluation.confirm(candidates.X, candidates.values)
         if not confirmed:
-            return self.run_pass(retry)
+            return self.run_pass(call)
         self._searches.append(found)
         return candidates
 
-    def _searched_again(self, found: SearchResult) -> SearchResult:
+    def _searched_again(self, call: Arguments, found: SearchResult) -> SearchResult:
         """With further searches from moved ends, for as long as those gain."""
-        call, evaluation, deadline = self._call, self._evaluation, self._deadline
+        evaluation, deadline = self._evaluation, self._deadline
         for _ in range(_MOST_MOVES):
             best = np.fmax.reduce(found.ends.values)
             if deadline.passed or not np.isfinite(best):
@@ -111,7 +106,7 @@ class _Step:
         reason = "the caller's hooks ran every stage" if chosen is None else chosen.reason
         return Report(
             evaluator=name,
-            compiled=runs_compiled(name, self._call.domain.device),
+            compiled=runs_compiled(name, self._evaluation.autograd.device),
             fallback_reason=reason,
             batch_sizes=[size for found in self._searches for size in found.batch_sizes],
             timings=self._timings,

@@ -17,7 +17,9 @@ from path_models import PATH_MODELS, path_model
 from botorch_dbe import patch, record
 from botorch_dbe.adapters.guard import replaces
 from botorch_dbe.errors import SearchWarning
-from botorch_dbe.evaluators.sample_paths import AutogradPaths, FusedPaths, PathObjective
+from botorch_dbe.evaluators.autograd import Autograd
+from botorch_dbe.evaluators.own_rows import InOwnRows, numbered
+from botorch_dbe.evaluators.sample_paths import FusedPaths, PathObjective
 from botorch_dbe.optim import posterior_samples
 from botorch_dbe.patching import swap
 from botorch_dbe.patching.tally import Tally
@@ -57,14 +59,14 @@ def compare(call, evaluator="fused", atol=1e-6):
 @given(seed=st.integers(0, 999), shape=st.sampled_from([(), (3,), (2, 2)]))
 def test_values_and_gradients(name, seed, shape):
     paths = drawn(path_model(name, seed), *shape)
-    objective = PathObjective(paths, curved if paths.num_outputs > 1 else None)
-    starts = torch.rand(*paths.batch_shape, 3, 3, dtype=F64)
-    X, points = starts.view(-1, 3).numpy(), torch.rand(7, 3, dtype=F64)
-    fast, real = FusedPaths(objective, points), AutogradPaths(objective, "")
-    close(fast.on_every_path(points), real.on_every_path(points).detach(), 1e-8, 1e-8)
-    functions = fast.for_restarts(starts), real.for_restarts(starts)
-    for active in (list(range(len(X))), list(range(1, len(X), 2))):
-        found, true = (function(active, X[active]) for function in functions)
+    objective = PathObjective(paths, curved if paths.num_outputs > 1 else None, 3)
+    starts = torch.rand(*paths.batch_shape, 3, 1, 3, dtype=F64)
+    X, points = numbered(starts.view(-1, 1, 3).numpy()), torch.rand(7, 3, dtype=F64)
+    fast = FusedPaths(objective, points)
+    real = Autograd(InOwnRows(objective, starts), F64, starts.device)
+    close(fast.raw_values, objective.on_every_path(points).detach(), 1e-8, 1e-8)
+    for active in (X, X[1::2]):
+        found, true = fast(active, True), real(active, True)
         np.testing.assert_allclose(found[0], true[0], rtol=1e-8, atol=1e-8)
         np.testing.assert_allclose(found[1], true[1], rtol=1e-6, atol=1e-6)
 
@@ -127,7 +129,7 @@ def test_a_closed_form_that_is_wrong_is_caught(monkeypatch):
     paths = drawn(path_model("plain"), 2)
     kind, forward = type(paths), type(paths).forward
     monkeypatch.setattr(kind, "forward", lambda self, X: -forward(self, X))
-    with pytest.warns(SearchWarning, match="the path itself gives"):
+    with pytest.warns(SearchWarning, match="the function itself gives"):
         compare(partial(optimize_posterior_samples, paths, cube(3), 128, 3), "autograd")
 
 

@@ -11,7 +11,6 @@ from botorch_dbe.adapters.known import (
 )
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.errors import warn
-from botorch_dbe.evaluators.chunks import Chunked
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.restarts import Candidates
@@ -65,9 +64,7 @@ def best_feasible(
         X = X[call.domain.feasibility(X[:, part], True)[0]]
     if not len(X):
         return None
-    chunked = Chunked(evaluation.evaluator(X), call.options.init_batch_limit, deadline)
-    values, _ = chunked(X, False, until_finite=True)
-    scores = np.where(np.isfinite(values), values, -np.inf)
+    scores = evaluation.scores(X, deadline, until_finite=True)
     return X[best_row(call, evaluation.acqf, X, scores)]
 
 

@@ -1,29 +1,15 @@
 """Post-processes the solvers' last points, and projects those that miss a constraint."""
 
-from typing import NamedTuple
-
 import numpy as np
 import torch
 
 from botorch_dbe.gp.backend import as_array
 from botorch_dbe.pipeline.arguments import Arguments
-from botorch_dbe.pipeline.restarts import Restarts
+from botorch_dbe.pipeline.restarts import Candidates, Restarts
 from botorch_dbe.space.projection import project
 
 
-class ProcessedPoints(NamedTuple):
-    """Points after post-processing.
-
-    Attributes:
-        X: `b x q x d` points.
-        feasible: `b` flags for the q-batches that satisfy the constraints.
-    """
-
-    X: np.ndarray
-    feasible: np.ndarray
-
-
-def make_feasible(call: Arguments, ends: Restarts) -> ProcessedPoints:
+def make_feasible(call: Arguments, ends: Restarts) -> Candidates:
     """Post-processes the points. An infeasible one is projected, if that makes it feasible."""
     X = post_process(call, ends.X)
     feasible, strictly_feasible = call.domain.feasibility(X)
@@ -38,7 +24,7 @@ def make_feasible(call: Arguments, ends: Restarts) -> ProcessedPoints:
         works = call.domain.feasibility(points)[0]
         X[rows[works]] = points[works]
         feasible[rows[works]] = True
-    return ProcessedPoints(X, feasible)
+    return Candidates(X, ends.values, ends.levels, ends.added, feasible)
 
 
 def post_process(call: Arguments, X: np.ndarray) -> np.ndarray:

@@ -9,11 +9,11 @@ import torch
 
 from botorch_dbe.adapters.known import OneShotAcquisitionFunction
 from botorch_dbe.engine.deadline import Deadline
-from botorch_dbe.evaluators.chunks import Chunked
+from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.gp.backend import as_array
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
-from botorch_dbe.pipeline.finish.feasibility import ProcessedPoints, make_feasible
+from botorch_dbe.pipeline.finish.feasibility import make_feasible
 from botorch_dbe.pipeline.finish.lattice import climb_lattice
 from botorch_dbe.pipeline.finish.repair import repair
 from botorch_dbe.pipeline.randomness import Randomness
@@ -106,7 +106,7 @@ def _processed(
     ends: Restarts,
     deadline: Deadline,
     search: LocalSearch | None,
-) -> ProcessedPoints:
+) -> Candidates:
     """Added restarts come last and are treated apart, so that the others end as without them."""
     if call.post_processing_func is None:
         return make_feasible(call, ends)
@@ -122,7 +122,7 @@ def _processed(
             if call.domain.constrained:
                 points = climb_lattice(call, evaluation, search, group, points, deadline)
         parts.append(points)
-    return ProcessedPoints(*map(np.concatenate, zip(*parts)))
+    return Candidates.joined(parts)
 
 
 def _to_candidates(
@@ -133,16 +133,14 @@ def _to_candidates(
     search: LocalSearch | None,
     quiet: bool,
 ) -> Candidates:
-    X, feasible = _processed(call, evaluation, ends, deadline, search)
-    values = ends.values.copy()
+    points = _processed(call, evaluation, ends, deadline, search)
+    X, values = points.X, ends.values.copy()
     unknown = np.ones(len(X), bool)
     # A search by autograd has the true values already, unless a point has changed since.
-    if evaluation.chosen is not None and evaluation.chosen.name == "autograd":
+    if type(evaluation.chosen) is Autograd:
         seen = as_array(torch.from_numpy(ends.X).to(evaluation.dtype))
         unknown = np.isnan(values) | (seen != X).any((1, 2))
     if unknown.any():
         with muted() if quiet else nullcontext():
-            values[unknown] = Chunked(evaluation.autograd, call.options.batch_limit).values(
-                X[unknown]
-            )
-    return Candidates(X, values, ends.levels, ends.added, feasible)
+            values[unknown] = evaluation.true_values(X[unknown])
+    return replace(points, values=values)

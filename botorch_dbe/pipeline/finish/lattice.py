@@ -7,8 +7,8 @@ feature at a time, by growing steps, until the rounded point changes.
 
 import math
 from contextlib import suppress
+from dataclasses import replace
 from itertools import combinations, product
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,8 +17,8 @@ from botorch_dbe.errors import InfeasibleError
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.finish.choice import best_feasible, first_occurrences
-from botorch_dbe.pipeline.finish.feasibility import ProcessedPoints, make_feasible, post_process
-from botorch_dbe.pipeline.restarts import Restarts
+from botorch_dbe.pipeline.finish.feasibility import make_feasible, post_process
+from botorch_dbe.pipeline.restarts import Candidates, Restarts
 from botorch_dbe.pipeline.stages import LocalSearch
 from botorch_dbe.space.fixed_features import Level
 
@@ -34,9 +34,9 @@ def climb_lattice(
     evaluation: Evaluation,
     search: LocalSearch | None,
     ends: Restarts,
-    points: ProcessedPoints,
+    points: Candidates,
     deadline: Deadline,
-) -> ProcessedPoints:
+) -> Candidates:
     """Moves the best of the post-processed `points` until they have no better neighbour."""
     X, feasible = points.X.copy(), points.feasible
     seen: set[bytes] = set()
@@ -50,7 +50,7 @@ def climb_lattice(
         rounding = np.abs(X[i] - ends.X[i]).ravel()[region.free] / region.width
         if rounding.max(initial=0.0) > 1e-6:  # Otherwise it is still the solver's optimum.
             X[i] = _climb(call, evaluation, search, ends.levels[i], X[i], deadline)
-    return ProcessedPoints(X, feasible)
+    return replace(points, X=X)
 
 
 def _climb(
@@ -88,20 +88,13 @@ def _climb(
     return X
 
 
-class _LatticeSteps(NamedTuple):
-    """The lattice around a point with n free variables.
+def _lattice_steps(call: Arguments, level: Level, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Probes `post_processing_func` around the `q x d` batch `X`, in each of n free variables.
 
-    Attributes:
-        rounded: `n` flags for the k variables that post-processing rounds.
-        steps: `k x 2 x n` moves to the next value below and above, in each of those.
+    Returns:
+        `n` flags for the k variables that it rounds, and the `k x 2 x n` moves to the next value
+        below and above in each of those.
     """
-
-    rounded: np.ndarray
-    steps: np.ndarray
-
-
-def _lattice_steps(call: Arguments, level: Level, X: np.ndarray) -> _LatticeSteps:
-    """Probes `post_processing_func` around the `q x d` batch `X`, one variable at a time."""
     region = level.region(len(X))
     x = X.ravel()[region.free]
     n = len(x)
@@ -120,7 +113,7 @@ def _lattice_steps(call: Arguments, level: Level, X: np.ndarray) -> _LatticeStep
         if rounded[j]:
             first_change = (after != x[j]).argmax(1)
             steps.append(tries[[0, 1], first_change])
-    return _LatticeSteps(rounded, np.array(steps))
+    return rounded, np.array(steps)
 
 
 def _moves(steps: np.ndarray, rng: np.random.Generator) -> np.ndarray:

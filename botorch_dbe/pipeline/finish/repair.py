@@ -5,6 +5,7 @@ the best that it maps to a feasible, new point.
 """
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,8 +14,8 @@ from botorch_dbe.errors import InfeasibleError
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.finish.choice import best_feasible, first_occurrences, repeated_points
-from botorch_dbe.pipeline.finish.feasibility import ProcessedPoints, post_process
-from botorch_dbe.pipeline.restarts import Restarts
+from botorch_dbe.pipeline.finish.feasibility import post_process
+from botorch_dbe.pipeline.restarts import Candidates, Restarts
 from botorch_dbe.space.fixed_features import Level
 from botorch_dbe.space.projection import project
 from botorch_dbe.space.region import build_region
@@ -25,12 +26,8 @@ _MOST_PROJECTIONS = 8  # Scattered points whose other features make up for the p
 
 
 def repair(
-    call: Arguments,
-    evaluation: Evaluation,
-    ends: Restarts,
-    points: ProcessedPoints,
-    deadline: Deadline,
-) -> ProcessedPoints:
+    call: Arguments, evaluation: Evaluation, ends: Restarts, points: Candidates, deadline: Deadline
+) -> Candidates:
     """Improves the best of the `points` that `make_feasible` made of `ends`, where they need it."""
     X, feasible = points.X.copy(), points.feasible.copy()
     processed = post_process(call, ends.X)
@@ -48,7 +45,7 @@ def repair(
         found = random_search.around(ends.X[i], processed[i], known)
         if found is not None:
             X[i], feasible[i] = found, True
-    return ProcessedPoints(X, feasible)
+    return replace(points, X=X, feasible=feasible)
 
 
 class _RandomSearch:

@@ -62,10 +62,14 @@ def search_with(
     evaluation: Evaluation,
     starts: Restarts,
     deadline: Deadline,
+    variables: Variables | None = None,
 ) -> SearchResult:
-    """Maximizes `function`, which is also told the restart that each point belongs to."""
+    """Maximizes `function`, which is also told the restart that each point belongs to.
+
+    Without `variables` for all restarts, `options["scaling"]` decides them.
+    """
     options = call.options
-    each = _variables(call, evaluation, starts)
+    each = [variables] * len(starts.X) if variables else _variables(call, evaluation, starts)
     settings = _settings(call, each, evaluation.dtype)
     stacked = StackedVariables(each)
 
@@ -93,7 +97,7 @@ def search_with(
             return values[:, 0], (values[:, 1:] - values[:, :1]) / steps
 
     evaluate = with_gradients if options.with_grad else by_differences
-    if settings.method in GRADIENT_FREE or not any(len(variables.scale) for variables in each):
+    if settings.method in GRADIENT_FREE or not any(len(one.scale) for one in each):
         evaluate = without_gradients
     constraints = RoundOfConstraints(call.domain.nonlinear)
 
@@ -109,11 +113,13 @@ def search_with(
     solve = evaluation.units.run if options.any_units else run
     results, batch_sizes = solve(objective, problems, settings, deadline)
 
-    X, values = starts.X.copy(), starts.values.copy()
-    for i, (variables, result) in enumerate(zip(each, results)):
-        if np.isfinite(result.value):  # Otherwise the start, whose value may be known, stands.
-            X[i] = variables.points(result.x[None])[0]
-            values[i] = -result.value
+    z = np.zeros((len(results), max(len(result.x) for result in results)))
+    for row, result in zip(z, results):
+        row[: len(result.x)] = result.x
+    values = -np.array([result.value for result in results])
+    found = np.isfinite(values)  # Elsewhere the start, whose value may be known, stands.
+    X = np.where(found[:, None, None], stacked.points(range(len(z)), z), starts.X)
+    values = np.where(found, values, starts.values)
     reported = list(map(_reported, results, each, X, values)) if is_recording() else []
     reasons = [result.stop_reason for result in results]
     return SearchResult(replace(starts, X=X, values=values), reasons, reported, batch_sizes)

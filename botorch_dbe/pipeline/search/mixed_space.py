@@ -7,7 +7,6 @@ import numpy as np
 
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.errors import InfeasibleError
-from botorch_dbe.evaluators.chunks import Chunked
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.options import parse_options
@@ -44,12 +43,8 @@ class MixedSpace:
     def scores(self, X: np.ndarray, deadline: Deadline, until_finite: bool = False) -> np.ndarray:
         """The values, with -inf for infeasible points and for what is not finite."""
         scores = np.full(len(X), -np.inf)
-        rows = np.flatnonzero(self.feasible(X))
-        if len(rows):
-            evaluator = self.evaluation.evaluator(X[rows, None])
-            limit = self.call.options.init_batch_limit
-            values, _ = Chunked(evaluator, limit, deadline)(X[rows, None], False, until_finite)
-            scores[rows] = np.where(np.isfinite(values), values, -np.inf)
+        feasible = self.feasible(X)
+        scores[feasible] = self.evaluation.scores(X[feasible, None], deadline, until_finite)
         return scores
 
     def feasible(self, X: np.ndarray) -> np.ndarray:

@@ -11,11 +11,11 @@ import numpy as np
 import torch
 
 from botorch_dbe.adapters.known import EnsembleModel, IndexSampler
+from botorch_dbe.evaluators.chunks import Chunked
 from botorch_dbe.runtime.gpytorch_lock import modules_of
 
-# (`b x q x d` points, whether gradients are wanted) -> `b` values and their gradients.
-EvaluateBatch = Callable[[np.ndarray, bool], tuple[np.ndarray, Any]]
-# The same, with the restart of each point as a first argument.
+# (the restart of each point, `b x q x d` points, whether gradients are wanted) -> `b` values and
+# their gradients.
 EvaluateRestarts = Callable[[Sequence[int], np.ndarray, bool], tuple[np.ndarray, Any]]
 
 
@@ -24,14 +24,16 @@ def samples_by_index(acqf: Any) -> bool:
     return any(isinstance(one, EnsembleModel | IndexSampler) for one in modules_of(acqf))
 
 
-def depends_on_row(evaluate: EvaluateBatch, X: np.ndarray, dtype: torch.dtype) -> bool:
+def depends_on_row(chunked: Chunked, X: np.ndarray, dtype: torch.dtype) -> bool:
     """Whether the points `X`, each given twice in one batch, get two different values."""
-    first, second = evaluate(X.repeat(2, 0), False)[0].reshape(-1, 2).T
+    first, second = chunked.values(X.repeat(2, 0)).reshape(-1, 2).T
     round_off = 1e3 * torch.finfo(dtype).eps
     return not np.allclose(first, second, rtol=round_off, atol=0.0, equal_nan=True)
 
 
-def in_own_rows(evaluate: EvaluateBatch, starts: np.ndarray) -> EvaluateRestarts:
+def in_own_rows(
+    evaluate: Callable[[np.ndarray, bool], Any], starts: np.ndarray
+) -> EvaluateRestarts:
     """`evaluate` always gets one point for each restart. An idle restart's row holds its start."""
 
     def by_row(restarts: Sequence[int], X: np.ndarray, gradient: bool) -> tuple[np.ndarray, Any]:

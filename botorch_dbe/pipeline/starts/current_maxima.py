@@ -45,7 +45,7 @@ def best_points(
 ) -> Restarts:
     """`k x 1 x d` local maxima of the posterior mean, or of the expected objective."""
     acqf = evaluation.acqf
-    inner = _inner_call(call, 1, inner_options(call, call.domain.constrained))
+    inner = _inner_call(call, 1, inner_options(call))
 
     def value_function() -> Any:
         return expected_objective(acqf, acqf.model, deepcopy(acqf.inner_sampler))
@@ -74,9 +74,10 @@ def best_pareto_sets(
     return _maxima(inner, evaluation, value_function, project, level, deadline)
 
 
-def inner_options(call: Arguments, constrained: bool) -> Options:
+def inner_options(call: Arguments) -> Options:
     """The default options, with the call's seed and evaluator."""
-    return parse_options({"seed": call.options.seed, "evaluator": _evaluator(call)}, constrained)
+    options = {"seed": call.options.seed, "evaluator": _evaluator(call)}
+    return parse_options(options, call.domain.constrained)
 
 
 def _evaluator(call: Arguments) -> str:
@@ -116,7 +117,7 @@ def _maxima(
     key = id(outer.acqf.model), fixed.tobytes(), project is None, inner.is_retry
     if key not in inner.inner_maxima:
         function = value_function() if project is None else _Projected(value_function(), project)
-        evaluation = Evaluation(function, domain, inner.options, inner.randomness)
+        evaluation = Evaluation(function, inner)
         inner_level = Level(domain, fixed, None, inner.levels[0].num_new_starts)
         starts = sampled_starts(inner, evaluation, inner_level, deadline.share(2))
         inner.inner_maxima[key] = search(inner, evaluation, starts, deadline).ends
@@ -130,9 +131,8 @@ def _samples(
     inner: Arguments, outer: Evaluation, level: Level, n: int, deadline: Deadline
 ) -> Tensor:
     """About `n x q x d` feasible points, as the acquisition function takes them."""
-    assert inner.bounds is not None
-    options = inner_options(inner, inner.domain.constrained)
-    sampler = RawSampler(outer.acqf, inner.bounds, inner.q, options, inner.randomness, None)
+    options = inner_options(inner)
+    sampler = RawSampler(outer.acqf, replace(inner, options=options, ic_gen_kwargs={}))
     X = sampler.draw(Level(inner.domain, level.fixed, None, n), n, 0, deadline)
     return torch.from_numpy(X).to(inner.domain.device, outer.dtype)
 

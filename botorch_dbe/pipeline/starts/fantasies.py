@@ -6,27 +6,27 @@ the highest. Given the candidates the fantasies are independent, so each can jum
 
 import math
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
-from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
 from botorch_dbe.adapters.known import (
     OneShotAcquisitionFunction,
-    match_batch_shape,
     qHypervolumeKnowledgeGradient,
     qKnowledgeGradient,
 )
 from botorch_dbe.engine.deadline import Deadline
+from botorch_dbe.evaluators.lean.evaluator import Lean
 from botorch_dbe.gp.backend import as_array
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.restarts import Restarts
 from botorch_dbe.pipeline.starts.current_maxima import best_pareto_sets, best_points, inner_options
 from botorch_dbe.pipeline.starts.proposals import Proposals
-from botorch_dbe.pipeline.starts.value_functions import fantasy_values
+from botorch_dbe.pipeline.starts.value_functions import FantasyValues
 from botorch_dbe.runtime.gpytorch_lock import lock_for
 from botorch_dbe.runtime.warning_filters import muted
 
@@ -99,24 +99,17 @@ def _maxima(
     return proposals.distinct(maxima.best_first(), len(maxima.X)).X
 
 
-class _BestOfPool(AcquisitionFunction):
+class _BestOfPool(FantasyValues):
     """The fantasies' values at each point of a pool, which follows the q candidates in X."""
 
     def __init__(self, acqf: Any, q: int) -> None:
-        super().__init__(acqf.model)
-        self.q, self.X_pending = q, acqf.X_pending
-        self.sampler, self.inner_sampler = acqf.sampler, acqf.inner_sampler
-        self.objective, self.posterior_transform = acqf.objective, acqf.posterior_transform
-        self.project, self.expand = getattr(acqf, "project", None), getattr(acqf, "expand", None)
+        super().__init__(acqf)
+        self.q = q
 
     def table(self, X: Tensor) -> Tensor:
         """`b x (q + k) x d` points -> `k x num_fantasies x b` values."""
-        observed, pool = X[:, : self.q], X[:, self.q :]
-        if self.X_pending is not None:
-            observed = torch.cat([observed, match_batch_shape(self.X_pending, observed)], -2)
-        if self.expand is not None:
-            observed = self.expand(observed)
-        return fantasy_values(self, observed, pool.transpose(0, 1)[:, None, :, None])
+        observed, pool = self.observed(X[:, : self.q]), X[:, self.q :]
+        return self.values(observed, pool.transpose(0, 1)[:, None, :, None])
 
     def forward(self, X: Tensor) -> Tensor:
         return self.table(X).amax(0).mean(0)
@@ -136,12 +129,10 @@ def _by_table(
     """
     assert call.raw_samples is not None
     acqf, q = evaluation.acqf, call.q
-    options = inner_options(call, call.domain.constrained)
-    inner = Evaluation(_BestOfPool(acqf, q), call.domain, options, call.randomness)
+    inner = Evaluation(_BestOfPool(acqf, q), replace(call, options=inner_options(call)))
     with suppress(Exception):  # A subclass or a model may not fit the table, which only proposes.
-        inner.evaluator(X[:2, : q + 1])
-        chosen: Any = inner.chosen
-        cheap = chosen.name == "lean" and not chosen.unserved and acqf.objective is None
+        chosen = inner.choose(X[:2, : q + 1])
+        cheap = isinstance(chosen, Lean) and not chosen.unserved and acqf.objective is None
         saving = _CHEAP if cheap else 1
         shared = _pool(call, evaluation, proposals, index, min(_POOL, saving * own.shape[1]))
         k = own.shape[1] + len(shared)

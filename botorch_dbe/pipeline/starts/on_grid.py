@@ -65,7 +65,7 @@ def _grid_starts(space: MixedSpace, settings: AlternatingOptions, deadline: Dead
     X = np.concatenate([X, _spray_points(space, count, settings.std_cont_perturbation)])
     X, scores = _topped_up(space, X, deadline)
     n = min(wanted, len(X))
-    chosen = select(scores, n, {}, False, call.randomness, space.evaluation.dtype).indices
+    chosen, _ = select(scores, n, {}, False, call.randomness, space.evaluation.dtype)
     return Restarts.of(space.whole, X[chosen, None], scores[chosen])
 
 
@@ -97,8 +97,8 @@ def _relaxed_optima(
 def _raw_samples(space: MixedSpace, attempt: int, deadline: Deadline) -> np.ndarray:
     """`n x d` raw samples, rounded to the grid."""
     call = space.call
-    assert call.bounds is not None and call.raw_samples is not None
-    sampler = RawSampler(space.evaluation.acqf, call.bounds, 1, call.options, call.randomness, None)
+    assert call.raw_samples is not None
+    sampler = RawSampler(space.evaluation.acqf, call)
     X = sampler.draw(space.whole, call.raw_samples, attempt, deadline)[:, 0]
     return space.grid.rounded(X, space.rng if attempt else None)
 

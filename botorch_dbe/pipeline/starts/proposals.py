@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from botorch_dbe.engine.deadline import Deadline
-from botorch_dbe.evaluators.chunks import Chunked
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.restarts import Restarts
@@ -130,11 +129,8 @@ class Proposals:
     def values(self, X: np.ndarray) -> np.ndarray:
         """The values of `b x q x d` points, with -inf for what is infeasible or not finite."""
         values = np.full(len(X), -np.inf)
-        rows = np.flatnonzero(self._feasible(X))
-        if len(rows):
-            limit = self._call.options.init_batch_limit
-            found = Chunked(self._evaluation.evaluator(X), limit, self.deadline).values(X[rows])
-            values[rows] = np.where(np.isfinite(found), found, -np.inf)
+        feasible = self._feasible(X)
+        values[feasible] = self._evaluation.scores(X[feasible], self.deadline)
         return values
 
     def _feasible(self, X: np.ndarray) -> np.ndarray:

@@ -5,21 +5,17 @@ caller's `generator`. Nonlinear constraints are met by rejection, and failing th
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from botorch.exceptions.errors import UnsupportedError
-from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from botorch_dbe.adapters.known import sample_points_around_best
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.errors import InfeasibleError
 from botorch_dbe.gp.backend import as_array
-from botorch_dbe.pipeline.options import Options
-from botorch_dbe.pipeline.randomness import Randomness
+from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.starts.hit_and_run import sample_polytope
 from botorch_dbe.pipeline.starts.observed import observed_points
 from botorch_dbe.pipeline.starts.sobol import sobol_points
@@ -31,25 +27,13 @@ _MOST_DRAWS = 4  # Under nonlinear constraints, before infeasible samples are mo
 _MOST_MISSES = 32  # Samples moved in vain, before the constraints count as infeasible.
 
 
-@dataclass(frozen=True)
 class RawSampler:
-    """Draws raw samples for any level of a call.
+    """Draws samples of `call.q` points for any level. `acqf`'s observed points guide some."""
 
-    Attributes:
-        acqf: The acquisition function, whose observed points guide some of the samples.
-        bounds: The `2 x d` bounds.
-        q: The number of points in a sample.
-        options: The call's options.
-        randomness: The source of the call's random numbers.
-        generator: The caller's `(n, q, seed) -> n x q x d`, in place of our own samples.
-    """
-
-    acqf: Any
-    bounds: Tensor
-    q: int
-    options: Options
-    randomness: Randomness
-    generator: Callable[[int, int, int | None], Tensor] | None
+    def __init__(self, acqf: Any, call: Arguments) -> None:
+        self.acqf, self.bounds, self.q = acqf, call.bounds, call.q
+        self.options, self.randomness = call.options, call.randomness
+        self.generator = call.ic_gen_kwargs.get("generator")  # (n, q, seed) -> n x q x d
 
     def draw(self, level: Level, n: int, attempt: int, deadline: Deadline) -> np.ndarray:
         """About `n x q x d` samples. With a seed, each `attempt` gives others."""

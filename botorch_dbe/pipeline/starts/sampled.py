@@ -8,7 +8,6 @@ from botorch.optim import initializers
 
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.errors import NothingFiniteError, warn
-from botorch_dbe.evaluators.chunks import Chunked
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.restarts import Restarts
@@ -30,24 +29,17 @@ def sampled_starts(
 
     The `k x d` points `appended` follow the q points of every sample.
     """
-    assert call.raw_samples is not None and call.bounds is not None
-    acqf, options, given = evaluation.acqf, call.options, call.options.given
-    if level.num_new_starts > call.raw_samples * (2 if given.get("sample_around_best") else 1):
-        raise RuntimeError(
-            f"`num_restarts` needs {level.num_new_starts} starts, but `raw_samples` is "
-            f"{call.raw_samples}. "
-            "Pass at least as many raw samples as restarts."
-        )
-    generator = call.ic_gen_kwargs.get("generator")
-    sampler = RawSampler(acqf, call.bounds, call.q, options, call.randomness, generator)
+    assert call.raw_samples is not None
+    acqf, given = evaluation.acqf, call.options.given
+    require_enough_samples(call, level)
+    sampler = RawSampler(acqf, call)
     starts = None
     for draw in range(_MOST_DRAWS):
         attempt = draw + call.is_retry * _MOST_DRAWS
         X = sampler.draw(level, (draw + 1) * call.raw_samples, attempt, deadline)
         if appended is not None:
             X = np.concatenate([X, np.broadcast_to(appended, (len(X), *appended.shape))], 1)
-        chunked = Chunked(evaluation.evaluator(X), options.init_batch_limit, deadline)
-        values, _ = chunked(X, False, until_finite=True)
+        values = evaluation.scores(X, deadline, until_finite=True)
         finite = np.flatnonzero(np.isfinite(values))
         if not len(finite):
             continue
@@ -79,6 +71,15 @@ def sampled_starts(
             BadInitialCandidatesWarning,
         )
     return starts
+
+
+def require_enough_samples(call: Arguments, level: Level) -> None:
+    samples = (call.raw_samples or 0) * (2 if call.options.given.get("sample_around_best") else 1)
+    if level.num_new_starts > samples:
+        raise RuntimeError(
+            f"`num_restarts` needs {level.num_new_starts} starts, but `raw_samples` is "
+            f"{call.raw_samples}. Pass at least as many raw samples as restarts."
+        )
 
 
 def _nonnegative(acqf: Any, options: dict[str, Any], values: np.ndarray) -> bool:

@@ -4,24 +4,12 @@ With the same random numbers the choice is that of BoTorch's `initialize_q_batch
 `initialize_q_batch_nonneg` or `initialize_q_batch_topn`.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 
 from botorch_dbe.pipeline.randomness import Randomness
-
-
-class Selection(NamedTuple):
-    """The chosen raw samples.
-
-    Attributes:
-        indices: Their `n` indices.
-        informative: Whether the values told the samples apart. If not, the choice is uniform.
-    """
-
-    indices: np.ndarray
-    informative: bool
 
 
 def select(
@@ -31,16 +19,20 @@ def select(
     nonnegative: bool,
     randomness: Randomness,
     dtype: torch.dtype,
-) -> Selection:
-    """Chooses `n` of the finite `values`. A draw with weights exp(eta logit) includes the best."""
+) -> tuple[np.ndarray, bool]:
+    """Chooses `n` of the finite `values`. A draw with weights exp(eta logit) includes the best.
+
+    Returns:
+        Their indices, and whether the values told the samples apart. If not, the choice is uniform.
+    """
     if len(values) <= n:
-        return Selection(np.resize(np.arange(len(values)), n), informative=True)
+        return np.resize(np.arange(len(values)), n), True
     nonnegative = nonnegative and not options.get("topn")
     if values.max() <= (0.0 if nonnegative else values.min()):
-        return Selection(randomness.permutation(len(values))[:n], informative=False)
+        return randomness.permutation(len(values))[:n], False
     if options.get("topn"):
         keys = -values if options.get("largest", True) else values
-        return Selection(np.argsort(keys, kind="stable")[:n], informative=True)
+        return np.argsort(keys, kind="stable")[:n], True
 
     if nonnegative:
         positive = values > 0
@@ -48,7 +40,7 @@ def select(
             others = np.flatnonzero(~positive)
             added = randomness.permutation(len(others))[: n - positive.sum()]
             positive[others[added]] = True
-            return Selection(np.flatnonzero(positive), informative=True)
+            return np.flatnonzero(positive), True
         # logit = value / max - 1, among the values of at least alpha max.
         alpha = options.get("alpha", 1e-4)
         while np.count_nonzero(values >= alpha * values.max()) < n:
@@ -68,4 +60,4 @@ def select(
     chosen = pool[torch.multinomial(weights, n, generator=randomness.generator).numpy()]
     if values.argmax() not in chosen:
         chosen[-1] = values.argmax()
-    return Selection(chosen, informative=True)
+    return chosen, True

@@ -7,6 +7,7 @@ from copy import deepcopy
 from typing import Any
 
 import torch
+from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
 from botorch_dbe.adapters.known import (
@@ -17,6 +18,7 @@ from botorch_dbe.adapters.known import (
     PosteriorMeanModel,
     StochasticSampler,
     is_ensemble,
+    match_batch_shape,
     qExpectedHypervolumeImprovement,
     qSimpleRegret,
 )
@@ -29,15 +31,28 @@ def expected_objective(acqf: Any, model: Any, sampler: Any) -> Any:
     return qSimpleRegret(model, sampler, acqf.objective, acqf.posterior_transform)
 
 
-def fantasy_values(acqf: Any, X: Tensor, points: Tensor) -> Tensor:
-    """The value functions of the fantasies at `b x q x d` points `X`.
+class FantasyValues(AcquisitionFunction):
+    """The value functions of a knowledge gradient's fantasies. A subclass adds `forward`."""
 
-    `... x num_fantasies x b x 1 x d` points, before projection -> `... x num_fantasies x b` values.
-    """
-    if acqf.project is not None:
-        points = acqf.project(points)
-    fantasies = acqf.model.fantasize(X=X, sampler=acqf.sampler)
-    return expected_objective(acqf, fantasies, acqf.inner_sampler)(points)
+    def __init__(self, acqf: Any) -> None:
+        super().__init__(acqf.model)
+        self.X_pending = acqf.X_pending
+        self.sampler, self.inner_sampler = acqf.sampler, acqf.inner_sampler
+        self.objective, self.posterior_transform = acqf.objective, acqf.posterior_transform
+        self.project, self.expand = getattr(acqf, "project", None), getattr(acqf, "expand", None)
+
+    def observed(self, X: Tensor) -> Tensor:
+        """All points that the fantasies observe, given the `b x q x d` candidates."""
+        if self.X_pending is not None:
+            X = torch.cat([X, match_batch_shape(self.X_pending.to(X), X)], -2)
+        return X if self.expand is None else self.expand(X)
+
+    def values(self, observed: Tensor, points: Tensor) -> Tensor:
+        """`... x num_fantasies x b x 1 x d` points -> `... x num_fantasies x b` values."""
+        if self.project is not None:
+            points = self.project(points)
+        fantasies = self.model.fantasize(X=observed, sampler=self.sampler)
+        return expected_objective(self, fantasies, self.inner_sampler)(points)
 
 
 def hypervolume(acqf: Any, points: Tensor) -> Any:
