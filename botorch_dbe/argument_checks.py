@@ -4,7 +4,7 @@ import ctypes
 import math
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any
 
@@ -43,6 +43,36 @@ def count_limit(value: Any, name: str, rounded: Callable[[float], int] = math.ce
 def check_callable(function: Any, name: str) -> None:
     if not callable(function):
         raise ValueError(f"`{name}` is {function!r}. Pass something that can be called.")
+
+
+def require_same_device(name: str, device: object, other: str, its_device: object) -> None:
+    if device != its_device:
+        raise ValueError(
+            f"{name} is on {device}, but {other} is on {its_device}. Move them to one device with "
+            "`.to`."
+        )
+
+
+def as_dictionary(options: Any) -> dict[str, Any]:
+    """A copy of `options`, which may be None."""
+    if not isinstance(options, Mapping | None):
+        raise ValueError(f"`options` is a {type(options).__name__}. Pass a dictionary or None.")
+    return dict(options or {})
+
+
+def is_boolean(value: Any) -> bool:
+    """Whether `value` is, or lists, a boolean of Python, NumPy or torch."""
+    if isinstance(value, list | tuple):
+        return any(map(is_boolean, value))
+    return isinstance(value, bool) or str(getattr(value, "dtype", "")) in ("bool", "torch.bool")
+
+
+def boolean_error(name: str) -> ValueError:
+    """A constraint holds where it is ≥ 0, so one that returns booleans would hold everywhere."""
+    return ValueError(
+        f"`{name}` returns a boolean, and False would count as 0, which is feasible. Return a "
+        "number that tells by how much the constraint holds: `x[0] - 0.8` for `x[0] >= 0.8`."
+    )
 
 
 def require_memory(argument: str, size: int) -> None:

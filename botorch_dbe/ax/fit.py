@@ -10,8 +10,7 @@ from botorch.models.fully_bayesian import AbstractFullyBayesianSingleTaskGP
 from botorch.models.fully_bayesian_multitask import SaasFullyBayesianMultiTaskGP
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
-from botorch_dbe.engine.report import fitting_for_ax
-from botorch_dbe.fitting.fit import fit_once
+from botorch_dbe.fitting.fit import fit_once, fitting_for_ax
 from botorch_dbe.fitting.nuts import fit_fully_bayesian_model_nuts_fused
 
 _FULLY_BAYESIAN = (AbstractFullyBayesianSingleTaskGP, SaasFullyBayesianMultiTaskGP)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import Bounds
 
-from botorch_dbe.engine.booleans import boolean_error, is_boolean
+from botorch_dbe.argument_checks import boolean_error, is_boolean
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.driver import run
 from botorch_dbe.engine.report import Report, publish

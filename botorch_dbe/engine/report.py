@@ -1,6 +1,6 @@
 """Reports of optimizations, and the context manager that collects them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -166,12 +166,9 @@ def publish(report: Report) -> None:
 
 
 @contextmanager
-def fitting_for_ax() -> Iterator[None]:
-    """Hide the block's fits from every `record` that has not asked for `ax_fits`.
-
-    Programs count on one report for each of Ax's searches.
-    """
-    token = _recorders.set(tuple(one for one in _recorders.get() if one.ax_fits))
+def reporting_only_to(wants: Callable[[_Recorder], bool]) -> Iterator[None]:
+    """Hide the block's reports from each open `record` whose settings `wants` rejects."""
+    token = _recorders.set(tuple(filter(wants, _recorders.get())))
     try:
         yield
     finally:

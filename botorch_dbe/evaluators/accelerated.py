@@ -36,12 +36,12 @@ def unwrap(acqf: Any) -> Any:
 class Accelerated(AcquisitionFunction):
     """Computes what `original` does, and reads and sets its attributes there."""
 
-    _cached: tuple[Any, Any]  # The `_conditions` under which an evaluator was chosen, and that.
+    _chosen: tuple[Any, Any]  # The `_conditions` under which an evaluator was chosen, and that.
 
     def __init__(self, original: AcquisitionFunction) -> None:
         Module.__init__(self)
         self._modules["original"] = original
-        vars(self)["_cached"] = None, None
+        vars(self)["_chosen"] = None, None
         copy_logarithmic(original, self)
 
     def __getattr__(self, name: str) -> Any:
@@ -100,7 +100,7 @@ class Accelerated(AcquisitionFunction):
 
     def _evaluator(self, X: Tensor) -> Autograd | Fused:
         """The cached evaluator, or a new one if the function or the kind of points has changed."""
-        conditions, evaluator = self._cached
+        conditions, evaluator = self._chosen
         if conditions == self._conditions(X):
             return evaluator
         with torch.inference_mode(False):
@@ -113,7 +113,7 @@ class Accelerated(AcquisitionFunction):
         publish(
             Report(evaluator=evaluator.name, fallback_reason=evaluator.reason, compiled=compiled)
         )
-        self._cached = self._conditions(X), evaluator
+        self._chosen = self._conditions(X), evaluator
         return evaluator
 
     def _conditions(self, X: Tensor) -> tuple[Any, ...]:

@@ -8,7 +8,10 @@ from torch import Tensor
 from torch.nn import Module
 
 from botorch_dbe.adapters.known import ExactGP
+from botorch_dbe.argument_checks import require_same_device
 from botorch_dbe.runtime.gpytorch_lock import modules_of
+
+_POINTS = "`bounds` or the tensor of starts"
 
 
 def working_dtype(modules: list[Module], dtype: torch.dtype, device: torch.device) -> torch.dtype:
@@ -16,19 +19,12 @@ def working_dtype(modules: list[Module], dtype: torch.dtype, device: torch.devic
     for module in modules:
         if isinstance(module, ExactGP) and module.train_inputs:
             data = module.train_inputs[0]
-            if data.device != device:
-                raise ValueError(
-                    f"The model of `acq_function` is on {data.device}, but `bounds` or the starts "
-                    f"are on {device}. Move them to one device with `.to`."
-                )
+            require_same_device("The model of `acq_function`", data.device, _POINTS, device)
             return data.dtype
     tensors = chain.from_iterable(chain(m.parameters(False), m.buffers(False)) for m in modules)
     devices = {tensor.device for tensor in tensors if tensor.ndim}
     if devices and device not in devices:
-        raise ValueError(
-            f"`acq_function` is on {devices.pop()}, but `bounds` or the starts are on {device}. "
-            "Move them to one device with `.to`."
-        )
+        require_same_device("`acq_function`", devices.pop(), _POINTS, device)
     return dtype
 
 

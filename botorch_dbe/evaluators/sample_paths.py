@@ -95,7 +95,7 @@ class FusedPaths:
 
     def with_round_off(self, multiples: tuple[float, float]) -> "FusedPaths":
         """A path is a mean function, and has no variance to move."""
-        return FusedPaths(self._objective, self._points[:1], multiples[0])
+        return FusedPaths(self._objective, self._points[:2], multiples[0])
 
     def __call__(self, X: np.ndarray, gradient: bool) -> tuple[np.ndarray, Any]:
         xp, restarts = self._xp, X[:, 0, -1].astype(int)

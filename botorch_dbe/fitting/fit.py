@@ -5,7 +5,7 @@ it again without ours if that cannot fit the model.
 """
 
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from copy import deepcopy
 from time import perf_counter
 from typing import Any
@@ -16,7 +16,7 @@ from botorch.fit import fit_gpytorch_mll
 
 from botorch_dbe.adapters.guard import replaces
 from botorch_dbe.adapters.known import ModelListGP, SumMarginalLogLikelihood, fit_gpytorch_mll_scipy
-from botorch_dbe.engine.report import Report, fitting_for_ax, publish
+from botorch_dbe.engine.report import Report, publish, reporting_only_to
 from botorch_dbe.errors import NotALikelihoodError, SearchWarning, warn
 from botorch_dbe.fitting.model_fit import WrongLoss
 from botorch_dbe.fitting.optimizer import FusedOptimizer
@@ -121,6 +121,11 @@ def fit_gpytorch_mll_fused(
         return mll if any(one.training for one in members) else mll.eval()
     finally:
         publish(_report(ours, reasons, perf_counter() - began))
+
+
+def fitting_for_ax() -> AbstractContextManager[None]:
+    """Only `record(ax_fits=True)` sees these fits: programs count on one report for each search."""
+    return reporting_only_to(lambda recorder: recorder.ax_fits)
 
 
 def fit_once(mll: Any, **kwargs: Any) -> Any:

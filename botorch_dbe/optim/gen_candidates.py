@@ -12,7 +12,7 @@ from torch import Tensor
 
 from botorch_dbe.adapters.guard import replaces
 from botorch_dbe.adapters.known import gen_candidates_scipy
-from botorch_dbe.argument_checks import check_callable
+from botorch_dbe.argument_checks import check_callable, require_same_device
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.errors import ShapeError
 from botorch_dbe.evaluators.accelerated import unwrap
@@ -137,11 +137,8 @@ def gen_candidates_decoupled(
 
 def _broadcast_bound(bound: Any, name: str, default: float, starts: Tensor) -> np.ndarray:
     """The lower or upper bound as a `q x d` array, which is `default` if `bound` is None."""
-    if isinstance(bound, Tensor) and bound.ndim and bound.device != starts.device:
-        raise ValueError(
-            f"`{name}` is on {bound.device}, but `initial_conditions` is on {starts.device}. Move "
-            "them to one device with `.to`."
-        )
+    if isinstance(bound, Tensor) and bound.ndim:
+        require_same_device(f"`{name}`", bound.device, "`initial_conditions`", starts.device)
     try:
         return np.broadcast_to(as_array(default if bound is None else bound), starts.shape[-2:])
     except (TypeError, ValueError):

@@ -29,7 +29,7 @@ from botorch_dbe.pipeline.default_stages import default_stages
 from botorch_dbe.pipeline.finish.choice import rows_of_best_level
 from botorch_dbe.pipeline.joint_value import joint_value
 from botorch_dbe.pipeline.pending import require_pending_support
-from botorch_dbe.pipeline.search.by_level import search_by_level
+from botorch_dbe.pipeline.search.continuous import search_by_level
 from botorch_dbe.pipeline.stages import Stages
 from botorch_dbe.pipeline.starts.sources import find_starts_where_possible
 from botorch_dbe.runtime.grad_mode import with_gradients

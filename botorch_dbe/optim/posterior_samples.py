@@ -18,7 +18,7 @@ from botorch_dbe.engine.deadline import NEVER, Deadline
 from botorch_dbe.errors import ShapeError
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.choice import attempt
-from botorch_dbe.evaluators.own_rows import InOwnRows
+from botorch_dbe.evaluators.own_rows import EvaluateRestarts, InOwnRows
 from botorch_dbe.evaluators.sample_paths import FusedPaths, PathObjective
 from botorch_dbe.gp.backend import as_array
 from botorch_dbe.pipeline.arguments import Arguments, named_constraints, parse_arguments
@@ -28,7 +28,6 @@ from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.options import parse_options
 from botorch_dbe.pipeline.restarts import Restarts, SearchResult
 from botorch_dbe.pipeline.search.continuous import search_with
-from botorch_dbe.pipeline.search.row_dependence import EvaluateRestarts
 from botorch_dbe.pipeline.starts.sampled import require_enough_samples
 from botorch_dbe.pipeline.step import optimize_step
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
@@ -88,8 +87,9 @@ def optimize_posterior_samples(
     best = _nan_last(torch.from_numpy(found.values)).view(X.shape[:-1]).argmax(-1).to(X.device)
     X = X.take_along_dim(best[..., None, None], -2)
     with gpytorch_lock():
-        Y = paths(X)
-    return X.squeeze(-2), objective.of_outputs(Y) if return_transformed else Y.squeeze(-2)
+        Y = paths(X.clone())
+    values = objective.of_outputs(Y).reshape(X.shape[:-1]) if return_transformed else Y.squeeze(-2)
+    return X.squeeze(-2), values
 
 
 def _nan_last(values: Tensor) -> Tensor:

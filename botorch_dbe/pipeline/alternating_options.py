@@ -1,12 +1,11 @@
 """The alternating optimizer's `options`, with BoTorch's names and defaults."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
 from botorch.exceptions.errors import UnsupportedError
 
-from botorch_dbe.argument_checks import count_limit, non_negative, whole_number
+from botorch_dbe.argument_checks import as_dictionary, count_limit, non_negative, whole_number
 from botorch_dbe.pipeline.options import OWN
 
 # These mean what they do for our other optimizers.
@@ -49,9 +48,7 @@ ALTERNATING_OPTIONS = (*_FIELDS, *SHARED_OPTIONS)
 
 def parse_alternating_options(options: Any) -> tuple[AlternatingOptions, dict[str, Any]]:
     """Splits `options` into the alternating optimizer's own and those for the shared stages."""
-    if not isinstance(options, Mapping | None):
-        raise ValueError(f"`options` is a {type(options).__name__}. Pass a dictionary or None.")
-    given = dict(options or {})
+    given = as_dictionary(options)
     unknown = given.keys() - set(ALTERNATING_OPTIONS)
     if unknown:
         raise UnsupportedError(

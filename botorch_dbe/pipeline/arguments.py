@@ -9,14 +9,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_dbe.adapters.known import OneShotAcquisitionFunction
-from botorch_dbe.argument_checks import check_callable, whole_number
+from botorch_dbe.adapters.known import (
+    AnalyticAcquisitionFunction,
+    ExactGP,
+    OneShotAcquisitionFunction,
+)
+from botorch_dbe.argument_checks import check_callable, require_same_device, whole_number
 from botorch_dbe.errors import ShapeError, warn
 from botorch_dbe.gp.backend import as_array
-from botorch_dbe.pipeline.model_caches import stale_caches_cleared
 from botorch_dbe.pipeline.options import Options, parse_options
 from botorch_dbe.pipeline.randomness import Randomness
 from botorch_dbe.pipeline.restarts import Restarts
+from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock, modules_of
 from botorch_dbe.runtime.same_as_botorch import follows_botorch
 from botorch_dbe.space.domain import Domain, parse_domain
 from botorch_dbe.space.fixed_features import Level, make_levels, parse_fixed
@@ -76,7 +80,7 @@ class Arguments:
     def scope(self, acqf: Any) -> Iterator[None]:
         """Around the whole call: `acqf` follows the seed, and is left with usable caches."""
         domain = self.domain
-        with self.randomness.scope(domain.device), stale_caches_cleared(acqf, domain.dtype):
+        with self.randomness.scope(domain.device), _stale_caches_cleared(acqf, domain.dtype):
             yield
 
 
@@ -188,11 +192,7 @@ def _given_starts(starts: Any, bounds: Tensor, q: int) -> np.ndarray:
     if len(shape) not in (2, 3) or shape[-1] != d or 0 in shape:
         got = f"has shape {tuple(shape)}" if isinstance(starts, Tensor) else "is not a tensor"
         raise ShapeError(f"{_STARTS} {got}. Pass a tensor of shape `b x q x {d}`.")
-    if starts.device != bounds.device:
-        raise ValueError(
-            f"{_STARTS} is on {starts.device}, but `bounds` is on {bounds.device}. Move them to "
-            "one device with `.to`."
-        )
+    require_same_device(_STARTS, starts.device, "`bounds`", bounds.device)
     given = as_array(starts)
     if given.ndim == 2:  # For q = 1 each row is a restart; otherwise the rows are one q-batch.
         return given[:, None] if q == 1 else given[None]
@@ -213,3 +213,27 @@ def _total_restarts(
         )
         return len(given)
     return max(len(given), num_restarts)
+
+
+@contextmanager
+def _stale_caches_cleared(acqf: Any, dtype: torch.dtype) -> Iterator[None]:
+    """On exit, clears the caches that were filled in another dtype than `dtype`.
+
+    Given points of `dtype`, an analytic function converts its model, but not the caches.
+    """
+    modules = modules_of(acqf)
+    uncached = [
+        module
+        for module in modules
+        if isinstance(module, ExactGP)
+        and module.prediction_strategy is None
+        and module.train_inputs
+        and module.train_inputs[0].dtype != dtype
+    ]
+    try:
+        yield
+    finally:
+        if uncached and any(isinstance(one, AnalyticAcquisitionFunction) for one in modules):
+            with gpytorch_lock():
+                for module in uncached:
+                    module.prediction_strategy = None

@@ -16,7 +16,7 @@ from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.choice import lean_or_autograd
 from botorch_dbe.evaluators.chunks import Chunked
-from botorch_dbe.evaluators.own_rows import InOwnRows, numbered
+from botorch_dbe.evaluators.own_rows import EvaluateRestarts, InOwnRows, in_own_rows, numbered
 from botorch_dbe.evaluators.precision import in_working_dtype, working_dtype
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.default_stages import CONTINUOUS
@@ -24,7 +24,6 @@ from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.finish.final_values import make_feasible
 from botorch_dbe.pipeline.restarts import Candidates, Restarts, SearchResult
 from botorch_dbe.pipeline.search.continuous import search_with
-from botorch_dbe.pipeline.search.row_dependence import EvaluateRestarts, in_own_rows
 from botorch_dbe.pipeline.step import optimize_step
 from botorch_dbe.runtime.gpytorch_lock import lock_for, modules_of
 from botorch_dbe.runtime.warning_filters import muted

@@ -23,10 +23,9 @@ from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.resume import AnyUnits
 from botorch_dbe.errors import FeatureCountError, warn
 from botorch_dbe.evaluators.autograd import Autograd
-from botorch_dbe.evaluators.check import Fast
+from botorch_dbe.evaluators.check import Fast, Guarded
 from botorch_dbe.evaluators.choice import choose
 from botorch_dbe.evaluators.chunks import Chunked, Evaluator
-from botorch_dbe.evaluators.guarded import Guarded
 from botorch_dbe.evaluators.precision import working_dtype
 from botorch_dbe.gp.backend import Array, Backend, as_array, backend_for
 from botorch_dbe.gp.reading import read_model

@@ -23,7 +23,7 @@ from botorch_dbe.pipeline.search.continuous import search
 from botorch_dbe.pipeline.starts.current_maxima import best_points, inner_options
 from botorch_dbe.pipeline.starts.one_shot import draw_maxima
 from botorch_dbe.pipeline.starts.raw_samples import RawSampler
-from botorch_dbe.pipeline.starts.selection import select
+from botorch_dbe.pipeline.starts.sampled import select
 from botorch_dbe.pipeline.starts.value_functions import FantasyValues
 from botorch_dbe.runtime.gpytorch_lock import lock_for
 from botorch_dbe.runtime.warning_filters import muted

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from botorch_dbe.argument_checks import non_negative, whole_number
+from botorch_dbe.argument_checks import as_dictionary, non_negative, whole_number
 from botorch_dbe.engine.settings import (
     Callback,
     SolverSettings,
@@ -89,9 +89,7 @@ def parse_options(options: Any, constrained: bool, own_solver: bool = True) -> O
 
     Without `own_solver` the solver's options are for the caller's `gen_candidates` to judge.
     """
-    if not isinstance(options, Mapping | None):
-        raise ValueError(f"`options` is a {type(options).__name__}. Pass a dictionary or None.")
-    given = dict(options or {})
+    given = as_dictionary(options)
 
     def count(name: str, least: int, default: int | None = None) -> int | None:
         value = given.get(name)

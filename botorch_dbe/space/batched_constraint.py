@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_dbe.engine.booleans import boolean_error, is_boolean
+from botorch_dbe.argument_checks import boolean_error, is_boolean
 from botorch_dbe.space.boolean_casts import ends_in_cast
 
 MIN_BATCH_SIZE = 3  # For fewer arguments single calls are as fast.

@@ -1,4 +1,4 @@
-"""Projects a q-batch onto the feasible set, for starts and answers that violate a constraint."""
+"""Projects q-batches onto the feasible set, for starts and answers that violate a constraint."""
 
 import numpy as np
 import torch
@@ -6,6 +6,7 @@ from scipy.optimize import Bounds, minimize
 
 from botorch_dbe.engine.restart import Problem
 from botorch_dbe.gp.backend import as_array
+from botorch_dbe.space.domain import Domain
 from botorch_dbe.space.region import Region
 from botorch_dbe.space.variables import make_variables
 
@@ -60,3 +61,34 @@ def _newton_steps(problem: Problem, tolerance: float) -> np.ndarray:
     except _Stuck as stuck:
         (z,) = stuck.args
     return z if np.isfinite(z).all() else problem.x0
+
+
+def balanced(domain: Domain, X: np.ndarray, movable: np.ndarray, steps: int) -> np.ndarray:
+    """The `b x q x d` points `X`, with their `movable` entries making up for missed constraints.
+
+    Each step projects a q-batch on the constraint that it misses most, within the bounds. Some
+    q-batches stay infeasible.
+    """
+    b, q, d = shape = X.shape
+    lower, upper = (np.broadcast_to(side, (q, d)).ravel() for side in (domain.lower, domain.upper))
+    inequalities, equalities = domain.rows(q)
+    rows = inequalities + equalities + -equalities
+    X = X.reshape(b, -1).copy()
+    # Distance is measured in widths of the bounds.
+    weights = np.where(np.isfinite(upper - lower), upper - lower, 1.0) ** 2
+    weights = weights * np.broadcast_to(movable, shape).reshape(b, -1)
+    out = np.arange(b)
+    for _ in range(steps):
+        out = out[~domain.satisfies_linear(X[out].reshape(-1, q, d))]
+        if not len(out):
+            break
+        x = X[out]
+        slack = rows.slack(x)
+        normals = rows.matrix[slack.argmin(1)]
+        room = np.where(normals > 0, x < upper, x > lower)
+        # With normal a and weights W, the projection is x - slack W a / (aᵀ W a).
+        step = normals * weights[out] * room
+        rate = (normals * step).sum(1)
+        length = -slack.min(1) / np.where(rate > 0, rate, np.inf)
+        X[out] = np.where(step == 0, x, (x + length[:, None] * step).clip(lower, upper))
+    return X.reshape(shape)

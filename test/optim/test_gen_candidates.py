@@ -7,6 +7,7 @@ from botorch.models import SingleTaskGP
 from helpers import close, cube, data, linear, log_ei, nearest_to, reported, starts, tensor
 
 from botorch_dbe import gen_candidates_decoupled, record
+from botorch_dbe.errors import SearchWarning
 
 
 @pytest.mark.parametrize("constraints", [None, [linear([0, 1], [-1.0, -1.0], -0.6)]])
@@ -53,3 +54,26 @@ def test_a_batched_model_runs_lean_and_ends_where_autograd_does():
             result = gen_candidates_decoupled(starts(2, 3, 1, 3), acqf, 0.0, 1.0, options=options)
         found[reports[0].evaluator] = result
     torch.testing.assert_close(found["lean"], found["autograd"], atol=1e-5, rtol=0)
+
+
+def test_a_batched_model_with_one_start_for_all_members():
+    X, Y = data(m=3)
+    acqf = UpperConfidenceBound(SingleTaskGP(X.expand(3, -1, -1), Y.T[..., None]), 2.0)
+    ours, theirs = (
+        f(starts(1, 3), acqf, 0.0, 1.0, use_parallel_mode=False)
+        for f in (gen_candidates_decoupled, gen_candidates_scipy)
+    )
+    torch.testing.assert_close(ours, theirs, atol=1e-4, rtol=0)
+
+
+def test_a_batched_model_gets_the_usual_check(monkeypatch):
+    X, Y = data(m=3)
+    model = SingleTaskGP(X.expand(3, -1, -1), Y.T[..., None])
+
+    def off_by_one_on_a_proxy(self, X):
+        return self.model.posterior(X).mean[..., 0, 0] + (type(self.model) is SingleTaskGP)
+
+    monkeypatch.setattr(UpperConfidenceBound, "forward", off_by_one_on_a_proxy)
+    with record() as reports, pytest.warns(SearchWarning, match="lean evaluator gave"):
+        gen_candidates_decoupled(starts(2, 3, 1, 3), UpperConfidenceBound(model, 2.0), 0.0, 1.0)
+    assert reports[0].evaluator == "autograd"

@@ -94,6 +94,15 @@ def test_each_path_may_have_a_transform_of_its_own():
     compare(partial(optimize_posterior_samples, paths, cube(3), 256, 4, scalarized, True))
 
 
+def test_one_restart_with_a_transform():
+    paths = drawn(path_model("two outputs"), 2)
+    X, values, report = ours(
+        partial(optimize_posterior_samples, paths, cube(3), 16, 1, curved, True)
+    )
+    assert report.evaluator == "fused"
+    close(values, curved(paths(X[:, None])).detach())
+
+
 def test_float32():
     model = gp(*data(n=40, dtype=torch.float32), lengthscale=1.5)
     compare(partial(get_optimal_samples, model, cube(3, torch.float32), 2, 64, 3), atol=1e-2)

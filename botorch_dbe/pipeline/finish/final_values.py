@@ -13,7 +13,7 @@ from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.gp.backend import as_array
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
-from botorch_dbe.pipeline.finish.feasibility import make_feasible
+from botorch_dbe.pipeline.finish.choice import make_feasible
 from botorch_dbe.pipeline.finish.lattice import climb_lattice
 from botorch_dbe.pipeline.finish.repair import repair
 from botorch_dbe.pipeline.randomness import Randomness
@@ -60,7 +60,7 @@ def finish(
 def _without_idle_added(
     call: Arguments, evaluation: Evaluation, ends: Restarts, deadline: Deadline
 ) -> Restarts:
-    """The usual restarts, and then the best few added ones that can still win.
+    """BoTorch's restarts, and then the best few added ones that can still win.
 
     So the candidate is BoTorch's, unless an added restart has found a higher maximum.
     """
@@ -78,7 +78,7 @@ def _without_idle_added(
         if can_win and np.isfinite(ends.values[i]) and len(kept) < _LEADERS:
             kept.append(i)
             reached = np.append(reached, ends.values[i])
-    if deadline.passed:  # They take the places of the worst, so as to add nothing to the overrun.
+    if deadline.passed:  # The worst restarts make room, so that no more points are evaluated.
         usual = usual.best_first().take(list(range(max(len(usual.X) - len(kept), 1))))
     return Restarts.joined([usual, ends.take(kept)])
 

@@ -16,8 +16,12 @@ from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.errors import InfeasibleError
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
-from botorch_dbe.pipeline.finish.choice import best_feasible, first_occurrences
-from botorch_dbe.pipeline.finish.feasibility import make_feasible, post_process
+from botorch_dbe.pipeline.finish.choice import (
+    best_feasible,
+    first_occurrences,
+    make_feasible,
+    post_process,
+)
 from botorch_dbe.pipeline.restarts import Candidates, Restarts
 from botorch_dbe.pipeline.stages import LocalSearch
 from botorch_dbe.space.fixed_features import Level

@@ -13,8 +13,12 @@ from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.errors import InfeasibleError
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
-from botorch_dbe.pipeline.finish.choice import best_feasible, first_occurrences, repeated_points
-from botorch_dbe.pipeline.finish.feasibility import post_process
+from botorch_dbe.pipeline.finish.choice import (
+    best_feasible,
+    first_occurrences,
+    post_process,
+    repeated_points,
+)
 from botorch_dbe.pipeline.restarts import Candidates, Restarts
 from botorch_dbe.space.fixed_features import Level
 from botorch_dbe.space.projection import project

@@ -12,7 +12,7 @@ from botorch_dbe.engine.results import RestartResult, StopReason
 from botorch_dbe.pipeline.alternating_options import AlternatingOptions
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
-from botorch_dbe.pipeline.finish.feasibility import make_feasible
+from botorch_dbe.pipeline.finish.choice import make_feasible
 from botorch_dbe.pipeline.restarts import Restarts, SearchResult
 from botorch_dbe.pipeline.search.continuous import search
 from botorch_dbe.pipeline.search.mixed_space import MixedSpace

@@ -5,6 +5,7 @@ batch. This module translates between the two sides: the acquisition function is
 d` points X, and a solver minimizes over a vector z of scaled, free variables.
 """
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -19,20 +20,22 @@ from botorch_dbe.engine.results import RestartResult
 from botorch_dbe.engine.settings import GRADIENT_FREE, SLSQP, UNBOUNDED, SolverSettings
 from botorch_dbe.errors import UnboundedMethodError
 from botorch_dbe.evaluators.chunks import Chunked
-from botorch_dbe.pipeline.arguments import Arguments
-from botorch_dbe.pipeline.evaluation import Evaluation
-from botorch_dbe.pipeline.restarts import Restarts, SearchResult
-from botorch_dbe.pipeline.search.row_dependence import (
+from botorch_dbe.evaluators.own_rows import (
     EvaluateRestarts,
     depends_on_row,
     in_own_rows,
     samples_by_index,
 )
+from botorch_dbe.pipeline.arguments import Arguments
+from botorch_dbe.pipeline.evaluation import Evaluation
+from botorch_dbe.pipeline.restarts import Restarts, SearchResult
 from botorch_dbe.runtime.warning_filters import muted
+from botorch_dbe.space.fixed_features import Level
 from botorch_dbe.space.nonlinear import RoundOfConstraints
 from botorch_dbe.space.variables import StackedVariables, Variables, make_variables
 
 _PROBED_STARTS = 4
+_GROUP_SIZE = 128  # Restarts, after which a group takes no further level.
 
 
 def search(
@@ -54,6 +57,35 @@ def search(
             return chunked(X, gradient)
 
         return search_with(in_any_row, call, evaluation, starts, deadline)
+
+
+def search_by_level(
+    call: Arguments, evaluation: Evaluation, starts: Restarts, deadline: Deadline
+) -> SearchResult:
+    """Searches groups of levels in turn, best first, and leaves out those that time does not allow.
+
+    One round of thousands of restarts can take longer than the limit, and improve none by much.
+    """
+    found: list[SearchResult] = []
+    for rows in _groups(starts):
+        if found and deadline.passed:
+            break
+        found.append(search(call, evaluation, starts.take(rows), deadline))
+    return SearchResult.joined(found)
+
+
+def _groups(starts: Restarts) -> list[list[int]]:
+    """The rows of `starts` in groups of whole levels, ordered by the value of their best start."""
+    rows: dict[Level, list[int]] = defaultdict(list)
+    for i, level in enumerate(starts.levels):
+        rows[level].append(i)
+    values = np.nan_to_num(starts.values, nan=-np.inf)
+    groups: list[list[int]] = [[]]
+    for level_rows in sorted(rows.values(), key=lambda level_rows: -values[level_rows].max()):
+        if len(groups[-1]) >= _GROUP_SIZE:
+            groups.append([])
+        groups[-1] += level_rows
+    return list(map(sorted, groups))
 
 
 def search_with(

@@ -10,9 +10,9 @@ from botorch_dbe.errors import InfeasibleError
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.options import parse_options
-from botorch_dbe.space.balancing import balanced
 from botorch_dbe.space.fixed_features import Level
 from botorch_dbe.space.grid import Grid
+from botorch_dbe.space.projection import balanced
 
 _PROJECTIONS = 6
 

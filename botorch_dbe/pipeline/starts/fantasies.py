@@ -33,7 +33,7 @@ from botorch_dbe.runtime.warning_filters import muted
 _SHARE = 0.2  # Starts for each of the caller's restarts.
 _LEAST_STARTS = 2
 _POOL = 64  # Points for the fantasies to choose among, besides their own and the candidates.
-_CHEAP = 16  # So many lean posterior means cost about as much as one raw sample.
+_CHEAP = 16  # The number of lean posterior means that cost about as much as one raw sample.
 _CHUNK = 1 << 17  # Lean posterior means in one evaluation.
 
 

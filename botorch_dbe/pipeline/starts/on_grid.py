@@ -19,8 +19,7 @@ from botorch_dbe.pipeline.restarts import Restarts
 from botorch_dbe.pipeline.search.continuous import search
 from botorch_dbe.pipeline.search.mixed_space import MixedSpace
 from botorch_dbe.pipeline.starts.raw_samples import RawSampler
-from botorch_dbe.pipeline.starts.sampled import sampled_starts
-from botorch_dbe.pipeline.starts.selection import select
+from botorch_dbe.pipeline.starts.sampled import sampled_starts, select
 from botorch_dbe.runtime.warning_filters import muted
 from botorch_dbe.space.grid import Grid
 from botorch_dbe.space.projection import project

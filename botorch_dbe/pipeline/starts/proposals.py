@@ -8,9 +8,9 @@ from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.restarts import Restarts
-from botorch_dbe.space.balancing import balanced
 from botorch_dbe.space.fixed_features import Level
 from botorch_dbe.space.grid import Grid
+from botorch_dbe.space.projection import balanced
 
 _SCALES = 0.003, 0.5  # Of a perturbation, as shares of a feature's range.
 _APART = 0.2  # Starts nearer to each other than this, in the unit cube, count as in one basin.
