@@ -5,7 +5,7 @@ it again without ours if that cannot fit the model.
 """
 
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from copy import deepcopy
 from time import perf_counter
 from typing import Any
@@ -19,7 +19,7 @@ from botorch_dbe.adapters.known import ModelListGP, SumMarginalLogLikelihood, fi
 from botorch_dbe.adapters.likelihood.loss import LOSSES
 from botorch_dbe.adapters.likelihood.side_effects import require_plain_gradients, require_repeatable
 from botorch_dbe.adapters.recognition import describe_failure, known_kind, recognise
-from botorch_dbe.engine.report import Report, fitting_for_ax, publish
+from botorch_dbe.engine.report import Report, publish, reporting_only_to
 from botorch_dbe.errors import NotALikelihoodError, SearchWarning, Unsupported, warn
 from botorch_dbe.fitting.model_fit import WrongLoss
 from botorch_dbe.fitting.optimizer import FusedOptimizer
@@ -121,6 +121,11 @@ def fit_gpytorch_mll_fused(
         return mll if any(one.training for one in members) else mll.eval()
     finally:
         publish(_report(ours, reasons, perf_counter() - began))
+
+
+def fitting_for_ax() -> AbstractContextManager[None]:
+    """Only `record(ax_fits=True)` sees these fits: programs count on one report for each search."""
+    return reporting_only_to(lambda recorder: recorder.ax_fits)
 
 
 def fit_once(mll: Any, **kwargs: Any) -> Any:

@@ -5,6 +5,7 @@ batch. This module translates between the two sides: the acquisition function is
 d` points X, and a solver minimizes over a vector z of scaled, free variables.
 """
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -19,20 +20,22 @@ from botorch_dbe.engine.results import RestartResult
 from botorch_dbe.engine.settings import GRADIENT_FREE, SLSQP, UNBOUNDED, SolverSettings
 from botorch_dbe.errors import UnboundedMethodError
 from botorch_dbe.evaluators.chunks import Chunked
-from botorch_dbe.pipeline.arguments import Arguments
-from botorch_dbe.pipeline.evaluation import Evaluation
-from botorch_dbe.pipeline.restarts import Restarts, SearchResult
-from botorch_dbe.pipeline.search.row_dependence import (
+from botorch_dbe.evaluators.own_rows import (
     EvaluateRestarts,
     depends_on_row,
     in_own_rows,
     samples_by_index,
 )
+from botorch_dbe.pipeline.arguments import Arguments
+from botorch_dbe.pipeline.evaluation import Evaluation
+from botorch_dbe.pipeline.restarts import Restarts, SearchResult
 from botorch_dbe.runtime.warning_filters import muted
+from botorch_dbe.space.fixed_features import Level
 from botorch_dbe.space.nonlinear import RoundOfConstraints
 from botorch_dbe.space.variables import StackedVariables, Variables, make_variables
 
 _PROBED_STARTS = 4
+_GROUP_SIZE = 128  # Restarts, after which a group takes no further level.
 
 
 def search(
@@ -56,16 +59,49 @@ def search(
         return search_with(in_any_row, call, evaluation, starts, deadline)
 
 
+def search_by_level(
+    call: Arguments, evaluation: Evaluation, starts: Restarts, deadline: Deadline
+) -> SearchResult:
+    """Searches groups of levels in turn, best first, and leaves out those that time does not allow.
+
+    One round of thousands of restarts can take longer than the limit, and improve none by much.
+    """
+    found: list[SearchResult] = []
+    for rows in _groups(starts):
+        if found and deadline.passed:
+            break
+        found.append(search(call, evaluation, starts.take(rows), deadline))
+    return SearchResult.joined(found)
+
+
+def _groups(starts: Restarts) -> list[list[int]]:
+    """The rows of `starts` in groups of whole levels, ordered by the value of their best start."""
+    rows: dict[Level, list[int]] = defaultdict(list)
+    for i, level in enumerate(starts.levels):
+        rows[level].append(i)
+    values = np.nan_to_num(starts.values, nan=-np.inf)
+    groups: list[list[int]] = [[]]
+    for level_rows in sorted(rows.values(), key=lambda level_rows: -values[level_rows].max()):
+        if len(groups[-1]) >= _GROUP_SIZE:
+            groups.append([])
+        groups[-1] += level_rows
+    return list(map(sorted, groups))
+
+
 def search_with(
     function: EvaluateRestarts,
     call: Arguments,
     evaluation: Evaluation,
     starts: Restarts,
     deadline: Deadline,
+    variables: Variables | None = None,
 ) -> SearchResult:
-    """Maximizes `function`, which is also told the restart that each point belongs to."""
+    """Maximizes `function`, which is also told the restart that each point belongs to.
+
+    Without `variables` for all restarts, `options["scaling"]` decides them.
+    """
     options = call.options
-    each = _variables(call, evaluation, starts)
+    each = [variables] * len(starts.X) if variables else _variables(call, evaluation, starts)
     settings = _settings(call, each, evaluation.dtype)
     stacked = StackedVariables(each)
 
@@ -93,7 +129,7 @@ def search_with(
             return values[:, 0], (values[:, 1:] - values[:, :1]) / steps
 
     evaluate = with_gradients if options.with_grad else by_differences
-    if settings.method in GRADIENT_FREE or not any(len(variables.scale) for variables in each):
+    if settings.method in GRADIENT_FREE or not any(len(one.scale) for one in each):
         evaluate = without_gradients
     constraints = RoundOfConstraints(call.domain.nonlinear)
 
@@ -109,11 +145,13 @@ def search_with(
     solve = evaluation.units.run if options.any_units else run
     results, batch_sizes = solve(objective, problems, settings, deadline)
 
-    X, values = starts.X.copy(), starts.values.copy()
-    for i, (variables, result) in enumerate(zip(each, results)):
-        if np.isfinite(result.value):  # Otherwise the start, whose value may be known, stands.
-            X[i] = variables.points(result.x[None])[0]
-            values[i] = -result.value
+    z = np.zeros((len(results), max(len(result.x) for result in results)))
+    for row, result in zip(z, results):
+        row[: len(result.x)] = result.x
+    values = -np.array([result.value for result in results])
+    found = np.isfinite(values)  # Elsewhere the start, whose value may be known, stands.
+    X = np.where(found[:, None, None], stacked.points(range(len(z)), z), starts.X)
+    values = np.where(found, values, starts.values)
     reported = list(map(_reported, results, each, X, values)) if is_recording() else []
     reasons = [result.stop_reason for result in results]
     return SearchResult(replace(starts, X=X, values=values), reasons, reported, batch_sizes)
