@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast
 import torch
 
 from botorch_dbe.adapters import known
+from botorch_dbe.adapters.real_fantasies import models_kept_whole
 from botorch_dbe.adapters.table import ESSENTIAL
 from botorch_dbe.engine.report import Report, publish
 from botorch_dbe.errors import NothingFiniteError
@@ -47,7 +48,8 @@ def replaces(
             else:
                 try:
                     known.require(*_essential())
-                    return ours(*own_args, **own_kwargs)
+                    with models_kept_whole():
+                        return ours(*own_args, **own_kwargs)
                 except (AttributeError, NothingFiniteError) as error:
                     if not _may_be_a_change(error):
                         raise

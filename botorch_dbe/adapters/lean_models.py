@@ -21,6 +21,15 @@ SHARED_WITH_FANTASIES = {
 }
 
 
+def shallow_copy(module: Any) -> Any:
+    """A copy whose children and buffers can be replaced without a change to `module`."""
+    copied = object.__new__(type(module))
+    vars(copied).update(vars(module))
+    for store in ("_modules", "_buffers", "_parameters"):
+        vars(copied)[store] = dict(vars(module)[store])
+    return copied
+
+
 def num_features(model: Any) -> int:
     """That of the training inputs before any transform, or 0 if the model keeps none."""
     gp = submodels(model)[0]

@@ -23,6 +23,7 @@ CLASSES = {
             "model num_fantasies sampler objective posterior_transform inner_sampler X_pending "
             "current_value cost_aware_utility project expand valfunc_cls valfunc_argfac"
         ),
+        "qNegIntegratedPosteriorVariance": "model mc_points sampler posterior_transform X_pending",
         "qSimpleRegret": "model sampler objective posterior_transform X_pending",
     },
     "botorch.acquisition.acquisition": {

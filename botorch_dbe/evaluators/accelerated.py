@@ -11,6 +11,7 @@ from botorch.acquisition.acquisition import AcquisitionFunction
 from torch import Tensor
 from torch.nn import Module
 
+from botorch_dbe.adapters.real_fantasies import called
 from botorch_dbe.engine.report import Report, publish
 from botorch_dbe.errors import SearchWarning, warn
 from botorch_dbe.evaluators.autograd import Autograd
@@ -87,7 +88,7 @@ class Accelerated(AcquisitionFunction):
             with gpytorch_lock():
                 evaluator = self._evaluator(X.reshape(-1, *X.shape[-2:]))
                 if type(evaluator) is Autograd:
-                    return self.original(X)
+                    return called(self.original, X)
             try:
                 values = self._fast(evaluator, X)
                 if values.isfinite().all():
@@ -97,7 +98,7 @@ class Accelerated(AcquisitionFunction):
                 reason = describe_failure(evaluator.name, error)
                 values = None
             with gpytorch_lock():
-                true = self.original(X)
+                true = called(self.original, X)
         if values is None or (true.isfinite() & ~values.isfinite()).any():
             self._adopt(Autograd(self.original, X.dtype, X.device, reason), X)
         return true
@@ -105,7 +106,7 @@ class Accelerated(AcquisitionFunction):
     def _fast(self, evaluator: Evaluator, X: Tensor) -> Tensor:
         if not isinstance(evaluator, Fused):
             with gpytorch_lock():
-                return evaluator.function(X)
+                return called(evaluator.function, X)
         points = X.reshape(-1, *X.shape[-2:])
         gradient = X.requires_grad and torch.is_grad_enabled()
         values = _ClosedForm.apply(points, evaluator, self.original, gradient)
@@ -145,7 +146,7 @@ def _checked_evaluator(acqf: Any, X: Tensor) -> Evaluator:
         return replace(autograd, reason="the points and the model differ in dtype")
     try:
         with torch.no_grad():
-            true = acqf(X)
+            true = called(acqf, X)
     except Exception:  # As with a batched model, or a `best_f` for each t-batch.
         return replace(autograd, reason="the function takes only the whole batch, in its own shape")
     if true.shape != X.shape[:1]:

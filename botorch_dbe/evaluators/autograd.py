@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_dbe.adapters.real_fantasies import called
 from botorch_dbe.errors import ShapeError, no_gradient
 from botorch_dbe.evaluators import separate_rows
 from botorch_dbe.gp.backend import download
@@ -75,7 +76,7 @@ class Autograd:
     def _values(self, points: Tensor) -> Tensor:
         if self.rows_apart and separate_rows.can_be_arranged(self._callers_function):
             points = separate_rows.arranged(self._callers_function, points)
-        values = self.function(points)
+        values = called(self.function, points)
         b = len(points)
         if not isinstance(values, Tensor) or values.numel() != b:
             got = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else type(values)

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_dbe.adapters.real_fantasies import called
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.report import Report, publish
 from botorch_dbe.errors import SearchWarning, ShapeError, warn
@@ -45,7 +46,7 @@ def differs_by_start(acqf: Any, starts: Tensor) -> bool:
 def _shape_of_values(acqf: Any, X: Tensor) -> torch.Size | None:
     try:
         with muted(), lock_for(acqf), torch.no_grad():
-            return acqf(X).shape
+            return called(acqf, X).shape
     except Exception:  # If it has another cause than the shape, the search meets it again.
         return None
 

@@ -14,6 +14,7 @@ from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
 from botorch_dbe.adapters.known import OneShotAcquisitionFunction, is_ensemble, qKnowledgeGradient
+from botorch_dbe.adapters.real_fantasies import called
 from botorch_dbe.engine.deadline import NEVER
 from botorch_dbe.evaluators.precision import in_working_dtype
 from botorch_dbe.gp.backend import as_array
@@ -45,7 +46,7 @@ def joint_value(call: Arguments, acqf: Any, X: Tensor) -> Tensor:
     one_shot: bool = isinstance(acqf, OneShotAcquisitionFunction)
     if not one_shot:
         with call.randomness.lent(), torch.no_grad():
-            return acqf(points[None]).reshape(1).to(X)
+            return called(acqf, points[None]).reshape(1).to(X)
     usual = getattr(acqf.evaluate, "__func__", None) is qKnowledgeGradient.evaluate
     if usual and not is_ensemble(acqf.model):
         with muted():

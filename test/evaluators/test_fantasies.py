@@ -7,19 +7,27 @@ from copy import deepcopy
 import numpy as np
 import pytest
 import torch
-from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition import (
+    AcquisitionFunction,
+    FixedFeatureAcquisitionFunction,
+    qNegIntegratedPosteriorVariance,
+)
+from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.models import ModelListGP, SingleTaskGP
-from botorch.models.transforms import Log, Standardize
+from botorch.models.transforms import Log, Normalize, Standardize
 from botorch.models.transforms.outcome import ChainedOutcomeTransform
 from botorch.sampling import ListSampler
 from botorch.settings import propagate_grads
 from botorch.utils.multi_objective import Hypervolume
+from gpytorch.kernels import RBFKernel
 from helpers import assert_matches_autograd, cube, data, gp, reported, sampler, starts
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from look_ahead import CONDITIONABLE, LOOK_AHEAD, look_ahead_set_up
 from set_ups import Draw, random_model, scalarized
 
+from botorch_dbe import accelerate, optimize_acqf_decoupled
+from botorch_dbe.adapters.real_fantasies import called
 from botorch_dbe.adapters.sliced_hypervolume import hypervolume
 from botorch_dbe.evaluators import choice
 from botorch_dbe.evaluators.autograd import Autograd
@@ -191,6 +199,90 @@ def test_a_search_builds_few_fantasy_models_and_keeps_none(monkeypatch):
     gc.collect()
     assert report.evaluator == "lean" and len(report.batch_sizes) > 8
     assert 0 < len(built) <= 4 and all(one() is None for one in built)
+
+
+def search(acqf, q=1, d=3, **keywords):
+    return optimize_acqf_decoupled(acqf, cube(d), q, 2, 4, {"maxiter": 2}, **keywords)
+
+
+def evaluating_starts(acq_function, **keywords):
+    acq_function(starts(2, 1, 3))
+
+
+WAYS_IN = {
+    "a search": search,
+    "given starts": lambda acqf: search(acqf, batch_initial_conditions=starts(2, 1, 3)),
+    "the caller's hook": lambda acqf: search(acqf, ic_generator=evaluating_starts),
+    "a plain callable": lambda acqf: search(lambda X: acqf(X)),
+    "accelerate": lambda acqf: accelerate(acqf)(starts(2, 1, 3)),
+}
+
+
+def assert_whole(model, twin):
+    X = starts(2, 3)
+    found, expected = (one.posterior(X, observation_noise=True) for one in (model, twin))
+    torch.testing.assert_close((found.mean, found.variance), (expected.mean, expected.variance))
+    assert model.train_targets.equal(twin.train_targets)
+    assert model.train_inputs[0].equal(twin.train_inputs[0])
+
+
+@pytest.mark.parametrize("way", WAYS_IN)
+def test_the_first_error_of_a_fantasy_surfaces(way):
+    X, Y = data()
+    inputs = 2 * X.clone().requires_grad_()  # The model keeps these, and torch cannot copy them.
+    model, twin = (SingleTaskGP(inputs, Y, input_transform=Normalize(3)) for _ in range(2))
+    with pytest.raises(RuntimeError, match="deepcopy protocol"):
+        WAYS_IN[way](qNegIntegratedPosteriorVariance(model, starts(5, 3)))
+    assert_whole(model, twin)
+
+
+class InterruptsACopy:
+    def __deepcopy__(self, memo):
+        raise KeyboardInterrupt
+
+
+@pytest.mark.parametrize("way", WAYS_IN)
+@pytest.mark.parametrize("part", ["mean_module", "likelihood"])
+def test_ctrl_c_in_a_fantasy_leaves_the_model_whole(way, part):
+    X, Y = data()
+    model, twin = (SingleTaskGP(X, Y, 0.1 + 0 * Y, input_transform=Normalize(3)) for _ in range(2))
+    getattr(model, part).note = InterruptsACopy()
+    with pytest.raises(KeyboardInterrupt):
+        WAYS_IN[way](qNegIntegratedPosteriorVariance(model, starts(5, 3)))
+    assert_whole(model, twin)
+
+
+@pytest.mark.parametrize("m", [1, 2])
+def test_an_integral_in_blocks_is_the_whole_one(m):
+    transform = ScalarizedPosteriorTransform(starts(2)) if m > 1 else None
+    points, X = starts(1100, 3), (1 - starts(2, 1, 3)).requires_grad_()
+    acqf = qNegIntegratedPosteriorVariance(gp(*data(m=m)), points, None, transform, starts(1, 3))
+    found, expected = (
+        (one, *torch.autograd.grad(one.sum(), X)) for one in (called(acqf, X), acqf(X))
+    )
+    torch.testing.assert_close(found, expected)
+    assert acqf.mc_points is points
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda acqf: search(acqf, 2, sequential=True)[1],
+        lambda acqf: search(FixedFeatureAcquisitionFunction(acqf, 3, [0], [0.5]), d=2)[1],
+        lambda acqf: search(acqf, batch_initial_conditions=starts(2, 1, 3))[1],
+        lambda acqf: accelerate(acqf)(starts(2, 1, 3)),
+    ],
+)
+def test_a_large_integral_forms_no_covariance_of_all_its_points(use, monkeypatch):
+    sizes, forward = [], RBFKernel.forward
+
+    def measured(self, left, right, **keywords):
+        sizes.append(min(left.shape[-2], right.shape[-2]))
+        return forward(self, left, right, **keywords)
+
+    monkeypatch.setattr(RBFKernel, "forward", measured)
+    assert use(qNegIntegratedPosteriorVariance(gp(*data()), starts(1100, 3))).isfinite().all()
+    assert max(sizes) <= 256
 
 
 @given(seed=SEEDS, q=st.integers(1, 6), m=st.integers(2, 4))

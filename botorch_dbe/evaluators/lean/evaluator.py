@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 import torch
 
 from botorch_dbe.adapters.known import Model
-from botorch_dbe.adapters.lean_models import prediction_caches
+from botorch_dbe.adapters.lean_models import prediction_caches, shallow_copy
 from botorch_dbe.adapters.sliced_hypervolume import use_slices
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.lean.posterior import LeanPosterior
@@ -31,10 +31,7 @@ def _substituted(module: Any, substitute: Callable[[Model], Any], copies: dict[i
     inner = [one for one in modules_of(module) if one is not module]
     if id(module) in copies or not any(isinstance(one, Model) for one in inner):
         return copies.get(id(module), module)
-    copied = copies[id(module)] = object.__new__(type(module))
-    vars(copied).update(vars(module))
-    for store in ("_modules", "_buffers", "_parameters"):
-        vars(copied)[store] = dict(vars(module)[store])
+    copied = copies[id(module)] = shallow_copy(module)
     for name, child in module._modules.items():
         copied._modules[name] = _substituted(child, substitute, copies)
     use_slices(module, copied)

@@ -1,6 +1,7 @@
 """A BoTorch model's `posterior`, from the closed form and not GPyTorch."""
 
 from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -98,9 +99,11 @@ class LeanPosterior:
         d = X.shape[-1]
         if d not in self._for_fantasies:
             surrogate = self._surrogates(self._xp, d)[0]
+            twin = copy(self)  # Without the cache that will hold `on_torch`, so there is no cycle.
+            twin._for_fantasies = {}
 
             def on_torch(j: int) -> GaussianProcess:
-                return self._surrogates(self._torch, d)[0].processes[j]
+                return twin._surrogates(twin._torch, d)[0].processes[j]
 
             outputs = [
                 Unconditioned(process, partial(on_torch, j))
