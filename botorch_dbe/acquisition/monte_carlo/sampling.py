@@ -11,7 +11,12 @@ from torch import Tensor
 from botorch_dbe.acquisition.monte_carlo import compiled_improvement
 from botorch_dbe.adapters.known import IIDNormalSampler, SobolQMCNormalSampler
 from botorch_dbe.gp.backend import Array, Backend, jitters_for
-from botorch_dbe.gp.posterior.cholesky import cholesky_pullback, jittered_cholesky, least_jitter
+from botorch_dbe.gp.posterior.cholesky import (
+    cholesky_pullback,
+    jittered_cholesky,
+    least_jitter,
+    past_round_off,
+)
 from botorch_dbe.gp.posterior.distributions import as_posterior
 from botorch_dbe.gp.posterior.moments import Moments
 from botorch_dbe.gp.posterior.surrogate import Output, Surrogate
@@ -139,6 +144,8 @@ def read_sampling(
         drawn = [one.mean.T + L @ base[:p] for one, L, base in zip(moments, roots, bases)]
         samples = xp.to_torch(xp.stack(drawn)).permute(2, 1, 0).to(surrogate.dtype).contiguous()
     if p:
+        variances = [sum(part.prior_variance for part in one.parts) for one in outputs]
+        jitters = list(map(past_round_off, jitters, variances))
         outputs = [
             one.with_baseline(baseline, L) for one, L in zip(outputs, xp.invert_lower(roots))
         ]

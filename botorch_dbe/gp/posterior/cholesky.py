@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.recognition import Unsupported
 
+_MOST_JITTER = 1e-9  # As a share of the prior variance.
+
 
 def jittered_cholesky(xp: Backend, covariance: Array, jitters: Sequence[float]) -> Array:
     """The lower factors of `b x q x q` matrices, each with the first jitter that works, or NaN."""
@@ -25,6 +27,19 @@ def least_jitter(xp: Backend, covariance: Array, jitters: Sequence[float]) -> Se
         if jittered_cholesky(xp, covariance, [jitter])[0, -1, -1] > 0.0:
             return jitters[i:]
     raise Unsupported("the baseline's covariance is singular")
+
+
+def past_round_off(jitters: Sequence[float], prior_variance: float) -> Sequence[float]:
+    """`jitters`, continued by factors of 10 until they outweigh the round-off in a variance.
+
+    At a baseline's point, the variance that the baseline leaves unexplained is round-off alone.
+    GPyTorch's jitters ignore the outcomes' units, so for large outcomes it can stay negative.
+    BoTorch then samples in another way, and has a finite value.
+    """
+    more = list(jitters)
+    while 0.0 < 10 * more[-1] < _MOST_JITTER * prior_variance:
+        more.append(10 * more[-1])
+    return more
 
 
 def cholesky_pullback(xp: Backend, root: Array, by_root: Array) -> Array:
