@@ -51,11 +51,11 @@ def read_members(model: Any, surrogate: Surrogate, posterior_transform: Any) -> 
     multiples = None if shift is None else (shift.mean, shift.variance)
     read = read_batched(model, surrogate.xp, surrogate.d)[0].with_round_off(multiples)
     output, *others = read.outputs(posterior_transform)
-    first = output.parts[0]
+    first: Any = output.parts[0]
     one_batch = isinstance(first, BatchedProcess) and first.own.ndim == 3
     if others or read.outcome_transform is not None or not one_batch:
         raise Unsupported("the conditioned model is not one batch of single outputs")
-    noisy = read.with_observation_noise().outputs(posterior_transform)[0].parts
+    noisy: Any = read.with_observation_noise().outputs(posterior_transform)[0].parts
     point = first.inputs[None, :1]  # The noise is the same everywhere.
     noise = sum(part.outcome_scale**2 * part.observation_noise(point)[0] for part in noisy)
     return Members(output.parts, size=len(first.own), noise=noise)

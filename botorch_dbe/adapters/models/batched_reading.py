@@ -141,7 +141,9 @@ def _read_pooled(gp: Any, solves: Solves, member: _Member, d: int | None) -> Sur
         raise _MembersDiffer
     u, w = pool.own.shape[-2:]
     columns = np.concatenate([pool.shared, np.broadcast_to(np.eye(u), (m, u, u))], -1)
-    common = Solves(*map(torch.from_numpy, (pool.inputs, np.zeros(u), columns)))
+    common = Solves(
+        torch.from_numpy(pool.inputs), torch.zeros(u, device="cpu"), torch.from_numpy(columns)
+    )
     surrogate = Reader(gp, common, gp, False, member.xp, d).surrogate(member)
     processes: list[Any] = []
     for j, process in enumerate(surrogate.processes):

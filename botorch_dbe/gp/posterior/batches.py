@@ -55,7 +55,7 @@ def pooled(inputs: np.ndarray, columns: np.ndarray, epsilon: float) -> Pooled | 
     rest = columns[..., ~common]
     own = np.zeros((M, m, u, rest.shape[-1]))
     own[:, :, :fixed] = rest[:, :, ~varies]
-    rows = np.arange(M)[:, None], slice(None), fixed + places.reshape(M, -1)
+    rows: Array = np.arange(M)[:, None], slice(None), fixed + places.reshape(M, -1)
     np.add.at(own, rows, rest[:, :, varies].swapaxes(1, 2))  # A member may repeat a point.
     return Pooled(np.concatenate([inputs[0, ~varies], distinct]), shared, own)
 
