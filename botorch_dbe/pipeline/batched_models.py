@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_dbe.adapters.real_fantasies import called
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.choice import lean_or_autograd
@@ -41,7 +42,7 @@ def differs_by_start(acqf: Any, starts: Tensor) -> bool:
 def _shape_of_values(acqf: Any, X: Tensor) -> torch.Size | None:
     try:
         with muted(), lock_for(acqf), torch.no_grad():
-            return acqf(X).shape
+            return called(acqf, X).shape
     except Exception:  # If it has another cause than the shape, the search meets it again.
         return None
 

@@ -14,7 +14,10 @@ from botorch_dbe.acquisition.closed_form import MomentFunction, MomentFunctionPu
 from botorch_dbe.acquisition.monte_carlo import compiled_improvement
 from botorch_dbe.acquisition.monte_carlo.objectives import Outcomes
 from botorch_dbe.gp.backend import Array, Backend
-from botorch_dbe.gp.posterior.cholesky import cholesky_pullback, jittered_cholesky
+from botorch_dbe.gp.posterior.cholesky import (
+    cholesky_pullback,
+    jittered_cholesky,
+)
 from botorch_dbe.gp.posterior.moments import Moments
 from botorch_dbe.gp.posterior.surrogate import Output, Surrogate
 

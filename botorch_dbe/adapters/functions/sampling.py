@@ -17,7 +17,7 @@ from botorch_dbe.adapters.recognition import known_kind, recognise
 from botorch_dbe.adapters.values import jitters_for, read_points
 from botorch_dbe.errors import Unsupported
 from botorch_dbe.gp.backend import Array
-from botorch_dbe.gp.posterior.cholesky import jittered_cholesky, least_jitter
+from botorch_dbe.gp.posterior.cholesky import jittered_cholesky, least_jitter, past_round_off
 from botorch_dbe.gp.posterior.surrogate import Output, Surrogate
 
 _SAMPLERS = (known.SobolQMCNormalSampler, known.IIDNormalSampler)
@@ -67,6 +67,8 @@ def read_sampling(
         drawn = [one.mean.T + L @ base[:p] for one, L, base in zip(moments, roots, bases)]
         samples = xp.to_torch(xp.stack(drawn)).permute(2, 1, 0).to(surrogate.dtype).contiguous()
     if p:
+        variances = [sum(part.prior_variance for part in one.parts) for one in outputs]
+        jitters = list(map(past_round_off, jitters, variances))
         outputs = [
             one.with_baseline(baseline, L) for one, L in zip(outputs, xp.invert_lower(roots))
         ]
