@@ -49,11 +49,15 @@ def __getattr__(name: str) -> Any:
         found = getattr(import_module(module), own_name)
     except (ImportError, AttributeError):
         found = _Missing(own_name, (), {})
-        release = tuple(map(int, re.findall(r"\d+", botorch.__version__)[:2]))
-        if (release or _READ) >= _READ:  # A checkout that was never built has no number.
+        if release() >= _READ:
             tell_once(f"`{module}` has no `{own_name}`")
     globals()[name] = found
     return found
+
+
+def release() -> tuple[int, ...]:
+    """BoTorch's major and minor version. A checkout that was never built has no number."""
+    return tuple(map(int, re.findall(r"\d+", botorch.__version__)[:2])) or _READ
 
 
 def is_missing(found: Any) -> bool:
@@ -97,6 +101,11 @@ def named_parameters(function: Any) -> dict[str, Parameter]:
     parameters = signature(function).parameters.items()
     variadic = Parameter.VAR_POSITIONAL, Parameter.VAR_KEYWORD
     return {name: one for name, one in parameters if one.kind not in variadic}
+
+
+def points_argument(X: Any) -> dict[str, Any]:
+    """The keyword by which a posterior transform gets the points. Before 0.17 it got none."""
+    return {"X": X} if release() >= (0, 17) else {}
 
 
 def tell_if_renamed(error: Exception) -> None:

@@ -4,6 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
+from botorch_dbe.adapters import known
 from botorch_dbe.adapters.known import (
     BatchedMultiOutputGPyTorchModel,
     ExactGP,
@@ -59,4 +60,4 @@ def transformed(
         posterior = outcome_transform.untransform_posterior(plain, X=X)
     if posterior_transform is None:
         return posterior
-    return posterior_transform(posterior=posterior, X=X)
+    return posterior_transform(posterior=posterior, **known.points_argument(X))

@@ -1,5 +1,5 @@
 // The hypervolume improvement of a q-batch's samples, by inclusion and exclusion, and its gradient.
-// `acquisition/hypervolume/volumes.py` has the same as array code.
+// `acquisition/hypervolume.py` has the same as array code.
 //
 // A term is a subset of the points in one cell of one sample. Without smoothing its volume is a
 // bound on itself and on every superset's, so terms far below the largest are never visited.

@@ -68,7 +68,8 @@ def _sum_of_paths(acqf: Any, paths: SamplePaths, q: int) -> ClosedForm:
     transform = acqf.posterior_transform
 
     def objective(Y: Tensor, X: Tensor) -> Tensor:
-        return acqf.objective(transform.evaluate(Y=Y, X=X.unsqueeze(-2)) if transform else Y)
+        points = known.points_argument(X.unsqueeze(-2))
+        return acqf.objective(transform.evaluate(Y=Y, **points) if transform else Y)
 
     plain = not transform and _is_identity(acqf.objective, paths)
     return weighted_sum(

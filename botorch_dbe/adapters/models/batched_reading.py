@@ -108,12 +108,12 @@ class _Member(BatchMember):
             raise _MembersDiffer("the members of the batch have different hyperparameters")
         return self.xp.from_torch(own)
 
-    def called(self, module: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    def called(self, module: Callable[..., Tensor]) -> Callable[..., Tensor]:
         rank = len(self.batch)
 
-        def for_all(X: Tensor) -> Tensor:
-            result = module(X.unflatten(0, (-1, *[1] * rank)))
-            if result.shape[: 1 + rank] != (len(X), *[1] * rank):
+        def for_all(*points: Tensor) -> Tensor:
+            result = module(*(X.unflatten(0, (-1, *[1] * rank)) for X in points))
+            if result.shape[: 1 + rank] != (len(points[0]), *[1] * rank):
                 raise Unsupported("a module with no closed form has batched hyperparameters")
             return result.flatten(0, rank)
 
