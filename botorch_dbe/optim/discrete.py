@@ -14,12 +14,13 @@ from botorch.exceptions.warnings import OptimizationWarning
 from torch import Tensor
 
 from botorch_dbe.acquisition.greedy import Picker
+from botorch_dbe.adapters.functions.lists import read_batch, require_updates
 from botorch_dbe.adapters.guard import replaces
 from botorch_dbe.adapters.known import CachedCholeskyMCSamplerMixin, optimize_acqf_discrete
-from botorch_dbe.adapters.lists import read_batch, require_updates
+from botorch_dbe.adapters.recognition import describe_failure
 from botorch_dbe.argument_checks import whole_number
 from botorch_dbe.engine.report import Report, publish, record
-from botorch_dbe.errors import SearchWarning, ShapeError, warn
+from botorch_dbe.errors import SearchWarning, ShapeError, Unsupported, warn
 from botorch_dbe.evaluators.accelerated import unwrap
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.check import disagreement
@@ -28,7 +29,6 @@ from botorch_dbe.evaluators.chunks import NUMERICAL_ERRORS, Chunked
 from botorch_dbe.evaluators.fused import Fused
 from botorch_dbe.evaluators.precision import in_working_dtype
 from botorch_dbe.gp.backend import Array, as_array, runs_compiled
-from botorch_dbe.gp.recognition import Unsupported, describe_failure
 from botorch_dbe.optim.accelerate import accelerate
 from botorch_dbe.pipeline.pending import own_pending, pending_restored, require_pending_support
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock, modules_of

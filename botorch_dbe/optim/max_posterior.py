@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from botorch_dbe.adapters.known import ConstrainedMaxPosteriorSampling, MaxPosteriorSampling
-from botorch_dbe.adapters.posterior_samples import draw_samples, require_known, scores_of
+from botorch_dbe.adapters.models.posterior_samples import draw_samples, require_known, scores_of
+from botorch_dbe.adapters.models.reading import submodels
+from botorch_dbe.adapters.recognition import describe_failure
 from botorch_dbe.engine.report import Report, publish
+from botorch_dbe.errors import Unsupported
 from botorch_dbe.gp.backend import runs_compiled
-from botorch_dbe.gp.reading import submodels
-from botorch_dbe.gp.recognition import Unsupported, describe_failure
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 
 

@@ -7,7 +7,7 @@ from typing import Any
 from botorch.acquisition.acquisition import AcquisitionFunction
 from torch.quasirandom import SobolEngine
 
-from botorch_dbe.acquisition.hypervolume.box_decomposition import partition_space
+from botorch_dbe.adapters.box_decomposition import partition_space
 from botorch_dbe.adapters.known import (
     ConstrainedMaxPosteriorSampling,
     FastPartitioning,

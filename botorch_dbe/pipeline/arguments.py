@@ -1,6 +1,7 @@
 """Checks the arguments that the optimizers share, and gathers them in one record for the stages."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -8,13 +9,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_dbe.adapters.known import OneShotAcquisitionFunction
-from botorch_dbe.argument_checks import whole_number
+from botorch_dbe.adapters.known import (
+    AnalyticAcquisitionFunction,
+    ExactGP,
+    OneShotAcquisitionFunction,
+)
+from botorch_dbe.argument_checks import check_callable, require_same_device, whole_number
 from botorch_dbe.errors import ShapeError, warn
 from botorch_dbe.gp.backend import as_array
 from botorch_dbe.pipeline.options import Options, parse_options
 from botorch_dbe.pipeline.randomness import Randomness
 from botorch_dbe.pipeline.restarts import Restarts
+from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock, modules_of
 from botorch_dbe.runtime.same_as_botorch import follows_botorch
 from botorch_dbe.space.domain import Domain, parse_domain
 from botorch_dbe.space.fixed_features import Level, make_levels, parse_fixed
@@ -39,6 +45,7 @@ class Arguments:
         bounds: The `2 x d` tensor as it was passed, if the entry point takes one.
         raw_samples: How many samples the starts of each level are chosen from.
         retry: Whether to try again from new starts if too few restarts end normally.
+        is_retry: Whether this is that second try, which needs other starts than the first.
         best_only: Whether only the best restart will be returned.
         adds_starts: Whether starts of our own join BoTorch's.
         post_processing_func: Maps `b x q x d` optima to candidates, for example by rounding.
@@ -59,6 +66,7 @@ class Arguments:
     bounds: Tensor | None = None
     raw_samples: int | None = None
     retry: bool = False
+    is_retry: bool = False
     best_only: bool = False
     adds_starts: bool = False
     post_processing_func: Callable[[Tensor], Tensor] | None = None
@@ -67,6 +75,13 @@ class Arguments:
     ic_gen_kwargs: Mapping[str, Any] = field(default_factory=dict)
     earlier: np.ndarray | None = None
     inner_maxima: dict[Any, Restarts] = field(default_factory=dict)
+
+    @contextmanager
+    def scope(self, acqf: Any) -> Iterator[None]:
+        """Around the whole call: `acqf` follows the seed, and is left with usable caches."""
+        domain = self.domain
+        with self.randomness.scope(domain.device), _stale_caches_cleared(acqf, domain.dtype):
+            yield
 
 
 def mark_as_ours(gen_candidates: Hook) -> Hook:
@@ -84,11 +99,6 @@ def named_constraints(inequality: Any, equality: Any, nonlinear: Any) -> dict[st
     }
 
 
-def check_callable(function: Any, name: str) -> None:
-    if not callable(function):
-        raise ValueError(f"`{name}` is {function!r}. Pass something that can be called.")
-
-
 def parse_arguments(
     *,
     acqf: Any,
@@ -99,15 +109,15 @@ def parse_arguments(
     options: Any,
     constraints: dict[str, Any],
     fixed_features: Mapping[str, Any],
-    starts: Any,
-    retry: bool,
-    ic_gen_kwargs: Mapping[str, Any],
+    starts: Any = None,
+    retry: bool = False,
+    ic_gen_kwargs: Mapping[str, Any] | None = None,
     **hooks: Any,
 ) -> Arguments:
     """Checks the arguments of `optimize_acqf` and its mixed variants.
 
     `fixed_features` maps an argument's name to its dictionary, one for each alternative. `starts`
-    is `batch_initial_conditions`, and `hooks` are the three callables of `Arguments`.
+    is `batch_initial_conditions`, and `hooks` are any of the three callables of `Arguments`.
     """
     _check_bounds(bounds)
     for name, hook in hooks.items():
@@ -117,7 +127,7 @@ def parse_arguments(
     if raw_samples is not None:
         least = 1 if starts is None else 0
         raw_samples = whole_number(raw_samples, "raw_samples", least) or None
-    elif starts is None and hooks["ic_generator"] is None:
+    elif starts is None and hooks.get("ic_generator") is None:
         raise ValueError(f"`raw_samples` is None. Pass a number of raw samples, or {_STARTS}.")
 
     given, total = None, num_restarts
@@ -138,12 +148,13 @@ def parse_arguments(
             levels += make_levels(domain, fixed, np.zeros((1, points, domain.d)), 1, name)
         else:
             levels += make_levels(domain, fixed, given, total, _STARTS)
-    chosen = starts, hooks["gen_candidates"], hooks["ic_generator"], *ic_gen_kwargs.values()
+    ic_gen_kwargs, search = ic_gen_kwargs or {}, hooks.get("gen_candidates")
+    chosen = starts, search, hooks.get("ic_generator"), *ic_gen_kwargs.values()
     samples_starts = any(level.num_new_starts for level in levels)
     adds_starts = samples_starts and all(one is None for one in chosen) and not follows_botorch()
-    if any(hooks["gen_candidates"] is ours for ours in _OUR_SEARCHES):
-        hooks["gen_candidates"] = None
-    parsed = parse_options(options, domain.constrained, hooks["gen_candidates"] is None)
+    if any(search is ours for ours in _OUR_SEARCHES):
+        search = hooks["gen_candidates"] = None
+    parsed = parse_options(options, domain.constrained, own_solver=search is None)
     return Arguments(
         domain=domain,
         levels=levels,
@@ -181,11 +192,7 @@ def _given_starts(starts: Any, bounds: Tensor, q: int) -> np.ndarray:
     if len(shape) not in (2, 3) or shape[-1] != d or 0 in shape:
         got = f"has shape {tuple(shape)}" if isinstance(starts, Tensor) else "is not a tensor"
         raise ShapeError(f"{_STARTS} {got}. Pass a tensor of shape `b x q x {d}`.")
-    if starts.device != bounds.device:
-        raise ValueError(
-            f"{_STARTS} is on {starts.device}, but `bounds` is on {bounds.device}. Move them to "
-            "one device with `.to`."
-        )
+    require_same_device(_STARTS, starts.device, "`bounds`", bounds.device)
     given = as_array(starts)
     if given.ndim == 2:  # For q = 1 each row is a restart; otherwise the rows are one q-batch.
         return given[:, None] if q == 1 else given[None]
@@ -206,3 +213,27 @@ def _total_restarts(
         )
         return len(given)
     return max(len(given), num_restarts)
+
+
+@contextmanager
+def _stale_caches_cleared(acqf: Any, dtype: torch.dtype) -> Iterator[None]:
+    """On exit, clears the caches that were filled in another dtype than `dtype`.
+
+    Given points of `dtype`, an analytic function converts its model, but not the caches.
+    """
+    modules = modules_of(acqf)
+    uncached = [
+        module
+        for module in modules
+        if isinstance(module, ExactGP)
+        and module.prediction_strategy is None
+        and module.train_inputs
+        and module.train_inputs[0].dtype != dtype
+    ]
+    try:
+        yield
+    finally:
+        if uncached and any(isinstance(one, AnalyticAcquisitionFunction) for one in modules):
+            with gpytorch_lock():
+                for module in uncached:
+                    module.prediction_strategy = None

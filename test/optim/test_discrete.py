@@ -30,11 +30,11 @@ from botorch_dbe import accelerate, patch, record
 from botorch_dbe import optimize_acqf_discrete_decoupled as pick
 from botorch_dbe.acquisition import greedy
 from botorch_dbe.acquisition.monte_carlo.gains import HypervolumeGain, Smoothing
-from botorch_dbe.adapters.lists import read_batch
+from botorch_dbe.adapters.functions.lists import read_batch
+from botorch_dbe.adapters.models.reading import read_model
 from botorch_dbe.errors import SearchWarning
 from botorch_dbe.gp.backend import COMPILED, NUMPY
 from botorch_dbe.gp.posterior.point_lists import PointLists
-from botorch_dbe.gp.reading import read_model
 from botorch_dbe.pipeline.pending import own_pending
 
 SEEDS = st.integers(0, 2**31)

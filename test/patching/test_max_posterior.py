@@ -17,7 +17,7 @@ from models import MODELS
 from set_ups import Draw, random_model, scalarized
 
 from botorch_dbe import patch, record
-from botorch_dbe.adapters import posterior_samples
+from botorch_dbe.adapters.models import posterior_samples
 from botorch_dbe.errors import SearchWarning
 from botorch_dbe.gp.posterior import joint_samples
 

@@ -15,8 +15,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from botorch_dbe.acquisition import safe_math
-from botorch_dbe.acquisition.hypervolume.volumes import CompiledHypervolume, LogImprovement
-from botorch_dbe.acquisition.monte_carlo.compiled_improvement import CompiledImprovement
+from botorch_dbe.acquisition.hypervolume import CompiledHypervolume, LogImprovement
+from botorch_dbe.acquisition.monte_carlo.logei import log_improvement
 from botorch_dbe.gp.backend import Array, Backend
 
 
@@ -72,15 +72,8 @@ class ImprovementGain:
             y = y - self.top / xp.at_least(self._weight(constraints), 1e-30)
         elif self.top is not None:
             best = best + self.top
-        if smooth.is_compiled(xp, 1):
-            loop = CompiledImprovement(
-                xp, best, smooth.scales, True, smooth.tau_relu, smooth.tau_max
-            )
-            return loop([y, *constraints])[0]
-        log = safe_math.log_ramp(xp, (y - best) / smooth.tau_relu, smooth.fat)[0]
-        for c, scale in zip(constraints, smooth.scales):
-            log = log + safe_math.log_step(xp, c * scale, smooth.fat)[0]
-        return safe_math.log_mean_exp(xp, log[:, 0])[0] + math.log(smooth.tau_relu)
+        fat, taus = smooth.fat, (smooth.tau_relu, smooth.tau_max)
+        return log_improvement(xp, best, smooth.scales, fat, fat, *taus)([y, *constraints])[0]
 
     def after(self, results: Sequence[Array]) -> "ImprovementGain":
         xp = self.xp

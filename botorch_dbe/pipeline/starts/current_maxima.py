@@ -41,21 +41,21 @@ _PROBES = 64  # Points at which a projection shows what it does.
 
 
 def best_points(
-    call: Arguments, evaluation: Evaluation, level: Level, deadline: Deadline, retry: bool
+    call: Arguments, evaluation: Evaluation, level: Level, deadline: Deadline
 ) -> Restarts:
     """`k x 1 x d` local maxima of the posterior mean, or of the expected objective."""
     acqf = evaluation.acqf
-    inner = _inner_call(call, 1, inner_options(call, call.domain.constrained))
+    inner = _inner_call(call, 1, inner_options(call))
 
     def value_function() -> Any:
         return expected_objective(acqf, acqf.model, deepcopy(acqf.inner_sampler))
 
     project = getattr(acqf, "project", None)
-    return _maxima(inner, evaluation, value_function, project, level, deadline, retry)
+    return _maxima(inner, evaluation, value_function, project, level, deadline)
 
 
 def best_pareto_sets(
-    call: Arguments, evaluation: Evaluation, level: Level, deadline: Deadline, retry: bool
+    call: Arguments, evaluation: Evaluation, level: Level, deadline: Deadline
 ) -> Restarts:
     """`k x num_pareto x d` local maxima of the hypervolume. The caller's options hold for them."""
     acqf = evaluation.acqf
@@ -71,12 +71,13 @@ def best_pareto_sets(
     if isinstance(acqf, qMultiFidelityHypervolumeKnowledgeGradient):
         targets = acqf.target_fidelities
         project = partial(project_to_target_fidelity, target_fidelities=targets, d=call.domain.d)
-    return _maxima(inner, evaluation, value_function, project, level, deadline, retry)
+    return _maxima(inner, evaluation, value_function, project, level, deadline)
 
 
-def inner_options(call: Arguments, constrained: bool) -> Options:
+def inner_options(call: Arguments) -> Options:
     """The default options, with the call's seed and evaluator."""
-    return parse_options({"seed": call.options.seed, "evaluator": _evaluator(call)}, constrained)
+    options = {"seed": call.options.seed, "evaluator": _evaluator(call)}
+    return parse_options(options, call.domain.constrained)
 
 
 def _evaluator(call: Arguments) -> str:
@@ -102,7 +103,6 @@ def _maxima(
     project: ToTargetFidelity | None,
     level: Level,
     deadline: Deadline,
-    retry: bool,
 ) -> Restarts:
     """The local maxima of `value_function()` after `project`, within `level`."""
     domain, fixed = inner.domain, level.fixed
@@ -114,12 +114,12 @@ def _maxima(
         # To fix the features instead leaves a function with a closed form.
         if targets is not None and not domain.constrains(np.flatnonzero(~np.isnan(targets))):
             fixed, project = np.where(np.isnan(targets), fixed, targets), None
-    key = id(outer.acqf.model), fixed.tobytes(), project is None, retry
+    key = id(outer.acqf.model), fixed.tobytes(), project is None, inner.is_retry
     if key not in inner.inner_maxima:
         function = value_function() if project is None else _Projected(value_function(), project)
-        evaluation = Evaluation(function, domain, inner.options, inner.randomness)
+        evaluation = Evaluation(function, inner)
         inner_level = Level(domain, fixed, None, inner.levels[0].num_new_starts)
-        starts = sampled_starts(inner, evaluation, inner_level, deadline.share(2), retry)
+        starts = sampled_starts(inner, evaluation, inner_level, deadline.share(2))
         inner.inner_maxima[key] = search(inner, evaluation, starts, deadline).ends
     ends = inner.inner_maxima[key]
     X = np.where(np.isnan(level.fixed), ends.X.clip(domain.lower, domain.upper), level.fixed)
@@ -131,9 +131,8 @@ def _samples(
     inner: Arguments, outer: Evaluation, level: Level, n: int, deadline: Deadline
 ) -> Tensor:
     """About `n x q x d` feasible points, as the acquisition function takes them."""
-    assert inner.bounds is not None
-    options = inner_options(inner, inner.domain.constrained)
-    sampler = RawSampler(outer.acqf, inner.bounds, inner.q, options, inner.randomness, None)
+    options = inner_options(inner)
+    sampler = RawSampler(outer.acqf, replace(inner, options=options, ic_gen_kwargs={}))
     X = sampler.draw(Level(inner.domain, level.fixed, None, n), n, 0, deadline)
     return torch.from_numpy(X).to(inner.domain.device, outer.dtype)
 

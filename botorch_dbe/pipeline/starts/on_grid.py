@@ -19,8 +19,7 @@ from botorch_dbe.pipeline.restarts import Restarts
 from botorch_dbe.pipeline.search.continuous import search
 from botorch_dbe.pipeline.search.mixed_space import MixedSpace
 from botorch_dbe.pipeline.starts.raw_samples import RawSampler
-from botorch_dbe.pipeline.starts.sampled import sampled_starts
-from botorch_dbe.pipeline.starts.selection import select
+from botorch_dbe.pipeline.starts.sampled import sampled_starts, select
 from botorch_dbe.runtime.warning_filters import muted
 from botorch_dbe.space.grid import Grid
 from botorch_dbe.space.projection import project
@@ -35,7 +34,6 @@ def find_starts_on_grid(
     call: Arguments,
     evaluation: Evaluation,
     deadline: Deadline,
-    retry: bool,
 ) -> Restarts:
     """Chooses the starts among the candidates by their values. It aims for half of the time."""
     with muted():
@@ -66,7 +64,7 @@ def _grid_starts(space: MixedSpace, settings: AlternatingOptions, deadline: Dead
     X = np.concatenate([X, _spray_points(space, count, settings.std_cont_perturbation)])
     X, scores = _topped_up(space, X, deadline)
     n = min(wanted, len(X))
-    chosen = select(scores, n, {}, False, call.randomness, space.evaluation.dtype).indices
+    chosen, _ = select(scores, n, {}, False, call.randomness, space.evaluation.dtype)
     return Restarts.of(space.whole, X[chosen, None], scores[chosen])
 
 
@@ -77,7 +75,7 @@ def _relaxed_optima(
     call = space.with_options(maxiter=settings.maxiter_init)
     grid = space.grid
     with suppress(NothingFiniteError, ValueError):  # The function may exist on the grid alone.
-        starts = sampled_starts(call, space.evaluation, space.whole, deadline.share(2), False)
+        starts = sampled_starts(call, space.evaluation, space.whole, deadline.share(2))
         optima = search(call, space.evaluation, starts, deadline).ends.X[:, 0]
         # Of restarts that have met, one takes the nearest values and the others those around it.
         X = grid.rounded(optima, space.rng)
@@ -98,8 +96,8 @@ def _relaxed_optima(
 def _raw_samples(space: MixedSpace, attempt: int, deadline: Deadline) -> np.ndarray:
     """`n x d` raw samples, rounded to the grid."""
     call = space.call
-    assert call.bounds is not None and call.raw_samples is not None
-    sampler = RawSampler(space.evaluation.acqf, call.bounds, 1, call.options, call.randomness, None)
+    assert call.raw_samples is not None
+    sampler = RawSampler(space.evaluation.acqf, call)
     X = sampler.draw(space.whole, call.raw_samples, attempt, deadline)[:, 0]
     return space.grid.rounded(X, space.rng if attempt else None)
 
