@@ -20,10 +20,10 @@ from botorch_dbe.adapters.known import CachedCholeskyMCSamplerMixin, optimize_ac
 from botorch_dbe.adapters.recognition import describe_failure
 from botorch_dbe.argument_checks import whole_number
 from botorch_dbe.engine.report import Report, publish, record
-from botorch_dbe.errors import SearchWarning, ShapeError, Unsupported, warn
+from botorch_dbe.errors import ShapeError, Unsupported, warn
 from botorch_dbe.evaluators.accelerated import unwrap
 from botorch_dbe.evaluators.autograd import Autograd
-from botorch_dbe.evaluators.check import disagreement
+from botorch_dbe.evaluators.check import objection
 from botorch_dbe.evaluators.choice import choose
 from botorch_dbe.evaluators.chunks import NUMERICAL_ERRORS, Chunked
 from botorch_dbe.evaluators.fused import Fused
@@ -203,23 +203,16 @@ def _by_updates(
 
         places = Picker(batch, rows_at, len(rows), limit).pick(q, unique)
         picked = perf_counter()
-        _check(fused, real, as_array(rows[places][:, None]), limit)
+        # The gains stand on the same reading of the model and the function as the closed form.
+        X = as_array(rows[places][:, None])
+        if reason := objection(fused, real, X, Chunked(real, limit).values(X), limit, scale=1.0):
+            raise Unsupported(reason)
         values = _values(acqf, rows[places], make_pending) if with_values else None
     timings = {"search": picked - began, "check": perf_counter() - picked}
     publish(
         Report(evaluator="fused", compiled=runs_compiled("fused", rows.device), timings=timings)
     )
     return places, values
-
-
-def _check(fused: Fused, real: Autograd, X: np.ndarray, limit: int) -> None:
-    """The gains stand on the same reading of the model and the function as the closed form."""
-    mismatch = disagreement(fused, real, X, Chunked(real, limit).values(X), limit, scale=1.0)
-    if mismatch is None:
-        return
-    if mismatch.alarming:
-        warn(f"At a pick, {mismatch.reason}. Picking again by BoTorch's loop.", SearchWarning)
-    raise Unsupported(mismatch.reason)
 
 
 def _values(acqf: Any, picks: Tensor, make_pending: Callable[[Tensor], None]) -> Tensor:
