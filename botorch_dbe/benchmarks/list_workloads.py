@@ -95,7 +95,7 @@ def _problem(name: str, levels: tuple[int, ...], n: int, seed: int) -> _Problem:
         samples = model.posterior(torch.cat([X, picked])).rsample(torch.Size([_JUDGING_SAMPLES]))
         seen, new = samples[:, :n], samples[:, n:]
         if name == "qLogEI":  # It improves on the best observation, and not on its posterior.
-            seen = torch.full_like(seen, Y.max())
+            seen = torch.full_like(seen, float(Y.max()))
         joined = (torch.cat([seen, new[:, own]], 1) for own in places.chunk(len(batches)))
         return [float((score(one) - score(seen)).mean()) for one in joined]
 
@@ -141,24 +141,30 @@ def joint_values(seeds: int) -> Iterator[dict[str, Any]]:
         }
 
 
-def _plate(q: int, seed: int, levels: tuple[int, ...] = (12, 4, 4, 3, 3)) -> Call:
+def _plate(q: int, seed: int, levels: tuple[int, ...] = (12, 4, 4, 3, 3), **keywords: Any) -> Call:
     problem = _problem("qLogEI", levels, 96, seed)
     rows = screen(levels, seed)[0]  # The observed ones too, as in BayBE.
-    return Call(
-        lambda: optimize_acqf_discrete(problem.function(), q, rows)[0],
-        lambda picks: problem.judge(picks)[0],
-    )
+
+    def run() -> Tensor:
+        return optimize_acqf_discrete(problem.function(), q, rows, **keywords)[0]
+
+    return Call(run, lambda picks: problem.judge(picks)[0])
 
 
 def plates(seeds: int) -> Iterator[dict[str, Any]]:
     """Our time and memory for a batch by qLogEI, at more picks and more rows."""
+
+    def run(q: int, seed: int, **keywords: Any) -> Callable[[], Any]:
+        return PatchedWorkload("", None, partial(_plate, q, **keywords)).prepare(True, seed).run
+
+    run(2, 0)()  # To warm up.
     usual, longer, longest = (12, 4, 4, 3, 3), (120, 4, 4, 3, 3), (120, 40, 4, 3, 3)
-    PatchedWorkload("", None, partial(_plate, 2)).prepare(True, 0).run()  # To warm up.
     for q, levels in ((24, usual), (96, usual), (240, usual), (24, longer), (24, longest)):
-        row = PatchedWorkload("", None, partial(_plate, q, levels=levels))
-        seconds = median(timed(row.prepare(True, seed).run)[0] for seed in range(seeds))
-        memory = peak_megabytes(row.prepare(True, 0).run)
-        yield {"picks": q, "rows": prod(levels), "our ms": 1e3 * seconds, "our MB": memory}
+        row: dict[str, Any] = {"picks": q, "rows": prod(levels)}
+        for name, values in (("our ms", True), ("ms without values", False)):
+            calls = (run(q, seed, levels=levels, return_acq_values=values) for seed in range(seeds))
+            row[name] = 1e3 * median(timed(call)[0] for call in calls)
+        yield row | {"our MB": peak_megabytes(run(q, 0, levels=levels))}
 
 
 def _fingerprints(seed: int, count: int = 4000, bits: int = 2048) -> Call:
