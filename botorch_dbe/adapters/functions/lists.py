@@ -1,4 +1,4 @@
-"""Reads qLogEI, qLogNEI or qLogNEHVI into the `Batch` that picks from a list are added to.
+"""Reads qLogEI, qLogNEI or qLogNEHVI into a `Batch`, for picking from a list of rows.
 
 The function must have a closed form, whose reader has refused all that it does not understand.
 """
