@@ -41,24 +41,33 @@ def sources(package):
     return {path: path.read_text() for path in files if "benchmarks" not in path.parts}
 
 
-def private_names_that_we_use():
+def private_names_that_we_use(paths):
     """Attributes of other objects than `self`, and strings, that those libraries have as names."""
     found = set()
-    for path, source in sources(botorch_dbe).items():
-        for node in ast.walk(ast.parse(source)) if path.name != "table.py" else ():
-            if isinstance(node, ast.Attribute) and ast.unparse(node.value) not in ("self", "known"):
+    for path in paths:
+        for node in ast.walk(ast.parse(sources(botorch_dbe)[path])):
+            if isinstance(node, ast.ImportFrom):
+                found |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.Attribute) and ast.unparse(node.value) != "self":
                 found.add(node.attr)
             elif isinstance(node, ast.Constant) and isinstance(node.value, str):
                 found.add(node.value)
     libraries = (botorch, gpytorch, linear_operator)
     text = " ".join(source for one in libraries for source in sources(one).values())
     theirs = set(re.findall(r"(?:\.|def |\")(_[a-zA-Z]\w*)", text))
+    theirs |= {name for name in NAMES if name.startswith("_")}
     return found & theirs - set(dir(torch.nn.Module())) - set(dir(torch.Tensor)) - OUR_OWN
 
 
 @pytest.mark.skipif(OLDER, reason="older releases lack some names")
 def test_the_table_has_every_private_attribute():
-    assert private_names_that_we_use() == set(table.ATTRIBUTES.split())
+    paths = set(sources(botorch_dbe)) - {Path(table.__file__)}
+    assert private_names_that_we_use(paths) - set(NAMES) == set(table.ATTRIBUTES.split())
+
+
+def test_only_the_adapters_use_private_names():
+    paths = [path for path in sources(botorch_dbe) if "adapters" not in path.parts]
+    assert not private_names_that_we_use(paths)
 
 
 def test_every_name_is_used():
