@@ -17,11 +17,15 @@ def _blas() -> ThreadpoolController:
 
 def _limit() -> Callable[[], None]:
     """Sets the limit, and returns the function that lifts it. Any thread may call that."""
-    limiter = _blas().limit(limits=1)
+    counts = [(library, library.get_num_threads()) for library in _blas().lib_controllers]
+    for library, _ in counts:
+        library.set_num_threads(1)
     _give_up_control()
 
     def lift() -> None:
-        limiter.restore_original_limits()
+        for library, count in counts:
+            if library.get_num_threads() == 1:  # Otherwise another thread has set it since.
+                library.set_num_threads(count)
         _give_up_control()
 
     return lift

@@ -170,6 +170,7 @@ def test_thread_limits_are_restored_when_the_first_call_ends_first():
 def test_thread_limits_work_in_one_thread_after_a_call_in_another():
     program = """
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, nullcontext
 from threadpoolctl import threadpool_info, threadpool_limits
 from botorch_dbe.runtime.blas_threads import single_blas_thread
 
@@ -183,6 +184,17 @@ with ThreadPoolExecutor(1) as other:
         assert counts(ours) == {1}
         assert other.submit(counts, theirs).result() == {3}
         assert other.submit(counts, ours).result() == {1}
+
+    # Blocks that overlap: another thread's begins before ours and ends first, or ours ends there.
+    before, block = counts(nullcontext), ExitStack()
+    other.submit(lambda: block.enter_context(theirs())).result()
+    with ours():
+        other.submit(block.close).result()
+    assert counts(nullcontext) == before
+    block.enter_context(ours())
+    assert other.submit(counts, ours).result() == counts(nullcontext) == {1}
+    other.submit(block.close).result()
+    assert counts(nullcontext) == before and counts(theirs) == {3}
 """
     two_threads = os.environ | {"OMP_NUM_THREADS": "2"}
     subprocess.run([sys.executable, "-c", program], check=True, env=two_threads)
