@@ -1,5 +1,7 @@
 """Models and acquisition functions for the tests. Hyperparameters are set, not fitted."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import torch
 from botorch.acquisition import (
@@ -121,6 +123,11 @@ def assert_matches_autograd(acqf, X, evaluator="fused", tolerance=1e-7):
 
 def starts(*shape):
     return torch.rand(*shape, dtype=F64, generator=torch.Generator().manual_seed(5))
+
+
+def in_another_thread(function, *args):
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(function, *args).result()
 
 
 def thread_counts():

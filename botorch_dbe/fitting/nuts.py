@@ -11,7 +11,6 @@ from operator import index
 from time import perf_counter
 from typing import Any
 
-import torch
 from botorch.fit import fit_fully_bayesian_model_nuts
 from torch.nn import Module
 
@@ -20,6 +19,7 @@ from botorch_dbe.engine.report import Report, publish
 from botorch_dbe.fitting.nuts_sampling import Samples, sample_posterior
 from botorch_dbe.gp.recognition import Unsupported, describe_failure
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
+from botorch_dbe.runtime.private_draws import PrivateDraws
 
 # BoTorch releases that sample with Pyro take no seed.
 _BOTORCH_TAKES_SEED = "seed" in signature(fit_fully_bayesian_model_nuts).parameters
@@ -91,6 +91,8 @@ def fit_fully_bayesian_model_nuts_fused(
         model.train()
         try:
             samples = sample_posterior(model.pyro_model, **settings)
+        except MemoryError:  # BoTorch's fit would need more.
+            raise
         except Unsupported as error:
             reason = str(error)
         except Exception as error:  # If the fault is real, BoTorch's own fit meets it too.
@@ -143,7 +145,7 @@ def _fit_by_botorch(model: Any, **settings: Any) -> None:
 
 def _load(model: Any, samples: Samples) -> None:
     # A new task kernel draws values at random, which the samples then replace.
-    with gpytorch_lock(), torch.random.fork_rng(devices=[]):
+    with gpytorch_lock(), PrivateDraws():
         model.load_mcmc_samples(samples.values)
         model.eval()
 

@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from botorch_dbe.argument_checks import require_memory
 from botorch_dbe.engine.nuts.chain import NoStart, find_start, run_chain
 from botorch_dbe.engine.nuts.diagnostics import effective_sample_size
 from botorch_dbe.engine.nuts.trajectory import Move, Point, Transition, transition
@@ -16,6 +17,8 @@ from botorch_dbe.gp.density.pyro_replay import postprocess
 from botorch_dbe.gp.recognition import Unsupported
 from botorch_dbe.native import loops, say_once_if_missing
 from botorch_dbe.runtime.blas_threads import single_blas_thread
+
+_DEEPEST = 62  # No trajectory gets so far, and the compiled sampler counts in 64 bits.
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,10 @@ def sample_posterior(
     rng = np.random.default_rng(seed % 2**64)
     with single_blas_thread, np.errstate(all="ignore"):
         posterior = translate(pyro_model)
+        # The chain keeps every position. Its diagnostics hold the later ones in four more copies.
+        counts = {"warmup_steps": warmup_steps, "num_samples": 5 * num_samples}
+        largest = max(counts, key=counts.__getitem__)
+        require_memory(largest, 8 * posterior.density.size * sum(counts.values()))
         say_once_if_missing()
         try:
             start = find_start(posterior.at, posterior.density.size, rng)
@@ -67,7 +74,7 @@ def sample_posterior(
                 rng,
                 warmup_steps=warmup_steps,
                 num_samples=num_samples,
-                max_depth=max_tree_depth,
+                max_depth=min(max_tree_depth, _DEEPEST),
                 on_step=bar.update,
             )
             size = float(effective_sample_size(chain.draws).min())

@@ -14,6 +14,7 @@ from botorch.fit import fit_fully_bayesian_model_nuts
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.fully_bayesian import PyroModel, SaasPyroModel
 from fully_bayesian_models import MODELS, NEEDS_NUMPYRO, data, saas
+from helpers import in_another_thread
 
 from botorch_dbe import fit_fully_bayesian_model_nuts_fused, record
 from botorch_dbe.engine.nuts import chain
@@ -208,6 +209,36 @@ def test_after_an_error_the_model_is_as_it_was(where, error, fitted, monkeypatch
 def test_bad_arguments(name, value, error):
     with pytest.raises(error, match=f"`{name}` must be"):
         fit(saas(), **{name: value})
+
+
+@pytest.mark.parametrize("name", ["num_samples", "warmup_steps"])
+@pytest.mark.parametrize("count", [10**13, 10**30])
+def test_a_chain_that_can_never_fit_in_memory_is_refused(name, count, monkeypatch):
+    monkeypatch.setattr(nuts, "fit_fully_bayesian_model_nuts", None)
+    with pytest.raises(MemoryError, match=f"`{name}` is too large.* GB"):
+        fit(saas(), **{name: count})
+
+
+def test_depth_and_thinning_may_be_as_large_as_one_likes():
+    first = lengthscales(max_tree_depth=30, thinning=10)
+    assert lengthscales(max_tree_depth=10**30, thinning=10**30).equal(first)
+
+
+class Sharing(SaasPyroModel):
+    """While it loads, it draws a number, and so does another thread."""
+
+    def load_mcmc_samples(self, mcmc_samples):
+        self.drawn = torch.rand(3), in_another_thread(torch.rand, 3)
+        return super().load_mcmc_samples(mcmc_samples)
+
+
+def test_another_thread_draws_no_number_twice():
+    model = saas_with(Sharing)
+    expected = torch.rand(6, generator=torch.Generator().manual_seed(1))
+    torch.manual_seed(1)
+    assert fit(model).evaluator == "fused"
+    own, others = model.pyro_model.drawn
+    assert own.equal(expected[:3]) and torch.cat([others, torch.rand(3)]).equal(expected)
 
 
 def test_other_models_are_refused():

@@ -4,6 +4,7 @@ import copy
 import math
 import warnings
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -11,10 +12,11 @@ import torch
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.transforms.input import InputTransform
+from botorch.utils.sampling import manual_seed
 from gpytorch import means
-from helpers import F64, data
+from helpers import F64, data, in_another_thread
 from test_fit import assert_gpytorchs_loss, both, loss_of, mll_of, tasks, with_priors
-from torch.nn import BatchNorm1d, Module, Parameter
+from torch.nn import BatchNorm1d, Dropout, Identity, Module, Parameter
 
 from botorch_dbe import fit_gpytorch_mll_fused, record
 from botorch_dbe.engine import deadline, resume
@@ -127,10 +129,51 @@ class Jittered(Module):
         return X + 1e-9 * torch.randn_like(X)
 
 
-def test_a_random_transform_gives_botorchs_fit():
-    theirs, ours, report = built_and_fitted(lambda: through(Jittered()), **FEW)
+@pytest.mark.parametrize("layer", [Jittered, partial(Dropout, 0.1)])
+def test_a_random_transform_gives_botorchs_fit(layer):
+    theirs, ours, report = built_and_fitted(lambda: through(layer()), **FEW)
     assert "from one evaluation to the next" in report.fallback_reason
     torch.testing.assert_close(ours.state_dict(), theirs.state_dict(), atol=0, rtol=0)
+
+
+def test_another_thread_draws_no_number_twice():
+    drawn = []
+
+    class Sharing(Jittered):
+        def forward(self, X):
+            drawn.append(in_another_thread(lambda: torch.rand((), dtype=F64).item()))
+            return super().forward(X)
+
+    fit_gpytorch_mll_fused(mll_of(through(Sharing())), **FEW)
+    assert len(set(drawn)) == len(drawn) > 2
+
+
+class DrawsOnce(Module):
+    def forward(self, X):
+        if not hasattr(self, "weights"):
+            self.weights = torch.rand(3, dtype=F64)
+        return X * self.weights
+
+
+class SeedsItself(Module):
+    def forward(self, X):
+        if not hasattr(self, "weights"):
+            with manual_seed(7):
+                self.weights = torch.rand(3, dtype=F64)
+        return X * self.weights
+
+
+@pytest.mark.parametrize("kind", [DrawsOnce, SeedsItself])
+def test_a_transform_that_draws_once_gets_botorchs_numbers(kind):
+    found = []
+    with record() as reports:
+        for fit in (fit_gpytorch_mll, fit_gpytorch_mll_fused):
+            model = through(Identity())
+            model.input_transform.layer = kind()
+            torch.manual_seed(0)
+            fit(mll_of(model), **FEW)
+            found.append(torch.cat([model.input_transform.layer.weights, torch.rand(3)]))
+    assert reports[0].evaluator == "fused" and found[0].equal(found[1])
 
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])

@@ -11,7 +11,6 @@ from numbers import Number
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 from torch.nn import Module, ModuleDict, ModuleList, Softplus
 
@@ -19,6 +18,7 @@ from botorch_dbe.adapters.known import get_loss_closure
 from botorch_dbe.gp.prior.own_forward import features_and_mean
 from botorch_dbe.gp.recognition import Unsupported, alteration, has_own_forward
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
+from botorch_dbe.runtime.private_draws import PrivateDraws
 from botorch_dbe.runtime.warning_filters import muted
 
 _STATELESS = (ModuleDict, ModuleList, Softplus)
@@ -47,9 +47,9 @@ def require_repeatable(mll: Any) -> None:
         loss = partial(features_and_mean, mll.train().model, mll.model.train_inputs[0])
     else:
         return
-    at_first, generator = _State(mll.model), torch.get_rng_state()
+    at_first, draws = _State(mll.model), PrivateDraws()
     try:
-        with gpytorch_lock(), muted():
+        with gpytorch_lock(), muted(), draws:
             first = loss()
             between = _State(mll.model)
             second = loss()
@@ -59,8 +59,11 @@ def require_repeatable(mll: Any) -> None:
             raise Unsupported("the loss differs from one evaluation to the next")
     except BaseException:
         at_first.restore()
-        torch.set_rng_state(generator)
         raise
+    if draws.count:  # It draws once, to fill a cache. In BoTorch's fit that advances the generator.
+        at_first.restore()
+        with gpytorch_lock(), muted():
+            loss()
 
 
 def _is_stateless(module: Module) -> bool:
