@@ -13,6 +13,7 @@ import torch
 from botorch.acquisition import qLogExpectedImprovement, qSimpleRegret
 from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
 from botorch.acquisition.objective import GenericMCObjective
+from device_cases import CASES
 from helpers import (
     F64,
     Function,
@@ -161,6 +162,29 @@ def test_the_model_is_freed(make, evaluator):
     gc.collect()
     assert reports
     assert model() is None
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("LogEI", "joint qLogNEHVI", "nonlinear constraint", "alternating", "lean", "JES"),
+        *("integrated variance", "qHVKG", "own", "fit", "fit, unknown parts", "fit, task column"),
+    ],
+)
+def test_nothing_of_ours_waits_for_the_collector(name):
+    """GPyTorch's modules refer to themselves. Our objects and their arrays must not be among them."""
+    case = CASES[name]
+    acqf = case.function(*data(n=8, m=2))
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        case.call(acqf, cube(3))
+        gc.collect()
+        kinds = {type(one) for one in gc.garbage}
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
+    assert not [kind for kind in kinds if kind.__module__.startswith("botorch_dbe")]
 
 
 def test_memory_is_flat_over_a_thousand_calls():

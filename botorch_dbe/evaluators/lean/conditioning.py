@@ -126,8 +126,9 @@ class Unconditioned:
 
     def _prepared(self, X: Tensor) -> _FixedPoints:
         mean, variance, _ = self._moments(X[..., None, :])
+        twin = Unconditioned(self.process, self.on_torch)  # `self` keeps the result: no cycle.
         gaussian = Gaussian(
-            mean[..., 0], lambda: self._moments(X).covariance, lambda: variance[..., 0, 0]
+            mean[..., 0], lambda: twin._moments(X).covariance, lambda: variance[..., 0, 0]
         )
         blocks = X.flatten(0, -2).split(_FIXED_BLOCK)
         return _FixedPoints(X, gaussian, [(one, _against(self.process, one)) for one in blocks])

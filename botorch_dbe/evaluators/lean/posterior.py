@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -113,9 +114,11 @@ class LeanPosterior(ModelPosterior):
             raise Unsupported("fantasies of a changed model, or under changed settings")
         if d not in self._for_fantasies:
             surrogate = self._surrogates(d, False)[0]
+            twin = copy(self)  # Without the cache that will hold `on_torch`, so there is no cycle.
+            twin._for_fantasies = {}
 
             def on_torch(j: int) -> GaussianProcess:
-                return self._read(TorchBackend(self.device), d)[0].processes[j]
+                return twin._read(TorchBackend(twin.device), d)[0].processes[j]
 
             outputs = [
                 Unconditioned(process, partial(on_torch, j))

@@ -6,6 +6,7 @@ default, so those 1,023 terms would outweigh all that a lean model saves.
 
 from functools import partial
 from typing import Any
+from weakref import proxy  # A copy that held itself would keep its arrays until the collector ran.
 
 import torch
 from torch import Tensor
@@ -50,17 +51,17 @@ def use_slices(original: Any, copied: Any) -> None:
     if known_kind(original, HYPERVOLUME_KINDS):
         plain = not original._log and not is_ensemble(original.model)
         if plain and _pays(original.num_pareto, len(original.ref_point)):
-            vars(copied)["forward"] = partial(_knowledge_gradient, copied)
+            vars(copied)["forward"] = partial(_knowledge_gradient, proxy(copied))
     elif known_kind(original, [qExpectedHypervolumeImprovement]):
         shared_cells = original.cell_lower_bounds.ndim == 2
         if original.constraints is None and shared_cells:
-            vars(copied)["_compute_qehvi"] = partial(_improvement, copied)
+            vars(copied)["_compute_qehvi"] = partial(_improvement, proxy(copied))
 
 
 def _improvement(acqf: Any, samples: Tensor, X: Tensor | None = None) -> Tensor:
     """qEHVI's mean over `samples` of the volume that the q points cover in all cells."""
     if not _pays(samples.shape[-2], len(acqf.ref_point)):
-        return type(acqf)._compute_qehvi(acqf, samples, X)
+        return acqf.__class__._compute_qehvi(acqf, samples, X)
     objectives = acqf.objective(samples, X=X)[..., None, :, :]  # ... x cells x q x m
     lower, upper = acqf.cell_lower_bounds[:, None], acqf.cell_upper_bounds[:, None]
     return hypervolume((objectives.minimum(upper) - lower).clamp_min(0.0)).sum(-1).mean(0)

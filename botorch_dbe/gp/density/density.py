@@ -94,11 +94,10 @@ def _summed_to(by: Array, shape: tuple[int, int]) -> Array:
 
 def _needed_for(result: Node) -> list[Node]:
     """The result and all that it depends on, in the program's order."""
-    needed = {result}
-    for node in result.program.nodes[result.index :: -1]:
-        if node in needed:
-            needed.update(node.operands)
-    return [node for node in result.program.nodes if node in needed]
+    needed, newest = {result}, {result}
+    while newest := {one for node in newest for one in node.operands} - needed:
+        needed |= newest
+    return sorted(needed, key=lambda node: node.index)
 
 
 def _is_compiled(node: Node) -> bool:

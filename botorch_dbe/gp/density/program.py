@@ -37,18 +37,17 @@ Shape = tuple[int, int]
 
 
 class Program:
-    """The steps so far.
+    """What the nodes share. It holds none of them: a cycle would keep their arrays alive.
 
     Attributes:
         xp: The backend of the constants, on which the program will run.
         size: The length of the vector that holds all variables, in order and row by row.
-        nodes: Every step, after its operands.
+        length: The number of nodes so far.
     """
 
     def __init__(self, xp: Backend = COMPILED) -> None:
         self.xp = xp
-        self.size = 0
-        self.nodes: list[Node] = []
+        self.size = self.length = 0
 
     def variable(self, *shape: int) -> "Node":
         """The next entries of the vector, as a number, as a row, or as `rows x columns`."""
@@ -79,7 +78,7 @@ class Node:
         operation: One of `operations.OPERATIONS`.
         operands: The nodes that it is computed from.
         option: What else the operation needs; a variable's slice; a constant's value.
-        index: Its place among the program's nodes.
+        index: Its place among the program's nodes, which is after its operands.
     """
 
     __array_ufunc__ = None  # So that NumPy leaves `array * node` to the node.
@@ -96,8 +95,8 @@ class Node:
         self.shape: Shape = shape
         self.size = shape[0] * shape[1]
         self.option, self.is_constant = option, operation == "constant"
-        self.index = len(program.nodes)
-        program.nodes.append(self)
+        self.index = program.length
+        program.length += 1
 
     def _with(self, operation: Any, other: Any) -> "Node":
         other = self.program.constant(other)

@@ -128,12 +128,13 @@ class Hyperparameters:
 
     def traced(self, function: Callable[[], Tensor], ndim: int) -> Node:
         """What the model's own modules compute, with `ndim` axes besides the batch's."""
+        batch, count = self.batch, self.count  # With `self` in it, `each` would close a cycle.
 
         def each() -> Tensor:
             tensor = function()
             shape = tensor.shape[tensor.ndim - ndim :]
             matrix = (1, 1, *shape)[-2:]
-            return tensor.expand(self.batch + shape).reshape(self.count, *matrix).double()
+            return tensor.expand(batch + shape).reshape(count, *matrix).double()
 
         first = each()
         if not first.requires_grad:

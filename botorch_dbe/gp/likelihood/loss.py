@@ -4,6 +4,7 @@ The loss is the negative log of the marginal likelihood and the priors, per obse
 of this folder describe it as a `Program`, which `gp/density/` runs and differentiates.
 """
 
+import weakref
 from collections.abc import Sequence
 from typing import Any
 
@@ -56,7 +57,8 @@ class Loss:
         gp, likelihood = mll.model, mll.likelihood
         leaves_one_out = recognise(mll, "loss", LOSSES) is LeaveOneOutPseudoLikelihood
         _require_plain(gp, likelihood)
-        self.hyper = hyper = Hyperparameters(parameters, gp.train_targets.shape[:-1], xp)
+        self.hyper = Hyperparameters(parameters, gp.train_targets.shape[:-1], xp)
+        hyper = weakref.proxy(self.hyper)  # It keeps the readers' closures, which refer to it.
         if has_own_forward(gp):
             prior = read_forward(gp, gp.train_inputs[0])
             inputs = read_features(gp, hyper, prior.features or torch.clone)
