@@ -172,7 +172,7 @@ def test_the_model_is_freed(make, evaluator):
     ],
 )
 def test_nothing_of_ours_waits_for_the_collector(name):
-    """GPyTorch's modules refer to themselves. Our objects and their arrays must not be among them."""
+    """GPyTorch's modules refer to themselves. Our objects, which hold arrays, must not."""
     case = CASES[name]
     acqf = case.function(*data(n=8, m=2))
     gc.collect()
