@@ -74,8 +74,9 @@ def fit_gpytorch_mll_fused(
     began = perf_counter()
     given = optimizer_kwargs or {}
     refusal = _unsupported_argument(closure or closure_kwargs, optimizer, given)
-    ours = None if refusal else FusedOptimizer(given.get("options"), given.get("timeout_sec"))
-    reasons = [refusal] if refusal else []
+    ours, reasons = FusedOptimizer(), [refusal] if refusal else []
+    if not refusal:
+        ours.limit(given)
 
     def by_botorch(one: Any, optimizer: Any = optimizer) -> Any:
         with torch.inference_mode(False), torch.enable_grad():
@@ -84,12 +85,11 @@ def fit_gpytorch_mll_fused(
             )
 
     def fit(one: Any) -> Any:
-        assert ours is not None
         if _pursues_relevance(one.model):
             return by_botorch(one, attempt)
         try:
             _require_plain(one)
-            ours.limit(given.get("options"), given.get("timeout_sec"))
+            ours.limit(given)
             return with_gradients(lambda: fit_gpytorch_mll(one, optimizer=ours, **kwargs))
         except Exception as error:
             # BoTorch has rolled back. If the fault is real, its own fit meets it too.
@@ -98,11 +98,10 @@ def fit_gpytorch_mll_fused(
 
     def attempt(one: Any, closure: None = None, **inner: Any) -> Any:
         """Ours or BoTorch's, for a routine that makes many fits with options of its own."""
-        assert ours is not None
         state = deepcopy(one.state_dict())
         try:
             _require_plain(one)
-            ours.limit(inner.get("options"), inner.get("timeout_sec"))
+            ours.limit(inner)
             return with_gradients(lambda: ours(one))
         except Exception as error:
             reasons.append(_fallback_reason(error))
@@ -110,7 +109,7 @@ def fit_gpytorch_mll_fused(
         return fit_gpytorch_mll_scipy(one, **inner)
 
     try:
-        if ours is None:
+        if refusal:
             return by_botorch(mll)
         if not _is_model_list(mll):
             return fit(mll)
@@ -193,14 +192,14 @@ def _fallback_reason(error: Exception) -> str:
     return str(error) if isinstance(error, Unsupported) else describe_failure("fused", error)
 
 
-def _report(ours: FusedOptimizer | None, reasons: list[str], seconds: float) -> Report:
+def _report(ours: FusedOptimizer, reasons: list[str], seconds: float) -> Report:
     return Report(
         kind="fit",
         evaluator="autograd" if reasons else "fused",
         fallback_reason="; ".join(dict.fromkeys(reasons)) or None,
-        compiled=ours is not None and not reasons and ours.compiled,
-        batch_sizes=ours.batch_sizes if ours else [],
+        compiled=not reasons and ours.compiled,
+        batch_sizes=ours.batch_sizes,
         timings={"fit": seconds},
-        restarts=ours.results if ours else [],
-        rescue_gain=sum(ours.rescue_gains) if ours and ours.rescue_gains and not reasons else None,
+        restarts=ours.results,
+        rescue_gain=sum(ours.rescue_gains) if ours.rescue_gains and not reasons else None,
     )

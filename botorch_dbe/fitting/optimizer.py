@@ -23,7 +23,7 @@ from botorch_dbe.engine.resume import resume
 from botorch_dbe.engine.settings import LBFGSB, parse_solver
 from botorch_dbe.errors import warn
 from botorch_dbe.fitting.model_fit import ModelFit
-from botorch_dbe.fitting.rescue import Rescue
+from botorch_dbe.fitting.rescue import rescue
 from botorch_dbe.runtime.same_as_botorch import follows_botorch
 
 # L-BFGS-B also stops when one step gains little, which a poor estimate of the curvature can cause
@@ -43,34 +43,32 @@ class FusedOptimizer:
         rescue_gains: The nats that each rescue has gained.
     """
 
-    def __init__(self, options: Mapping[str, Any] | None, timeout_sec: float | None) -> None:
+    def __init__(self) -> None:
         self._prepared: dict[int, ModelFit] = {}
         self._own_steps = not follows_botorch()
         self.results: list[RestartResult] = []
         self.batch_sizes: list[int] = []
         self.compiled = False
         self.rescue_gains: list[float] = []
-        self.limit(options, timeout_sec)
 
-    def limit(self, options: Mapping[str, Any] | None, timeout_sec: float | None) -> None:
+    def limit(self, optimizer_kwargs: Mapping[str, Any]) -> None:
         """Sets the tolerances and limits of the attempts to come."""
-        given = dict(options or {})
+        given = dict(optimizer_kwargs.get("options") or {})
         if self._own_steps and given.get("maxcor") is None and given.get("max_cor") is None:
             given["maxcor"] = _MEMORY
         self._settings = parse_solver(LBFGSB, given, constrained=False)
-        self._timeout_sec = timeout_sec
+        self._timeout_sec = optimizer_kwargs.get("timeout_sec")
 
     def prepare(self, mlls: Sequence[Any]) -> None:
-        """Solve the first attempts of a list's members in one run. It changes no model."""
+        """Solve the next attempts of all `mlls` in one run. It changes no model."""
         fits = [ModelFit(mll, self._own_steps) for mll in mlls]
         self._solve(fits)
-        self._prepared = {id(fit.mll): fit for fit in fits}
+        self._prepared |= {id(fit.mll): fit for fit in fits}
 
     def __call__(self, mll: Any, closure: None = None, **_: Any) -> OptimizationResult:
-        fit = self._prepared.pop(id(mll), None)
-        if fit is None:
-            fit = ModelFit(mll, self._own_steps)
-            self._solve([fit])
+        if id(mll) not in self._prepared:
+            self.prepare([mll])
+        fit = self._prepared.pop(id(mll))
         if fit.jitter == math.inf:
             raise NotPSDError("The kernel matrix is not positive definite, even with jitter.")
         if fit.jitter:
@@ -155,13 +153,12 @@ class FusedOptimizer:
             least_gain = self._settings.options["ftol"] * max(abs(result.value), 1.0)
             if not result.stop_reason.normal and fit.round_off(row, result.x) > least_gain / 10:
                 result = replace(result, stop_reason=StopReason.CONVERGED)
-        if result.stop_reason is StopReason.CONVERGED:
-            rescue = Rescue(fit, row, result, self._settings, deadline)
-            rescue.run()
-            self.batch_sizes += [1] * (rescue.result.evaluations - result.evaluations)
-            self.rescue_gains += [] if rescue.gain is None else [rescue.gain]
-            result = rescue.result
-        return result
+        if result.stop_reason is not StopReason.CONVERGED:
+            return result
+        rescued, gain = rescue(fit, row, result, self._settings, deadline)
+        self.batch_sizes += [1] * (rescued.evaluations - result.evaluations)
+        self.rescue_gains += [] if gain is None else [gain]
+        return rescued
 
 
 def _summary(results: Sequence[RestartResult]) -> OptimizationResult:

@@ -5,7 +5,7 @@ best of many starts would overfit, so we leave every other fit alone, and take o
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -29,98 +29,84 @@ _MOST_SHORT = 5  # The best of those, which are then short together.
 _NOISE, _SCREENING_NOISE = 0.01, 0.3
 
 
-class Rescue:
-    """The further starts of the GP in `row`, which together keep to the caller's limits.
+def rescue(
+    fit: ModelFit, row: int, first: RestartResult, settings: SolverSettings, deadline: Deadline
+) -> tuple[RestartResult, float | None]:
+    """Tries further starts for the GP in `row`, which together keep to the caller's limits.
 
-    Attributes:
-        result: The GP's result so far. It counts the steps of all starts.
-        gain: The nats that another start has gained, or None if the first fit stands.
+    Returns:
+        The GP's result, which counts the steps of all starts, and the nats that another start has
+        gained. Those are None if the first fit stands.
     """
+    raw = fit.coordinates.raw([row], first.x[None])[0][0]
+    explained, n = fit.loss.explained(row, raw, first.value), fit.loss.observations
+    lengthscales = fit.coordinates.columns("raw_lengthscale")
+    # By Akaike's rule, each hyperparameter can explain a nat by chance.
+    if not len(lengthscales) or not -math.inf < explained - len(raw) / n < _NOTHING:
+        return first, None
+    result = first
 
-    def __init__(
-        self,
-        fit: ModelFit,
-        row: int,
-        first: RestartResult,
-        settings: SolverSettings,
-        deadline: Deadline,
-    ) -> None:
-        self._fit, self._row, self._settings, self._deadline = fit, row, settings, deadline
-        self._lengthscales = fit.coordinates.columns("raw_lengthscale")
-        self.result = first
-        self.gain: float | None = None
-
-    def run(self) -> None:
-        fit, row, first = self._fit, self._row, self.result
-        raw = fit.coordinates.raw([row], first.x[None])[0][0]
-        explained, n = fit.loss.explained(row, raw, first.value), fit.loss.observations
-        # By Akaike's rule, each hyperparameter can explain a nat by chance.
-        if not len(self._lengthscales) or not -math.inf < explained - len(raw) / n < _NOTHING:
-            return
-        for start in self._starts():
-            trial = self._minimize(start, _TRIAL)
-            if trial is None or not trial.value < first.value + max(explained - _SOMETHING, 0.0):
-                continue
-            end = trial if trial.iterations < _TRIAL else self._minimize(trial.x) or trial
-            if (first.value - end.value) * n > _DECISIVE:
-                reason = end.stop_reason if end.stop_reason.normal else first.stop_reason
-                self.result = replace(self.result, x=end.x, value=end.value, stop_reason=reason)
-                self.gain = (first.value - end.value) * n
-                return
-
-    def _starts(self) -> Iterator[np.ndarray]:
-        """With a few lengthscales short, with all of them short, and with all of them longer."""
-        k = len(self._lengthscales)
-        longer = self._moved(_LONGER[:, None] + np.zeros(k), _SCREENING_NOISE)
-        losses, gradients = self._losses(longer)
-        best = losses.argmin()
-        if k > 1:
-            # The lengthscales that the gradient shortens most come first.
-            tried = np.argsort(-gradients[best, self._lengthscales])[:_MOST_SINGLE]
-            steps = np.where(np.arange(k) == tried[:, None], -_TENFOLD, _TENFOLD)
-            losses, _ = self._losses(self._moved(steps, _SCREENING_NOISE))
-            few = tried[np.argsort(losses)[: min(1 + k // 8, _MOST_SHORT)]]
-            steps = np.where(np.isin(np.arange(k), few), math.log(len(few)) - _TENFOLD, _TENFOLD)
-            yield self._moved(steps[None], _SCREENING_NOISE)[0]
-        # In more features, all points would be too far apart to correlate.
-        if k <= _MOST_SINGLE // 2:
-            yield self._moved(np.full((1, k), -_TENFOLD), _NOISE)[0]
-        if best:
-            yield longer[best]
-
-    def _moved(self, steps: np.ndarray, noise: float) -> np.ndarray:
-        """The first start, with `m x k` steps in the log lengthscales and this share of noise."""
-        fit, problem = self._fit, self._fit.problems[self._row]
-        z = np.tile(problem.x0, (len(steps), 1))
-        z[:, self._lengthscales] += steps
-        for name, share in (("raw_noise", noise), ("raw_outputscale", 1.0 - noise)):
-            columns = fit.coordinates.columns(name)
-            z[:, columns] = fit.coordinates.at(
-                self._row, columns, share * fit.loss.variances[self._row]
-            )
-        return z.clip(problem.lower, problem.upper)
-
-    def _left(self) -> SolverSettings | None:
-        return None if self._deadline.passed else remaining(self._settings, [self.result])
-
-    def _losses(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def losses_at(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The losses and gradients at `m x p` points. Those that the limits leave out get inf."""
+        nonlocal result
         losses, gradients = np.full(len(z), np.inf), np.zeros(z.shape)
         for i, point in enumerate(z[:, None]):
-            if self._left() is not None:
-                losses[i : i + 1], gradients[i] = self._fit([self._row], point)
-                step = replace(
-                    self.result, iterations=0, evaluations=1, values=losses[[i]], path=point
-                )
-                self.result = joined(self.result, step, self.result)
+            if not deadline.passed and remaining(settings, [result]):
+                losses[i : i + 1], gradients[i] = fit([row], point)
+                step = replace(result, iterations=0, evaluations=1, values=losses[[i]], path=point)
+                result = joined(result, step, result)
         return np.nan_to_num(losses, nan=np.inf), gradients
 
-    def _minimize(self, start: np.ndarray, most: float = math.inf) -> RestartResult | None:
-        left = self._left()
-        if left is None:
+    def minimized(start: np.ndarray, most: float = math.inf) -> RestartResult | None:
+        nonlocal result
+        if deadline.passed or not (left := remaining(settings, [result])):
             return None
         left = replace(left, options=left.options | {"maxiter": min(left.options["maxiter"], most)})
-        problem = replace(self._fit.problems[self._row], x0=start)
-        (found,), _ = run(lambda _, z: self._fit([self._row], z), [problem], left, self._deadline)
-        self.result = joined(self.result, found, self.result)
+        problem = replace(fit.problems[row], x0=start)
+        (found,), _ = run(lambda _, z: fit([row], z), [problem], left, deadline)
+        result = joined(result, found, result)
         return found
+
+    for start in _starts(fit, row, lengthscales, losses_at):
+        trial = minimized(start, _TRIAL)
+        if trial is None or not trial.value < first.value + max(explained - _SOMETHING, 0.0):
+            continue
+        end = trial if trial.iterations < _TRIAL else minimized(trial.x) or trial
+        if (gain := (first.value - end.value) * n) > _DECISIVE:
+            reason = end.stop_reason if end.stop_reason.normal else first.stop_reason
+            return replace(result, x=end.x, value=end.value, stop_reason=reason), gain
+    return result, None
+
+
+def _starts(
+    fit: ModelFit,
+    row: int,
+    lengthscales: np.ndarray,
+    losses_at: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+) -> Iterator[np.ndarray]:
+    """With a few of the k `lengthscales` short, with all of them short, and with all longer."""
+    problem, k = fit.problems[row], len(lengthscales)
+
+    def moved(steps: np.ndarray, noise: float = _SCREENING_NOISE) -> np.ndarray:
+        """The first start, with `m x k` steps in the log lengthscales and this share of noise."""
+        z = np.tile(problem.x0, (len(steps), 1))
+        z[:, lengthscales] += steps
+        for name, share in (("raw_noise", noise), ("raw_outputscale", 1.0 - noise)):
+            columns = fit.coordinates.columns(name)
+            z[:, columns] = fit.coordinates.at(row, columns, share * fit.loss.variances[row])
+        return z.clip(problem.lower, problem.upper)
+
+    longer = moved(_LONGER[:, None] + np.zeros(k))
+    losses, gradients = losses_at(longer)
+    best = losses.argmin()
+    if k > 1:
+        # The lengthscales that the gradient shortens most come first.
+        tried = np.argsort(-gradients[best, lengthscales])[:_MOST_SINGLE]
+        losses, _ = losses_at(moved(np.where(np.arange(k) == tried[:, None], -_TENFOLD, _TENFOLD)))
+        few = tried[np.argsort(losses)[: min(1 + k // 8, _MOST_SHORT)]]
+        steps = np.where(np.isin(np.arange(k), few), math.log(len(few)) - _TENFOLD, _TENFOLD)
+        yield moved(steps[None])[0]
+    if k <= _MOST_SINGLE // 2:  # In more features, all points would be too far apart to correlate.
+        yield moved(np.full((1, k), -_TENFOLD), _NOISE)[0]
+    if best:
+        yield longer[best]
