@@ -4,6 +4,7 @@
 """
 
 import os
+import re
 import warnings
 
 import numpy as np
@@ -16,16 +17,29 @@ from set_ups import random_set_up
 
 from botorch_dbe import accelerate, optimize_acqf_decoupled, record
 
-CASES = int(os.environ.get("DIFFERENTIAL_CASES", 150))
+USUAL = 150
+CASES = int(os.environ.get("DIFFERENTIAL_CASES", USUAL))
 # Their functions change with the batch, and with the last digits of a point. They draw from the
 # first 14 models.
 UNSTEADY = 167, 232
 OPTIONS = {"maxiter": 4, "num_inner_restarts": 2, "raw_inner_samples": 8}
-FAILURES = (RuntimeError, ValueError)
+# Of the usual cases, BoTorch has no answer for just these. Any other that fails is our fault.
+NO_ANSWER = 2, 46, 57
 
 
 def set_up_for(seed):
     return random_set_up(seed, among=list(MODELS)[:14] if seed in UNSTEADY else MODELS)
+
+
+def skip(seed, reason):
+    """A case that compares nothing is counted as skipped."""
+    assert seed in NO_ANSWER or (seed >= USUAL and seed not in UNSTEADY), reason
+    pytest.skip(reason)
+
+
+def without_numbers(error):
+    """Sizes in a message depend on the batch."""
+    return re.sub(r"\d+(, \d+)*", "", str(error))
 
 
 def optimized(optimizer, set_up, seed):
@@ -41,13 +55,15 @@ def test_against_botorch(seed):
         try:
             set_up = set_up_for(seed)
         except RuntimeError as error:
-            pytest.skip(f"BoTorch cannot build this function: {error}")
+            skip(seed, f"BoTorch cannot build this function: {error}")
         try:
             X, value = optimized(optimize_acqf_decoupled, set_up, seed)
         except Exception as error:
-            with pytest.raises(AttributeError if isinstance(error, AttributeError) else FAILURES):
+            with pytest.raises(type(error)) as theirs:
                 optimized(optimize_acqf, set_up_for(seed), seed)
-            return
+            assert without_numbers(error) == without_numbers(theirs.value)
+            skip(seed, f"BoTorch raises the same error: {error}")
+        assert seed not in NO_ANSWER
         acqf, points = set_up.acqf, set_up.points(24)
         with torch.no_grad():
             fast, true = accelerate(acqf)(points), acqf(points)

@@ -1,3 +1,5 @@
+from functools import partial
+
 import botorch.optim
 import numpy as np
 import pytest
@@ -18,7 +20,7 @@ from helpers import (
 )
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.optimize import LinearConstraint, minimize
+from scipy.optimize import Bounds, LinearConstraint, minimize
 
 from botorch_dbe import gen_candidates_decoupled, record
 
@@ -248,7 +250,14 @@ def test_random_polytopes(seed, d, q, equalities, fix, scaling):
         lower[0] = upper[0] = inside[0]
     if equalities < d - fix:
         rows = [LinearConstraint(A, b), *(LinearConstraint(e, e @ inside, e @ inside) for e in E)]
-        best = minimize(
-            lambda x: ((x - target) ** 2).sum(), inside, bounds=zip(lower, upper), constraints=rows
-        )
-        assert not best.success or values.max() >= -q * best.fun - 1e-4
+        solve = partial(
+            minimize, lambda x: ((x - target) ** 2).sum(), inside, jac=lambda x: 2 * (x - target),
+            bounds=Bounds(lower, upper), constraints=rows,
+        )  # fmt: skip
+        best = solve(method="SLSQP")
+        if not best.success:  # As where many constraints meet in one point.
+            best = solve(method="trust-constr")
+        assert best.success, best.message
+        assert values.max() == pytest.approx(-q * best.fun, abs=1e-4)
+    else:  # The equalities leave one point.
+        np.testing.assert_allclose(x - inside, 0, atol=1e-6)
