@@ -1,3 +1,4 @@
+import gc
 import os
 import warnings
 
@@ -57,6 +58,12 @@ def pytest_collection_modifyitems(items):
             for item in items:
                 if f"{item.path.name}::{item.name}" in names:
                     item.add_marker(pytest.mark.skip(f"needs BoTorch {version} for {what}"))
+
+
+def pytest_collection_finish():
+    """The collector need not search the half million objects of the imports again and again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(params=["cpu", pytest.param("cuda", marks=NO_CUDA)])

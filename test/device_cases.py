@@ -13,7 +13,7 @@ import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import torch
@@ -352,26 +352,31 @@ def _attempt(function, *args):
         return {"error": f"{type(error).__name__}: {error}", "traceback": traceback.format_exc()}
 
 
-def main(precision, *names):
-    import emulated_device  # Only in the script's own process.
+@cache
+def _device(precision):
+    import emulated_device  # Only in a process of its own, which serves one precision.
 
     warnings.simplefilter("ignore")
     warnings.simplefilter("error", SearchWarning)
-    dtype, full = getattr(torch, precision), precision == "float64"
-    device, found = emulated_device.install(float64=full), {}
-    for name in names or (CASES if full else WITHOUT_FLOAT64):
-        case = CASES[name]
-        found[name] = {
-            "cpu": _attempt(_outcome, case, dtype, "cpu"),
-            "device": _attempt(_outcome, case, dtype, device),
-        }
-        if full and case.per_round:
-            counted = _attempt(_per_round, case, dtype, device, emulated_device.transfers)
-            found[name]["per round"] = counted
-    x = torch.ones(2, device=device)
-    mistakes = {name: _attempt(mistake, x).get("error") for name, mistake in MISTAKES.items()}
-    print(json.dumps({"cases": found, "mistakes": mistakes}, indent=1))
+    return emulated_device.install(float64=precision == "float64"), emulated_device.transfers
+
+
+def run_case(precision, name):
+    case, dtype, (device, transfers) = CASES[name], getattr(torch, precision), _device(precision)
+    found = {
+        "cpu": _attempt(_outcome, case, dtype, "cpu"),
+        "device": _attempt(_outcome, case, dtype, device),
+    }
+    if precision == "float64" and case.per_round:
+        found["per round"] = _attempt(_per_round, case, dtype, device, transfers)
+    return found
+
+
+def run_mistake(precision, name):
+    return _attempt(MISTAKES[name], torch.ones(2, device=_device(precision)[0])).get("error")
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    precision, *names = sys.argv[1:]
+    names = names or (CASES if precision == "float64" else WITHOUT_FLOAT64)
+    print(json.dumps({name: run_case(precision, name) for name in names}, indent=1))

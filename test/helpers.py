@@ -1,6 +1,9 @@
 """Models and acquisition functions for the tests. Hyperparameters are set, not fitted."""
 
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+from functools import lru_cache
+from unittest import mock
 
 import numpy as np
 import torch
@@ -16,10 +19,26 @@ from botorch.sampling import SobolQMCNormalSampler
 from threadpoolctl import threadpool_info
 
 from botorch_dbe import optimize_acqf_decoupled, record
+from botorch_dbe.evaluators import choice
 from botorch_dbe.evaluators.autograd import Autograd
-from botorch_dbe.evaluators.choice import choose
+from botorch_dbe.gp.backend import COMPILED, NUMPY, TorchBackend
 
 F64 = torch.float64
+BACKENDS = COMPILED, NUMPY, TorchBackend(torch.device("cpu"))
+
+
+def _remembered(function):
+    remembered = lru_cache(2**14)(function)
+
+    def call(*shapes):
+        plain = all(isinstance(shape, tuple) for shape in shapes)
+        return (remembered if plain else function)(*shapes)
+
+    return call
+
+
+# GPyTorch spends a sixth of the tests' time in this pure function.
+torch.broadcast_shapes = _remembered(torch.broadcast_shapes)
 
 
 def tensor(values, dtype=F64, device="cpu"):
@@ -108,17 +127,26 @@ def close(actual, expected, atol=1e-5, rtol=0.0):
     torch.testing.assert_close(actual, expected, atol=atol, rtol=rtol)
 
 
-def assert_matches_autograd(acqf, X, evaluator="fused", tolerance=1e-7):
-    """Values, and each q-batch's gradient relative to its size."""
-    real = Autograd(acqf, X.dtype, X.device)
+def on_each_backend(device):
+    """A context for each backend. That of torch, which serves CUDA, also runs on the CPU."""
+    for xp in BACKENDS if device.type == "cpu" else [TorchBackend(device)]:
+        yield mock.patch.object(choice, "backend_for", lambda _, xp=xp: xp)
+
+
+def assert_matches_autograd(acqf, X, evaluator="fused", tolerance=1e-7, everywhere=False):
+    """Values, and each q-batch's gradient relative to its size. `everywhere`: on all backends."""
+    real, true = Autograd(acqf, X.dtype, X.device), None
     points = X.double().numpy(force=True)
-    fast = choose(real, points)
-    assert fast.name == evaluator, fast.reason
-    (values, slopes), (true_values, true_slopes) = fast(points, True), real(points, True)
-    np.testing.assert_allclose(values, true_values, rtol=tolerance, atol=tolerance)
-    np.testing.assert_array_equal(fast(points, False)[0], values)
-    sizes = 1e-2 + np.abs(true_slopes).max((1, 2), keepdims=True)
-    np.testing.assert_allclose(slopes / sizes, true_slopes / sizes, rtol=0, atol=30 * tolerance)
+    for backend in on_each_backend(X.device) if everywhere else [nullcontext()]:
+        with backend:
+            fast = choice.choose(real, points)
+            assert fast.name == evaluator, fast.reason
+            values, slopes = fast(points, True)
+            true_values, true_slopes = true = true or real(points, True)
+            np.testing.assert_allclose(values, true_values, rtol=tolerance, atol=tolerance)
+            np.testing.assert_array_equal(fast(points, False)[0], values)
+        sizes = 1e-2 + np.abs(true_slopes).max((1, 2), keepdims=True)
+        np.testing.assert_allclose(slopes / sizes, true_slopes / sizes, rtol=0, atol=30 * tolerance)
 
 
 def starts(*shape):

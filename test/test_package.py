@@ -6,9 +6,12 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from sysconfig import get_config_var
 
 import pytest
+from fresh import printed_by
 
+from botorch_dbe.demo import demo
 from botorch_dbe.native import loops
 
 ROOT = Path(__file__).parents[1]
@@ -59,21 +62,51 @@ def distribution(source, folder, environment):
     return f"git+{project.as_uri()}"
 
 
+def unoptimized(folder):
+    """The compilers with a last flag `-O0`. Every other test runs on the optimized build."""
+    if os.name != "posix":
+        return {}
+    script = folder / "unoptimized"
+    script.write_text('#!/bin/sh\nexec "$@" -O0\n')
+    script.chmod(0o755)
+    names = "CC", "CXX"
+    return {name: f"{script} {os.environ.get(name, get_config_var(name))}" for name in names}
+
+
+def gains(output):
+    """Those in the demo's table."""
+    rows = re.findall(r"^ +\d .* (-?\d+\.\d+) +(-?\d+\.\d+)$", output, re.MULTILINE)
+    return [float(ours) - float(theirs) for theirs, ours in rows]
+
+
+def test_the_demo_shows_better_candidates(capsys):
+    demo()
+    found = gains(capsys.readouterr().out)
+    assert len(found) == 5 and min(found) > -5e-3 and max(found) > 0.1
+
+
+SHORT_DEMO = """
+import runpy, botorch_dbe.demo as demo
+demo._SEEDS, demo._OBSERVATIONS = 1, 14
+runpy.run_module("botorch_dbe", run_name="__main__")
+"""
+
+
 @pytest.mark.parametrize("source, compiler", [("sdist", True), ("git", False)])
 def test_the_demo_runs_from_an_installation(source, compiler, tmp_path):
     if compiler and loops is None:
         pytest.skip("this machine has not built the loops")
-    missing = {} if compiler else dict.fromkeys(["CC", "CXX"], str(tmp_path / "no-compiler"))
-    site, environment = tmp_path / "site", os.environ | missing | {"PYTHONPATH": ""}
+    missing = dict.fromkeys(["CC", "CXX"], str(tmp_path / "no-compiler"))
+    compilers = unoptimized(tmp_path) if compiler else missing
+    site, environment = tmp_path / "site", os.environ | compilers | {"PYTHONPATH": ""}
     what = distribution(source, tmp_path, environment)
     log = run(*PIP, "install", "-v", *OFFLINE, "--target", site, what, env=environment)
     assert (site / "botorch_dbe" / "py.typed").exists()
 
-    output = run(sys.executable, "-m", "botorch_dbe", cwd=site, env=environment)
+    output = run(sys.executable, "-c", SHORT_DEMO, cwd=site, env=environment)
     assert f"runs on {'compiled loops' if compiler else 'array code'}" in output
-    rows = re.findall(r"^ +\d .* (-?\d+\.\d+) +(-?\d+\.\d+)$", output, re.MULTILINE)
-    gains = [float(ours) - float(theirs) for theirs, ours in rows]
-    assert len(gains) == 5 and min(gains) > -5e-3 and max(gains) > 0.1
+    (gain,) = gains(output)
+    assert gain > -5e-3
     if compiler:
         assert "Tag: cp311-abi3-" in next(site.glob("*.dist-info/WHEEL")).read_text()
         assert "module.cpp" in log and not re.search(r"\.(h|cpp):\d+:\d+: warning", log)
@@ -89,7 +122,6 @@ def test_the_demo_runs_from_an_installation(source, compiler, tmp_path):
 def test_missing_loops_are_named_once_and_not_before_they_are_needed(setting, notices):
     code = """
 import sys, warnings
-sys.stderr = sys.stdout
 sys.modules["botorch_dbe.native._loops"] = None
 from botorch.optim import optimize_acqf
 from helpers import cube, log_ei
@@ -101,8 +133,7 @@ optimize_acqf(log_ei(), cube(3), 1, 2, 4, gen_candidates=gen_candidates_decouple
 print("And again")
 optimize_acqf_decoupled(log_ei(), cube(3), 1, 2, 4)
 """
-    environment = os.environ | {"BOTORCH_DBE_LOOPS": setting}
-    output = run(sys.executable, "-c", code, cwd=ROOT / "test", env=environment)
+    output = printed_by(code, BOTORCH_DBE_LOOPS=setting)
     parts = re.split("Now they are needed|And again", output)
     assert [part.count("botorch_dbe runs on array code") for part in parts] == [0, notices, 0]
     assert ("loops are missing" in output and "pip install" in output) == bool(notices)

@@ -3,6 +3,7 @@
 It reads the cases from stdin as JSON, and prints the outcome of each program in each.
 """
 
+import gc
 import json
 import logging
 import os
@@ -10,6 +11,7 @@ import re
 import sys
 import traceback
 import warnings
+from contextlib import suppress
 from importlib import import_module
 from importlib.machinery import SourceFileLoader
 from pathlib import Path
@@ -17,6 +19,7 @@ from pathlib import Path
 import scipy.optimize
 import scipy.stats  # noqa: F401  The children share what is slow to import.
 import torch
+import torch.fx.experimental.symbolic_shapes
 
 EDITED = re.compile(r"[/\\](botorch|gpytorch|linear_operator)[/\\]")
 
@@ -81,5 +84,8 @@ def in_a_child(case):
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
+    with suppress(ImportError):
+        import_module("numpyro")
+    gc.freeze()
     sys.path.insert(0, str(Path(__file__).parents[1]))
     print(json.dumps([in_a_child(case) for case in json.load(sys.stdin)]))

@@ -4,6 +4,7 @@ import copy
 import inspect
 import warnings
 from contextlib import nullcontext
+from functools import cache
 
 import numpy as np
 import pytest
@@ -214,24 +215,41 @@ SET_UPS = {
 }
 
 
+def seeded(name):
+    torch.manual_seed(0)
+    return SET_UPS[name]()
+
+
+@cache  # With tasks it takes seconds.
+def botorchs_loss(name):
+    return loss_of(fit_gpytorch_mll(mll_of(seeded(name))).model)
+
+
+def fitted(model):
+    """A copy as we fit it, and our report."""
+    mll = mll_of(copy.deepcopy(model))
+    with record() as reports:
+        assert fit_gpytorch_mll_fused(mll) is mll and not mll.training
+    return mll.model, *reports
+
+
 @pytest.mark.parametrize("name", SET_UPS)
 def test_it_reaches_botorchs_loss(name):
-    model = SET_UPS[name]()
+    model = seeded(name)
     assert_gpytorchs_loss(model, {"unknown priors": True}.get(name, False))
-    theirs, ours, report = both(model)
-    assert (report.evaluator, len(report.restarts)) == (
-        "fused",
-        model.train_targets[..., 0].numel(),
-    )
-    assert loss_of(ours) == pytest.approx(loss_of(theirs), abs=1e-3)
+    ours, report = fitted(model)
+    assert report.evaluator == "fused"
+    assert len(report.restarts) == model.train_targets[..., 0].numel()
+    assert loss_of(ours) == pytest.approx(botorchs_loss(name), abs=1e-3)
     for before, after in zip(model.parameters(), ours.parameters()):
         assert before.requires_grad or before.equal(after)
 
 
 def test_the_members_of_a_list_are_restarts_of_one_run():
-    theirs, ours, report = both(ModelListGP(with_priors(), with_unknown_priors(), tasks()))
+    names = "priors", "unknown priors", "tasks"
+    ours, report = fitted(ModelListGP(*map(seeded, names)))
     assert (report.evaluator, report.batch_sizes[0]) == ("fused", 3)
-    assert loss_of(ours) == pytest.approx(loss_of(theirs), abs=1e-3)
+    assert loss_of(ours) == pytest.approx(sum(map(botorchs_loss, names)), abs=1e-3)
 
 
 def test_members_that_share_a_kernel_are_fitted_in_turn():

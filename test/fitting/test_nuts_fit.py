@@ -264,6 +264,7 @@ def test_memory_does_not_grow():
         while models:
             fit(models.pop(), max_tree_depth=2)
         gc.collect()
+        sys._clear_type_cache()  # It keeps up to 4,096 names that torch has looked up.
         return tracemalloc.get_traced_memory()[0]
 
     models = [saas(**data(n)) for n in range(40, 44)]

@@ -12,15 +12,14 @@ from set_ups import FUNCTIONS, random_set_up
 from torch.autograd.functional import hessian, jacobian
 
 from botorch_dbe import accelerate
-from botorch_dbe.evaluators import choice
-from botorch_dbe.gp.backend import COMPILED, NUMPY, TorchBackend
 
 ROUNDS = int(os.environ.get("MODEL_ROUNDS", 1))
 
 
 def botorch_can(acqf, X):
     try:
-        return bool(acqf(X).isfinite().all() and acqf(X).equal(acqf(X)))
+        values = acqf(X)
+        return bool(values.isfinite().all() and values.equal(acqf(X)))
     except (RuntimeError, NotImplementedError, ValueError, IndexError, AttributeError):
         return False
 
@@ -28,7 +27,7 @@ def botorch_can(acqf, X):
 @pytest.mark.parametrize("round_", range(ROUNDS))
 @pytest.mark.parametrize("function", FUNCTIONS)
 @pytest.mark.parametrize("model", MODELS)
-def test_values_and_gradients(model, function, round_, monkeypatch):
+def test_values_and_gradients(model, function, round_):
     seed = zlib.crc32(f"{model} {function} {round_}".encode())
     set_up = random_set_up(seed, model, function, benign=True)
     acqf, X = set_up.acqf, set_up.points(3)
@@ -37,9 +36,7 @@ def test_values_and_gradients(model, function, round_, monkeypatch):
     correlated = model == "output tasks" and hasattr(acqf, "X_baseline")
     correlated = correlated and acqf.model.num_outputs > 1 and not hasattr(acqf.model, "models")
     expected = "lean" if correlated and len(acqf.X_baseline) else "fused"
-    for xp in (COMPILED, NUMPY, TorchBackend(X.device)):
-        monkeypatch.setattr(choice, "backend_for", lambda device, xp=xp: xp)
-        assert_matches_autograd(acqf, X, expected, tolerance=1e-5)
+    assert_matches_autograd(acqf, X, expected, tolerance=1e-5, everywhere=True)
 
 
 class Moments(PosteriorStandardDeviation):

@@ -1,8 +1,6 @@
 """The compiled loops against the array code, against BoTorch's cells, and on bad input."""
 
 import os
-import subprocess
-import sys
 from types import SimpleNamespace
 
 import numpy as np
@@ -15,6 +13,7 @@ from botorch.utils.multi_objective.box_decompositions import (
     FastNondominatedPartitioning,
 )
 from botorch.utils.multi_objective.box_decompositions import box_decomposition as botorchs_boxes
+from fresh import printed_by
 from helpers import F64, close, cube, data, gp, log_ei, optimize, reported, sampler
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
@@ -410,10 +409,16 @@ def test_the_report_says_which_is_in_use(monkeypatch):
 
 @pytest.mark.skipif("BOTORCH_DBE_LOOPS" in os.environ, reason="this is that run")
 def test_the_oldest_instructions_give_the_same():
-    command = [sys.executable, "-m", "pytest", "-n0", "-q", __file__, "-k", "not cells"]
-    environment = os.environ | {"BOTORCH_DBE_LOOPS": "baseline"}
-    run = subprocess.run(command, capture_output=True, text=True, env=environment)
-    assert run.returncode == 0, run.stdout
+    arguments = ["-n0", "-q", __file__, "-k", "not cells"]
+    code = f"""
+import pytest
+failed = pytest.main({arguments})
+from botorch_dbe.native import loops
+print(loops.INSTRUCTIONS, int(failed))
+"""
+    output = printed_by(code, BOTORCH_DBE_LOOPS="baseline")
+    instructions, failed = output.split()[-2:]
+    assert instructions != "avx2" and failed == "0", output
 
 
 @pytest.mark.skipif("BOTORCH_DBE_LOOPS" in os.environ, reason="the choice is made")

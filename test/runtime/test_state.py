@@ -2,11 +2,9 @@
 
 import asyncio
 import gc
-import multiprocessing
 import threading
 import tracemalloc
 import weakref
-from concurrent.futures import ProcessPoolExecutor
 
 import pytest
 import torch
@@ -14,6 +12,7 @@ from botorch.acquisition import qLogExpectedImprovement, qSimpleRegret
 from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
 from botorch.acquisition.objective import GenericMCObjective
 from device_cases import CASES
+from fresh import fresh_process
 from helpers import (
     F64,
     Function,
@@ -147,7 +146,7 @@ def test_in_a_running_event_loop():
 
 
 def test_in_a_worker_process():
-    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+    with fresh_process() as pool:
         close(tensor(pool.submit(seeded_answer, 0).result()), seeded_answer(0), atol=1e-8)
 
 
