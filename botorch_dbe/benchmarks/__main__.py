@@ -81,6 +81,12 @@ def _parser() -> ArgumentParser:
         "--methods", nargs="+", choices=[*bbob.METHODS, bbob.OPTUNA], default=bbob.DEFAULT_METHODS
     )
     paper.add_argument("--trials", type=_count, default=300, help="with the 10 random ones")
+    paper.add_argument(
+        "--scaling",
+        choices=["unit", "lengthscale"],
+        default="unit",
+        help="the solver's units; the authors' are lengthscales",
+    )
     _add_sweep_arguments(paper, "bbob-runs")
     for name, (_, about) in _QUALITY.items():
         quality = command(name, about, 10)
@@ -105,7 +111,7 @@ def _swept(given: Namespace) -> Iterable[dict[str, Any]]:
     if given.trials <= bbob.INITIAL:
         raise SystemExit(f"--trials counts {bbob.INITIAL} random ones. Pass a larger number.")
     chosen = given.functions, given.dims, given.methods, [given.trials], range(given.seeds)
-    return bbob.medians([bbob.Run(*one) for one in product(*chosen)], *where)
+    return bbob.medians([bbob.Run(*one) for one in product(*chosen, [given.scaling])], *where)
 
 
 def _results(given: Namespace) -> Iterable[dict[str, Any]]:

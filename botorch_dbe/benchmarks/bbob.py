@@ -70,6 +70,7 @@ class Run:
         method: A key of `METHODS`, or `OPTUNA`.
         trials: The number of evaluations, with the initial ones.
         seed: The seed of the initial points and of the searches.
+        scaling: The solver's units, as in our option. The authors' are "lengthscale".
     """
 
     function: str
@@ -77,6 +78,7 @@ class Run:
     method: str
     trials: int
     seed: int
+    scaling: str = "unit"
 
     def __call__(self) -> tuple["Run", dict[str, float]]:
         problem = self._problem()
@@ -136,6 +138,10 @@ class Run:
         """
         method = METHODS[self.method]
         options = {"maxiter": 200, **method.options}
+        if self.scaling == "lengthscale":
+            # Our option tightens `gtol` by this factor. The authors' holds in the new units.
+            shortest = min(acqf.model.covar_module.lengthscale.min().item(), 1.0)
+            options |= {"scaling": self.scaling, "gtol": options["gtol"] / shortest}
         steps: list[None] = []
         if not method.reports:
             options["callback"] = lambda x: steps.append(None)
@@ -153,6 +159,9 @@ def medians(all_runs: list[Run], folder: Path, workers: Workers) -> Iterator[dic
     """Makes the runs, and gives the medians over their seeds."""
     if not find_spec("cocoex"):
         raise SystemExit(NEEDS_EXTRA)
+    ours = [name for name, method in METHODS.items() if method.reports]
+    if any(run.scaling != "unit" and run.method not in ours for run in all_runs):
+        raise SystemExit(f"--scaling is for our methods. Pass --methods from {', '.join(ours)}.")
     results = sweep(all_runs, folder, workers)
     for (function, d), group in groupby(results, lambda run: (run.function, run.d)):
         runs = list(group)

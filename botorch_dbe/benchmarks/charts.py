@@ -7,36 +7,26 @@ from typing import Any
 
 Rows = Sequence[dict[str, Any]]
 _COMPARED = {"fused-sequential": "Sequential", "fused-c-be": "Coupled", "fused": "Decoupled"}
-# The figures of Irie, Watanabe and Onishi for those three methods, by function and dimension.
-_PUBLISHED = {
-    "median iterations": {
-        ("rastrigin", 5): (11.0, 35.0, 11.0),
-        ("rastrigin", 10): (14.8, 54.2, 15.0),
-        ("rastrigin", 20): (21.5, 68.8, 20.0),
-        ("rastrigin", 40): (26.5, 87.0, 25.8),
-        ("centred-sphere", 5): (7.0, 7.5, 7.0),
-        ("centred-sphere", 10): (13.0, 26.0, 12.8),
-        ("centred-sphere", 20): (15.5, 48.8, 15.0),
-        ("centred-sphere", 40): (21.2, 75.2, 22.0),
-        ("attractive-sector", 5): (12.0, 37.0, 12.5),
-        ("attractive-sector", 10): (17.4, 57.0, 17.0),
-        ("attractive-sector", 20): (6.2, 104.0, 9.5),
-        ("attractive-sector", 40): (3.0, 102.2, 3.5),
-        ("step-ellipsoidal", 5): (12.5, 37.0, 12.5),
-        ("step-ellipsoidal", 40): (23.0, 122.5, 23.0),
-    },
-    "total s": {
-        ("rastrigin", 5): (92.7, 62.0, 59.2),
-        ("rastrigin", 10): (96.5, 73.7, 67.3),
-        ("rastrigin", 20): (129.4, 95.4, 86.4),
-        ("rastrigin", 40): (169.2, 120.6, 108.2),
-        ("centred-sphere", 5): (196.9, 121.8, 128.2),
-        ("centred-sphere", 40): (291.4, 220.9, 190.2),
-        ("attractive-sector", 5): (127.8, 72.2, 72.5),
-        ("attractive-sector", 40): (130.5, 139.5, 108.1),
-        ("step-ellipsoidal", 5): (115.5, 70.6, 69.4),
-        ("step-ellipsoidal", 40): (293.9, 231.9, 184.6),
-    },
+_DRAWN = "median iterations", "total s"
+# The table of Irie, Watanabe and Onishi, by function and dimension. It has the two measures above,
+# each for those three methods. A test holds `docs/paper.md` to it.
+PUBLISHED = {
+    ("centred-sphere", 5): ((7.0, 7.5, 7.0), (196.9, 121.8, 128.2)),
+    ("centred-sphere", 10): ((13.0, 26.0, 12.8), (213.6, 146.8, 141.6)),
+    ("centred-sphere", 20): ((15.5, 48.8, 15.0), (225.4, 173.1, 147.4)),
+    ("centred-sphere", 40): ((21.2, 75.2, 22.0), (291.4, 220.9, 190.2)),
+    ("attractive-sector", 5): ((12.0, 37.0, 12.5), (127.8, 72.2, 72.5)),
+    ("attractive-sector", 10): ((17.4, 57.0, 17.0), (195.8, 134.9, 121.9)),
+    ("attractive-sector", 20): ((6.2, 104.0, 9.5), (203.8, 183.2, 151.6)),
+    ("attractive-sector", 40): ((3.0, 102.2, 3.5), (130.5, 139.5, 108.1)),
+    ("step-ellipsoidal", 5): ((12.5, 37.0, 12.5), (115.5, 70.6, 69.4)),
+    ("step-ellipsoidal", 10): ((18.5, 75.0, 18.2), (126.5, 89.2, 77.4)),
+    ("step-ellipsoidal", 20): ((14.1, 76.0, 14.8), (118.1, 95.2, 81.1)),
+    ("step-ellipsoidal", 40): ((23.0, 122.5, 23.0), (293.9, 231.9, 184.6)),
+    ("rastrigin", 5): ((11.0, 35.0, 11.0), (92.7, 62.0, 59.2)),
+    ("rastrigin", 10): ((14.8, 54.2, 15.0), (96.5, 73.7, 67.3)),
+    ("rastrigin", 20): ((21.5, 68.8, 20.0), (129.4, 95.4, 86.4)),
+    ("rastrigin", 40): ((26.5, 87.0, 25.8), (169.2, 120.6, 108.2)),
 }
 
 
@@ -92,7 +82,7 @@ def paper(rows: Rows, path: Path) -> None:
     for column, (function, group) in zip(axes.T, functions):
         column[0].set_title(function.replace("-", " ").title())
         column[1].set_xlabel("D")
-        for measure, ax in zip(_PUBLISHED, column):
+        for measure, ax in zip(_DRAWN, column):
             _by_dimension(ax, function, group, measure)
     axes[0, 0].set_ylabel("Iterations of a restart")
     axes[1, 0].set_ylabel("Seconds for the whole run")
@@ -110,8 +100,9 @@ def _by_dimension(ax: Any, function: str, rows: Rows, measure: str) -> None:
         is_underneath = method == "fused-sequential"  # Its iterations are the decoupled ones.
         style = {"color": f"C{i}", "linewidth": 4 if is_underneath else 1.5}
         ax.plot(dims, [found[d] for d in dims], ".-", label=_COMPARED.get(method, method), **style)
-        for (name, d), figures in _PUBLISHED[measure].items():
-            if name == function and d in dims and method in _COMPARED:
+        for d in dims:
+            if (function, d) in PUBLISHED and method in _COMPARED:
+                figures = PUBLISHED[function, d][_DRAWN.index(measure)]
                 ax.plot(d, figures[list(_COMPARED).index(method)], "x", color=f"C{i}")
     ax.set(xscale="log", yscale="log")
     ax.set_xticks(dims, map(str, dims))

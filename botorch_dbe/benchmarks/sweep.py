@@ -108,7 +108,9 @@ def sweep(runs: Sequence[Any], folder: Path, workers: Workers) -> dict[Any, Any]
 
 
 def _file_name(run: Any) -> str:
-    return "_".join(str(getattr(run, one.name)) for one in fields(run) if one.compare) + ".json"
+    """A field that has its default is left out, so that a new one keeps older runs valid."""
+    values = [(getattr(run, one.name), one.default) for one in fields(run) if one.compare]
+    return "_".join(str(value) for value, default in values if value != default) + ".json"
 
 
 @contextmanager

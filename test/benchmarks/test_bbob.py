@@ -4,16 +4,20 @@ import json
 import os
 import subprocess
 import sys
+from pathlib import Path
 
+import dask
 import numpy as np
 import pytest
 import torch
 from distributed import Client, LocalCluster, WorkerPlugin
+from fresh import METHOD, warm_context
 from helpers import cube, log_ei
 
 from botorch_dbe import record
-from botorch_dbe.benchmarks import bbob
+from botorch_dbe.benchmarks import bbob, charts
 from botorch_dbe.benchmarks.__main__ import main
+from botorch_dbe.pipeline.search import continuous
 
 SMALL = "bbob --functions rastrigin --dims 2 --trials 12 --methods fused --json"
 
@@ -81,6 +85,38 @@ def kept(folder):
     return {name: (run["best value"], run["iterations"]) for name, run in runs.items()}
 
 
+@pytest.mark.parametrize("method", ["fused", "fused-sequential", "fused-c-be"])
+def test_a_sweep_in_lengthscales_has_the_authors_tolerance(method, tmp_path, monkeypatch):
+    seen, run = set(), continuous.run
+
+    def watched(evaluate, problems, settings, deadline):
+        seen.add((round(settings.options["gtol"], 9), bool((problems[0].upper == 1).all())))
+        return run(evaluate, problems, settings, deadline)
+
+    swept(tmp_path, f"--seeds 1 --methods {method}")
+    monkeypatch.setattr(continuous, "run", watched)
+    both = swept(tmp_path, f"--seeds 1 --methods {method} --scaling lengthscale")
+    assert seen == {(1e-2, False)}
+    assert set(both) == {f"rastrigin_2_{method}_12_0{end}.json" for end in ("", "_lengthscale")}
+
+
+def test_botorchs_methods_cannot_be_scaled(tmp_path):
+    with pytest.raises(SystemExit, match="--scaling is for our methods"):
+        swept(tmp_path, "--seeds 1 --methods c-be --scaling lengthscale")
+
+
+def test_the_page_and_the_chart_have_the_same_published_figures():
+    page = (Path(__file__).parents[2] / "docs" / "paper.md").read_text()
+    table = page.partition("| Iterations | Published | Seconds | Published |\n")[2]
+    found, name = {}, None
+    for line in table.partition("\n\n")[0].splitlines()[1:]:
+        title, d, _, iterations, _, seconds = map(str.strip, line.strip("|").split("|"))
+        name = title.lower().replace(" ", "-").replace("sphere", bbob.CENTRED_SPHERE) or name
+        cells = (tuple(map(float, cell.split("/"))) for cell in (iterations, seconds))
+        found[name, int(d)] = tuple(cells)
+    assert found == charts.PUBLISHED
+
+
 class Faults(WorkerPlugin):
     """Logs each run as it starts. The run of a seed with a file `die-<seed>` kills its worker once,
     and one with a file `fail-<seed>` raises once."""
@@ -108,7 +144,11 @@ def test_a_dask_sweep_outlives_a_worker_and_resumes(tmp_path):
     expected = swept(tmp_path / "alone", "--seeds 5")
     log, folder = tmp_path / "log", tmp_path / "cluster"
     size = {"n_workers": 1, "threads_per_worker": 1}
-    with LocalCluster(**size, host="127.0.0.1", dashboard_address=None) as cluster:
+    warm_context()
+    with (
+        dask.config.set({"distributed.worker.multiprocessing-method": METHOD}),
+        LocalCluster(**size, host="127.0.0.1", dashboard_address=None) as cluster,
+    ):
         with Client(cluster) as client:
             client.register_plugin(Faults(tmp_path))
         flags = f"--backend dask --scheduler {cluster.scheduler_address}"
@@ -131,7 +171,7 @@ def test_a_dask_sweep_outlives_a_worker_and_resumes(tmp_path):
 
 def test_the_command_starts_a_local_cluster(tmp_path):
     command = (
-        f"-m botorch_dbe.benchmarks {SMALL} --seeds 2 --backend dask --jobs 2 --folder".split()
+        f"-m botorch_dbe.benchmarks {SMALL} --seeds 2 --backend dask --jobs 1 --folder".split()
     )
     subprocess.run([sys.executable, *command, tmp_path / "dask"], check=True, capture_output=True)
     assert kept(tmp_path / "dask") == swept(tmp_path / "alone", "--seeds 2")
