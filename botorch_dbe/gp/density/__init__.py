@@ -1,1 +1,1 @@
-"""Log densities as small programs of array operations, which run in one compiled call."""
+"""Log densities as small programs of array operations, which run compiled or as array code."""
