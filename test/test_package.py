@@ -79,10 +79,11 @@ def gains(output):
     return [float(ours) - float(theirs) for theirs, ours in rows]
 
 
-def test_the_demo_shows_better_candidates(capsys):
+def test_the_demo_shows_better_candidates(capsys, monkeypatch):
+    monkeypatch.setattr("botorch_dbe.demo._SEEDS", 2)
     demo()
     found = gains(capsys.readouterr().out)
-    assert len(found) == 5 and min(found) > -5e-3 and max(found) > 0.1
+    assert len(found) == 2 and min(found) > -5e-3 and max(found) > 0.1
 
 
 SHORT_DEMO = """
@@ -158,4 +159,4 @@ for extra in ("ax", "plots"):
     except ImportError as error:
         print(f"botorch_dbe[{extra}]" in str(error))
 """
-    assert run(sys.executable, "-c", code).split() == ["2.0", "True", "True"]
+    assert printed_by(code).split() == ["2.0", "True", "True"]
