@@ -2,14 +2,12 @@ import gc
 import os
 import warnings
 
-import botorch
 import pytest
 import torch
 from hypothesis import HealthCheck, Phase, settings
-from packaging.version import Version
 from threadpoolctl import threadpool_limits
 
-from botorch_dbe.adapters.known import tell_once
+from botorch_dbe.adapters import known
 from botorch_dbe.errors import SearchWarning
 
 settings.register_profile(
@@ -33,31 +31,56 @@ NO_CUDA = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA devi
 
 # Tests that compare with what an older BoTorch lacks: {(a version that has it, what): test names}.
 NEEDS_BOTORCH = {
-    ("0.18.1", "`return_acq_values`"): [
+    ((0, 18), "`return_acq_values`"): [
         "test_mixed.py::test_same_as_botorch[cpu-log_ei-1-arguments2]",
         "test_mixed.py::test_same_as_botorch[cuda-log_ei-1-arguments2]",
         "test_optimize.py::test_arguments[no values]",
         "test_optimize.py::test_signatures[optimize_acqf_decoupled-optimize_acqf]",
         "test_optimize.py::test_signatures[optimize_acqf_mixed_decoupled-optimize_acqf_mixed]",
     ],
-    ("0.18.1", "the usual shapes when all features are fixed"): [
+    ((0, 18), "the usual shapes when all features are fixed"): [
         "test_optimize.py::test_all_fixed_batch",
         "test_optimize.py::test_arguments[all fixed]",
         "test_optimize.py::test_arguments[all fixed, all restarts]",
     ],
-    ("0.18.1", "a separate fit of each output"): [
+    ((0, 18), "a separate fit of each output"): [
         "test_device.py::test_without_float64_a_call_falls_back_and_says_why[fit]"
     ],
-    ("0.18.1", "the transforms that Ax 1.3 imports"): ["test_docs.py::test_examples[ax.md]"],
+    ((0, 17), "a solver for each restart, with a SciPy that we allow"): [
+        *(
+            f"test_entropy.py::test_whole_searches_end_where_botorchs_do[{name}]"
+            for name in ("JES", "MES, pending", "LogNEI")
+        ),
+        "test_mixed.py::test_same_as_botorch[cpu-q_log_ei-2-arguments5]",
+        *(
+            f"test_optimize.py::test_arguments[{name}]"
+            for name in ("tutorial", "eta", "fixed per restart")
+        ),
+        "test_optimize.py::test_nonnegative_functions_take_botorchs_starts",
+        "test_optimize.py::test_sequential",
+        "test_optimize.py::test_joint",
+        "test_optimize.py::test_one_shot",
+    ],
+    ((0, 17), "an error for every unknown task"): [
+        "test_choice.py::test_an_unknown_task_gets_botorchs_error"
+    ],
+    ((0, 17), "NumPyro"): [
+        "test_docs.py::test_examples[fit.md]",
+        "test_patch.py::test_real_calls_through_wrappers_on_every_function",
+        "test_patch.py::test_the_tally_counts_fully_bayesian_fits_and_their_fallback",
+    ],
+    ((0, 18), "the transforms that Ax 1.3 imports"): ["test_docs.py::test_examples[ax.md]"],
 }
 
 
 def pytest_collection_modifyitems(items):
     for (version, what), names in NEEDS_BOTORCH.items():
-        if Version(botorch.__version__) < Version(version):
+        if known.release() < version:
             for item in items:
-                if f"{item.path.name}::{item.name}" in names:
-                    item.add_marker(pytest.mark.skip(f"needs BoTorch {version} for {what}"))
+                if {f"{item.path.name}::{one}" for one in (item.name, item.originalname)} & {
+                    *names
+                }:
+                    item.add_marker(pytest.mark.skip(f"needs a later BoTorch for {what}"))
 
 
 def pytest_collection_finish():
@@ -82,7 +105,7 @@ def _same_as_botorch(request, monkeypatch):
 def _seeded_and_strict(caplog):
     """A mismatch of evaluators, or a failed search, fails any test that does not expect it."""
     torch.manual_seed(0)
-    tell_once.cache_clear()
+    known.tell_once.cache_clear()
     with warnings.catch_warnings():
         warnings.simplefilter("error", SearchWarning)
         yield

@@ -19,10 +19,12 @@ from botorch.sampling import SobolQMCNormalSampler
 from threadpoolctl import threadpool_info
 
 from botorch_dbe import optimize_acqf_decoupled, record
+from botorch_dbe.adapters import known
 from botorch_dbe.evaluators import choice
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.gp.backend import COMPILED, NUMPY, TorchBackend
 
+BEFORE_0_17 = known.release() < (0, 17)
 F64 = torch.float64
 BACKENDS = COMPILED, NUMPY, TorchBackend(torch.device("cpu"))
 

@@ -16,6 +16,7 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.means import ConstantMean, LinearMean
 from gpytorch.models import ExactGP
+from helpers import BEFORE_0_17
 
 D = 3
 MEMBERS = 3
@@ -183,7 +184,7 @@ def saas_with_tasks(draw, X, Y):
             X, Y, D, output_tasks=[0], outcome_transform=models.transforms.Standardize(1)
         )
     shapes = {"lengthscale": (1, D), "task_lengthscale": (1, 2), "latent_features": (2, 2)}
-    model.load_mcmc_samples(_samples(draw, **shapes, mean=(2,)))
+    model.load_mcmc_samples(_samples(draw, **shapes, mean=() if BEFORE_0_17 else (2,)))
     return model
 
 

@@ -18,7 +18,7 @@ from botorch.acquisition.objective import (
 from botorch.models import ModelListGP
 from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
 from gpytorch.priors import Prior
-from helpers import F64, sampler
+from helpers import BEFORE_0_17, F64, sampler
 from models import DISCRETE, MODELS, D
 
 
@@ -85,7 +85,7 @@ def scalarized(draw, Y):
 
 def plain_analytic(kind, draw, model, X, Y):
     transform = scalarized(draw, Y)
-    first = [transform.evaluate(Y, None).max() - draw.pick(0.0, 0.3) * draw.scale]
+    first = [transform.evaluate(Y).max() - draw.pick(0.0, 0.3) * draw.scale]
     if kind is analytic.UpperConfidenceBound:
         first = [draw.pick(2, 0.3)]
     elif kind.__name__.startswith("Posterior"):
@@ -144,7 +144,7 @@ def over_cells(kind, draw, model, X, Y):
 
 
 def over_noisy_cells(kind, draw, model, X, Y):
-    own = {"incremental_nehvi": draw.pick(True, True, False), "sampler": sampler(4)}
+    own = {"incremental_nehvi": draw.pick(True, True, BEFORE_0_17), "sampler": sampler(4)}
     return kind(model, Y.amin(0), **baseline(draw, X) | own, **limits(draw, Y))
 
 

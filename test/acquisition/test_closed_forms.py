@@ -24,6 +24,7 @@ from device_cases import jes, mes
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.means import ConstantMean, ZeroMean
 from helpers import (
+    BEFORE_0_17,
     assert_matches_autograd,
     data,
     gp,
@@ -201,7 +202,7 @@ def test_hypervolume(device, noisy, seed, m, q, pending):
         **random_constraints(rng),
     }
     if noisy:
-        flags = [{}, {"cache_pending": False}, {"max_iep": 1}, {"incremental_nehvi": False}]
+        flags = [{}, {"cache_pending": False}, {"max_iep": 1}, {"incremental_nehvi": BEFORE_0_17}]
         later = shared.pop("X_pending")
         acqf = multi.qLogNoisyExpectedHypervolumeImprovement(
             X_baseline=points(rng, device, 5), **shared, **flags[rng.integers(4)]

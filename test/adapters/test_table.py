@@ -10,7 +10,6 @@ import gpytorch
 import linear_operator
 import pytest
 import torch
-from packaging.version import Version
 
 import botorch_dbe
 from botorch_dbe.adapters import known, table
@@ -21,7 +20,7 @@ NAMES = [
     *table.ALIASES,
 ]
 OUR_OWN = {"_constraint", "_replace", "_to"}  # They have these too, by chance.
-OLDER = Version(botorch.__version__) < Version("0.18")
+OLDER = known.release() < (0, 18)
 
 
 @pytest.mark.skipif(OLDER, reason="older releases lack some names")

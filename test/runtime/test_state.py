@@ -168,6 +168,7 @@ def test_the_model_is_freed(make, evaluator):
     [
         *("LogEI", "joint qLogNEHVI", "nonlinear constraint", "alternating", "lean", "JES"),
         *("integrated variance", "qHVKG", "own", "fit", "fit, unknown parts", "fit, task column"),
+        *("knowledge gradient", "qMFKG"),
     ],
 )
 def test_nothing_of_ours_waits_for_the_collector(name):

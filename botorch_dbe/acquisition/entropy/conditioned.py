@@ -17,11 +17,9 @@ class Members(Output):
     Its means are `b x N x q`, and its covariances `b x N x q x q`.
 
     Attributes:
-        size: Their number N.
-        noise: `1 x 1`, the variance of an observation's noise. It is not in the moments.
+        noise: `N x 1`, the variance of an observation's noise. It is not in the moments.
     """
 
-    size: int
     noise: Array
 
     def __call__(self, X: Array) -> tuple[Moments, MomentsPullback]:

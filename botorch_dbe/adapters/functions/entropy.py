@@ -42,7 +42,7 @@ def _read_members(model: Any, surrogate: Surrogate, posterior_transform: Any) ->
     noisy: Any = read.with_observation_noise().outputs(transform)[0].parts
     point = first.inputs[None, :1]  # The noise is the same everywhere.
     noise = sum(part.outcome_scale**2 * part.observation_noise(point)[0] for part in noisy)
-    return Members(output.parts, size=len(first.own), noise=noise)
+    return Members(output.parts, noise=noise + surrogate.xp.zeros((len(first.own), 1)))
 
 
 def joint(acqf: Any, surrogate: Surrogate, q: int) -> MomentFunction:
@@ -53,7 +53,7 @@ def joint(acqf: Any, surrogate: Surrogate, q: int) -> MomentFunction:
     xp, transform = surrogate.xp, acqf.posterior_transform
     initial = _single_output(surrogate.with_observation_noise(), transform)
     members = _read_members(acqf.conditional_model, surrogate, transform)
-    N = members.size
+    N = len(members.noise)
     if acqf.optimal_output_values.shape != (N, 1, 1):
         raise Unsupported("the optimal outputs have an unusual shape")
     maxima = xp.from_torch(acqf.optimal_output_values)[..., 0]
@@ -79,7 +79,7 @@ def max_value(acqf: Any, surrogate: Surrogate, q: int) -> MomentFunction:
         outputs.append(_single_output(surrogate.with_observation_noise(), transform))
     else:
         members = _read_members(acqf.model, surrogate, transform)
-        F, noise, outputs = members.size, members.noise[..., None], [members]
+        F, noise, outputs = len(members.noise), members.noise[..., None], [members]
 
     floors = min_variance(surrogate.dtype), known.MES_CLAMP_LB
     function = max_value_entropy(xp, xp.from_torch(maxima)[:, 0], z, weight, noise, *floors)
