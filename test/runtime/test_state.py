@@ -3,6 +3,7 @@
 import asyncio
 import gc
 import multiprocessing
+import sys
 import threading
 import tracemalloc
 import weakref
@@ -180,6 +181,8 @@ def test_memory_is_flat_over_a_thousand_calls():
     assert objects_after(900) - before < 100
     tracemalloc.start()
     objects_after(100)
+    # The interpreter's cache of attribute look-ups holds on to names, up to a fixed number.
+    (getattr(sys, "_clear_internal_caches", None) or sys._clear_type_cache)()
     kept, _ = tracemalloc.get_traced_memory()
     tracemalloc.stop()
-    assert kept < 30_000
+    assert kept < 15_000
