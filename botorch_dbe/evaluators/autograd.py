@@ -30,6 +30,7 @@ class Autograd:
         device: The device on which it gets them.
         reason: Why no faster evaluator is used, for the report.
         rows_apart: Whether to undo the mixing of q-batches that `separate_rows.py` describes.
+        alone: Whether to pass each q-batch on its own, since `function` mixes them in another way.
     """
 
     name: ClassVar[str] = "autograd"
@@ -39,6 +40,7 @@ class Autograd:
     device: torch.device
     reason: str | None = None
     rows_apart: bool = True
+    alone: bool = False
 
     @property
     def _callers_function(self) -> Any:
@@ -49,7 +51,8 @@ class Autograd:
         return holds_gpytorch(self.function)
 
     def chunk_size(self, limit: int | None) -> int:
-        if self.rows_apart and separate_rows.needs_single_rows(self._callers_function):
+        function = self._callers_function
+        if self.alone or (self.rows_apart and separate_rows.needs_single_rows(function)):
             return 1
         return limit or _DEFAULT_LIMIT
 

@@ -1,9 +1,11 @@
 """The check that a fast evaluator's values are those of the acquisition function itself.
 
 It tells a real difference from one that round-off or the function's own randomness explains.
+It also notices a function whose value at one q-batch depends on the others of its batch.
 """
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol
 
@@ -22,6 +24,7 @@ _ROUND_OFF_SHIFTS = ((-1, -1), (-1, 1), (1, -1), (1, 1), (0, 1e-3), (0, 1e-6))
 # If round-off moves the best value by this share of its size, only the function itself is trusted.
 _MATERIAL = 1e-2
 _REPEATS = 5
+_WORST = 2  # The number of low q-batches that `mixes_rows` evaluates again.
 
 
 class Fast(Evaluator, Protocol):
@@ -194,6 +197,36 @@ def disagreement(
         if i in rows and error[i] > _MATERIAL * size[i]:
             return Mismatch(f"{round_off}: {describe(i)}", alarming=False)
     return None
+
+
+def mixes_rows(
+    evaluator: Evaluator, autograd: Autograd, X: np.ndarray, true: np.ndarray, limit: int | None
+) -> bool:
+    """Whether the `true` values, which came from batches, depend on the other rows of those.
+
+    An ordinary function pays two calls of the search's `evaluator`: one for the best q-batch alone,
+    and one for the worst few in reverse order.
+    """
+    ranked = np.argsort(-true, kind="stable")
+    ranked = ranked[np.isfinite(true[ranked])]
+    allowed = relative_tolerance(autograd.dtype) * (
+        abs(true) + value_scale(autograd.function, true)
+    )
+    chunked, alone = Chunked(evaluator, limit), Chunked(autograd, 1)
+    for rows in filter(len, [ranked[:1], np.sort(ranked[1:][-_WORST:])[::-1]]):
+        with suppress(Exception):  # Some functions take only certain batches.
+            found = chunked.values(X[rows])
+            excess = np.nan_to_num(abs(found - true[rows]) - allowed[rows], nan=0.0)
+            i, in_batch = rows[excess.argmax()], found[excess.argmax()]
+            if excess.max() <= 0:
+                continue
+            # A fast evaluator is compared with itself, since its round-off is another.
+            before = true[i] if type(evaluator) is Autograd else chunked.values(X)[i]
+            if abs(in_batch - before) > allowed[i]:
+                noise = _sensitivity(autograd, X[i], alone.values(X[[i]])[0])
+                if abs(in_batch - before) > 10 * noise:
+                    return True
+    return False
 
 
 def _sensitivity(autograd: Autograd, X: np.ndarray, true: float) -> float:

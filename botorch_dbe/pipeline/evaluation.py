@@ -23,19 +23,22 @@ from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.resume import AnyUnits
 from botorch_dbe.errors import FeatureCountError, warn
 from botorch_dbe.evaluators.autograd import Autograd
-from botorch_dbe.evaluators.check import Fast, Guarded
+from botorch_dbe.evaluators.check import Fast, Guarded, mixes_rows
 from botorch_dbe.evaluators.choice import choose
 from botorch_dbe.evaluators.chunks import Chunked, Evaluator
+from botorch_dbe.evaluators.own_rows import InOwnRows, samples_by_index
 from botorch_dbe.evaluators.precision import working_dtype
 from botorch_dbe.gp.backend import Array, Backend, as_array, backend_for
 from botorch_dbe.gp.reading import read_model
 from botorch_dbe.gp.recognition import Unsupported
 from botorch_dbe.pipeline.arguments import Arguments
+from botorch_dbe.pipeline.restarts import Restarts
 from botorch_dbe.runtime.gpytorch_lock import lock_for, modules_of
 from botorch_dbe.runtime.torch_threads import one_torch_thread
 from botorch_dbe.runtime.warning_filters import muted
 
 _FEW_OBSERVATIONS = 200  # One thread is a tenth faster at 50, and a little slower at 300.
+_MIXES = "the function mixes the rows of a batch, so each restart is evaluated alone"
 
 # From the function itself, points at which to try it, and `options["evaluator"]`.
 Choose = Callable[[Autograd, np.ndarray, str], Autograd | Fast]
@@ -106,6 +109,22 @@ class Evaluation:
         if reason := self._guarded.failure or objection:
             self.chosen, self._guarded = replace(self.autograd, reason=reason), None
         return objection is None
+
+    def confirm_rows(self, points: Restarts, deadline: Deadline) -> bool:
+        """Whether the `points` have their values also without each other, if time allows the test.
+
+        If not, the function gets one row at a time from now on, and the caller must search again.
+        """
+        by_design = isinstance(self.acqf, InOwnRows) or samples_by_index(self.acqf)
+        if by_design or self.autograd.alone or deadline.passed:
+            return True
+        evaluator, limit = self.chosen or self.autograd, self._call.options.batch_limit
+        with muted():
+            if not mixes_rows(evaluator, self.autograd, points.X, points.values, limit):
+                return True
+        self.autograd = replace(self.autograd, alone=True, reason=_MIXES)
+        self.chosen, self._guarded = self.autograd, None
+        return False
 
     def threads(self) -> AbstractContextManager[object]:
         """Limits torch to one thread for an analytic function of a small GP, which is faster so."""

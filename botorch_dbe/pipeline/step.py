@@ -59,7 +59,7 @@ class _Step:
         self._timings[name] = self._timings.get(name, 0.0) + perf_counter() - began
 
     def run_pass(self, call: Arguments) -> Candidates:
-        """Runs the three stages. If a fast evaluator proves wrong, they run again by autograd."""
+        """Runs the three stages. If their values prove wrong, they run again by slower means."""
         stages, evaluation, deadline = self._stages, self._evaluation, self._deadline
         with evaluation.threads():
             with self._timed("starts"):
@@ -67,6 +67,10 @@ class _Step:
                 if call.adds_starts and not deadline.passed:
                     added = stages.added(call, evaluation, starts, deadline.share(4))
                     starts = Restarts.joined([starts, added])
+                # Under a time limit, no time may be left for this test at the end.
+                confirmed = deadline.end == np.inf or evaluation.confirm_rows(starts, deadline)
+            if not confirmed:
+                return self.run_pass(call)
             with self._timed("search"):
                 found = stages.search(call, evaluation, starts, deadline)
                 if call.adds_starts:
@@ -74,6 +78,7 @@ class _Step:
             with self._timed("check"):
                 candidates = stages.finish(call, evaluation, found.ends, deadline)
                 confirmed = evaluation.confirm(candidates.X, candidates.values)
+                confirmed = confirmed and evaluation.confirm_rows(candidates, deadline)
         if not confirmed:
             return self.run_pass(call)
         self._searches.append(found)

@@ -1,12 +1,22 @@
-"""Ensembles, whose sampler draws other members for each row of a batch."""
+"""Ensembles, whose sampler draws other members for each row, and functions that mix their rows."""
+
+import warnings
 
 import pytest
 import torch
-from botorch.acquisition import qLogExpectedImprovement
+from botorch.acquisition import AcquisitionFunction, qLogExpectedImprovement
+from botorch.acquisition.objective import GenericMCObjective
+from botorch.generation.gen import gen_candidates_scipy
 from botorch.models.ensemble import EnsembleModel
-from helpers import F64, Function, close, cube, reported
+from helpers import F64, Function, close, cube, data, gp, reported, sampler
 
-from botorch_dbe import gen_candidates_decoupled, optimize_acqf_mixed_decoupled
+from botorch_dbe import (
+    gen_candidates_decoupled,
+    optimize_acqf_decoupled,
+    optimize_acqf_mixed_alternating_decoupled,
+    optimize_acqf_mixed_decoupled,
+    record,
+)
 
 
 class Bowls(EnsembleModel):
@@ -63,3 +73,78 @@ def test_the_other_entry_points(acqf):
         torch.full((1, 1, 3), 0.4, dtype=F64), acqf, 0, 1, options=options
     )
     close(X[0], optimum(acqf), atol=0.005)
+
+
+def peaks(X):
+    return (9 * X).sin().sum((-1, -2)) + X.sum((-1, -2))
+
+
+MIXTURES = {
+    "mean": lambda v: v - 0.5 * v.mean(),
+    "max": lambda v: v - 0.1 * v.max(),
+    "neighbour": lambda v: v + 0.3 * v.roll(1),
+    "earlier rows": lambda v: v + 0.01 * (v.cumsum(0) - v),
+    "size": lambda v: v / len(v),
+}
+FEW = {"q": 1, "num_restarts": 4, "raw_samples": 16}
+
+
+def assert_values_alone(function, X, values):
+    rows = X.reshape(-1, 1, 1, X.shape[-1])
+    close(values.reshape(-1), torch.cat([function(row) for row in rows]).detach(), atol=1e-9)
+
+
+@pytest.mark.parametrize("name", MIXTURES)
+def test_each_restart_of_a_mixing_function_has_its_value_alone(name):
+    function = Function(lambda X: MIXTURES[name](peaks(X)))
+    with record() as reports:
+        X, values = optimize_acqf_decoupled(function, cube(2), **FEW, return_best_only=False)
+    assert_values_alone(function, X, values)
+    assert "mixes the rows" in reports[0].fallback_reason
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda f: optimize_acqf_decoupled(f, cube(2), **FEW),
+        lambda f: optimize_acqf_decoupled(f, cube(2), **FEW, gen_candidates=gen_candidates_scipy),
+        lambda f: optimize_acqf_mixed_decoupled(f, cube(2), **FEW, fixed_features_list=[{0: 0.2}]),
+        lambda f: optimize_acqf_mixed_alternating_decoupled(f, cube(2), {0: [0, 0.2, 1]}, **FEW),
+        lambda f: gen_candidates_decoupled(torch.rand(4, 1, 2, dtype=F64), f, 0.0, 1.0),
+    ],
+    ids=["plain", "hook", "mixed", "alternating", "gen_candidates"],
+)
+def test_every_entry_point_notices_mixed_rows(call):
+    function = Function(lambda X: MIXTURES["size"](peaks(X)))
+    assert_values_alone(function, *call(function))
+
+
+def test_mixed_rows_are_noticed_before_the_time_runs_out(monkeypatch):
+    function = Function(lambda X: MIXTURES["size"](peaks(X)))
+    monkeypatch.setattr("botorch_dbe.engine.deadline.monotonic", lambda: len(function.batches))
+    assert_values_alone(
+        function, *optimize_acqf_decoupled(function, cube(2), **FEW, timeout_sec=20)
+    )
+
+
+class Centred(AcquisitionFunction):
+    def forward(self, X):
+        return MIXTURES["mean"](self.model.posterior(X).mean.sum((-1, -2)))
+
+
+@pytest.mark.parametrize("evaluator", ["lean", "fused"])
+def test_mixed_rows_behind_a_fast_evaluator(evaluator):
+    function = Centred(gp(*data()))
+    if evaluator == "fused":
+        objective = GenericMCObjective(lambda Y, X=None: Y[..., 0] / Y.shape[1])
+        function = qLogExpectedImprovement(function.model, 0.0, sampler(8), objective)
+    starts = torch.rand(4, 1, 3, dtype=F64)
+    found = gen_candidates_decoupled(starts, function, 0.0, 1.0, options={"maxiter": 2})
+    assert_values_alone(function, *found)
+
+
+def test_a_noisy_function_does_not_count_as_mixing():
+    function = Function(lambda X: peaks(X) + 1e-3 * torch.rand(len(X), dtype=F64))
+    with record() as reports, warnings.catch_warnings(action="ignore"):
+        optimize_acqf_decoupled(function, cube(2), **FEW, options={"maxiter": 2})
+    assert "mixes" not in reports[0].fallback_reason

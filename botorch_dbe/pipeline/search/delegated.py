@@ -23,6 +23,7 @@ def delegate(
     """Calls `gen_candidates` as BoTorch does: level by level, in groups of `batch_limit`."""
     assert call.gen_candidates is not None and call.bounds is not None
     size = call.options.batch_limit or (1 if call.domain.nonlinear else len(starts.X))
+    size = 1 if evaluation.autograd.alone else size
     groups = [
         rows[first : first + size]
         for rows in map(starts.rows, dict.fromkeys(starts.levels))
