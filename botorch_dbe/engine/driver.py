@@ -20,6 +20,8 @@ from botorch_dbe.engine.restart import Problem, Restart, Round, Stopped
 from botorch_dbe.engine.results import RestartResult, StopReason
 from botorch_dbe.engine.settings import LBFGSB, SolverSettings, parse_solver
 
+BYTES_PER_RESTART = 2000  # The least that a task and its solver hold. All exist at one time.
+
 # (indices of k restarts, their k x n points) -> (k values, k x n gradients). Restarts with fewer
 # than n variables are padded with zeros.
 Evaluate = Callable[[Sequence[int], np.ndarray], tuple[np.ndarray, np.ndarray]]

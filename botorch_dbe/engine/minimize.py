@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import Bounds
 
-from botorch_dbe.argument_checks import boolean_error, is_boolean
+from botorch_dbe.argument_checks import boolean_error, is_boolean, require_memory
 from botorch_dbe.engine.deadline import Deadline
-from botorch_dbe.engine.driver import run
+from botorch_dbe.engine.driver import BYTES_PER_RESTART, run
 from botorch_dbe.engine.report import Report, publish
 from botorch_dbe.engine.restart import Problem
 from botorch_dbe.engine.results import RestartResult
@@ -68,6 +68,7 @@ def minimize_batched(
             f"`x0` must be a finite `b x n` array with one start in each row. Got shape "
             f"{starts.shape}; for one start pass `x0[None]`."
         )
+    require_memory("x0", len(starts) * BYTES_PER_RESTART)
     lower, upper = _parse_bounds(bounds, starts.shape[1])
     starts = starts.clip(lower, upper)
     listed = _checked_constraints(constraints, starts[0])

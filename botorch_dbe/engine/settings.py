@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
-from botorch_dbe.argument_checks import count_limit, non_negative, whole_number
+from botorch_dbe.argument_checks import count_limit, non_negative, require_memory, whole_number
 
 LBFGSB, SLSQP = "l-bfgs-b", "slsqp"
 # COBYQA is left out: SciPy runs it under a lock, so two of them cannot be interleaved.
@@ -83,6 +83,8 @@ def parse_solver(
         warnings.warn(message, OptimizeWarning, stacklevel=4)
     given = _in_scipy_spelling(given, name)
     chosen = {key: given.get(key, default) for key, default in _DEFAULTS[name].items()}
+    if name == LBFGSB:  # Its work array has more than 11 maxcor² doubles.
+        require_memory("options['maxcor']", 88 * chosen["maxcor"] ** 2)
     chosen["maxiter"] = given.get("maxiter", 15000 if name == LBFGSB else 100)
     limit = given.get("maxfun", 15000 if name == LBFGSB else math.inf)
     return SolverSettings(name, chosen, limit)

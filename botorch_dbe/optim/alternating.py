@@ -13,12 +13,12 @@ from torch import Tensor
 
 from botorch_dbe.adapters.guard import replaces
 from botorch_dbe.adapters.known import optimize_acqf_mixed_alternating
-from botorch_dbe.argument_checks import check_callable, whole_number
+from botorch_dbe.argument_checks import check_callable
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.evaluators.accelerated import unwrap
 from botorch_dbe.gp.backend import as_array
 from botorch_dbe.pipeline.alternating_options import AlternatingOptions, parse_alternating_options
-from botorch_dbe.pipeline.arguments import Arguments, named_constraints, parse_arguments
+from botorch_dbe.pipeline.arguments import Arguments, named_constraints, parse_arguments, parse_q
 from botorch_dbe.pipeline.batch import optimize_sequentially, warn_of_repeats
 from botorch_dbe.pipeline.default_stages import CONTINUOUS
 from botorch_dbe.pipeline.joint_value import joint_value
@@ -107,7 +107,7 @@ def optimize_acqf_mixed_alternating_decoupled(
         True
     """
     deadline = Deadline.after(timeout_sec)
-    q = whole_number(q, "q", 1)
+    q = parse_q(q, unwrap(acq_function))
     if not sequential:
         raise NotImplementedError(
             "This optimizer takes one point at a time. Pass `sequential=True`."

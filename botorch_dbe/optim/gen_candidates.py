@@ -12,12 +12,18 @@ from torch import Tensor
 
 from botorch_dbe.adapters.guard import replaces
 from botorch_dbe.adapters.known import gen_candidates_scipy
-from botorch_dbe.argument_checks import check_callable, require_same_device
+from botorch_dbe.argument_checks import check_callable, require_memory, require_same_device
 from botorch_dbe.engine.deadline import Deadline
+from botorch_dbe.engine.driver import BYTES_PER_RESTART
 from botorch_dbe.errors import ShapeError
 from botorch_dbe.evaluators.accelerated import unwrap
 from botorch_dbe.gp.backend import as_array
-from botorch_dbe.pipeline.arguments import Arguments, mark_as_ours, named_constraints
+from botorch_dbe.pipeline.arguments import (
+    Arguments,
+    mark_as_ours,
+    named_constraints,
+    require_joint_posterior,
+)
 from botorch_dbe.pipeline.batched_models import differs_by_start, optimize_batched_model
 from botorch_dbe.pipeline.default_stages import CONTINUOUS
 from botorch_dbe.pipeline.finish.final_values import finish
@@ -101,6 +107,8 @@ def gen_candidates_decoupled(
     may_differ = starts.ndim > 3 if use_parallel_mode is None else not use_parallel_mode
     *batch, q, d = starts.shape
     b = math.prod(batch)
+    require_joint_posterior("initial_conditions", q, acqf)
+    require_memory("initial_conditions", b * BYTES_PER_RESTART)
 
     def run() -> tuple[Tensor, Tensor]:
         lower = _broadcast_bound(lower_bounds, "lower_bounds", -math.inf, starts)

@@ -5,10 +5,9 @@ from typing import Any
 
 from torch import Tensor
 
-from botorch_dbe.argument_checks import whole_number
 from botorch_dbe.engine.deadline import NEVER
 from botorch_dbe.evaluators.accelerated import unwrap
-from botorch_dbe.pipeline.arguments import named_constraints, parse_arguments
+from botorch_dbe.pipeline.arguments import named_constraints, parse_arguments, parse_q
 from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.options import for_starts
 from botorch_dbe.pipeline.starts.sources import find_starts
@@ -36,7 +35,7 @@ def with_our_stages(original: Generator) -> Generator:
         call = parse_arguments(
             acqf=acqf,
             bounds=bounds,
-            q=whole_number(q, "q", 1),
+            q=parse_q(q, acqf),
             num_restarts=num_restarts,
             raw_samples=raw_samples,
             # Only the hypervolume's generator hands the options on to a search.

@@ -19,10 +19,10 @@ from botorch_dbe.adapters.known import (
     TGenInitialConditions,
     optimize_acqf_mixed,
 )
-from botorch_dbe.argument_checks import check_callable, whole_number
+from botorch_dbe.argument_checks import check_callable
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.evaluators.accelerated import unwrap
-from botorch_dbe.pipeline.arguments import Arguments, named_constraints, parse_arguments
+from botorch_dbe.pipeline.arguments import Arguments, named_constraints, parse_arguments, parse_q
 from botorch_dbe.pipeline.assignment import optimize_assignments
 from botorch_dbe.pipeline.batch import optimize_jointly, optimize_sequentially, warn_of_repeats
 from botorch_dbe.pipeline.default_stages import default_stages
@@ -111,7 +111,7 @@ def optimize_acqf_mixed_decoupled(
         True
     """
     deadline = Deadline.after(timeout_sec)
-    q = whole_number(q, "q", 1)
+    q = parse_q(q, unwrap(acq_function))
     check_callable(acq_function, "acq_function")
     acqf = unwrap(acq_function)
     if not isinstance(fixed_features_list, list | tuple) or not fixed_features_list:

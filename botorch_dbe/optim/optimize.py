@@ -16,10 +16,10 @@ from botorch_dbe.adapters.known import (
     TGenInitialConditions,
     optimize_acqf,
 )
-from botorch_dbe.argument_checks import check_callable, whole_number
+from botorch_dbe.argument_checks import check_callable
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.evaluators.accelerated import unwrap
-from botorch_dbe.pipeline.arguments import Arguments, named_constraints, parse_arguments
+from botorch_dbe.pipeline.arguments import Arguments, named_constraints, parse_arguments, parse_q
 from botorch_dbe.pipeline.batch import optimize_jointly, optimize_sequentially, warn_of_repeats
 from botorch_dbe.pipeline.default_stages import default_stages
 from botorch_dbe.pipeline.pending import require_pending_support
@@ -106,7 +106,7 @@ def optimize_acqf_decoupled(
         torch.Size([3, 2])
     """
     deadline = Deadline.after(timeout_sec)
-    q = whole_number(q, "q", 1)
+    q = parse_q(q, unwrap(acq_function))
     acqfs = _function_per_point(acq_function, acq_function_sequence, q, sequential)
 
     def run() -> tuple[Tensor, Tensor]:

@@ -4,6 +4,7 @@ BoTorch maximizes the sum over all paths and restarts as one problem. Here each 
 has its own L-BFGS-B, and all of them are one active set.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -14,7 +15,9 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from botorch_dbe.adapters.known import unnormalize
+from botorch_dbe.argument_checks import require_memory
 from botorch_dbe.engine.deadline import NEVER, Deadline
+from botorch_dbe.engine.driver import BYTES_PER_RESTART
 from botorch_dbe.errors import ShapeError
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.choice import attempt
@@ -28,7 +31,7 @@ from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.options import parse_options
 from botorch_dbe.pipeline.restarts import Restarts, SearchResult
 from botorch_dbe.pipeline.search.continuous import search_with
-from botorch_dbe.pipeline.starts.sampled import require_enough_samples
+from botorch_dbe.pipeline.starts.sampled import check_sizes
 from botorch_dbe.pipeline.step import optimize_step
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 from botorch_dbe.runtime.grad_mode import with_gradients
@@ -67,9 +70,12 @@ def optimize_posterior_samples(
         fixed_features={"fixed_features": None},
     )
     call, (level,) = replace(call, adds_starts=False), call.levels
-    require_enough_samples(call, level)
+    check_sizes(call, level)
     if not level.region(1).bounded:
         raise ValueError("`bounds` is not a finite box. Pass finite bounds.")
+    count = math.prod(getattr(paths, "batch_shape", ()))
+    require_memory("num_restarts", count * int(num_restarts) * BYTES_PER_RESTART)
+    require_memory("raw_samples", bounds.is_cpu * count * int(raw_samples) * bounds.element_size())
     unit = SobolEngine(call.domain.d, scramble=True).draw(int(raw_samples))
     points = unnormalize(unit.to(bounds.device), bounds)
     objective = PathObjective(paths, sample_transform, int(num_restarts))

@@ -12,9 +12,20 @@ from torch import Tensor
 from botorch_dbe.adapters.known import (
     AnalyticAcquisitionFunction,
     ExactGP,
+    MaternKernel,
+    MultiObjectiveMCAcquisitionFunction,
     OneShotAcquisitionFunction,
+    RBFKernel,
+    SampleReducingMCAcquisitionFunction,
+    ScaleKernel,
+    qKnowledgeGradient,
 )
-from botorch_dbe.argument_checks import check_callable, require_same_device, whole_number
+from botorch_dbe.argument_checks import (
+    check_callable,
+    require_memory,
+    require_same_device,
+    whole_number,
+)
 from botorch_dbe.errors import ShapeError, warn
 from botorch_dbe.gp.backend import as_array
 from botorch_dbe.pipeline.options import Options, parse_options
@@ -28,6 +39,12 @@ from botorch_dbe.space.fixed_features import Level, make_levels, parse_fixed
 Hook = TypeVar("Hook", bound=Callable[..., Any])
 
 _STARTS = "`batch_initial_conditions`"
+_SAMPLE_JOINTLY: Any = (
+    SampleReducingMCAcquisitionFunction,
+    MultiObjectiveMCAcquisitionFunction,
+    qKnowledgeGradient,
+)
+_MATRICES = 4  # The least number of `q x q` matrices that a joint sample holds at one time.
 _OUR_SEARCHES: list[Callable[..., Any]] = []
 
 
@@ -99,6 +116,27 @@ def named_constraints(inequality: Any, equality: Any, nonlinear: Any) -> dict[st
     }
 
 
+def parse_q(q: Any, acqf: Any) -> int:
+    """`q` as an int, unless so many points of `acqf` can never fit in memory."""
+    q = whole_number(q, "q", 1)
+    require_memory("q", 8 * q)
+    require_joint_posterior("q", q, acqf)
+    return q
+
+
+def require_joint_posterior(argument: str, q: int, acqf: Any) -> None:
+    """BoTorch's Monte Carlo functions factorize a GP's covariance at the q points."""
+    if not isinstance(acqf, _SAMPLE_JOINTLY) or not type(acqf).__module__.startswith("botorch."):
+        return
+    for model in getattr(acqf.model, "models", [acqf.model]):
+        kernel: Any = getattr(model, "covar_module", None)
+        kernel = kernel.base_kernel if type(kernel) is ScaleKernel else kernel
+        # With another kernel the covariance may have a low rank, and never be formed.
+        if isinstance(model, ExactGP) and type(kernel) in (RBFKernel, MaternKernel):
+            like = kernel.raw_lengthscale
+            require_memory(argument, like.is_cpu * _MATRICES * like.element_size() * q**2)
+
+
 def parse_arguments(
     *,
     acqf: Any,
@@ -139,6 +177,7 @@ def parse_arguments(
     lower, upper = as_array(bounds)[:, None]
     domain = parse_domain(lower, upper, "`bounds`", constraints, points, like)
 
+    require_memory("q", 8 * points * domain.d)
     levels = []
     for name, features in fixed_features.items():
         fixed = parse_fixed(features, name, total, points, domain.d)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from botorch_dbe.argument_checks import require_memory
 from botorch_dbe.errors import IndexOutOfRangeError
 from botorch_dbe.gp.backend import as_array
 
@@ -129,6 +130,8 @@ def _parse(constraint: Any, name: str, q: int, d: int) -> LinearConstraint:
 
 def as_rows(constraints: Sequence[LinearConstraint], q: int, d: int) -> Rows:
     """The constraints on a flattened `q x d` batch. An intra-point one gives q rows."""
+    count = sum(q if constraint.points is None else 1 for constraint in constraints)
+    require_memory("q", 2 * 8 * count * q * d)  # The rows, and then their stack.
     matrix, rhs = [], []
     for constraint in constraints:
         each: Any = range(q) if constraint.points is None else [constraint.points]

@@ -20,8 +20,9 @@ from botorch_dbe.adapters.known import (
     project_to_target_fidelity,
     qMultiFidelityHypervolumeKnowledgeGradient,
 )
-from botorch_dbe.argument_checks import whole_number
+from botorch_dbe.argument_checks import require_memory, whole_number
 from botorch_dbe.engine.deadline import Deadline
+from botorch_dbe.engine.driver import BYTES_PER_RESTART
 from botorch_dbe.gp.backend import as_array
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
@@ -29,7 +30,7 @@ from botorch_dbe.pipeline.options import Options, parse_options
 from botorch_dbe.pipeline.randomness import Randomness
 from botorch_dbe.pipeline.restarts import Restarts
 from botorch_dbe.pipeline.search.continuous import search
-from botorch_dbe.pipeline.starts.raw_samples import RawSampler
+from botorch_dbe.pipeline.starts.raw_samples import RawSampler, require_samples_fit
 from botorch_dbe.pipeline.starts.sampled import sampled_starts
 from botorch_dbe.pipeline.starts.value_functions import expected_objective, hypervolume
 from botorch_dbe.runtime.gpytorch_lock import lock_for
@@ -93,7 +94,10 @@ def _inner_call(call: Arguments, q: int, options: Options) -> Arguments:
     raw = whole_number(raw, "options['raw_inner_samples']", restarts)
     domain = call.domain.pointwise()
     level = Level(domain, np.full((1, domain.d), np.nan), None, restarts)
-    return replace(call, domain=domain, levels=[level], q=q, raw_samples=raw, options=options)
+    inner = replace(call, domain=domain, levels=[level], q=q, raw_samples=raw, options=options)
+    require_samples_fit(inner, raw, "options['raw_inner_samples']")
+    require_memory("options['num_inner_restarts']", restarts * BYTES_PER_RESTART)
+    return inner
 
 
 def _maxima(

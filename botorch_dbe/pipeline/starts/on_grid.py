@@ -9,6 +9,7 @@ from contextlib import suppress
 import numpy as np
 
 from botorch_dbe.adapters.known import get_X_baseline
+from botorch_dbe.argument_checks import require_memory
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.errors import InfeasibleError, NothingFiniteError
 from botorch_dbe.gp.backend import as_array
@@ -18,7 +19,7 @@ from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.restarts import Restarts
 from botorch_dbe.pipeline.search.continuous import search
 from botorch_dbe.pipeline.search.mixed_space import MixedSpace
-from botorch_dbe.pipeline.starts.raw_samples import RawSampler
+from botorch_dbe.pipeline.starts.raw_samples import RawSampler, require_samples_fit
 from botorch_dbe.pipeline.starts.sampled import sampled_starts, select
 from botorch_dbe.runtime.warning_filters import muted
 from botorch_dbe.space.grid import Grid
@@ -97,6 +98,7 @@ def _raw_samples(space: MixedSpace, attempt: int, deadline: Deadline) -> np.ndar
     """`n x d` raw samples, rounded to the grid."""
     call = space.call
     assert call.raw_samples is not None
+    require_samples_fit(call, call.raw_samples)
     sampler = RawSampler(space.evaluation.acqf, call)
     X = sampler.draw(space.whole, call.raw_samples, attempt, deadline)[:, 0]
     return space.grid.rounded(X, space.rng if attempt else None)
@@ -120,6 +122,7 @@ def _spray_points(space: MixedSpace, count: int, std: float) -> np.ndarray:
         baseline = get_X_baseline(space.evaluation.acqf) if count else None
     if baseline is None or baseline.shape[-1] != domain.d or not baseline.numel():
         return np.empty((0, domain.d))
+    require_memory("options['num_spray_points']", 8 * count * baseline.numel())
     X = np.repeat(as_array(baseline).reshape(-1, domain.d), count, 0)
     continuous = [j not in grid.values for j in range(domain.d)]
     X = X + std * rng.normal(size=X.shape) * continuous

@@ -12,6 +12,7 @@ from botorch.exceptions.errors import UnsupportedError
 from torch.quasirandom import SobolEngine
 
 from botorch_dbe.adapters.known import sample_points_around_best
+from botorch_dbe.argument_checks import require_memory
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.errors import InfeasibleError
 from botorch_dbe.gp.backend import as_array
@@ -25,6 +26,12 @@ from botorch_dbe.space.projection import project
 
 _MOST_DRAWS = 4  # Under nonlinear constraints, before infeasible samples are moved instead.
 _MOST_MISSES = 32  # Samples moved in vain, before the constraints count as infeasible.
+
+
+def require_samples_fit(call: Arguments, n: int, argument: str = "raw_samples") -> None:
+    """Names the larger of n and q. The caller's `generator` is free to return fewer samples."""
+    if call.ic_gen_kwargs.get("generator") is None:
+        require_memory(argument if n >= call.q else "q", 8 * n * call.q * call.domain.d)
 
 
 class RawSampler:

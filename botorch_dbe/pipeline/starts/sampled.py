@@ -7,13 +7,15 @@ import torch
 from botorch.exceptions.warnings import BadInitialCandidatesWarning
 from botorch.optim import initializers
 
+from botorch_dbe.argument_checks import require_memory
 from botorch_dbe.engine.deadline import Deadline
+from botorch_dbe.engine.driver import BYTES_PER_RESTART
 from botorch_dbe.errors import NothingFiniteError, warn
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.randomness import Randomness
 from botorch_dbe.pipeline.restarts import Restarts
-from botorch_dbe.pipeline.starts.raw_samples import RawSampler
+from botorch_dbe.pipeline.starts.raw_samples import RawSampler, require_samples_fit
 from botorch_dbe.space.fixed_features import Level
 
 _MOST_DRAWS = 4  # Ever larger, while the values are all alike or too few are finite.
@@ -32,7 +34,7 @@ def sampled_starts(
     """
     assert call.raw_samples is not None
     acqf, given = evaluation.acqf, call.options.given
-    require_enough_samples(call, level)
+    check_sizes(call, level)
     sampler = RawSampler(acqf, call)
     starts = None
     for draw in range(_MOST_DRAWS):
@@ -74,13 +76,17 @@ def sampled_starts(
     return starts
 
 
-def require_enough_samples(call: Arguments, level: Level) -> None:
+def check_sizes(call: Arguments, level: Level) -> None:
+    """Refuses more restarts than raw samples, and more of either than can fit in memory."""
     samples = (call.raw_samples or 0) * (2 if call.options.given.get("sample_around_best") else 1)
     if level.num_new_starts > samples:
         raise RuntimeError(
             f"`num_restarts` needs {level.num_new_starts} starts, but `raw_samples` is "
             f"{call.raw_samples}. Pass at least as many raw samples as restarts."
         )
+    require_samples_fit(call, call.raw_samples or 0)
+    if call.gen_candidates is None:
+        require_memory("num_restarts", level.num_new_starts * BYTES_PER_RESTART)
 
 
 def _nonnegative(acqf: Any, options: dict[str, Any], values: np.ndarray) -> bool:

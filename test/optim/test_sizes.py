@@ -1,0 +1,88 @@
+"""A size that can never fit in memory is refused by its name, before any work."""
+
+import pytest
+import torch
+from botorch.acquisition import qKnowledgeGradient
+from helpers import (
+    F64,
+    bumpy,
+    close,
+    cube,
+    data,
+    gp,
+    linear,
+    log_ei,
+    nearest_to,
+    optimize,
+    q_log_ei,
+)
+
+import botorch_dbe
+from botorch_dbe import argument_checks
+from botorch_dbe.optim.posterior_samples import optimize_posterior_samples
+
+OPTIMIZERS = {
+    "plain": (botorch_dbe.optimize_acqf_decoupled, {}),
+    "sequential": (botorch_dbe.optimize_acqf_decoupled, {"sequential": True}),
+    "mixed": (botorch_dbe.optimize_acqf_mixed_decoupled, {"fixed_features_list": [{0: 0.5}]}),
+    "alternating": (
+        botorch_dbe.optimize_acqf_mixed_alternating_decoupled,
+        {"discrete_dims": {0: [0.0, 0.5, 1.0]}},
+    ),
+}
+USUAL = {"q": 1, "num_restarts": 2, "raw_samples": 8}
+
+
+@pytest.fixture(autouse=True)
+def small_machine(monkeypatch):
+    monkeypatch.setattr(argument_checks, "_machine_memory", lambda: (35 * 10**8, "the memory"))
+
+
+def refused(argument):
+    return pytest.raises(MemoryError, match=rf"{argument}.{{0,3}} is too large.* GB .* 3\.5 GB")
+
+
+@pytest.mark.parametrize("entry", OPTIMIZERS)
+@pytest.mark.parametrize(
+    "sizes",
+    [
+        {"raw_samples": 10**10},
+        {"q": 20000},
+        {"q": 10**10},
+        {"num_restarts": 10**7, "raw_samples": 10**7},
+    ],
+    ids=str,
+)
+def test_the_optimizers(entry, sizes):
+    optimizer, arguments = OPTIMIZERS[entry]
+    with refused(next(iter(sizes))):
+        optimizer(q_log_ei(), cube(3), **USUAL | sizes, **arguments)
+
+
+@pytest.mark.parametrize(
+    ("make", "name", "value"),
+    [
+        (log_ei, "maxcor", 10**6),
+        (lambda: qKnowledgeGradient(gp(*data()), 2), "raw_inner_samples", 10**10),
+    ],
+)
+def test_options(make, name, value):
+    with refused(name):
+        optimize(make(), cube(3), options={name: value})
+
+
+def test_the_other_entry_points():
+    with refused("initial_conditions"):
+        botorch_dbe.gen_candidates_decoupled(torch.rand(1, 20000, 3, dtype=F64), q_log_ei())
+    with refused("raw_samples"):
+        optimize_posterior_samples(torch.sin, cube(3), 10**10)
+    with refused("x0"):
+        botorch_dbe.minimize_batched(None, torch.zeros(2 * 10**6, 1).numpy())
+    with refused("`q"):
+        optimize(bumpy(), cube(2), 20000, inequality_constraints=[linear([0], [1.0], 0.1)])
+
+
+def test_a_function_without_a_joint_posterior_may_have_many_points():
+    starts = torch.rand(1, 20000, 1, dtype=F64)
+    X, _ = optimize(nearest_to(0.5), cube(1), 20000, 1, batch_initial_conditions=starts)
+    close(X, torch.full_like(X, 0.5))
