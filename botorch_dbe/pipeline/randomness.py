@@ -1,23 +1,115 @@
-"""Where a call's random numbers come from: torch's global generator, or `options["seed"]`."""
+"""Where a call's random numbers come from: torch's global generator, or `options["seed"]`.
 
+With a seed, what BoTorch's and the caller's code draw must follow it too. If ours is the only
+thread, we seed the global generator and put its state back afterwards. Other threads would then
+repeat their numbers, so beside them we redirect each draw. That gives the same numbers, but slows
+torch a little.
+"""
+
+import threading
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from functools import partial
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 from botorch_dbe.runtime.shared_change import SharedChange
 
+_DRAWS = frozenset(
+    [
+        "rand",
+        "randn",
+        "randint",
+        "rand_like",
+        "randn_like",
+        "randint_like",
+        "randperm",
+        "multinomial",
+        "normal",
+        "bernoulli",
+        "poisson",
+        "binomial",
+        "uniform_",
+        "normal_",
+        "random_",
+        "bernoulli_",
+        "exponential_",
+        "geometric_",
+        "cauchy_",
+        "log_normal_",
+        "_standard_gamma",
+        "_sample_dirichlet",
+        "kaiming_uniform_",
+        "gumbel_softmax",
+        "rrelu",
+        "dropout",
+        "dropout1d",
+        "dropout2d",
+        "dropout3d",
+        "alpha_dropout",
+        "feature_alpha_dropout",
+    ]
+)
 
-def _save_global_state() -> Callable[[], object]:
-    """Returns the function that puts the state of torch's global generator back."""
-    return partial(torch.set_rng_state, torch.get_rng_state())
+
+def _is_just_seeded(state: Tensor) -> bool:
+    return state.equal(torch.Generator("cpu").manual_seed(torch.initial_seed()).get_state())
 
 
-_global_generator_kept = SharedChange(_save_global_state)
+def _use_global_generator() -> Callable[[], None]:
+    """Draws once from a generator that has just been seeded, so that a later seeding shows.
+
+    The function that it returns takes the draw back, unless another has followed.
+    """
+    before = torch.get_rng_state()
+    if not _is_just_seeded(before):
+        return lambda: None
+    copy = torch.Generator("cpu").set_state(before)
+    for generator in (copy, torch.default_generator):
+        torch.rand((), generator=generator, device="cpu")
+
+    def take_back() -> None:
+        if torch.get_rng_state().equal(copy.get_state()):
+            torch.set_rng_state(before)
+
+    return take_back
+
+
+_global_generator_used = SharedChange(_use_global_generator)
+
+
+class _Redirected(TorchFunctionMode):
+    """Sends this thread's draws from the global generator to `generator`."""
+
+    def __init__(self, generator: torch.Generator) -> None:
+        super().__init__()
+        self._generator = generator
+        self._after_own_seed: Tensor | None = None
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        draws = getattr(func, "__name__", "") in _DRAWS and kwargs.get("training", True)
+        if not draws or kwargs.get("generator") is not None:
+            return func(*args, **kwargs)
+        state, last = torch.get_rng_state(), self._after_own_seed
+        # Code that sets a seed of its own, as BoTorch's samplers do, must get that seed's numbers.
+        if _is_just_seeded(state) or (last is not None and state.equal(last)):
+            drawn = func(*args, **kwargs)
+            self._after_own_seed = torch.get_rng_state()
+            return drawn
+        with suppress(TypeError, RuntimeError):
+            return func(*args, **kwargs | {"generator": self._generator})
+        try:  # It takes no generator, as dropout does, or none of the CPU.
+            torch.set_rng_state(self._generator.get_state())
+            return func(*args, **kwargs)
+        finally:
+            self._generator.set_state(torch.get_rng_state())
+            torch.set_rng_state(state)
 
 
 class Randomness:
@@ -26,6 +118,7 @@ class Randomness:
     def __init__(self, seed: int | None) -> None:
         self.seed = seed
         self.generator = None if seed is None else torch.Generator("cpu").manual_seed(seed)
+        self._shared = torch.default_generator  # What BoTorch's and the caller's code draw from.
 
     def numpy(self) -> np.random.Generator:
         """A new NumPy generator, seeded by one draw from the call's generator."""
@@ -45,9 +138,13 @@ class Randomness:
         """Around a call: the acquisition function's draws follow the seed and leave no trace."""
         with ExitStack() as stack:
             if self.seed is not None:
-                stack.enter_context(_global_generator_kept)
-                with gpytorch_lock(), _global_generator_kept.lock:
-                    torch.default_generator.manual_seed(self.seed)
+                if threading.active_count() == 1:
+                    stack.callback(torch.set_rng_state, torch.get_rng_state())
+                else:
+                    self._shared = torch.Generator("cpu")
+                    stack.enter_context(_global_generator_used)
+                    stack.enter_context(_Redirected(self._shared))
+                self._shared.manual_seed(self.seed)
                 if device.type == "cuda":
                     stack.enter_context(torch.cuda.device(device))
                     stack.callback(torch.cuda.set_rng_state, torch.cuda.get_rng_state())
@@ -56,12 +153,12 @@ class Randomness:
 
     @contextmanager
     def lent(self) -> Iterator[None]:
-        """Lends our state to the global generator, for BoTorch's or the caller's code to use."""
+        """In the block, BoTorch's and the caller's code draw the numbers of our generator."""
         if self.generator is None:
             yield
             return
         # Under the lock, since BoTorch's samplers reseed the generator during an evaluation.
-        with gpytorch_lock(), _global_generator_kept.lock:
-            torch.set_rng_state(self.generator.get_state())
+        with gpytorch_lock():
+            self._shared.set_state(self.generator.get_state())
             yield
-            self.generator.set_state(torch.get_rng_state())
+            self.generator.set_state(self._shared.get_state())
