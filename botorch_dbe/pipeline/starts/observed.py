@@ -35,11 +35,11 @@ def promising_points(acqf: Any, d: int, most: int) -> np.ndarray:
         if len(baseline) < most:
             points.append(baseline)
             ranks.append(np.full(len(baseline), -1))
-        X = training_inputs(module)
+        inputs = training_inputs(module)
         task = task_feature(module)
-        if isinstance(X, Tensor) and task is not None and X.shape[-1] == d + 1:
-            X = X[..., [j for j in range(d + 1) if j != task % (d + 1)]]
-        points.append(_rows(X, d))
+        if isinstance(inputs, Tensor) and task is not None and inputs.shape[-1] == d + 1:
+            inputs = inputs[..., [j for j in range(d + 1) if j != task % (d + 1)]]
+        points.append(_rows(inputs, d))
         ranks.append(_ranks_from_either_end(getattr(module, "train_targets", None), points[-1]))
     X = np.concatenate(points)[np.argsort(np.concatenate(ranks), kind="stable")]
     distinct = list({x.tobytes(): i for i, x in enumerate(X)}.values())

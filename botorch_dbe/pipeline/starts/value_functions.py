@@ -34,6 +34,8 @@ def expected_objective(acqf: Any, model: Any, sampler: Any) -> Any:
 class FantasyValues(AcquisitionFunction):
     """The value functions of a knowledge gradient's fantasies. A subclass adds `forward`."""
 
+    model: Any
+
     def __init__(self, acqf: Any) -> None:
         super().__init__(acqf.model)
         self.X_pending = acqf.X_pending
