@@ -48,3 +48,12 @@ def hypervolume_gradient_mixes_rows() -> bool:
     rows = torch.arange(2.0, device="cpu")[:, None, None].expand(2, 3, 1)
     by_fantasy = known._split_hvkg_fantasy_points(rows, 2, 1)[1]
     return by_fantasy.flatten().tolist() != [0.0, 1.0, 0.0, 1.0]
+
+
+def shallow_copy(module: Any) -> Any:
+    """A copy whose children and buffers can be replaced without a change to `module`."""
+    copied = object.__new__(type(module))
+    vars(copied).update(vars(module))
+    for store in ("_modules", "_buffers", "_parameters"):
+        vars(copied)[store] = dict(vars(module)[store])
+    return copied

@@ -13,12 +13,8 @@ from typing import Any
 from torch import Tensor
 from torch.nn import Module
 
-from botorch_dbe.adapters.known import (
-    Model,
-    ScalarizedPosteriorTransform,
-    qNegIntegratedPosteriorVariance,
-)
-from botorch_dbe.adapters.lean_models import shallow_copy
+from botorch_dbe.adapters import known
+from botorch_dbe.adapters.inspection import shallow_copy
 from botorch_dbe.adapters.recognition import known_kind
 
 # GPyTorch's methods that set attributes to None, with the local variables that keep the values.
@@ -60,7 +56,7 @@ def models_kept_whole() -> Iterator[None]:
 
 def _in_blocks(function: Any, parents: tuple[Module, ...] = ()) -> Any:
     """`function`, or a copy of it if it is or wraps a large integral."""
-    if not isinstance(function, Module) or isinstance(function, Model):
+    if not isinstance(function, Module) or isinstance(function, known.Model):
         return function
     is_view = type(function) is not function.__class__  # One from `accelerate` sees to its own.
     if is_view or function in parents:
@@ -80,13 +76,13 @@ def _in_blocks(function: Any, parents: tuple[Module, ...] = ()) -> Any:
 
 def _is_large_integral(acqf: Any) -> bool:
     """Whether it is a mean of many points' own variances, under a model that is no lean proxy."""
-    if not isinstance(acqf, qNegIntegratedPosteriorVariance):
+    if not isinstance(acqf, known.qNegIntegratedPosteriorVariance):
         return False
     points, transform = acqf.mc_points, acqf.posterior_transform
-    pointwise = transform is None or known_kind(transform, [ScalarizedPosteriorTransform])
-    plain = pointwise and known_kind(acqf, [qNegIntegratedPosteriorVariance])
+    pointwise = transform is None or known_kind(transform, [known.ScalarizedPosteriorTransform])
+    plain = pointwise and known_kind(acqf, [known.qNegIntegratedPosteriorVariance])
     large = points.shape[:-1].numel() > _MOST_AT_ONCE
-    return bool(large and plain and issubclass(type(acqf.model), Model))
+    return bool(large and plain and issubclass(type(acqf.model), known.Model))
 
 
 def _integral(acqf: Any, X: Tensor) -> Any:

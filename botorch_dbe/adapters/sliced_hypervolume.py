@@ -12,11 +12,6 @@ import torch
 from torch import Tensor
 
 from botorch_dbe.adapters import known
-from botorch_dbe.adapters.known import (
-    is_ensemble,
-    match_batch_shape,
-    qExpectedHypervolumeImprovement,
-)
 from botorch_dbe.adapters.recognition import known_kind
 
 HYPERVOLUME_KINDS = (
@@ -53,10 +48,10 @@ def _pays(q: int, m: int) -> bool:
 def use_slices(original: Any, copied: Any) -> None:
     """Give `copied`, the lean copy of the module `original`, methods that go by slices."""
     if known_kind(original, HYPERVOLUME_KINDS):
-        plain = not original._log and not is_ensemble(original.model)
+        plain = not original._log and not known.is_ensemble(original.model)
         if plain and _pays(original.num_pareto, len(original.ref_point)):
             vars(copied)["forward"] = partial(_knowledge_gradient, proxy(copied))
-    elif known_kind(original, [qExpectedHypervolumeImprovement]):
+    elif known_kind(original, [known.qExpectedHypervolumeImprovement]):
         shared_cells = original.cell_lower_bounds.ndim == 2
         if original.constraints is None and shared_cells:
             vars(copied)["_compute_qehvi"] = partial(_improvement, proxy(copied))
@@ -78,7 +73,7 @@ def _knowledge_gradient(acqf: Any, X: Tensor) -> Tensor:
     mask = acqf.construct_evaluation_mask(candidates)
     observed = candidates
     if acqf.X_pending is not None:
-        observed = torch.cat([candidates, match_batch_shape(acqf.X_pending, candidates)], -2)
+        observed = torch.cat([candidates, known.match_batch_shape(acqf.X_pending, candidates)], -2)
     fantasy = acqf.model.fantasize(observed, acqf.sampler, evaluation_mask=mask)
     if getattr(acqf, "project", None) is not None:
         own = acqf.project(own)

@@ -7,24 +7,16 @@ from typing import Any
 
 from botorch_dbe.benchmarks.ax_workloads import AX_WORKLOADS
 from botorch_dbe.benchmarks.bayesian_workloads import BAYESIAN_WORKLOADS
-from botorch_dbe.benchmarks.entropy_workloads import ENTROPY_WORKLOADS
 from botorch_dbe.benchmarks.fit_workloads import FIT_WORKLOADS
 from botorch_dbe.benchmarks.framework_workloads import FRAMEWORK_WORKLOADS
+from botorch_dbe.benchmarks.function_workloads import FUNCTION_WORKLOADS
 from botorch_dbe.benchmarks.lookahead_workloads import LOOKAHEAD_WORKLOADS
 from botorch_dbe.benchmarks.measure import peak_megabytes, timed, timed_with_memory
 from botorch_dbe.benchmarks.model_workloads import MODEL_WORKLOADS
-from botorch_dbe.benchmarks.path_workloads import PATH_WORKLOADS
 from botorch_dbe.benchmarks.peers import peers_for
-from botorch_dbe.benchmarks.risk_workloads import RISK_WORKLOADS
 from botorch_dbe.benchmarks.workloads import WORKLOADS, Row
 
-PATCHED_WORKLOADS = {
-    **LOOKAHEAD_WORKLOADS,
-    **ENTROPY_WORKLOADS,
-    **PATH_WORKLOADS,
-    **RISK_WORKLOADS,
-    **MODEL_WORKLOADS,
-}
+PATCHED_WORKLOADS = {**LOOKAHEAD_WORKLOADS, **FUNCTION_WORKLOADS, **MODEL_WORKLOADS}
 ROWS: dict[str, Row] = {
     **FIT_WORKLOADS,
     **(AX_WORKLOADS if find_spec("ax") else {}),

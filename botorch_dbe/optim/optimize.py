@@ -9,13 +9,8 @@ from botorch.acquisition.acquisition import AcquisitionFunction
 from botorch.exceptions.errors import UnsupportedError
 from torch import Tensor
 
+from botorch_dbe.adapters import known
 from botorch_dbe.adapters.guard import replaces
-from botorch_dbe.adapters.known import (
-    OneShotAcquisitionFunction,
-    TGenCandidates,
-    TGenInitialConditions,
-    optimize_acqf,
-)
 from botorch_dbe.argument_checks import check_callable
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.evaluators.accelerated import unwrap
@@ -26,7 +21,7 @@ from botorch_dbe.pipeline.pending import require_pending_support
 from botorch_dbe.runtime.grad_mode import with_gradients
 
 
-@replaces(optimize_acqf)
+@replaces(known.optimize_acqf)
 def optimize_acqf_decoupled(
     acq_function: AcquisitionFunction | None,
     bounds: Tensor,
@@ -41,11 +36,11 @@ def optimize_acqf_decoupled(
     post_processing_func: Callable[[Tensor], Tensor] | None = None,
     batch_initial_conditions: Tensor | None = None,
     return_best_only: bool = True,
-    gen_candidates: TGenCandidates | None = None,
+    gen_candidates: known.TGenCandidates | None = None,
     sequential: bool = False,
     acq_function_sequence: list[AcquisitionFunction] | None = None,
     *,
-    ic_generator: TGenInitialConditions | None = None,
+    ic_generator: known.TGenInitialConditions | None = None,
     timeout_sec: float | None = None,
     return_acq_values: bool = True,
     return_full_tree: bool = False,
@@ -175,7 +170,7 @@ def _check_sequential(
         )
     if not best_only:
         raise NotImplementedError(f"`return_best_only=False` needs joint optimization. {remedy}.")
-    if any(isinstance(acqf, OneShotAcquisitionFunction) for acqf in acqfs):
+    if any(isinstance(acqf, known.OneShotAcquisitionFunction) for acqf in acqfs):
         raise NotImplementedError(f"A one-shot `acq_function` needs joint optimization. {remedy}.")
     for acqf in acqfs[1:]:
         require_pending_support(acqf)

@@ -9,17 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_dbe.adapters.known import (
-    AnalyticAcquisitionFunction,
-    ExactGP,
-    MaternKernel,
-    MultiObjectiveMCAcquisitionFunction,
-    OneShotAcquisitionFunction,
-    RBFKernel,
-    SampleReducingMCAcquisitionFunction,
-    ScaleKernel,
-    qKnowledgeGradient,
-)
+from botorch_dbe.adapters import known
 from botorch_dbe.argument_checks import (
     check_callable,
     require_memory,
@@ -40,9 +30,9 @@ Hook = TypeVar("Hook", bound=Callable[..., Any])
 
 _STARTS = "`batch_initial_conditions`"
 _SAMPLE_JOINTLY: Any = (
-    SampleReducingMCAcquisitionFunction,
-    MultiObjectiveMCAcquisitionFunction,
-    qKnowledgeGradient,
+    known.SampleReducingMCAcquisitionFunction,
+    known.MultiObjectiveMCAcquisitionFunction,
+    known.qKnowledgeGradient,
 )
 _MATRICES = 4  # The least number of `q x q` matrices that a joint sample holds at one time.
 _OUR_SEARCHES: list[Callable[..., Any]] = []
@@ -130,9 +120,12 @@ def require_joint_posterior(argument: str, q: int, acqf: Any) -> None:
         return
     for model in getattr(acqf.model, "models", [acqf.model]):
         kernel: Any = getattr(model, "covar_module", None)
-        kernel = kernel.base_kernel if type(kernel) is ScaleKernel else kernel
+        kernel = kernel.base_kernel if type(kernel) is known.ScaleKernel else kernel
         # With another kernel the covariance may have a low rank, and never be formed.
-        if isinstance(model, ExactGP) and type(kernel) in (RBFKernel, MaternKernel):
+        if isinstance(model, known.ExactGP) and type(kernel) in (
+            known.RBFKernel,
+            known.MaternKernel,
+        ):
             like = kernel.raw_lengthscale
             require_memory(argument, like.is_cpu * _MATRICES * like.element_size() * q**2)
 
@@ -182,7 +175,7 @@ def parse_arguments(
     for name, features in fixed_features.items():
         fixed = parse_fixed(features, name, total, points, domain.d)
         all_fixed = len(fixed) == 1 and not np.isnan(fixed).any()
-        if all_fixed and not isinstance(acqf, OneShotAcquisitionFunction):
+        if all_fixed and not isinstance(acqf, known.OneShotAcquisitionFunction):
             # There is only one point to return, so one restart does.
             levels += make_levels(domain, fixed, np.zeros((1, points, domain.d)), 1, name)
         else:
@@ -264,7 +257,7 @@ def _stale_caches_cleared(acqf: Any, dtype: torch.dtype) -> Iterator[None]:
     uncached = [
         module
         for module in modules
-        if isinstance(module, ExactGP)
+        if isinstance(module, known.ExactGP)
         and module.prediction_strategy is None
         and module.train_inputs
         and module.train_inputs[0].dtype != dtype
@@ -272,7 +265,7 @@ def _stale_caches_cleared(acqf: Any, dtype: torch.dtype) -> Iterator[None]:
     try:
         yield
     finally:
-        if uncached and any(isinstance(one, AnalyticAcquisitionFunction) for one in modules):
+        if uncached and any(isinstance(one, known.AnalyticAcquisitionFunction) for one in modules):
             with gpytorch_lock():
                 for module in uncached:
                     module.prediction_strategy = None

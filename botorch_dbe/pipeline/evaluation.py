@@ -11,13 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from botorch_dbe.adapters import known
 from botorch_dbe.adapters.functions.registry import CLOSED_FORMS, fixed_features
-from botorch_dbe.adapters.known import (
-    AnalyticAcquisitionFunction,
-    FixedFeatureAcquisitionFunction,
-    MCSamplerMixin,
-    SingleTaskGP,
-)
 from botorch_dbe.adapters.models.reading import read_model
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.resume import AnyUnits
@@ -68,7 +63,7 @@ class Evaluation:
         """
         if self.chosen is None:
             options, randomness = self._call.options, self._call.randomness
-            mixins = (m for m in modules_of(self.acqf) if isinstance(m, MCSamplerMixin))
+            mixins = (m for m in modules_of(self.acqf) if isinstance(m, known.MCSamplerMixin))
             if options.seed is not None and any(getattr(m, "sampler", 0) is None for m in mixins):
                 with randomness.lent():
                     Chunked(self.autograd, None).values(X[:1])
@@ -127,9 +122,11 @@ class Evaluation:
     def threads(self) -> AbstractContextManager[object]:
         """Limits torch to one thread for an analytic function of a small GP, which is faster so."""
         acqf = self.acqf
-        if type(acqf) not in CLOSED_FORMS or not isinstance(acqf, AnalyticAcquisitionFunction):
+        if type(acqf) not in CLOSED_FORMS or not isinstance(
+            acqf, known.AnalyticAcquisitionFunction
+        ):
             return nullcontext()
-        targets: Any = acqf.model.train_targets if type(acqf.model) is SingleTaskGP else None
+        targets: Any = acqf.model.train_targets if type(acqf.model) is known.SingleTaskGP else None
         small = targets is not None and targets.numel() < _FEW_OBSERVATIONS
         return one_torch_thread() if small else nullcontext()
 
@@ -146,7 +143,7 @@ class Evaluation:
 
 def _inverse_lengthscale(acqf: Any, xp: Backend, X: Array) -> np.ndarray:
     """For each of the d features, the largest inverse lengthscale among the outputs."""
-    if isinstance(acqf, FixedFeatureAcquisitionFunction):
+    if isinstance(acqf, known.FixedFeatureAcquisitionFunction):
         place, free = fixed_features(acqf, xp, X.shape[-1])
         return _inverse_lengthscale(acqf.acq_func, xp, place(X))[free.tolist()]
     by_member = [

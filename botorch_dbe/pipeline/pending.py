@@ -8,19 +8,18 @@ import torch
 from botorch.exceptions.errors import UnsupportedError
 from torch import Tensor
 
+from botorch_dbe.adapters import known
 from botorch_dbe.adapters.box_decomposition import compiled_box_decompositions
 from botorch_dbe.adapters.inspection import points_added_to_baseline
-from botorch_dbe.adapters.known import (
-    AnalyticAcquisitionFunction,
-    CachedCholeskyMCSamplerMixin,
-    qLogNoisyExpectedImprovement,
-)
 from botorch_dbe.runtime.gpytorch_lock import lock_for, modules_of
 
 
 def require_pending_support(acqf: Any) -> None:
     method = getattr(acqf, "set_X_pending", None)
-    if getattr(method, "__func__", method) in (None, AnalyticAcquisitionFunction.set_X_pending):
+    if getattr(method, "__func__", method) in (
+        None,
+        known.AnalyticAcquisitionFunction.set_X_pending,
+    ):
         raise UnsupportedError(
             f"`acq_function` is a {type(acqf).__name__}, which takes no pending points, so it "
             "cannot choose q > 1 points in turn. Pass q=1, or a Monte Carlo one such as qLogEI."
@@ -30,7 +29,7 @@ def require_pending_support(acqf: Any) -> None:
 
 def own_pending(acqf: Any) -> Tensor | None:
     """The points that the caller has made pending."""
-    noisy: bool = isinstance(acqf, qLogNoisyExpectedImprovement)
+    noisy: bool = isinstance(acqf, known.qLogNoisyExpectedImprovement)
     if noisy and acqf.incremental:
         # It keeps them at the end of its baseline, and `set_X_pending` would drop them.
         pending = points_added_to_baseline(acqf)
@@ -55,11 +54,11 @@ def pending_restored(acqf: Any) -> Iterator[Callable[[Tensor], None]]:
     with ExitStack() as stack:
         # Functions with a cached baseline prune or extend it, which `set_X_pending` does not undo.
         for module in modules_of(acqf):
-            if isinstance(module, CachedCholeskyMCSamplerMixin):
+            if isinstance(module, known.CachedCholeskyMCSamplerMixin):
                 stack.callback(_snapshot(module))
                 if module.sampler is not None:
                     stack.callback(_snapshot(module.sampler, by_value=True))
-        if not isinstance(acqf, CachedCholeskyMCSamplerMixin):
+        if not isinstance(acqf, known.CachedCholeskyMCSamplerMixin):
             stack.callback(make_pending, own)
         yield add
 

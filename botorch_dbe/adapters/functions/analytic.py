@@ -6,6 +6,7 @@ from typing import Any
 from botorch_dbe.acquisition.analytic import (
     Formula,
     ValueAndDerivatives,
+    best_option,
     compiled_log_ei,
     confidence_bound,
     log_ei,
@@ -15,7 +16,6 @@ from botorch_dbe.acquisition.analytic import (
     summed,
 )
 from botorch_dbe.acquisition.closed_form import MomentFunction
-from botorch_dbe.acquisition.preference import best_option
 from botorch_dbe.adapters import known
 from botorch_dbe.adapters.models.reading import read_scalarization
 from botorch_dbe.adapters.values import min_variance, read_points, scalar

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from botorch_dbe.adapters import known
+from botorch_dbe.adapters.inspection import shallow_copy
 from botorch_dbe.adapters.models.kernel_tree import KernelNode, parse_kernel
 from botorch_dbe.adapters.recognition import known_kind
 from botorch_dbe.errors import Unsupported
@@ -39,8 +40,8 @@ def read_forward(model: Any, X: Tensor) -> OwnPrior:
     # The means are watched on a shallow copy, so that the model itself stays as it is.
     means = {name: one for name, one in model._modules.items() if isinstance(one, known.Mean)}
     watched = {name: _WatchedMean(one) for name, one in means.items()}
-    stand_in = object.__new__(type(model))
-    vars(stand_in).update(vars(model), **watched)
+    stand_in = shallow_copy(model)
+    vars(stand_in).update(watched)
     given = X.detach().clone()
     mean, covariance = _call(stand_in, given)
     if not any(covariance.kernel is one for one in model.modules()):

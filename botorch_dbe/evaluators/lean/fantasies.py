@@ -14,23 +14,12 @@ import gpytorch
 import torch
 from torch import Tensor
 
+from botorch_dbe.adapters import known
 from botorch_dbe.adapters.independent_posterior import (
     Gaussian,
     IndependentPosterior,
     weighted_sum,
 )
-from botorch_dbe.adapters.known import (
-    ExactGP,
-    FantasizeMixin,
-    GPyTorchModel,
-    ListSampler,
-    ModelListGP,
-    MultiTaskGP,
-    ScalarizedPosteriorTransform,
-    SingleTaskGP,
-    is_ensemble,
-)
-from botorch_dbe.adapters.known import fantasize as fantasize_flag
 from botorch_dbe.adapters.lean_models import transformed
 from botorch_dbe.adapters.models.means import GAUSSIAN, KNOWN_NOISE, likelihood_kind
 from botorch_dbe.adapters.models.transforms import active_transforms
@@ -46,9 +35,9 @@ from botorch_dbe.evaluators.lean.conditioning import (
 
 # The methods whose work is done here. A model that has another must do that itself.
 _METHODS: dict[str, list[type]] = {
-    "fantasize": [FantasizeMixin],
-    "condition_on_observations": [SingleTaskGP, GPyTorchModel],
-    "get_fantasy_model": [ExactGP],
+    "fantasize": [known.FantasizeMixin],
+    "condition_on_observations": [known.SingleTaskGP, known.GPyTorchModel],
+    "get_fantasy_model": [known.ExactGP],
 }
 
 
@@ -69,7 +58,9 @@ class _Fantasy:
 
     def _posterior(self: Any, outputs: list[Gaussian], X: Tensor, transform: Any = None) -> Any:
         gp = self.members[0] if isinstance(self, FantasyList) else self
-        if gp.outcome_transform is None and known_kind(transform, [ScalarizedPosteriorTransform]):
+        if gp.outcome_transform is None and known_kind(
+            transform, [known.ScalarizedPosteriorTransform]
+        ):
             weights = transform.weights.tolist()
             if len(weights) == len(outputs):
                 outputs, transform = [weighted_sum(outputs, weights, float(transform.offset))], None
@@ -111,9 +102,9 @@ class FantasyGP(_Fantasy):
         _require_plain_conditioning(gp)
         noise = gp.likelihood.noise.detach().double().mean(-1).reshape(len(outputs))
         scale = noise.new_tensor([one.process.outcome_scale**2 for one in outputs])
-        known = likelihood_kind(gp.likelihood) is KNOWN_NOISE
+        is_known = likelihood_kind(gp.likelihood) is KNOWN_NOISE
         batch, noise = torch.Size(), noise * scale
-        return cls(gp, lambda: gp, outputs, outcome_transform, dtype, batch, noise, scale, known)
+        return cls(gp, lambda: gp, outputs, outcome_transform, dtype, batch, noise, scale, is_known)
 
     @property
     def train_targets(self) -> Tensor:
@@ -196,7 +187,7 @@ class FantasyGP(_Fantasy):
             if self.known_noise:
                 variances = torch.stack(torch.broadcast_tensors(*noise), -1) / self.noise_scale
                 keywords["noise"] = variances.to(Y).expand(Y.shape[Y.ndim - X.ndim :])
-            with fantasize_flag() if noisy else nullcontext():
+            with known.fantasize() if noisy else nullcontext():
                 return self.real().condition_on_observations(X, Y, **keywords)
 
         batch = broadcast(self.batch_shape, X.shape[:-2], Y.shape[:-2])
@@ -220,7 +211,7 @@ class FantasyList(_Fantasy):
     @classmethod
     def of(cls, model: Any, members: Sequence[FantasyGP]) -> "FantasyList":
         """`model` as it is, with no further observations."""
-        if type(model) is not ModelListGP or any(len(one.outputs) > 1 for one in members):
+        if type(model) is not known.ModelListGP or any(len(one.outputs) > 1 for one in members):
             raise Unsupported("fantasies of a list's subclass, or of members with several outputs")
         return cls(model, lambda: model, members)
 
@@ -242,7 +233,7 @@ class FantasyList(_Fantasy):
         propagate_grads: bool = False,
     ) -> "FantasyList":
         """The `q x m` `evaluation_mask` says which outputs are observed at each point."""
-        listed, masked = isinstance(sampler, ListSampler), evaluation_mask is not None
+        listed, masked = isinstance(sampler, known.ListSampler), evaluation_mask is not None
         if masked and (not listed or evaluation_mask.shape != (X.shape[-2], len(self.members))):
             raise Unsupported("an evaluation mask that does not fit the points or the sampler")
         members = []
@@ -251,7 +242,7 @@ class FantasyList(_Fantasy):
             noise = None if observation_noise is None else observation_noise[..., rows, j : j + 1]
             own_sampler = sampler.samplers[j] if listed else sampler
             members.append(member.fantasize(X[..., rows, :], own_sampler, noise))
-        real = cache(lambda: ModelListGP(*(member.real() for member in members)))
+        real = cache(lambda: known.ModelListGP(*(member.real() for member in members)))
         return FantasyList(self.original, real, members)
 
     def condition_on_observations(self, X: Any, Y: Tensor, noise: Any = None) -> "FantasyList":
@@ -265,11 +256,15 @@ def _require_points(X: Any) -> None:
 
 def _require_plain_conditioning(gp: Any) -> None:
     """Refuses a GP whose observations do not enter as the formulas of `conditioning.py` say."""
-    if not isinstance(gp, ExactGP) or isinstance(gp, MultiTaskGP) or is_ensemble(gp):
+    if (
+        not isinstance(gp, known.ExactGP)
+        or isinstance(gp, known.MultiTaskGP)
+        or known.is_ensemble(gp)
+    ):
         raise Unsupported(f"fantasies of a {type(gp).__name__}")
     for name, owners in _METHODS.items():
-        known = [None, *(getattr(owner, name) for owner in owners)]
-        if getattr(type(gp), name, None) not in known:
+        usual = [None, *(getattr(owner, name) for owner in owners)]
+        if getattr(type(gp), name, None) not in usual:
             raise Unsupported(f"fantasies of a model with its own `{name}`")
     kind = likelihood_kind(gp.likelihood)
     if kind not in (GAUSSIAN, KNOWN_NOISE) or getattr(gp.likelihood, "second_noise_covar", None):

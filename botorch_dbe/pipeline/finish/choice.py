@@ -6,10 +6,7 @@ import numpy as np
 import torch
 from botorch.exceptions.warnings import OptimizationWarning
 
-from botorch_dbe.adapters.known import (
-    MultiObjectiveMCAcquisitionFunction,
-    SampleReducingMCAcquisitionFunction,
-)
+from botorch_dbe.adapters import known
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.errors import warn
 from botorch_dbe.gp.backend import as_array
@@ -20,7 +17,10 @@ from botorch_dbe.space.projection import project
 
 _ALL_POINTS = slice(None)
 # A repeat adds nothing to a best sample or a hypervolume, whatever their smoothing makes of it.
-_NO_USE_FOR_REPEATS = SampleReducingMCAcquisitionFunction, MultiObjectiveMCAcquisitionFunction
+_NO_USE_FOR_REPEATS = (
+    known.SampleReducingMCAcquisitionFunction,
+    known.MultiObjectiveMCAcquisitionFunction,
+)
 
 
 def make_feasible(call: Arguments, ends: Restarts) -> Candidates:

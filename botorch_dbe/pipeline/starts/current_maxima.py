@@ -16,10 +16,7 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
-from botorch_dbe.adapters.known import (
-    project_to_target_fidelity,
-    qMultiFidelityHypervolumeKnowledgeGradient,
-)
+from botorch_dbe.adapters import known
 from botorch_dbe.argument_checks import require_memory, whole_number
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.driver import BYTES_PER_RESTART
@@ -69,9 +66,11 @@ def best_pareto_sets(
             return hypervolume(acqf, points)
 
     project = None
-    if isinstance(acqf, qMultiFidelityHypervolumeKnowledgeGradient):
+    if isinstance(acqf, known.qMultiFidelityHypervolumeKnowledgeGradient):
         targets = acqf.target_fidelities
-        project = partial(project_to_target_fidelity, target_fidelities=targets, d=call.domain.d)
+        project = partial(
+            known.project_to_target_fidelity, target_fidelities=targets, d=call.domain.d
+        )
     return _maxima(inner, evaluation, value_function, project, level, deadline)
 
 

@@ -13,11 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_dbe.adapters.known import (
-    OneShotAcquisitionFunction,
-    qHypervolumeKnowledgeGradient,
-    qKnowledgeGradient,
-)
+from botorch_dbe.adapters import known
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.evaluators.lean.evaluator import Lean
 from botorch_dbe.gp.backend import as_array
@@ -38,7 +34,7 @@ _CHUNK = 1 << 17  # Lean posterior means in one evaluation.
 
 
 def has_value_function(acqf: Any) -> bool:
-    return isinstance(acqf, qKnowledgeGradient | qHypervolumeKnowledgeGradient)
+    return isinstance(acqf, known.qKnowledgeGradient | known.qHypervolumeKnowledgeGradient)
 
 
 def informed_starts(call: Arguments, evaluation: Evaluation, proposals: Proposals) -> Restarts:
@@ -55,7 +51,7 @@ def informed_starts(call: Arguments, evaluation: Evaluation, proposals: Proposal
             near = proposals.rng.random((n, q, 1)) < 0.5
             X[:, :q] = np.where(near, proposals.perturbed(centres), proposals.on_faces(n, q))
             X[:, q:] = np.tile(maxima[0], (acqf.num_fantasies, 1))
-            if isinstance(acqf, qKnowledgeGradient):
+            if isinstance(acqf, known.qKnowledgeGradient):
                 X = proposals.inside(X, np.full(n, index))
                 X = _by_table(call, evaluation, proposals, X, X[:, : q + 1], index)
         parts.append(proposals.valued(X, np.full(len(X), index)))
@@ -67,13 +63,13 @@ def moved_starts(
 ) -> Restarts:
     """The best few `ends` of a search, after each fantasy has jumped to its best known point."""
     acqf = evaluation.acqf
-    if not isinstance(acqf, OneShotAcquisitionFunction):
+    if not isinstance(acqf, known.OneShotAcquisitionFunction):
         return ends.take([])
     proposals = Proposals(call, evaluation, ends, deadline)
     q = acqf.extract_candidates(call.domain.tensor(ends.X[:1])).shape[-2]
     ends, parts = ends.best_first(), []
     with muted():
-        if not isinstance(acqf, qKnowledgeGradient):
+        if not isinstance(acqf, known.qKnowledgeGradient):
             return _by_trial(call, evaluation, proposals, ends.take([0]), q)
         for index, level in enumerate(proposals.levels):
             X = ends.X[ends.rows(level)]
@@ -94,7 +90,9 @@ def _maxima(
     level = proposals.levels[index]
     if len(level.fixed) > 1:
         return np.empty((0, 1, call.domain.d))
-    find = best_points if isinstance(evaluation.acqf, qKnowledgeGradient) else best_pareto_sets
+    find = (
+        best_points if isinstance(evaluation.acqf, known.qKnowledgeGradient) else best_pareto_sets
+    )
     maxima = find(call, evaluation, level, proposals.deadline)
     return proposals.distinct(maxima.best_first(), len(maxima.X)).X
 

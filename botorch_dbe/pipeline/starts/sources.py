@@ -8,12 +8,7 @@ from botorch.exceptions.errors import InfeasibilityError
 from botorch.optim import initializers
 from torch import Tensor
 
-from botorch_dbe.adapters.known import (
-    OneShotAcquisitionFunction,
-    qHypervolumeKnowledgeGradient,
-    qKnowledgeGradient,
-    require,
-)
+from botorch_dbe.adapters import known
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.errors import NothingFiniteError, ShapeError
 from botorch_dbe.gp.backend import as_array
@@ -107,11 +102,11 @@ def _foreign_generator(call: Arguments, acqf: Any) -> Callable[..., Any] | None:
     """The caller's or BoTorch's generator of starts, if the call needs one."""
     if call.ic_generator is not None:
         return call.ic_generator
-    if isinstance(acqf, OneShotAcquisitionFunction):
-        require(qKnowledgeGradient, qHypervolumeKnowledgeGradient)
-    if isinstance(acqf, qKnowledgeGradient):
+    if isinstance(acqf, known.OneShotAcquisitionFunction):
+        known.require(known.qKnowledgeGradient, known.qHypervolumeKnowledgeGradient)
+    if isinstance(acqf, known.qKnowledgeGradient):
         return initializers.gen_one_shot_kg_initial_conditions
-    if isinstance(acqf, qHypervolumeKnowledgeGradient):
+    if isinstance(acqf, known.qHypervolumeKnowledgeGradient):
         return initializers.gen_one_shot_hvkg_initial_conditions
     if set(call.ic_gen_kwargs) - {"generator"}:
         return initializers.gen_batch_initial_conditions
@@ -123,7 +118,7 @@ def _our_recipe(generator: Any, call: Arguments, acqf: Any, level: Level) -> Rec
     # A user's wrapper may have taken the function's name, but it has other globals.
     if getattr(generator, "__globals__", None) is not vars(initializers):
         return None
-    if not isinstance(acqf, OneShotAcquisitionFunction) or call.ic_gen_kwargs:
+    if not isinstance(acqf, known.OneShotAcquisitionFunction) or call.ic_gen_kwargs:
         return None
     if call.raw_samples is None or len(level.fixed) > 1:
         return None

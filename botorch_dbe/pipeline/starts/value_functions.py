@@ -10,25 +10,14 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
-from botorch_dbe.adapters.known import (
-    FastNondominatedPartitioning,
-    GPyTorchPosterior,
-    IIDNormalSampler,
-    PosteriorMean,
-    PosteriorMeanModel,
-    StochasticSampler,
-    is_ensemble,
-    match_batch_shape,
-    qExpectedHypervolumeImprovement,
-    qSimpleRegret,
-)
+from botorch_dbe.adapters import known
 
 
 def expected_objective(acqf: Any, model: Any, sampler: Any) -> Any:
     """The posterior mean of `model`, or the mean of `acqf`'s objective over `sampler`'s samples."""
     if acqf.objective is None:
-        return PosteriorMean(model, acqf.posterior_transform)
-    return qSimpleRegret(model, sampler, acqf.objective, acqf.posterior_transform)
+        return known.PosteriorMean(model, acqf.posterior_transform)
+    return known.qSimpleRegret(model, sampler, acqf.objective, acqf.posterior_transform)
 
 
 class FantasyValues(AcquisitionFunction):
@@ -46,7 +35,7 @@ class FantasyValues(AcquisitionFunction):
     def observed(self, X: Tensor) -> Tensor:
         """All points that the fantasies observe, given the `b x q x d` candidates."""
         if self.X_pending is not None:
-            X = torch.cat([X, match_batch_shape(self.X_pending.to(X), X)], -2)
+            X = torch.cat([X, known.match_batch_shape(self.X_pending.to(X), X)], -2)
         return X if self.expand is None else self.expand(X)
 
     def values(self, observed: Tensor, points: Tensor) -> Tensor:
@@ -66,13 +55,13 @@ def hypervolume(acqf: Any, points: Tensor) -> Any:
         return _expected_hypervolume(acqf, acqf.model, deepcopy(acqf.inner_sampler))
     one = torch.Size([1])
     with torch.no_grad():
-        if is_ensemble(acqf.model) or not isinstance(
-            acqf.model.posterior(points), GPyTorchPosterior
+        if known.is_ensemble(acqf.model) or not isinstance(
+            acqf.model.posterior(points), known.GPyTorchPosterior
         ):
-            means = PosteriorMeanModel(acqf.model)
-            return _expected_hypervolume(acqf, means, StochasticSampler(one))
+            means = known.PosteriorMeanModel(acqf.model)
+            return _expected_hypervolume(acqf, means, known.StochasticSampler(one))
         # A Gaussian's sample at z = 0 is its mean. In this form the function has a closed form.
-        function = _expected_hypervolume(acqf, acqf.model, IIDNormalSampler(one, seed=0))
+        function = _expected_hypervolume(acqf, acqf.model, known.IIDNormalSampler(one, seed=0))
         function(points)
         function.sampler.base_samples.zero_()
     return function
@@ -81,5 +70,7 @@ def hypervolume(acqf: Any, points: Tensor) -> Any:
 def _expected_hypervolume(acqf: Any, model: Any, sampler: Any) -> Any:
     """The improvement over an empty front is the whole hypervolume."""
     reference = acqf.ref_point
-    empty: Any = FastNondominatedPartitioning(reference, reference.new_empty(0, len(reference)))
-    return qExpectedHypervolumeImprovement(model, reference, empty, sampler, acqf.objective)
+    empty: Any = known.FastNondominatedPartitioning(
+        reference, reference.new_empty(0, len(reference))
+    )
+    return known.qExpectedHypervolumeImprovement(model, reference, empty, sampler, acqf.objective)
