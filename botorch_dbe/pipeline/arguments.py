@@ -122,10 +122,8 @@ def require_joint_posterior(argument: str, q: int, acqf: Any) -> None:
         kernel: Any = getattr(model, "covar_module", None)
         kernel = kernel.base_kernel if type(kernel) is known.ScaleKernel else kernel
         # With another kernel the covariance may have a low rank, and never be formed.
-        if isinstance(model, known.ExactGP) and type(kernel) in (
-            known.RBFKernel,
-            known.MaternKernel,
-        ):
+        is_dense = type(kernel) in (known.RBFKernel, known.MaternKernel)
+        if isinstance(model, known.ExactGP) and is_dense:
             like = kernel.raw_lengthscale
             require_memory(argument, like.is_cpu * _MATRICES * like.element_size() * q**2)
 

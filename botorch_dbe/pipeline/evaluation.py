@@ -122,9 +122,8 @@ class Evaluation:
     def threads(self) -> AbstractContextManager[object]:
         """Limits torch to one thread for an analytic function of a small GP, which is faster so."""
         acqf = self.acqf
-        if type(acqf) not in CLOSED_FORMS or not isinstance(
-            acqf, known.AnalyticAcquisitionFunction
-        ):
+        is_analytic = isinstance(acqf, known.AnalyticAcquisitionFunction)
+        if type(acqf) not in CLOSED_FORMS or not is_analytic:
             return nullcontext()
         targets: Any = acqf.model.train_targets if type(acqf.model) is known.SingleTaskGP else None
         small = targets is not None and targets.numel() < _FEW_OBSERVATIONS

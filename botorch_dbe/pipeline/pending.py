@@ -16,10 +16,8 @@ from botorch_dbe.runtime.gpytorch_lock import lock_for, modules_of
 
 def require_pending_support(acqf: Any) -> None:
     method = getattr(acqf, "set_X_pending", None)
-    if getattr(method, "__func__", method) in (
-        None,
-        known.AnalyticAcquisitionFunction.set_X_pending,
-    ):
+    function = getattr(method, "__func__", method)
+    if function in (None, known.AnalyticAcquisitionFunction.set_X_pending):
         raise UnsupportedError(
             f"`acq_function` is a {type(acqf).__name__}, which takes no pending points, so it "
             "cannot choose q > 1 points in turn. Pass q=1, or a Monte Carlo one such as qLogEI."

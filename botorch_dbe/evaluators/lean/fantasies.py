@@ -58,9 +58,8 @@ class _Fantasy:
 
     def _posterior(self: Any, outputs: list[Gaussian], X: Tensor, transform: Any = None) -> Any:
         gp = self.members[0] if isinstance(self, FantasyList) else self
-        if gp.outcome_transform is None and known_kind(
-            transform, [known.ScalarizedPosteriorTransform]
-        ):
+        is_sum = known_kind(transform, [known.ScalarizedPosteriorTransform])
+        if gp.outcome_transform is None and is_sum:
             weights = transform.weights.tolist()
             if len(weights) == len(outputs):
                 outputs, transform = [weighted_sum(outputs, weights, float(transform.offset))], None
@@ -256,11 +255,8 @@ def _require_points(X: Any) -> None:
 
 def _require_plain_conditioning(gp: Any) -> None:
     """Refuses a GP whose observations do not enter as the formulas of `conditioning.py` say."""
-    if (
-        not isinstance(gp, known.ExactGP)
-        or isinstance(gp, known.MultiTaskGP)
-        or known.is_ensemble(gp)
-    ):
+    is_one_task = isinstance(gp, known.ExactGP) and not isinstance(gp, known.MultiTaskGP)
+    if not is_one_task or known.is_ensemble(gp):
         raise Unsupported(f"fantasies of a {type(gp).__name__}")
     for name, owners in _METHODS.items():
         usual = [None, *(getattr(owner, name) for owner in owners)]

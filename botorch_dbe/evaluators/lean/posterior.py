@@ -127,9 +127,8 @@ class LeanPosterior:
             first.require_joint(count_copies(gps, d) * q)
         # A weighted sum of the outputs is folded into the moments, unless a transform comes first.
         folded, outcome_transform = None, first.outcome_transform
-        if outcome_transform is None and known_kind(
-            transform, [known.ScalarizedPosteriorTransform]
-        ):
+        is_sum = known_kind(transform, [known.ScalarizedPosteriorTransform])
+        if outcome_transform is None and is_sum:
             folded, transform = transform, None
         if first.member.count is not None and not (outcome_transform is transform is None):
             raise Unsupported("a transform of an ensemble's posterior")

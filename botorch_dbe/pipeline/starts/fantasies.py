@@ -90,9 +90,8 @@ def _maxima(
     level = proposals.levels[index]
     if len(level.fixed) > 1:
         return np.empty((0, 1, call.domain.d))
-    find = (
-        best_points if isinstance(evaluation.acqf, known.qKnowledgeGradient) else best_pareto_sets
-    )
+    has_one_objective = isinstance(evaluation.acqf, known.qKnowledgeGradient)
+    find = best_points if has_one_objective else best_pareto_sets
     maxima = find(call, evaluation, level, proposals.deadline)
     return proposals.distinct(maxima.best_first(), len(maxima.X)).X
 

@@ -70,7 +70,6 @@ def hypervolume(acqf: Any, points: Tensor) -> Any:
 def _expected_hypervolume(acqf: Any, model: Any, sampler: Any) -> Any:
     """The improvement over an empty front is the whole hypervolume."""
     reference = acqf.ref_point
-    empty: Any = known.FastNondominatedPartitioning(
-        reference, reference.new_empty(0, len(reference))
-    )
+    no_points = reference.new_empty(0, len(reference))
+    empty = known.FastNondominatedPartitioning(reference, no_points)
     return known.qExpectedHypervolumeImprovement(model, reference, empty, sampler, acqf.objective)
