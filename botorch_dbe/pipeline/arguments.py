@@ -35,6 +35,7 @@ _SAMPLE_JOINTLY: Any = (
     known.qKnowledgeGradient,
 )
 _MATRICES = 4  # The least number of `q x q` matrices that a joint sample holds at one time.
+_MOST_JOINT = 10_000  # Points. Even where more fit, a search would take days.
 _OUR_SEARCHES: list[Callable[..., Any]] = []
 
 
@@ -125,7 +126,13 @@ def require_joint_posterior(argument: str, q: int, acqf: Any) -> None:
         is_dense = type(kernel) in (known.RBFKernel, known.MaternKernel)
         if isinstance(model, known.ExactGP) and is_dense:
             like = kernel.raw_lengthscale
-            require_memory(argument, like.is_cpu * _MATRICES * like.element_size() * q**2)
+            size = _MATRICES * like.element_size() * q**2
+            require_memory(argument, like.is_cpu * size)
+            if q > _MOST_JOINT:
+                raise MemoryError(
+                    f"`{argument}` is too large: each evaluation at {q} points would need at least "
+                    f"{size / 1e9:,.1f} GB of memory. Ask for at most {_MOST_JOINT} points."
+                )
 
 
 def parse_arguments(

@@ -71,6 +71,12 @@ def test_options(make, name, value):
         optimize(make(), cube(3), options={name: value})
 
 
+def test_too_many_joint_points_are_refused_on_any_machine(monkeypatch):
+    monkeypatch.setattr(argument_checks, "_machine_memory", lambda: (10**15, "the memory"))
+    with pytest.raises(MemoryError, match=r"`q` is too large.* 12\.8 GB"):
+        optimize(q_log_ei(), cube(3), 20000)
+
+
 def test_the_other_entry_points():
     with refused("initial_conditions"):
         botorch_dbe.gen_candidates_decoupled(torch.rand(1, 20000, 3, dtype=F64), q_log_ei())
