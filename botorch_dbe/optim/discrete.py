@@ -14,9 +14,10 @@ from botorch.exceptions.warnings import OptimizationWarning
 from torch import Tensor
 
 from botorch_dbe.acquisition.greedy import Picker
+from botorch_dbe.adapters import known
 from botorch_dbe.adapters.functions.lists import read_batch, require_updates
 from botorch_dbe.adapters.guard import replaces
-from botorch_dbe.adapters.known import CachedCholeskyMCSamplerMixin, optimize_acqf_discrete
+from botorch_dbe.adapters.known import optimize_acqf_discrete
 from botorch_dbe.adapters.recognition import describe_failure
 from botorch_dbe.argument_checks import whole_number
 from botorch_dbe.engine.report import Report, publish, record
@@ -137,7 +138,7 @@ def _left_as_found(acqf: Any) -> Iterator[None]:
 
     A second reset would have some functions draw random numbers that BoTorch does not.
     """
-    if any(isinstance(one, CachedCholeskyMCSamplerMixin) for one in modules_of(acqf)):
+    if any(isinstance(one, known.CachedCholeskyMCSamplerMixin) for one in modules_of(acqf)):
         with pending_restored(acqf):
             yield
         return

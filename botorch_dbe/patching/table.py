@@ -7,12 +7,8 @@ from typing import Any
 from botorch.acquisition.acquisition import AcquisitionFunction
 from torch.quasirandom import SobolEngine
 
+from botorch_dbe.adapters import known
 from botorch_dbe.adapters.box_decomposition import partition_space
-from botorch_dbe.adapters.known import (
-    ConstrainedMaxPosteriorSampling,
-    FastPartitioning,
-    MaxPosteriorSampling,
-)
 from botorch_dbe.fitting.fit import fit_gpytorch_mll_fused
 from botorch_dbe.fitting.nuts import fit_fully_bayesian_model_nuts_fused
 from botorch_dbe.optim.accelerate import accelerate
@@ -88,12 +84,12 @@ SWAPS = [
     Swap(_OPTIMIZE, "optimize_acqf_discrete_local_search", _on_accelerate),
     Swap(_OPTIMIZE, "optimize_acqf_list", _on_accelerate),
     Swap("botorch.optim.optimize_homotopy", "optimize_acqf_homotopy", _on_accelerate),
-    Swap(FastPartitioning, "_partition_space", _with_our_cells, kind=None),
+    Swap(known.FastPartitioning, "_partition_space", _with_our_cells, kind=None),
     Swap("botorch.optim.optimize_mixed", "optimize_acqf_mixed_alternating", _by(alternate)),
     Swap(_INITIALIZERS, "gen_one_shot_kg_initial_conditions", with_our_stages, kind=None),
     Swap(_INITIALIZERS, "gen_one_shot_hvkg_initial_conditions", with_our_stages, kind=None),
     Swap("botorch.utils.sampling", "optimize_posterior_samples", _by(optimize_posterior_samples)),
-    Swap(MaxPosteriorSampling, "forward", _by(sample_maxima)),
-    Swap(ConstrainedMaxPosteriorSampling, "forward", _by(sample_feasible_maxima)),
+    Swap(known.MaxPosteriorSampling, "forward", _by(sample_maxima)),
+    Swap(known.ConstrainedMaxPosteriorSampling, "forward", _by(sample_feasible_maxima)),
     Swap(SobolEngine, "_scramble", with_quick_scramble, kind=None),
 ]

@@ -9,12 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_dbe.adapters.known import (
-    AnalyticAcquisitionFunction,
-    ExactGP,
-    OneShotAcquisitionFunction,
+from botorch_dbe.adapters import known
+from botorch_dbe.argument_checks import (
+    check_callable,
+    require_memory,
+    require_same_device,
+    whole_number,
 )
-from botorch_dbe.argument_checks import check_callable, require_same_device, whole_number
 from botorch_dbe.errors import ShapeError, warn
 from botorch_dbe.gp.backend import as_array
 from botorch_dbe.pipeline.options import Options, parse_options
@@ -28,6 +29,13 @@ from botorch_dbe.space.fixed_features import Level, make_levels, parse_fixed
 Hook = TypeVar("Hook", bound=Callable[..., Any])
 
 _STARTS = "`batch_initial_conditions`"
+_SAMPLE_JOINTLY: Any = (
+    known.SampleReducingMCAcquisitionFunction,
+    known.MultiObjectiveMCAcquisitionFunction,
+    known.qKnowledgeGradient,
+)
+_MATRICES = 4  # The least number of `q x q` matrices that a joint sample holds at one time.
+_MOST_JOINT = 10_000  # Points. Even where more fit, a search would take days.
 _OUR_SEARCHES: list[Callable[..., Any]] = []
 
 
@@ -99,6 +107,34 @@ def named_constraints(inequality: Any, equality: Any, nonlinear: Any) -> dict[st
     }
 
 
+def parse_q(q: Any, acqf: Any) -> int:
+    """`q` as an int, unless so many points of `acqf` can never fit in memory."""
+    q = whole_number(q, "q", 1)
+    require_memory("q", 8 * q)
+    require_joint_posterior("q", q, acqf)
+    return q
+
+
+def require_joint_posterior(argument: str, q: int, acqf: Any) -> None:
+    """BoTorch's Monte Carlo functions factorize a GP's covariance at the q points."""
+    if not isinstance(acqf, _SAMPLE_JOINTLY) or not type(acqf).__module__.startswith("botorch."):
+        return
+    for model in getattr(acqf.model, "models", [acqf.model]):
+        kernel: Any = getattr(model, "covar_module", None)
+        kernel = kernel.base_kernel if type(kernel) is known.ScaleKernel else kernel
+        # With another kernel the covariance may have a low rank, and never be formed.
+        is_dense = type(kernel) in (known.RBFKernel, known.MaternKernel)
+        if isinstance(model, known.ExactGP) and is_dense:
+            like = kernel.raw_lengthscale
+            size = _MATRICES * like.element_size() * q**2
+            require_memory(argument, like.is_cpu * size)
+            if q > _MOST_JOINT:
+                raise MemoryError(
+                    f"`{argument}` is too large: each evaluation at {q} points would need at least "
+                    f"{size / 1e9:,.1f} GB of memory. Ask for at most {_MOST_JOINT} points."
+                )
+
+
 def parse_arguments(
     *,
     acqf: Any,
@@ -139,11 +175,12 @@ def parse_arguments(
     lower, upper = as_array(bounds)[:, None]
     domain = parse_domain(lower, upper, "`bounds`", constraints, points, like)
 
+    require_memory("q", 8 * points * domain.d)
     levels = []
     for name, features in fixed_features.items():
         fixed = parse_fixed(features, name, total, points, domain.d)
         all_fixed = len(fixed) == 1 and not np.isnan(fixed).any()
-        if all_fixed and not isinstance(acqf, OneShotAcquisitionFunction):
+        if all_fixed and not isinstance(acqf, known.OneShotAcquisitionFunction):
             # There is only one point to return, so one restart does.
             levels += make_levels(domain, fixed, np.zeros((1, points, domain.d)), 1, name)
         else:
@@ -225,7 +262,7 @@ def _stale_caches_cleared(acqf: Any, dtype: torch.dtype) -> Iterator[None]:
     uncached = [
         module
         for module in modules
-        if isinstance(module, ExactGP)
+        if isinstance(module, known.ExactGP)
         and module.prediction_strategy is None
         and module.train_inputs
         and module.train_inputs[0].dtype != dtype
@@ -233,7 +270,7 @@ def _stale_caches_cleared(acqf: Any, dtype: torch.dtype) -> Iterator[None]:
     try:
         yield
     finally:
-        if uncached and any(isinstance(one, AnalyticAcquisitionFunction) for one in modules):
+        if uncached and any(isinstance(one, known.AnalyticAcquisitionFunction) for one in modules):
             with gpytorch_lock():
                 for module in uncached:
                     module.prediction_strategy = None

@@ -11,29 +11,27 @@ from typing import Any
 
 import numpy as np
 
+from botorch_dbe.adapters import known
 from botorch_dbe.adapters.functions.registry import CLOSED_FORMS, fixed_features
-from botorch_dbe.adapters.known import (
-    AnalyticAcquisitionFunction,
-    FixedFeatureAcquisitionFunction,
-    MCSamplerMixin,
-    SingleTaskGP,
-)
 from botorch_dbe.adapters.models.reading import read_model
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.resume import AnyUnits
 from botorch_dbe.errors import FeatureCountError, Unsupported, warn
 from botorch_dbe.evaluators.autograd import Autograd
-from botorch_dbe.evaluators.check import Fast, Guarded
+from botorch_dbe.evaluators.check import Fast, Guarded, mixes_rows
 from botorch_dbe.evaluators.choice import choose
 from botorch_dbe.evaluators.chunks import Chunked, Evaluator
+from botorch_dbe.evaluators.own_rows import InOwnRows, samples_by_index
 from botorch_dbe.evaluators.precision import working_dtype
 from botorch_dbe.gp.backend import Array, Backend, as_array, backend_for
 from botorch_dbe.pipeline.arguments import Arguments
+from botorch_dbe.pipeline.restarts import Restarts
 from botorch_dbe.runtime.gpytorch_lock import lock_for, modules_of
 from botorch_dbe.runtime.torch_threads import one_torch_thread
 from botorch_dbe.runtime.warning_filters import muted
 
 _FEW_OBSERVATIONS = 200  # One thread is a tenth faster at 50, and a little slower at 300.
+_MIXES = "the function mixes the rows of a batch, so each restart is evaluated alone"
 
 # From the function itself, points at which to try it, and `options["evaluator"]`.
 Choose = Callable[[Autograd, np.ndarray, str], Autograd | Fast]
@@ -65,7 +63,7 @@ class Evaluation:
         """
         if self.chosen is None:
             options, randomness = self._call.options, self._call.randomness
-            mixins = (m for m in modules_of(self.acqf) if isinstance(m, MCSamplerMixin))
+            mixins = (m for m in modules_of(self.acqf) if isinstance(m, known.MCSamplerMixin))
             if options.seed is not None and any(getattr(m, "sampler", 0) is None for m in mixins):
                 with randomness.lent():
                     Chunked(self.autograd, None).values(X[:1])
@@ -105,12 +103,29 @@ class Evaluation:
             self.chosen, self._guarded = replace(self.autograd, reason=reason), None
         return objection is None
 
+    def confirm_rows(self, points: Restarts, deadline: Deadline) -> bool:
+        """Whether the `points` have their values also without each other, if time allows the test.
+
+        If not, the function gets one row at a time from now on, and the caller must search again.
+        """
+        by_design = isinstance(self.acqf, InOwnRows) or samples_by_index(self.acqf)
+        if by_design or self.autograd.alone or deadline.passed:
+            return True
+        evaluator, limit = self.chosen or self.autograd, self._call.options.batch_limit
+        with muted():
+            if not mixes_rows(evaluator, self.autograd, points.X, points.values, limit):
+                return True
+        self.autograd = replace(self.autograd, alone=True, reason=_MIXES)
+        self.chosen, self._guarded = self.autograd, None
+        return False
+
     def threads(self) -> AbstractContextManager[object]:
         """Limits torch to one thread for an analytic function of a small GP, which is faster so."""
         acqf = self.acqf
-        if type(acqf) not in CLOSED_FORMS or not isinstance(acqf, AnalyticAcquisitionFunction):
+        is_analytic = isinstance(acqf, known.AnalyticAcquisitionFunction)
+        if type(acqf) not in CLOSED_FORMS or not is_analytic:
             return nullcontext()
-        targets: Any = acqf.model.train_targets if type(acqf.model) is SingleTaskGP else None
+        targets: Any = acqf.model.train_targets if type(acqf.model) is known.SingleTaskGP else None
         small = targets is not None and targets.numel() < _FEW_OBSERVATIONS
         return one_torch_thread() if small else nullcontext()
 
@@ -127,7 +142,7 @@ class Evaluation:
 
 def _inverse_lengthscale(acqf: Any, xp: Backend, X: Array) -> np.ndarray:
     """For each of the d features, the largest inverse lengthscale among the outputs."""
-    if isinstance(acqf, FixedFeatureAcquisitionFunction):
+    if isinstance(acqf, known.FixedFeatureAcquisitionFunction):
         place, free = fixed_features(acqf, xp, X.shape[-1])
         return _inverse_lengthscale(acqf.acq_func, xp, place(X))[free.tolist()]
     by_member = [

@@ -2,17 +2,18 @@
 
 import asyncio
 import gc
-import multiprocessing
+import sys
 import threading
 import tracemalloc
 import weakref
-from concurrent.futures import ProcessPoolExecutor
 
 import pytest
 import torch
 from botorch.acquisition import qLogExpectedImprovement, qSimpleRegret
 from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
 from botorch.acquisition.objective import GenericMCObjective
+from device_cases import CASES
+from fresh import fresh_process
 from helpers import (
     F64,
     Function,
@@ -146,7 +147,7 @@ def test_in_a_running_event_loop():
 
 
 def test_in_a_worker_process():
-    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+    with fresh_process() as pool:
         close(tensor(pool.submit(seeded_answer, 0).result()), seeded_answer(0), atol=1e-8)
 
 
@@ -161,6 +162,30 @@ def test_the_model_is_freed(make, evaluator):
     gc.collect()
     assert reports
     assert model() is None
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("LogEI", "joint qLogNEHVI", "nonlinear constraint", "alternating", "lean", "JES"),
+        *("integrated variance", "qHVKG", "own", "fit", "fit, unknown parts", "fit, task column"),
+        *("knowledge gradient", "qMFKG"),
+    ],
+)
+def test_nothing_of_ours_waits_for_the_collector(name):
+    """GPyTorch's modules refer to themselves. Our objects, which hold arrays, must not."""
+    case = CASES[name]
+    acqf = case.function(*data(n=8, m=2))
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        case.call(acqf, cube(3))
+        gc.collect()
+        kinds = {type(one) for one in gc.garbage}
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
+    assert not [kind for kind in kinds if kind.__module__.startswith("botorch_dbe")]
 
 
 def test_memory_is_flat_over_a_thousand_calls():
@@ -180,6 +205,8 @@ def test_memory_is_flat_over_a_thousand_calls():
     assert objects_after(900) - before < 100
     tracemalloc.start()
     objects_after(100)
+    # The interpreter's cache of attribute look-ups holds on to names, up to a fixed number.
+    (getattr(sys, "_clear_internal_caches", None) or sys._clear_type_cache)()
     kept, _ = tracemalloc.get_traced_memory()
     tracemalloc.stop()
-    assert kept < 30_000
+    assert kept < 15_000

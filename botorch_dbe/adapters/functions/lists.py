@@ -12,13 +12,9 @@ import torch
 from botorch_dbe.acquisition.greedy import Batch, Member
 from botorch_dbe.acquisition.monte_carlo.gains import HypervolumeGain, ImprovementGain, Smoothing
 from botorch_dbe.acquisition.monte_carlo.sampling import Sampling
+from botorch_dbe.adapters import known
 from botorch_dbe.adapters.functions.monte_carlo import threshold
 from botorch_dbe.adapters.functions.sampling import constraint_scales, read_outcomes, read_sampling
-from botorch_dbe.adapters.known import (
-    qLogExpectedImprovement,
-    qLogNoisyExpectedHypervolumeImprovement,
-    qLogNoisyExpectedImprovement,
-)
 from botorch_dbe.adapters.models.reading import read_model, submodels
 from botorch_dbe.adapters.models.transforms import count_copies
 from botorch_dbe.adapters.recognition import known_kind
@@ -29,9 +25,9 @@ from botorch_dbe.gp.posterior.point_lists import PointLists
 from botorch_dbe.gp.posterior.surrogate import Surrogate
 
 _KINDS = (
-    qLogExpectedImprovement,
-    qLogNoisyExpectedImprovement,
-    qLogNoisyExpectedHypervolumeImprovement,
+    known.qLogExpectedImprovement,
+    known.qLogNoisyExpectedImprovement,
+    known.qLogNoisyExpectedHypervolumeImprovement,
 )
 _SHARP = 1e-2  # BoTorch's default `tau_max`. Up to it, we take the maximum over a batch as exact.
 
@@ -41,7 +37,7 @@ def require_updates(acqf: Any) -> None:
     kind = known_kind(acqf, _KINDS)
     if kind is None:
         raise Unsupported(f"no update for the acquisition function {type(acqf).__name__}")
-    if kind is qLogNoisyExpectedHypervolumeImprovement:
+    if kind is known.qLogNoisyExpectedHypervolumeImprovement:
         if not acqf.cache_pending or acqf._max_iep:
             raise Unsupported("`cache_pending` is off, or `max_iep` is set")
     elif _joins_pending(acqf) and scalar(acqf._q_reduction.keywords["tau"], "tau_max") > _SHARP:
@@ -65,16 +61,16 @@ def read_batch(acqf: Any, xp: Backend, X: Array) -> Batch:
 
 def _joins_pending(acqf: Any) -> bool:
     """Whether it values a candidate and the pending points jointly, or else as its baseline."""
-    if isinstance(acqf, qLogNoisyExpectedImprovement):
+    if isinstance(acqf, known.qLogNoisyExpectedImprovement):
         return not acqf.incremental
-    return isinstance(acqf, qLogExpectedImprovement)
+    return isinstance(acqf, known.qLogExpectedImprovement)
 
 
 def _read_member(acqf: Any, surrogate: Surrogate) -> Member:
     if surrogate.joint is not None or surrogate.groups:
         raise Unsupported("the outputs are correlated, or a list's member has several")
-    several = isinstance(acqf, qLogNoisyExpectedHypervolumeImprovement)
-    noisy = not isinstance(acqf, qLogExpectedImprovement)
+    several = isinstance(acqf, known.qLogNoisyExpectedHypervolumeImprovement)
+    noisy = not isinstance(acqf, known.qLogExpectedImprovement)
     transform = None if several else acqf.posterior_transform
     sampling = read_sampling(acqf, surrogate, 1, None, transform, noisy)
     constraints = acqf.constraints if several else acqf._constraints

@@ -12,7 +12,7 @@ import torch
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
-from botorch_dbe.adapters.known import MissingError, new_setting
+from botorch_dbe.adapters import known
 from botorch_dbe.adapters.models.reading import (
     interleaves_outputs,
     read_model,
@@ -33,8 +33,8 @@ _CHECKED_POINTS = 13
 
 def require_known(strategy: Any, kind: type) -> None:
     """Has the guard give the call to BoTorch, if `strategy` sets an argument that is new to us."""
-    if reason := new_setting(strategy, kind):
-        raise MissingError(reason)
+    if reason := known.new_setting(strategy, kind):
+        raise known.MissingError(reason)
 
 
 def scores_of(strategy: Any) -> Callable[[Tensor, Tensor], Tensor]:
