@@ -14,6 +14,7 @@ import torch
 from botorch_dbe.adapters.known import FastNondominatedPartitioning, tell_once
 from botorch_dbe.native import loops
 
+PARTITION_METHOD = "_partition_space"
 _MOST_COMPARED = 500  # Points, each with every other. For more, BoTorch has a leaner way.
 
 
@@ -131,3 +132,13 @@ def compiled_box_decompositions(acqf: Any) -> Iterator[None]:
         yield
     finally:
         acqf.p_class = FastNondominatedPartitioning
+
+
+def with_quick_cells(kind: Any) -> type:
+    """A subclass of the noisy hypervolume function `kind` whose constructor uses the loops too."""
+
+    def set_cell_bounds(self: Any, *args: Any, **kwargs: Any) -> None:
+        with compiled_box_decompositions(self):
+            kind._set_cell_bounds(self, *args, **kwargs)
+
+    return type(kind.__name__, (kind,), {"_set_cell_bounds": set_cell_bounds})

@@ -20,7 +20,7 @@ from botorch.acquisition.multi_objective.monte_carlo import qNoisyExpectedHyperv
 from botorch.exceptions.errors import InputDataError
 from torch import Tensor
 
-from botorch_dbe.adapters.box_decomposition import compiled_box_decompositions
+from botorch_dbe.adapters.box_decomposition import with_quick_cells
 from botorch_dbe.optim.accelerate import accelerate
 from botorch_dbe.optim.alternating import optimize_acqf_mixed_alternating_decoupled
 from botorch_dbe.optim.discrete import optimize_acqf_discrete_decoupled
@@ -44,23 +44,15 @@ _REFUSED = {
 }
 
 
-def _with_quick_cells(kind: Any) -> type:
-    """A subclass of the hypervolume function `kind` that uses our box decomposition.
-
-    It serves only while Ax constructs the function. BoTorch's registry must know its inputs.
-    """
-
-    def set_cell_bounds(self: Any, *args: Any, **kwargs: Any) -> None:
-        with compiled_box_decompositions(self):
-            kind._set_cell_bounds(self, *args, **kwargs)
-
-    builder = type(kind.__name__, (kind,), {"_set_cell_bounds": set_cell_bounds})
+def _builder_of(kind: Any) -> type:
+    """It serves only while Ax constructs the function. BoTorch's registry must know its inputs."""
+    builder = with_quick_cells(kind)
     ACQF_INPUT_CONSTRUCTOR_REGISTRY[builder] = ACQF_INPUT_CONSTRUCTOR_REGISTRY[kind]
     return builder
 
 
 _WITH_QUICK_CELLS = {
-    kind: _with_quick_cells(kind)
+    kind: _builder_of(kind)
     for kind in (qLogNoisyExpectedHypervolumeImprovement, qNoisyExpectedHypervolumeImprovement)
 }
 

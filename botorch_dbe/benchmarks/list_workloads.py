@@ -126,7 +126,7 @@ def joint_values(seeds: int) -> Iterator[dict[str, Any]]:
     for name, q in sizes.items():
         pairs = []
         for seed in range(seeds):
-            problem = _problem(name, (6, 4, 4, 3, 2), 48, seed)
+            problem = _problem(name, (8, 4, 3, 3, 2), 40, seed)
             picks = _picks(problem, q, seed)
             with botorch_dbe.same_as_botorch():  # BoTorch's picks, in less than its time.
                 pairs.append(problem.judge(picks, _picks(problem, q, seed)))

@@ -8,7 +8,7 @@ from botorch.acquisition.acquisition import AcquisitionFunction
 from torch.quasirandom import SobolEngine
 
 from botorch_dbe.adapters import known
-from botorch_dbe.adapters.box_decomposition import partition_space
+from botorch_dbe.adapters.box_decomposition import PARTITION_METHOD, partition_space
 from botorch_dbe.fitting.fit import fit_gpytorch_mll_fused
 from botorch_dbe.fitting.nuts import fit_fully_bayesian_model_nuts_fused
 from botorch_dbe.optim.accelerate import accelerate
@@ -84,7 +84,7 @@ SWAPS = [
     Swap(_OPTIMIZE, "optimize_acqf_discrete_local_search", _on_accelerate),
     Swap(_OPTIMIZE, "optimize_acqf_list", _on_accelerate),
     Swap("botorch.optim.optimize_homotopy", "optimize_acqf_homotopy", _on_accelerate),
-    Swap(known.FastPartitioning, "_partition_space", _with_our_cells, kind=None),
+    Swap(known.FastPartitioning, PARTITION_METHOD, _with_our_cells, kind=None),
     Swap("botorch.optim.optimize_mixed", "optimize_acqf_mixed_alternating", _by(alternate)),
     Swap(_INITIALIZERS, "gen_one_shot_kg_initial_conditions", with_our_stages, kind=None),
     Swap(_INITIALIZERS, "gen_one_shot_hvkg_initial_conditions", with_our_stages, kind=None),

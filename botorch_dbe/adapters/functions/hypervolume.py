@@ -44,7 +44,7 @@ def improvement(noisy: bool, acqf: Any, surrogate: Surrogate, q: int) -> MomentF
     return sample_average(sampling, outcomes, utility, width)
 
 
-def _read_cells(acqf: Any, surrogate: Surrogate) -> _Cells:
+def read_cells(acqf: Any, surrogate: Surrogate) -> _Cells:
     lower, upper = acqf.cell_lower_bounds, acqf.cell_upper_bounds
     if lower.ndim == 4:
         lower, upper = surrogate.select_member(lower, 1), surrogate.select_member(upper, 1)
@@ -64,7 +64,7 @@ def _read_cells(acqf: Any, surrogate: Surrogate) -> _Cells:
 def _read_utility(acqf: Any, sampling: Sampling, previous: float) -> tuple[Utility, int]:
     """The utility, and the number of array elements that it needs for each sample of a point."""
     xp = sampling.surrogate.xp
-    lower, upper, sides = _read_cells(acqf, sampling.surrogate)
+    lower, upper, sides = read_cells(acqf, sampling.surrogate)
     m, cells, _ = lower.shape
     fat = acqf.fat
     scales = constraint_scales(getattr(acqf, "eta", 0), fat, acqf.constraints)

@@ -13,6 +13,7 @@ from botorch_dbe.acquisition.greedy import Batch, Member
 from botorch_dbe.acquisition.monte_carlo.gains import HypervolumeGain, ImprovementGain, Smoothing
 from botorch_dbe.acquisition.monte_carlo.sampling import Sampling
 from botorch_dbe.adapters import known
+from botorch_dbe.adapters.functions.hypervolume import read_cells
 from botorch_dbe.adapters.functions.monte_carlo import threshold
 from botorch_dbe.adapters.functions.sampling import constraint_scales, read_outcomes, read_sampling
 from botorch_dbe.adapters.models.reading import read_model, submodels
@@ -103,12 +104,8 @@ def _hypervolume(acqf: Any, surrogate: Surrogate) -> HypervolumeGain:
         scalar(acqf.tau_relu, "tau_relu"),
         scalar(acqf.tau_max, "tau_max"),
     )
-    longest = 1e10 if surrogate.dtype == torch.float64 else 1e8  # BoTorch's cap on open ends.
-    ends = [acqf.cell_lower_bounds, acqf.cell_upper_bounds.clamp_max(longest)]
-    if ends[0].ndim == 4:
-        ends = [surrogate.select_member(one, 1) for one in ends]
-    lower, upper = (surrogate.xp.from_torch(one.permute(2, 1, 0)) for one in ends)
-    return HypervolumeGain(surrogate.xp, smoothing, lower, upper)
+    lower, _, sides = read_cells(acqf, surrogate)
+    return HypervolumeGain(surrogate.xp, smoothing, lower, lower + sides)
 
 
 def _require_pointwise(xp: Backend, member: Member, X: Array) -> None:
