@@ -14,6 +14,7 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cache, partial
+from unittest import mock
 
 import numpy as np
 import torch
@@ -56,6 +57,7 @@ from botorch_dbe import (
 )
 from botorch_dbe.adapters.models.reading import submodels
 from botorch_dbe.errors import SearchWarning
+from botorch_dbe.pipeline import evaluation
 
 OPTIONS = {"maxiter": 4, "seed": 0}
 
@@ -359,7 +361,9 @@ def _per_round(case, dtype, device, transfers):
     problem, counts = _problem(case, dtype, device), []
     for iterations in (1, 1, 4):
         transfers.clear()
-        with same_as_botorch(), record() as reports:  # The final check then has as many points.
+        # The final check then has as many points. That for mixed rows has one call or two.
+        no_check = mock.patch.object(evaluation, "mixes_rows", return_value=False)
+        with same_as_botorch(), no_check, record() as reports:
             case.call(*problem, options={"maxiter": iterations})
         counts.append([transfers["up"], transfers["down"], len(reports[0].batch_sizes)])
     up, down, rounds = np.subtract(counts[2], counts[1]).tolist()

@@ -53,7 +53,7 @@ def test_functions_and_classes_gain_arguments_and_methods():
     edits = [
         ["optim.optimize.py", r"(def optimize_acqf\((?s:.*?)num_restarts: int,)", r"\1 halved=False,"],
         ["optim.optimize.py", r"(    return) (_optimize_acqf\(\S*opt_acqf_inputs\))", r"\1 [x / (1 + halved) for x in \2]"],
-        ["optimize_mixed.py", r"(\n    return_acq_values: bool = True,)(\n\) -> tuple)", r"\1 retry_on_optimization_warning=True,\2"],
+        ["optimize_mixed.py", r"(\n    return_acq_values: bool = True,)(?:\s+retry_on.*)?(\n\) -> tuple)", r"\1 retry_on_optimization_warning=True,\2"],
         ["analytic.py", r"(class LogExpectedImprovement\((?s:.*?)maximize: bool = True,)((?s:.*?)self.maximize = maximize)", r"\1 offset=0.0,\2; self.offset = offset"],
         ["analytic.py", r"(class LogExpectedImprovement\((?s:.*?)self.best_f), self.maximize", r"\1 + self.offset, self.maximize"],
         ["gp_regression_fidelity.py", r"(class SingleTaskMultiFidelityGP(?s:.*?)\n)(    @classmethod)", r"\1    def subset_output(self, idcs): ...\n\2"],

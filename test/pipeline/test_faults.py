@@ -29,6 +29,7 @@ from helpers import (
 from linear_operator.utils.errors import NotPSDError
 
 from botorch_dbe import StopReason, gen_candidates_decoupled, optimize_acqf_mixed_decoupled
+from botorch_dbe.adapters import guard
 from botorch_dbe.errors import SearchWarning
 from botorch_dbe.evaluators import chunks
 
@@ -99,9 +100,12 @@ def test_fewer_finite_samples_than_restarts():
 @each_evaluator
 def test_nothing_finite(evaluator):
     acqf = at_evaluator(evaluator, lambda X: torch.nan * X[..., 0])
-    with pytest.raises(CandidateGenerationError, match="not finite"):
+    # A BoTorch that goes on from random starts gets the call, and stops at its first gradient.
+    goes_on = guard._starts_where_nothing_is_finite()
+    error, words = (RuntimeError, "NaN") if goes_on else (CandidateGenerationError, "not finite")
+    with pytest.raises(error, match=words):
         optimize(acqf, cube(2))
-    with pytest.raises(CandidateGenerationError, match="not finite"), pytest.warns(SearchWarning):
+    with pytest.raises(error, match=words), pytest.warns(SearchWarning):
         optimize(acqf, cube(2), batch_initial_conditions=torch.rand(4, 1, 2, dtype=F64))
 
 

@@ -196,7 +196,7 @@ with ThreadPoolExecutor(1) as other:
     other.submit(block.close).result()
     assert counts(nullcontext) == before and counts(theirs) == {3}
 """
-    two_threads = os.environ | {"OMP_NUM_THREADS": "2"}
+    two_threads = os.environ | {"OMP_NUM_THREADS": "2", "OPENBLAS_NUM_THREADS": "2"}
     subprocess.run([sys.executable, "-c", program], check=True, env=two_threads)
 
 
