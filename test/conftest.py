@@ -3,8 +3,10 @@ import os
 import warnings
 
 import pytest
+import scipy
 import torch
 from hypothesis import HealthCheck, Phase, settings
+from packaging.version import Version
 from threadpoolctl import threadpool_limits
 
 from botorch_dbe.adapters import known
@@ -29,24 +31,31 @@ os.environ["OMP_NUM_THREADS"] = "1"
 
 NO_CUDA = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 
-# Tests that compare with what an older BoTorch lacks: {(a version that has it, what): test names}.
+BEFORE_0_17, BEFORE_0_18 = known.release() < (0, 17), known.release() < (0, 18)
+COUPLES = BEFORE_0_17 or Version(scipy.__version__) >= Version("1.18")
+# Tests that compare with what a BoTorch may lack: {(whether this one does, what): test names}.
 NEEDS_BOTORCH = {
-    ((0, 18), "`return_acq_values`"): [
+    (BEFORE_0_18, "`return_acq_values`"): [
         "test_mixed.py::test_same_as_botorch[cpu-log_ei-1-arguments2]",
         "test_mixed.py::test_same_as_botorch[cuda-log_ei-1-arguments2]",
         "test_optimize.py::test_arguments[no values]",
         "test_optimize.py::test_signatures[optimize_acqf_decoupled-optimize_acqf]",
         "test_optimize.py::test_signatures[optimize_acqf_mixed_decoupled-optimize_acqf_mixed]",
     ],
-    ((0, 18), "the usual shapes when all features are fixed"): [
+    (BEFORE_0_18, "the usual shapes when all features are fixed"): [
         "test_optimize.py::test_all_fixed_batch",
         "test_optimize.py::test_arguments[all fixed]",
         "test_optimize.py::test_arguments[all fixed, all restarts]",
     ],
-    ((0, 18), "a separate fit of each output"): [
+    (BEFORE_0_18, "a separate fit of each output"): [
         "test_device.py::test_without_float64_a_call_falls_back_and_says_why[fit]"
     ],
-    ((0, 17), "a solver for each restart, with a SciPy that we allow"): [
+    (COUPLES, "a solver for each restart"): [
+        "test_benchmarks.py::test_speed_as_json_table_and_chart",
+        "test_changes.py::test_all_names_are_gone_at_once",
+        "test_changes.py::test_functions_and_classes_gain_arguments_and_methods",
+        "test_changes.py::test_names_are_renamed_or_gone",
+        "test_native.py::test_a_sequential_batch_and_patch_make_their_cells_with_the_loops",
         *(
             f"test_entropy.py::test_whole_searches_end_where_botorchs_do[{name}]"
             for name in ("JES", "MES, pending", "LogNEI")
@@ -61,26 +70,29 @@ NEEDS_BOTORCH = {
         "test_optimize.py::test_joint",
         "test_optimize.py::test_one_shot",
     ],
-    ((0, 17), "an error for every unknown task"): [
+    (BEFORE_0_17, "an error for every unknown task"): [
         "test_choice.py::test_an_unknown_task_gets_botorchs_error"
     ],
-    ((0, 17), "NumPyro"): [
+    (BEFORE_0_17, "the points in a posterior transform"): [
+        "test_batched_posterior.py::test_a_posterior_transform_gets_the_points_as_the_model_passes_them"
+    ],
+    (BEFORE_0_17, "NumPyro"): [
         "test_docs.py::test_examples[fit.md]",
         "test_patch.py::test_real_calls_through_wrappers_on_every_function",
         "test_patch.py::test_the_tally_counts_fully_bayesian_fits_and_their_fallback",
     ],
-    ((0, 18), "the transforms that Ax 1.3 imports"): ["test_docs.py::test_examples[ax.md]"],
+    (BEFORE_0_18, "the transforms that Ax 1.3 imports"): ["test_docs.py::test_examples[ax.md]"],
 }
 
 
 def pytest_collection_modifyitems(items):
-    for (version, what), names in NEEDS_BOTORCH.items():
-        if known.release() < version:
+    for (lacks, what), names in NEEDS_BOTORCH.items():
+        if lacks:
             for item in items:
                 if {f"{item.path.name}::{one}" for one in (item.name, item.originalname)} & {
                     *names
                 }:
-                    item.add_marker(pytest.mark.skip(f"needs a later BoTorch for {what}"))
+                    item.add_marker(pytest.mark.skip(f"this BoTorch lacks {what}"))
 
 
 def pytest_collection_finish():

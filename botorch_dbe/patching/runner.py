@@ -68,7 +68,9 @@ def _run_script(name: str, arguments: list[str]) -> int:
         return _refuse(name, problem)
     namespace = vars(_new_main())
     loader = SourceFileLoader("__main__", str(path))
-    namespace.update(__file__=str(path), __cached__=None, __loader__=loader)
+    namespace.update(__file__=str(path), __loader__=loader)
+    if sys.version_info < (3, 15):
+        namespace["__cached__"] = None
     sys.argv[:] = [name, *arguments]
     if not sys.flags.safe_path:
         if Path(sys.path[0]) == Path(__file__).parents[2]:
@@ -79,7 +81,9 @@ def _run_script(name: str, arguments: list[str]) -> int:
 
 def _new_main() -> ModuleType:
     main = ModuleType("__main__")
-    vars(main).update(__builtins__=builtins, __annotations__={})
+    vars(main)["__builtins__"] = builtins
+    if sys.version_info < (3, 14):
+        main.__annotations__ = {}
     sys.modules["__main__"] = main
     return main
 

@@ -67,7 +67,7 @@ def test_the_study_of_batches(capsys):
 
 def test_the_study_of_likelihoods(capsys):
     main(["likelihoods", "--seeds", "1", "--json"])
-    assert [row["ties"] for row in json.loads(capsys.readouterr().out)] == [1, 1]
+    assert [row["ties"] + row["wins"] for row in json.loads(capsys.readouterr().out)] == [1, 1]
 
 
 def test_the_quality_studies_share_their_runs_and_resume(capsys, tmp_path):

@@ -71,4 +71,8 @@ def test_rows_and_gradients_are_the_kernels_own(name, seed, b, q, xp):
     assert by_autograd == ([PeriodicKernel] if name == "the user's parts" else [])
     torch.testing.assert_close(xp.to_torch(values), expected, rtol=1e-9, atol=1e-9)
     (gradient,) = torch.autograd.grad(expected, Z, by)
-    torch.testing.assert_close(xp.to_torch(pullback(xp.from_torch(by))), gradient)
+    # At the very end of a clamp we take the derivative from inside, as torch did before 2.15.
+    end = torch.zeros((), requires_grad=True)
+    compared = (Z != 0) & (Z != 1) | (torch.autograd.grad(end.clamp(0, 1), end)[0] == 1)
+    ours = xp.to_torch(pullback(xp.from_torch(by)))
+    torch.testing.assert_close(ours[compared], gradient[compared])
