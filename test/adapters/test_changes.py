@@ -46,7 +46,7 @@ def assert_botorchs_answers(result):
 
 
 def renamed(*names):
-    return [["", rf"(?<!\w){name}\b", f"{name}_renamed"] for name in names]
+    return [["", rf"(?<!\w){name}\b(?! import)", f"{name}_renamed"] for name in names]
 
 
 def test_functions_and_classes_gain_arguments_and_methods():
