@@ -64,5 +64,6 @@ def _next_panel(
     if failed:
         return None
     panel[:width] = root
-    panel[width:] = torch.linalg.solve_triangular(root.T, panel[width:], upper=True, left=False)
+    rest = panel[width:]
+    torch.linalg.solve_triangular(root.T, rest, upper=True, left=False, out=rest)
     return panel

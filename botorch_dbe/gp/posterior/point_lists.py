@@ -10,6 +10,8 @@ from typing import NamedTuple
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.posterior.moments import GaussianProcess
 
+_LEAST_IN_PLACE = 64  # Columns of a covariance.
+
 
 class Projected(NamedTuple):
     """What is kept of N points.
@@ -85,10 +87,17 @@ class PointLists:
 
     def covariance(self, left: Projected, right: Projected) -> Array:
         """`N x N'`. It has no noise or jitter, so on a diagonal `variance` takes its place."""
-        result = self.xp.product(left.columns, (right.columns * -self._all_signs).T)
-        for part, Z, others in zip(self._parts, left.mapped, right.mapped):
-            result += part.prior_variance * part.kernel.against(others)(Z[:, None])[0][:, 0, :-1]
-        return result
+        xp, signed = self.xp, (right.columns * -self._all_signs).T
+        priors = [
+            (part.prior_variance, part.kernel.against(others)(Z[:, None])[0][:, 0, :-1])
+            for part, Z, others in zip(self._parts, left.mapped, right.mapped)
+        ]
+        (variance, K), *others = priors
+        if others or self._parts[0].kernel.radial is None or K.shape[1] < _LEAST_IN_PLACE:
+            return sum((v * K for v, K in priors), xp.product(left.columns, signed))
+        # K is an array of our own, and to allocate another costs as much as the product.
+        xp.to_torch(K).addmm_(xp.to_torch(left.columns), xp.to_torch(signed), beta=variance)
+        return K
 
     def conditioned(self, points: Projected, picks: Projected | None) -> Projected:
         """`points`, with loadings on those of the `picks` that it has not met yet.
