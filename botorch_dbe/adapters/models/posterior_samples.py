@@ -29,6 +29,7 @@ from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 
 FEWEST_POINTS = 400  # For fewer, the check costs more than the factorization saves.
 _CHECKED_POINTS = 13
+_LEAST_JITTER = 1e-13  # As a share of the prior variance. Below it, round-off is as large.
 
 
 def require_known(strategy: Any, kind: type) -> None:
@@ -58,6 +59,8 @@ def draw_samples(model: Any, X: Tensor, count: int, noise: Any, transform: Any) 
         root = joint_root(each[j], points, jitters_for(X.dtype))
         if root is None or not xp.isfinite(points.mean).all():
             raise Unsupported("the posterior is not finite, or its covariance has no Cholesky root")
+        if 0 < root.jitter < _LEAST_JITTER * sum(part.prior_variance for part in outputs[j].parts):
+            raise Unsupported("for such large outcomes, round-off decides on the jitter")
         if root.jitter:
             warn(f"A not p.d., added jitter of {root.jitter:.1e} to the diagonal", NumericalWarning)
         if samples is None:  # Only now, so that after a refusal BoTorch draws what it would have.
