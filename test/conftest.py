@@ -5,6 +5,7 @@ import warnings
 import pytest
 import scipy
 import torch
+from helpers import BEFORE_0_17, BEFORE_0_18
 from hypothesis import HealthCheck, Phase, settings
 from packaging.version import Version
 from threadpoolctl import threadpool_limits
@@ -31,7 +32,6 @@ os.environ["OMP_NUM_THREADS"] = "1"
 
 NO_CUDA = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 
-BEFORE_0_17, BEFORE_0_18 = known.release() < (0, 17), known.release() < (0, 18)
 COUPLES = BEFORE_0_17 or Version(scipy.__version__) >= Version("1.18")
 # Tests that compare with what a BoTorch may lack: {(whether this one does, what): test names}.
 NEEDS_BOTORCH = {

@@ -24,7 +24,7 @@ from botorch_dbe.evaluators import choice
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.gp.backend import COMPILED, NUMPY, TorchBackend
 
-BEFORE_0_17 = known.release() < (0, 17)
+BEFORE_0_17, BEFORE_0_18 = known.release() < (0, 17), known.release() < (0, 18)
 F64 = torch.float64
 BACKENDS = COMPILED, NUMPY, TorchBackend(torch.device("cpu"))
 

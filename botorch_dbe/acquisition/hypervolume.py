@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import reduce
 from itertools import combinations
 from operator import mul
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -21,7 +22,49 @@ from botorch_dbe.acquisition.monte_carlo.compiled_improvement import (
     feasibility_weight,
     run_loop,
 )
+from botorch_dbe.acquisition.monte_carlo.sampling import Utility
 from botorch_dbe.gp.backend import Array, Backend
+
+
+class Cells(NamedTuple):
+    """The C boxes of a decomposition. Each array is `m x C x S`, or `m x C x 1` if samples share.
+
+    Attributes:
+        lower: The lower ends.
+        upper: The upper ends, which may be infinite.
+        sides: The side lengths. For the logarithmic functions BoTorch's cap keeps them finite.
+    """
+
+    lower: Array
+    upper: Array
+    sides: Array
+
+
+def hypervolume_utility(
+    xp: Backend, cells: Cells, samples: int, smooth: safe_math.Smoothing, previous: float = 0.0
+) -> Utility:
+    """The quickest form of the utility. `previous` is the improvement by cached pending points."""
+    lower, upper, sides = cells
+    m, scales, fat = len(lower), smooth.scales, smooth.fat
+    tau, tau_max = smooth.tau_relu, smooth.tau_max
+    if smooth.is_compiled(xp, m):
+        zeros = xp.zeros(samples)  # Broadcasting gives each sample its own cells.
+        lower, sides = packed(lower + zeros), packed(xp.clip(sides / tau, zeros, 1e100))
+        return CompiledHypervolume(xp, lower, sides, scales, fat, previous, tau, tau_max)
+    if not tau_max:
+        return Improvement(xp, lower, upper, scales, fat, previous)
+    in_use = (sides > 0).all(0)
+    return LogImprovement(
+        xp=xp,
+        lower=lower / tau,
+        log_sides=xp.log(xp.where(in_use, sides / tau, 1.0)),
+        log_unit=xp.where(in_use, xp.full_like(sides[0], m * math.log(tau)), -math.inf),
+        scales=scales,
+        tau_relu=tau,
+        tau_max=tau_max,
+        fat=fat,
+        log_previous=math.log(previous) if previous else -math.inf,
+    )
 
 
 @dataclass(frozen=True)

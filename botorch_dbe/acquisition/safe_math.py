@@ -5,6 +5,7 @@ The "fat" ones have tails that decay like 1/x², so that their gradients do not 
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 from botorch_dbe.gp.backend import Array, Backend
 
@@ -14,6 +15,28 @@ Smooth = tuple[Array, Callable[[], Array]]
 # A fat factor is rarely below 1e-30, so a product of this many does not underflow.
 MOST_FACTORS = 8
 _KNEE = math.sqrt(1 / 3)
+
+
+@dataclass(frozen=True)
+class Smoothing:
+    """An acquisition function's settings.
+
+    Attributes:
+        scales: -1 / η for each outcome constraint.
+        fat: Whether the smooth ramps and steps have fat tails.
+        tau_relu: The temperature of the smooth ramp.
+        tau_max: The temperature of the smooth maximum or minimum; 0 if nothing is smoothed.
+    """
+
+    scales: list[float]
+    fat: bool
+    tau_relu: float = 1.0
+    tau_max: float = 0.0
+
+    def is_compiled(self, xp: Backend, objectives: int) -> bool:
+        """Whether a compiled loop gives the hypervolume under these settings."""
+        few_factors = objectives + len(self.scales) <= MOST_FACTORS
+        return bool(xp.loops) and (not self.tau_max or (self.fat and few_factors))
 
 
 def fat_ramp(xp: Backend, z: Array) -> Smooth:

@@ -214,7 +214,8 @@ def mixes_rows(
     )
     chunked, alone = Chunked(evaluator, limit), Chunked(autograd, 1)
     for rows in filter(len, [ranked[:1], np.sort(ranked[1:][-_WORST:])[::-1]]):
-        with suppress(Exception):  # Some functions take only certain batches.
+        # A function that takes only certain batches could not be searched one row at a time anyway.
+        with suppress(Exception):
             found = chunked.values(X[rows])
             excess = np.nan_to_num(abs(found - true[rows]) - allowed[rows], nan=0.0)
             i, in_batch = rows[excess.argmax()], found[excess.argmax()]

@@ -12,13 +12,16 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from test_table import NAMES, OLDER
+from helpers import BEFORE_0_18
+from test_table import NAMES
 
 from botorch_dbe.adapters import table
 
 pytestmark = [
     pytest.mark.same_as_botorch,
-    pytest.mark.skipif(OLDER or not hasattr(os, "fork"), reason="needs fork and BoTorch 0.18"),
+    pytest.mark.skipif(
+        BEFORE_0_18 or not hasattr(os, "fork"), reason="needs fork and BoTorch 0.18"
+    ),
 ]
 
 

@@ -10,6 +10,7 @@ import gpytorch
 import linear_operator
 import pytest
 import torch
+from helpers import BEFORE_0_18
 
 import botorch_dbe
 from botorch_dbe.adapters import known, table
@@ -20,10 +21,9 @@ NAMES = [
     *table.ALIASES,
 ]
 OUR_OWN = {"_constraint", "_replace", "_to"}  # They have these too, by chance.
-OLDER = known.release() < (0, 18)
 
 
-@pytest.mark.skipif(OLDER, reason="older releases lack some names")
+@pytest.mark.skipif(BEFORE_0_18, reason="older releases lack some names")
 def test_every_name_exists():
     assert not [name for name in NAMES if known.is_missing(getattr(known, name))]
 
@@ -58,7 +58,7 @@ def private_names_that_we_use(paths):
     return found & theirs - set(dir(torch.nn.Module())) - set(dir(torch.Tensor)) - OUR_OWN
 
 
-@pytest.mark.skipif(OLDER, reason="older releases lack some names")
+@pytest.mark.skipif(BEFORE_0_18, reason="older releases lack some names")
 def test_the_table_has_every_private_attribute():
     paths = set(sources(botorch_dbe)) - {Path(table.__file__)}
     assert private_names_that_we_use(paths) - set(NAMES) == set(table.ATTRIBUTES.split())

@@ -29,7 +29,8 @@ from set_ups import Draw, random_model, random_set_up
 from botorch_dbe import accelerate, patch, record
 from botorch_dbe import optimize_acqf_discrete_decoupled as pick
 from botorch_dbe.acquisition import greedy
-from botorch_dbe.acquisition.monte_carlo.gains import HypervolumeGain, Smoothing
+from botorch_dbe.acquisition.monte_carlo.gains import HypervolumeGain
+from botorch_dbe.acquisition.safe_math import Smoothing
 from botorch_dbe.adapters.functions.lists import read_batch
 from botorch_dbe.adapters.models.reading import read_model
 from botorch_dbe.errors import SearchWarning

@@ -9,36 +9,16 @@ To make up for that, a batch that has a point gets `repeats` times the function'
 benchmarks' study `batches` shows the effect of these numbers.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 from botorch_dbe.acquisition import safe_math
-from botorch_dbe.acquisition.hypervolume import CompiledHypervolume, LogImprovement
+from botorch_dbe.acquisition.hypervolume import Cells, hypervolume_utility
 from botorch_dbe.acquisition.monte_carlo.logei import log_improvement
+from botorch_dbe.acquisition.monte_carlo.sampling import Utility
+from botorch_dbe.acquisition.safe_math import Smoothing
 from botorch_dbe.gp.backend import Array, Backend
-
-
-@dataclass(frozen=True)
-class Smoothing:
-    """An acquisition function's settings.
-
-    Attributes:
-        scales: -1 / η for each outcome constraint.
-        fat: Whether the smooth ramps and steps have fat tails.
-        tau_relu: The temperature of the smooth ramp.
-        tau_max: The temperature of the smooth maximum or minimum.
-    """
-
-    scales: list[float]
-    fat: bool
-    tau_relu: float
-    tau_max: float
-
-    def is_compiled(self, xp: Backend, objectives: int) -> bool:
-        factors = objectives + len(self.scales)
-        return bool(xp.loops) and self.fat and factors <= safe_math.MOST_FACTORS
 
 
 @dataclass(frozen=True)
@@ -121,19 +101,9 @@ class HypervolumeGain:
         return self._utility(results)[0]
 
     @cached_property
-    def _utility(self) -> CompiledHypervolume | LogImprovement:
-        xp, smooth, m = self.xp, self.smoothing, len(self.lower)
-        tau, tau_max = smooth.tau_relu, smooth.tau_max
-        sides = xp.at_least(self.upper - self.lower, 0.0) / tau
-        if smooth.is_compiled(xp, m):
-            cells = xp.ascontiguousarray(self.lower), xp.ascontiguousarray(sides)
-            return CompiledHypervolume(xp, *cells, smooth.scales, True, 0.0, tau, tau_max)
-        in_use = (sides > 0).all(0)
-        log_sides = xp.log(xp.where(in_use, sides, 1.0))
-        log_unit = xp.where(in_use, xp.full_like(sides[0], m * math.log(tau)), -math.inf)
-        return LogImprovement(
-            xp, self.lower / tau, log_sides, log_unit, smooth.scales, tau, tau_max, smooth.fat
-        )
+    def _utility(self) -> Utility:
+        cells = Cells(self.lower, self.upper, self.xp.at_least(self.upper - self.lower, 0.0))
+        return hypervolume_utility(self.xp, cells, self.lower.shape[-1], self.smoothing)
 
     def after(self, results: Sequence[Array]) -> "HypervolumeGain":
         """Cuts what the point y dominates out of each cell.

@@ -10,8 +10,9 @@ from typing import Any
 import torch
 
 from botorch_dbe.acquisition.greedy import Batch, Member
-from botorch_dbe.acquisition.monte_carlo.gains import HypervolumeGain, ImprovementGain, Smoothing
+from botorch_dbe.acquisition.monte_carlo.gains import HypervolumeGain, ImprovementGain
 from botorch_dbe.acquisition.monte_carlo.sampling import Sampling
+from botorch_dbe.acquisition.safe_math import Smoothing
 from botorch_dbe.adapters import known
 from botorch_dbe.adapters.functions.hypervolume import read_cells
 from botorch_dbe.adapters.functions.monte_carlo import threshold

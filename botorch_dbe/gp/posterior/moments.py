@@ -12,7 +12,7 @@ from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.posterior import compiled_moments
 from botorch_dbe.gp.prior.kernels import Kernel
 from botorch_dbe.gp.prior.stationary import COMPILED
-from botorch_dbe.gp.pullbacks import Differentiable, added
+from botorch_dbe.gp.pullbacks import Differentiable, Pullback, added
 
 
 class Moments(NamedTuple):
@@ -205,19 +205,29 @@ class GaussianProcess:
         pivots = self.xp.cholesky(covariance).diagonal(0, -2, -1)
         return ~(pivots * pivots > _LEAST_PIVOT * self.prior_variance).all(-1)
 
+    def mean(self, Z: Array, projected: Array) -> tuple[Array, Pullback | None]:
+        """The `b x q` means, from μ in the `projected` rows, and the pullback of `prior_mean`."""
+        mean = projected[..., 0] + self.offset
+        if self.prior_mean is None:
+            return mean, None
+        prior_mean, pullback = self.prior_mean(Z)
+        return mean + self.outcome_scale * prior_mean, pullback
+
+    def added_noise(self, Z: Array) -> Array | None:
+        """The `b x q` variances of any observation noise, in the units of the outcomes."""
+        if self.observation_noise is None:
+            return None
+        return self.outcome_scale**2 * self.observation_noise(Z)[0]
+
     def __call__(self, X: Array) -> tuple[Moments, MomentsPullback]:
         """The moments at `b x q x d` points, and their pullback to those points."""
         xp, p = self.xp, self.num_baseline
         Z, to_X = self.input_map(X)
         projected, covariance, to_Z = self._signed_projection(Z)
-        mean = projected[..., 0] + self.offset
+        mean, through_prior_mean = self.mean(Z, projected)
         if self.jitter:
             covariance = covariance + self.jitter * xp.eye(Z.shape[1])
-        if self.prior_mean is not None:
-            prior_mean, through_prior_mean = self.prior_mean(Z)
-            mean = mean + self.outcome_scale * prior_mean
-        if self.observation_noise is not None:
-            noise = self.outcome_scale**2 * self.observation_noise(Z)[0]
+        if (noise := self.added_noise(Z)) is not None:
             covariance = covariance + noise[..., None] * xp.eye(Z.shape[1])
         shift = self.round_off_shift
         if shift is not None:
@@ -231,7 +241,7 @@ class GaussianProcess:
 
         def pullback(by: Moments) -> Array:
             by_Z = to_Z(by)
-            if self.prior_mean is not None:
+            if through_prior_mean is not None:
                 by_Z = added(by_Z, through_prior_mean(self.outcome_scale * by.mean))
             by_X = None if by_Z is None else to_X(by_Z)
             return xp.zeros_like(X) if by_X is None else by_X

@@ -77,12 +77,10 @@ class PointLists:
         K = self._kernel_rows[i](Z[:, None])[0][:, 0]
         projected = self.xp.product(K[:, :-1], part.matrix)
         columns = projected[:, 1 : 1 + len(signs)]
-        mean = projected[:, 0] + part.offset
+        mean = part.mean(Z[None], projected[None])[0][0]
         variance = part.prior_variance * K[:, -1] - (columns * columns) @ signs + part.jitter
-        if part.prior_mean is not None:
-            mean = mean + part.outcome_scale * part.prior_mean(Z[None])[0][0]
-        if part.observation_noise is not None:
-            variance = variance + part.outcome_scale**2 * part.observation_noise(Z[None])[0][0]
+        if (noise := part.added_noise(Z[None])) is not None:
+            variance = variance + noise[0]
         return Projected(mean, variance, columns, projected[:, 1 + len(signs) :], [Z])
 
     def covariance(self, left: Projected, right: Projected) -> Array:
