@@ -30,6 +30,7 @@ from botorch.acquisition import (
 )
 from botorch.acquisition.analytic import LogNoisyExpectedImprovement
 from botorch.acquisition.joint_entropy_search import qJointEntropySearch
+from botorch.acquisition.multi_objective import qHypervolumeKnowledgeGradient
 from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
 from botorch.acquisition.multi_objective.monte_carlo import qNoisyExpectedHypervolumeImprovement
 from botorch.acquisition.objective import GenericMCObjective
@@ -37,8 +38,9 @@ from botorch.acquisition.risk_measures import CVaR, VaR
 from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
 from botorch.acquisition.utils import get_optimal_samples
 from botorch.generation import MaxPosteriorSampling
-from botorch.models import SingleTaskGP, SingleTaskMultiFidelityGP
+from botorch.models import ModelListGP, SingleTaskGP, SingleTaskMultiFidelityGP
 from botorch.models.transforms.input import AppendFeatures, InputPerturbation
+from botorch.sampling import ListSampler
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from helpers import bumpy, cube, data, gp, linear, optimize, sampler, starts
 from look_ahead import look_ahead_set_up
@@ -125,6 +127,12 @@ def fidelities(X, Y, truncated=True):
 
 def looking_ahead(function):
     return lambda X, Y: moved(look_ahead_set_up(2, function, benign=True).acqf, X.device)
+
+
+def decoupled(X, Y):
+    model = ModelListGP(*(gp(X, y) for y in Y.split(1, -1)))
+    samplers, mask = ListSampler(sampler(2), sampler(2, 2)), X.new_tensor([[1, 0]]).bool()
+    return qHypervolumeKnowledgeGradient(model, Y.amin(0), 2, 3, samplers, X_evaluation_mask=mask)
 
 
 def from_the_zoo(model, function):
@@ -284,6 +292,7 @@ CASES = {
         function: Case(looking_ahead(function), few_inner_starts, "lean")
         for function in ("qKG with an objective", "qHVKG", "own")
     },
+    "decoupled qHVKG": Case(decoupled, few_inner_starts),
     "qMFKG": Case(looking_ahead("qMFKG"), few_inner_starts),
     "CVaR": Case(perturbed, per_round=(1, 1)),
     "appended features": Case(appended, per_round=(1, 1)),

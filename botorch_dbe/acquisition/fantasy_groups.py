@@ -1,7 +1,7 @@
 """Lays out a knowledge gradient's points so that its cost is linear in the number of fantasies.
 
 A fantasy needs the covariance of its own point with the observed ones, and with no other fantasy's.
-So the fantasies go in small groups, and each group gets a copy of the observed points.
+So the fantasies' points go in small groups, and each group gets a copy of the observed points.
 """
 
 import math
@@ -13,13 +13,13 @@ _MOST_IN_A_GROUP = 12
 
 
 def observed_first(
-    xp: Backend, q: int, fantasies: int, projection: tuple[Array, Array] | None
+    xp: Backend, q: int, count: int, projection: tuple[Array, Array] | None
 ) -> Differentiable:
-    """The candidates, the pending points, and then the fantasies' points x W + c."""
-    end = q + fantasies
+    """The candidates, the pending points, and then the `count` fantasies' points x W + c."""
+    end = q + count
 
     def ordered(X: Array) -> tuple[Array, Pullback]:
-        p = X.shape[1] - fantasies
+        p = X.shape[1] - count
         own = X[:, q:end] if projection is None else X[:, q:end] @ projection[0] + projection[1]
 
         def pullback(by: Array) -> Array:
@@ -32,22 +32,24 @@ def observed_first(
 
 
 class FantasyGroups:
-    """Maps `b x (q + num_fantasies + pending) x d` points to `(b count) x (observed + size) x d`.
+    """Maps `b x (q + own + pending) x d` points to `(b count) x (observed + size) x d`.
+
+    The `own` points are those of all fantasies.
 
     Attributes:
         count: The number of groups.
-        size: The number of fantasies in each. Copies of the first one fill up the last group.
+        size: The number of own points in each. Copies of the first one fill up the last group.
         observed: The number of points to be observed, after a multi-fidelity `expand`.
     """
 
-    def __init__(self, xp: Backend, fantasies: int, observed: int, ordered: Differentiable) -> None:
-        self.xp, self.observed, self._fantasies, self._ordered = xp, observed, fantasies, ordered
-        self.count = math.ceil(fantasies / _MOST_IN_A_GROUP)
-        self.size = math.ceil(fantasies / self.count)
+    def __init__(self, xp: Backend, own: int, observed: int, ordered: Differentiable) -> None:
+        self.xp, self.observed, self._own, self._ordered = xp, observed, own, ordered
+        self.count = math.ceil(own / _MOST_IN_A_GROUP)
+        self.size = math.ceil(own / self.count)
 
     def grouped(self, array: Array, filling: Array | None = None) -> Array:
-        """`b x num_fantasies x ...` -> `b x count x size x ...`. The default filling is 0."""
-        missing = self.count * self.size - self._fantasies
+        """`b x own x ...` -> `b x count x size x ...`. The default filling is 0."""
+        missing = self.count * self.size - self._own
         if missing:
             filling = 0.0 * array[:, :1] if filling is None else filling
             array = self.xp.concatenate([array, *[filling] * missing], 1)
@@ -55,7 +57,7 @@ class FantasyGroups:
 
     def ungrouped(self, array: Array) -> Array:
         """The inverse of `grouped`."""
-        return array.reshape(len(array), -1, *array.shape[3:])[:, : self._fantasies]
+        return array.reshape(len(array), -1, *array.shape[3:])[:, : self._own]
 
     def __call__(self, X: Array) -> tuple[Array, Pullback]:
         xp, p = self.xp, self.observed

@@ -1,41 +1,57 @@
-"""The one-shot knowledge gradient, also with fidelities and costs, without fantasy models.
+"""The one-shot knowledge gradients, also with fidelities and costs, without fantasy models.
 
 With L Lᵀ the noisy covariance at the points X to be observed, the fantasy with the base sample z
-has the mean μ(x') + cov(x', X) L⁻ᵀ z at its own point x'.
+has the mean μ(x') + cov(x', X) L⁻ᵀ z at its own point x'. A value function turns those means into
+the fantasy's gain.
 """
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from botorch_dbe.acquisition.closed_form import MomentFunctionPullback, OnMoments
 from botorch_dbe.acquisition.fantasy_groups import FantasyGroups
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.posterior.cholesky import cholesky_pullback, jittered_cholesky
 from botorch_dbe.gp.posterior.moments import Moments
-from botorch_dbe.gp.posterior.surrogate import Scalarization
 from botorch_dbe.gp.pullbacks import Pullback
 
 # `b` values, and their pullback to the gains and, if they depend on them, to the candidates.
 GainValues = tuple[Array, Callable[[], tuple[Array, Array | None]]]
 # The mean utility of `b x num_fantasies` gains and `b x q x d` candidates.
 GainUtility = Callable[[Array, Array], GainValues]
+# From each output's `b x own` means to `b x num_fantasies` gains, and the pullback to those means.
+ValueFunction = Callable[[Sequence[Array]], tuple[Array, Callable[[Array], Sequence[Array]]]]
+
+
+class Observation(NamedTuple):
+    """What the fantasies observe of one output, at p points.
+
+    Attributes:
+        base: `p x own`, the base samples of the fantasy that each own point belongs to.
+        seen: `p`, with 0 where the output is not observed, as in `base`. None stands for all ones.
+    """
+
+    base: Array
+    seen: Array | None = None
 
 
 def knowledge_gradient(
     groups: FantasyGroups,
     q: int,
-    bases: Sequence[Array],
-    gain: Scalarization,
+    observations: Sequence[Observation],
+    value_function: ValueFunction,
     utility: GainUtility,
     jitters: Sequence[float],
 ) -> OnMoments:
-    """`bases` has each output's base samples, and `gain` turns a fantasy's means into its gain."""
-    xp, (weights, offset) = groups.xp, gain
-    bases = [groups.grouped(base.T[None]) for base in bases]  # 1 x groups x size x observed
+    """There is one of the `observations` for each output."""
+    xp = groups.xp
+    # Each z is 1 x groups x size x p.
+    grouped = [(groups.grouped(base.T[None]), seen) for base, seen in observations]
 
     def function(moments: Sequence[Moments], X: Array) -> tuple[Array, MomentFunctionPullback]:
-        b = len(X)
-        means, to_moments = zip(*[_means(xp, *pair, b, jitters) for pair in zip(moments, bases)])
-        gains = offset + groups.ungrouped(sum(w * mean for w, mean in zip(weights, means)))
+        each = [_means(xp, one, z, seen, jitters) for one, (z, seen) in zip(moments, grouped)]
+        means, to_moments = zip(*each)
+        gains, to_means = value_function([groups.ungrouped(mean) for mean in means])
         values, to_gains = utility(gains, X[:, :q])
 
         def pullback() -> tuple[list[Moments], Array | None]:
@@ -43,20 +59,35 @@ def knowledge_gradient(
             by_X = xp.zeros_like(X)
             if by_candidates is not None:
                 by_X[:, :q] = by_candidates
-            by_means = groups.grouped(by_gains)
-            return [back(w * by_means) for w, back in zip(weights, to_moments)], by_X
+            by_means = map(groups.grouped, to_means(by_gains))
+            return [back(by) for back, by in zip(to_moments, by_means)], by_X
 
         return values, pullback
 
     return function
 
 
+def weighted_mean(weights: Sequence[float], offset: float) -> ValueFunction:
+    """The value function of fantasies that have one point each."""
+
+    def gains(means: Sequence[Array]) -> tuple[Array, Callable[[Array], Sequence[Array]]]:
+        total = offset + sum(w * mean for w, mean in zip(weights, means))
+        return total, lambda by: [w * by for w in weights]
+
+    return gains
+
+
 def _means(
-    xp: Backend, moments: Moments, z: Array, b: int, jitters: Sequence[float]
+    xp: Backend, moments: Moments, z: Array, seen: Array | None, jitters: Sequence[float]
 ) -> tuple[Array, Pullback]:
-    """Each fantasy's mean at its own point, `b x groups x size`, and the pullback to `moments`."""
+    """The `b x groups x size` means at the fantasies' own points, and their pullback."""
     _, count, size, p = z.shape
-    root = jittered_cholesky(xp, moments.covariance[:, :p, :p], jitters)
+    b, covariance = len(moments.mean) // count, moments.covariance[:, :p, :p]
+    kept = 1.0
+    if seen is not None:  # An unobserved point becomes independent of all others, with z = 0.
+        kept = seen[:, None] * seen
+        covariance = kept * covariance + (1.0 - seen) * xp.eye(p)
+    root = jittered_cholesky(xp, covariance, jitters)
     inverse = xp.invert_lower(root)
     cross = moments.covariance[:, p:, :p]  # cov(x', X)
     w = (z @ inverse.reshape(b, count, p, p)).reshape(-1, size, p)
@@ -73,7 +104,7 @@ def _means(
         by_mean[:, p:] = by[..., 0]
         by_covariance[:, p:, :p] = by * w
         by_root = -w.mT @ (by * cross) @ inverse.mT
-        by_covariance[:, :p, :p] = cholesky_pullback(xp, root, by_root)
+        by_covariance[:, :p, :p] = kept * cholesky_pullback(xp, root, by_root)
         return Moments(by_mean, by_covariance)
 
     return means.reshape(b, count, size), pullback

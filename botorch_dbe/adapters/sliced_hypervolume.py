@@ -1,4 +1,4 @@
-"""Hypervolumes of many points for the lean evaluator, by slices and not by subsets.
+"""Hypervolumes of many points, by slices and not by subsets.
 
 BoTorch sums over all subsets of the q points. The hypervolume knowledge gradient has q = 10 by
 default, so those 1,023 terms would outweigh all that a lean model saves.
@@ -45,11 +45,16 @@ def _pays(q: int, m: int) -> bool:
     return q ** (m - 2) <= 2 ** (q - 1)
 
 
+def goes_by_slices(acqf: Any) -> bool:
+    """Whether slices serve this hypervolume knowledge gradient."""
+    plain = not acqf._log and not known.is_ensemble(acqf.model)
+    return plain and _pays(acqf.num_pareto, len(acqf.ref_point))
+
+
 def use_slices(original: Any, copied: Any) -> None:
     """Give `copied`, the lean copy of the module `original`, methods that go by slices."""
     if known_kind(original, HYPERVOLUME_KINDS):
-        plain = not original._log and not known.is_ensemble(original.model)
-        if plain and _pays(original.num_pareto, len(original.ref_point)):
+        if goes_by_slices(original):
             vars(copied)["forward"] = partial(_knowledge_gradient, proxy(copied))
     elif known_kind(original, [known.qExpectedHypervolumeImprovement]):
         shared_cells = original.cell_lower_bounds.ndim == 2

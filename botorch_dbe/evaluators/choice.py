@@ -15,6 +15,7 @@ from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.chunks import NUMERICAL_ERRORS, Evaluator, is_out_of_memory
 from botorch_dbe.evaluators.fused import Fused
 from botorch_dbe.evaluators.lean.evaluator import Lean, read_posteriors
+from botorch_dbe.evaluators.separate_rows import mixes_anywhere
 from botorch_dbe.gp.backend import backend_for
 
 Built = TypeVar("Built")
@@ -70,6 +71,8 @@ def attempt(name: str, autograd: Autograd, build: Callable[[], Built]) -> Built 
 
 
 def _fused(autograd: Autograd, X: np.ndarray, one_call: bool) -> Fused:
+    if not autograd.rows_apart and mixes_anywhere(autograd.function):
+        raise Unsupported("the function mixes the rows of a batch, and a closed form does not")
     fused = Fused(autograd.function, backend_for(autograd.device), X.shape[1], X.shape[2], one_call)
     _require_sound_roots(autograd.function)
     if not isinstance(autograd.function, AnalyticAcquisitionFunction):

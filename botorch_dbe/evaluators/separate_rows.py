@@ -37,9 +37,14 @@ def can_be_arranged(acqf: Any) -> bool:
     return isinstance(acqf, _KINDS) and known_kind(acqf, _KINDS) is not None and _mixes(acqf)
 
 
+def mixes_anywhere(acqf: Any) -> bool:
+    """Whether `acqf`, or a function that it wraps, has the fault."""
+    return any(map(_mixes, modules_of(acqf)))
+
+
 def needs_single_rows(acqf: Any) -> bool:
     """Whether `acqf` may mix them otherwise, as a subclass or as a wrapper."""
-    return any(map(_mixes, modules_of(acqf))) and not can_be_arranged(acqf)
+    return mixes_anywhere(acqf) and not can_be_arranged(acqf)
 
 
 def arranged(acqf: Any, X: Tensor) -> Tensor:

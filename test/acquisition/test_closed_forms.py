@@ -5,6 +5,10 @@ import pytest
 import torch
 from botorch.acquisition import analytic, logei, monte_carlo, qMultiFidelityKnowledgeGradient
 from botorch.acquisition.multi_objective import logei as multi
+from botorch.acquisition.multi_objective.hypervolume_knowledge_gradient import (
+    qHypervolumeKnowledgeGradient,
+    qMultiFidelityHypervolumeKnowledgeGradient,
+)
 from botorch.acquisition.multi_objective.objective import (
     GenericMCMultiOutputObjective,
     IdentityMCMultiOutputObjective,
@@ -243,12 +247,18 @@ def best_option(X, Y):
     return AnalyticExpectedUtilityOfBestOption(model.eval(), previous_winner=X[:1])
 
 
+def list_of(X, Y):
+    return ModelListGP(*(gp(X, y) for y in Y.split(1, -1)))
+
+
 # The closed forms that no random set-up has.
 OTHERS = [
     lambda X, Y: analytic.LogProbabilityOfFeasibility(gp(X, Y), {1: (None, 0.3)}),
     lambda X, Y: logei.qLogProbabilityOfFeasibility(gp(X, Y), [lambda Z: Z[..., 1]], sampler()),
     lambda X, Y: monte_carlo.qLowerConfidenceBound(gp(X, Y[:, :1]), 1.3, sampler()),
     lambda X, Y: qMultiFidelityKnowledgeGradient(gp(X, Y[:, :1]), 3),
+    lambda X, Y: qHypervolumeKnowledgeGradient(list_of(X, Y), Y.amin(0), 3, 2),
+    lambda X, Y: qMultiFidelityHypervolumeKnowledgeGradient(list_of(X, Y), Y.amin(0), {}, 3, 2),
     best_option,
     jes,
     mes,
@@ -260,8 +270,7 @@ def test_every_closed_form_is_held_to_autograd():
     others = [make(*data(m=2)) for make in OTHERS]
     assert set(CLOSED_FORMS) <= set(map(type, tested + others))
     for acqf in others:  # `test_models.py` does this for the rest, on every model.
-        fantasies = acqf.num_fantasies if isinstance(acqf, qMultiFidelityKnowledgeGradient) else 0
-        X = starts(4, 1 + fantasies, D)
+        X = starts(4, getattr(acqf, "get_augmented_q_batch_size", int)(1), D)
         assert_matches_autograd(acqf, X, tolerance=1e-5, everywhere=True)
 
 

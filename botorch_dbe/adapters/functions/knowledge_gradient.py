@@ -1,9 +1,11 @@
-"""Reads the knowledge gradient, with its fidelities and its costs."""
+"""Reads the knowledge gradient and that of the hypervolume, with their fidelities and costs."""
 
+from collections.abc import Callable, Sequence
 from functools import partial
 from inspect import signature
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,91 +14,161 @@ from botorch_dbe.acquisition.fantasy_groups import FantasyGroups, observed_first
 from botorch_dbe.acquisition.knowledge_gradient import (
     GainUtility,
     GainValues,
+    Observation,
+    ValueFunction,
     knowledge_gradient,
     mean_gain,
     per_cost,
+    weighted_mean,
 )
 from botorch_dbe.adapters import known
 from botorch_dbe.adapters.functions.affine import read_affine
-from botorch_dbe.adapters.functions.sampling import read_base_samples
-from botorch_dbe.adapters.models.reading import read_scalarization
+from botorch_dbe.adapters.functions.sampling import read_base_samples, read_member_samples
+from botorch_dbe.adapters.models.reading import read_scalarization, submodels
 from botorch_dbe.adapters.models.transforms import active_transforms
 from botorch_dbe.adapters.recognition import known_kind
+from botorch_dbe.adapters.sliced_hypervolume import HYPERVOLUME_KINDS, goes_by_slices, hypervolume
 from botorch_dbe.adapters.values import jitters_for, read_points, scalar
 from botorch_dbe.errors import Unsupported
 from botorch_dbe.gp.backend import Array
 from botorch_dbe.gp.batch_member import BatchMember
-from botorch_dbe.gp.posterior.surrogate import Scalarization, Surrogate
+from botorch_dbe.gp.posterior.surrogate import Surrogate
 from botorch_dbe.runtime.gpytorch_lock import holds_gpytorch
+
+_WITH_FIDELITIES = (
+    known.qMultiFidelityKnowledgeGradient,
+    known.qMultiFidelityHypervolumeKnowledgeGradient,
+)
+_WEIGHTINGS = (known.IdentityMCMultiOutputObjective, known.WeightedMCMultiOutputObjective)
 
 
 def read_knowledge_gradient(acqf: Any, surrogate: Surrogate, points: int) -> MomentFunction:
-    """Of the `points`, the last `num_fantasies` are the fantasies'."""
+    """Of the `points`, the last are the fantasies': one for each, or `num_pareto`."""
     _require_plain(acqf, surrogate)
-    xp, q = surrogate.xp, points - acqf.num_fantasies
+    of_hypervolume = isinstance(acqf, HYPERVOLUME_KINDS)
+    xp, size = surrogate.xp, acqf.num_pareto if of_hypervolume else 1
+    q = points - acqf.num_fantasies * size
     if q <= 0:
         raise Unsupported("there is no point besides those of the fantasies")
     pending = read_points(acqf.X_pending, "X_pending", xp)
-    groups = _read_groups(acqf, surrogate, q, q + (0 if pending is None else len(pending)))
+    groups = _read_groups(acqf, surrogate, q, q + (0 if pending is None else len(pending)), size)
     outputs = surrogate.with_observation_noise().outputs()
-    bases = read_base_samples(acqf, surrogate, outputs, groups.observed)
-    weights, offset = read_scalarization(acqf.posterior_transform) or ([1.0], 0.0)
-    if len(weights) != len(outputs):
-        raise Unsupported("the posterior transform does not have one weight per output")
-    if acqf.current_value is not None:
-        offset -= scalar(acqf.current_value, "current_value")
-    utility, jitters = _read_utility(acqf, surrogate), jitters_for(surrogate.dtype)
-    function = knowledge_gradient(
-        groups, q, bases, Scalarization(weights, offset), utility, jitters
-    )
+    current = 0.0 if acqf.current_value is None else scalar(acqf.current_value, "current_value")
     width = groups.count * (groups.observed + groups.size) ** 2
+    if of_hypervolume:
+        value_function = _read_hypervolume(acqf, surrogate, current)
+        observations = _read_decoupled(acqf, surrogate, q, groups.observed)
+        width = max(width, acqf.num_fantasies * size ** (len(acqf.ref_point) - 1))
+    else:
+        value_function = _read_mean(acqf, len(outputs), current)
+        bases = read_base_samples(acqf, surrogate, outputs, groups.observed)
+        observations = [Observation(base) for base in bases]
+    utility, jitters = _read_utility(acqf, surrogate), jitters_for(surrogate.dtype)
+    function = knowledge_gradient(groups, q, observations, value_function, utility, jitters)
     return MomentFunction(outputs, function, pending, width, point_map=groups)
 
 
 def _require_plain(acqf: Any, surrogate: Surrogate) -> None:
-    if acqf.objective is not None:
-        raise Unsupported("the knowledge gradient has a Monte Carlo objective")
     if getattr(acqf, "valfunc_cls", None) is not None:
         raise Unsupported("the knowledge gradient has a value function of its own")
-    if isinstance(acqf.model, known.ModelListGP) or surrogate.joint is not None:
-        raise Unsupported("the fantasies are those of a list, or of correlated outputs")
+    if surrogate.joint is not None:
+        raise Unsupported("the fantasies are those of correlated outputs")
     if surrogate.copies > 1:
         raise Unsupported("an input transform turns each point into several")
-    transforms = active_transforms(getattr(acqf.model, "input_transform", None))
-    if not all(transform.transform_on_fantasize for transform in transforms):
-        raise Unsupported("an input transform is off for fantasies")
+    for model in submodels(acqf.model):
+        transforms = active_transforms(getattr(model, "input_transform", None))
+        if not all(transform.transform_on_fantasize for transform in transforms):
+            raise Unsupported("an input transform is off for fantasies")
 
 
-def _read_groups(acqf: Any, surrogate: Surrogate, q: int, observed: int) -> FantasyGroups:
-    xp, fantasies = surrogate.xp, acqf.num_fantasies
-    if not isinstance(acqf, known.qMultiFidelityKnowledgeGradient):
-        return FantasyGroups(xp, fantasies, observed, observed_first(xp, q, fantasies, None))
+def _read_mean(acqf: Any, outputs: int, current: float) -> ValueFunction:
+    if acqf.objective is not None:
+        raise Unsupported("the knowledge gradient has a Monte Carlo objective")
+    if isinstance(acqf.model, known.ModelListGP):
+        raise Unsupported("the fantasies are those of a list")
+    weights, offset = read_scalarization(acqf.posterior_transform) or ([1.0], 0.0)
+    if len(weights) != outputs:
+        raise Unsupported("the posterior transform does not have one weight per output")
+    return weighted_mean(weights, offset - current)
+
+
+def _read_hypervolume(acqf: Any, surrogate: Surrogate, current: float) -> ValueFunction:
+    """The hypervolume of each fantasy's means at its own points."""
+    if not (acqf.use_posterior_mean and goes_by_slices(acqf)):
+        raise Unsupported("the hypervolume is sampled or logarithmic, or has too many objectives")
+    if acqf.objective is not None and not known_kind(acqf.objective, _WEIGHTINGS):
+        raise Unsupported("the hypervolume has an objective that is not a plain weighting")
+
+    def volumes(means: Tensor) -> Tensor:
+        sets = means.unflatten(1, (acqf.num_fantasies, -1))
+        objectives = sets if acqf.objective is None else acqf.objective(sets)
+        return hypervolume((objectives - acqf.ref_point).clamp_min(0.0))
+
+    of_means = surrogate.member.by_autograd(volumes)
+
+    def gains(means: Sequence[Array]) -> tuple[Array, Callable[[Array], Sequence[Array]]]:
+        values, pullback = of_means(surrogate.xp.stack(means, -1))
+        return values - current, lambda by: list(surrogate.xp.moveaxis(pullback(by), -1, 0))
+
+    return gains
+
+
+def _read_decoupled(acqf: Any, surrogate: Surrogate, q: int, p: int) -> list[Observation]:
+    """Each member of a list has its own sampler, and its column of the `p x m` evaluation mask."""
+    xp, m, members = surrogate.xp, len(surrogate.processes), submodels(acqf.model)
+    if len(members) != m or not all(isinstance(one, known.SingleTaskGP) for one in members):
+        raise Unsupported("the list has a member that is no `SingleTaskGP` with one output")
+    mask = acqf.construct_evaluation_mask(xp.to_torch(xp.zeros((q, surrogate.d))))
+    if mask is None:
+        mask = torch.ones(p, m, dtype=torch.bool, device="cpu")
+    listed = known_kind(acqf.sampler, [known.ListSampler]) and len(acqf.sampler.samplers) == m
+    if not listed or mask.shape != (p, m) or mask.dtype != torch.bool:
+        raise Unsupported("the samplers or the evaluation mask do not fit the list and the points")
+    observations = []
+    for sampler, column in zip(acqf.sampler.samplers, mask.T.tolist()):
+        base, rows = xp.zeros((p, acqf.num_fantasies, acqf.num_pareto)), np.flatnonzero(column)
+        if len(rows):
+            samples = read_member_samples(sampler, surrogate, len(rows))
+            base[xp.as_indices(xp.from_list(rows))] += samples[..., None]
+        observations.append(Observation(base.reshape(p, -1), xp.from_list(column)))
+    return observations
+
+
+def _read_groups(
+    acqf: Any, surrogate: Surrogate, q: int, observed: int, size: int
+) -> FantasyGroups:
+    """Each fantasy has `size` points."""
+    xp, count = surrogate.xp, acqf.num_fantasies * size
+    if not isinstance(acqf, _WITH_FIDELITIES):
+        return FantasyGroups(xp, count, observed, observed_first(xp, q, count, None))
     no_expansion = signature(known.qMultiFidelityKnowledgeGradient).parameters["expand"].default
-    readable = acqf.expand is no_expansion and acqf.project is not None and surrogate.one_call
-    if readable and (affine := _affine_projection(acqf, surrogate)):
-        return FantasyGroups(xp, fantasies, observed, observed_first(xp, q, fantasies, affine))
+    expands = acqf.expand is not no_expansion and not isinstance(acqf, HYPERVOLUME_KINDS)
+    readable = not expands and acqf.project is not None and surrogate.one_call
+    if readable and (affine := _affine_projection(acqf, surrogate, size)):
+        return FantasyGroups(xp, count, observed, observed_first(xp, q, count, affine))
 
     def expanded_and_projected(X: Tensor) -> Tensor:
         """As `observed_first`, with `expand` and `project` in the shapes that they expect."""
-        candidates, own, pending = X.tensor_split([q, q + fantasies], 1)
-        expanded = acqf.expand(torch.cat([candidates, pending], 1))
+        candidates, own, pending = X.tensor_split([q, q + count], 1)
+        first = torch.cat([candidates, pending], 1)
         if acqf.project is not None:
-            own = acqf.project(own.transpose(0, 1)[:, :, None]).squeeze(2).transpose(0, 1)
-        return torch.cat([expanded, own], 1)
+            by_fantasy = own.unflatten(1, (-1, size)).transpose(0, 1)
+            own = acqf.project(by_fantasy).transpose(0, 1).reshape(own.shape)
+        return torch.cat([acqf.expand(first) if expands else first, own], 1)
 
     ordered = surrogate.member.by_autograd(expanded_and_projected)
-    some = xp.zeros((1, observed + fantasies, surrogate.d)) + 0.5
-    return FantasyGroups(xp, fantasies, ordered(some)[0].shape[1] - fantasies, ordered)
+    some = xp.zeros((1, observed + count, surrogate.d)) + 0.5
+    return FantasyGroups(xp, count, ordered(some)[0].shape[1] - count, ordered)
 
 
-def _affine_projection(acqf: Any, surrogate: Surrogate) -> tuple[Array, Array] | None:
+def _affine_projection(acqf: Any, surrogate: Surrogate, size: int) -> tuple[Array, Array] | None:
     """W and c, if `project` demonstrably maps x to x W + c, as BoTorch's own does."""
     d, xp = surrogate.d, surrogate.xp
 
     def features(X: Tensor, _: Tensor) -> tuple[Tensor, ...]:
         return acqf.project(X).unbind(-1)
 
-    columns = read_affine(features, surrogate, acqf.num_fantasies, 1, d, constants=True)
+    columns = read_affine(features, surrogate, acqf.num_fantasies, size, d, constants=True)
     if columns is None or len(columns) != d:
         return None
     weights = [[dict(column.terms).get(i, 0.0) for column in columns] for i in range(d)]
@@ -110,7 +182,7 @@ def _read_utility(acqf: Any, surrogate: Surrogate) -> GainUtility:
     if holds_gpytorch(utility) or surrogate.member.count is not None:
         raise Unsupported("the cost comes from a GP, or is weighed against an ensemble's gain")
     by_autograd = partial(_called, acqf, surrogate.member)
-    if not _has_affine_cost(utility):
+    if not _has_affine_cost(utility) or getattr(acqf, "X_evaluation_mask", None) is not None:
         return by_autograd
     model = utility.cost_model
     weights = (
@@ -131,11 +203,13 @@ def _has_affine_cost(utility: Any) -> bool:
 def _called(acqf: Any, member: BatchMember, gains: Array, X: Array) -> GainValues:
     """The caller's own utility, under autograd. Its two arguments travel as one array."""
     xp, count = member.xp, gains.shape[1]
+    keywords = {"sampler": acqf.cost_sampler}
+    if isinstance(acqf, HYPERVOLUME_KINDS):
+        keywords["X_evaluation_mask"] = acqf.X_evaluation_mask
 
     def mean_utility(packed: Tensor) -> Tensor:
         deltas, candidates = packed[:, :count].T, packed[:, count:].reshape(X.shape)
-        utility = acqf.cost_aware_utility(X=candidates, deltas=deltas, sampler=acqf.cost_sampler)
-        return utility.mean(0)
+        return acqf.cost_aware_utility(X=candidates, deltas=deltas, **keywords).mean(0)
 
     packed = xp.concatenate([gains, X.reshape(len(X), -1)], -1)
     values, to_packed = member.by_autograd(mean_utility)(packed)

@@ -51,6 +51,8 @@ CLOSED_FORMS: dict[type, Callable[[Any, Surrogate, int], MomentFunction]] = {
     known.AnalyticExpectedUtilityOfBestOption: analytic.eubo,
     known.qKnowledgeGradient: read_knowledge_gradient,
     known.qMultiFidelityKnowledgeGradient: read_knowledge_gradient,
+    known.qHypervolumeKnowledgeGradient: read_knowledge_gradient,
+    known.qMultiFidelityHypervolumeKnowledgeGradient: read_knowledge_gradient,
     known.qJointEntropySearch: entropy.joint,
     known.qMaxValueEntropy: entropy.max_value,
 }

@@ -87,20 +87,35 @@ def read_base_samples(
     if acqf.sampler is not None:
         recognise(acqf.sampler, "sampler", _SAMPLERS)
     if not surrogate.member.index:
-        _draw_base_samples(acqf, surrogate, m, q, p)
-    base = acqf.sampler.base_samples
-    shape = acqf.sampler.sample_shape
-    if base is None or len(shape) != 1 or base.numel() != shape[0] * (p + q) * m:
+        _draw_base_samples(acqf, _posterior_of_shape(surrogate, m, p + q), q, p)
+    base = _by_output(acqf.sampler, m, p + q)
+    return list(surrogate.xp.from_torch(base.reshape(len(outputs), -1, base.shape[-1])))
+
+
+def read_member_samples(sampler: Any, surrogate: Surrogate, q: int) -> Array:
+    """The `q x S` base samples that `sampler` has for one member of a list."""
+    recognise(sampler, "sampler", _SAMPLERS)
+    sampler._construct_base_samples(_posterior_of_shape(surrogate, 1, q))
+    return surrogate.xp.from_torch(_by_output(sampler, 1, q)[0])
+
+
+def _by_output(sampler: Any, m: int, points: int) -> Tensor:
+    """The base samples as `m x points x S`."""
+    base, shape = sampler.base_samples, sampler.sample_shape
+    if base is None or len(shape) != 1 or base.numel() != shape[0] * points * m:
         raise Unsupported("the base samples have an unusual shape")
-    base = base.reshape(shape[0], p + q, m).permute(2, 1, 0).reshape(len(outputs), -1, shape[0])
-    return list(surrogate.xp.from_torch(base))
+    return base.reshape(shape[0], points, m).permute(2, 1, 0)
 
 
-def _draw_base_samples(acqf: Any, surrogate: Surrogate, m: int, q: int, p: int) -> None:
-    """Have the function draw them as its `forward` would, which needs only a posterior's shape."""
+def _posterior_of_shape(surrogate: Surrogate, m: int, points: int) -> Any:
+    """To draw base samples, a sampler needs only a posterior's shape."""
     batch = (1,) if surrogate.member.count is None else (1, 1)
-    zeros = surrogate.xp.to_torch(surrogate.xp.zeros((m, *batch, p + q))).to(surrogate.dtype)
-    posterior = as_posterior(zeros.unbind(), torch.diag_embed(zeros + 1).unbind())
+    zeros = surrogate.xp.to_torch(surrogate.xp.zeros((m, *batch, points))).to(surrogate.dtype)
+    return as_posterior(zeros.unbind(), torch.diag_embed(zeros + 1).unbind())
+
+
+def _draw_base_samples(acqf: Any, posterior: Any, q: int, p: int) -> None:
+    """Have the function draw them as its `forward` would."""
     if p and getattr(acqf, "base_sampler", None) is not None:
         acqf._set_sampler(q_in=q, posterior=posterior)
     if acqf.sampler is None:

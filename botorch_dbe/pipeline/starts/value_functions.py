@@ -55,14 +55,13 @@ def hypervolume(acqf: Any, points: Tensor) -> Any:
         return _expected_hypervolume(acqf, acqf.model, deepcopy(acqf.inner_sampler))
     one = torch.Size([1])
     with torch.no_grad():
-        if known.is_ensemble(acqf.model) or not isinstance(
-            acqf.model.posterior(points), known.GPyTorchPosterior
-        ):
+        posterior = None if known.is_ensemble(acqf.model) else acqf.model.posterior(points)
+        if not isinstance(posterior, known.GPyTorchPosterior):
             means = known.PosteriorMeanModel(acqf.model)
             return _expected_hypervolume(acqf, means, known.StochasticSampler(one))
         # A Gaussian's sample at z = 0 is its mean. In this form the function has a closed form.
         function = _expected_hypervolume(acqf, acqf.model, known.IIDNormalSampler(one, seed=0))
-        function(points)
+        function.sampler(posterior)
         function.sampler.base_samples.zero_()
     return function
 
