@@ -114,6 +114,13 @@ def _same_as_botorch(request, monkeypatch):
 
 
 @pytest.fixture(autouse=True)
+def _default_dtype():
+    """BayBE and Xopt change it for the whole process, and with it later tests' random numbers."""
+    yield
+    torch.set_default_dtype(torch.float32)
+
+
+@pytest.fixture(autouse=True)
 def _seeded_and_strict(caplog):
     """A mismatch of evaluators, or a failed search, fails any test that does not expect it."""
     torch.manual_seed(0)
