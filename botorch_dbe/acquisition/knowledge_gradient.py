@@ -77,6 +77,35 @@ def weighted_mean(weights: Sequence[float], offset: float) -> ValueFunction:
     return gains
 
 
+def covered_area(xp: Backend, reference: Array, size: int, offset: float) -> ValueFunction:
+    """The hypervolume of two outputs, for fantasies that have `size` points each.
+
+    Measure x and y from the reference point. Then:
+        d area / d yᵢ = max(xᵢ - the largest x of the points above i, 0), and likewise for xᵢ
+        area = Σ yᵢ (d area / d yᵢ)
+    """
+    index = xp.from_list(range(size))
+    earlier = index < index[:, None]  # Of two equal points, the earlier counts as the higher.
+
+    def gains(means: Sequence[Array]) -> tuple[Array, Callable[[Array], Sequence[Array]]]:
+        b = len(means[0])
+        x, y = (xp.at_least(one.reshape(b, -1, size) - r, 0.0) for one, r in zip(means, reference))
+
+        def slope(of: Array, other: Array) -> Array:
+            each, own = of[..., None, :], of[..., None]
+            above = (each > own) | ((each == own) & earlier)
+            return (of > 0) * xp.at_least(other - xp.amax(above * other[..., None, :], -1), 0.0)
+
+        by_y = slope(y, x)
+
+        def pullback(by: Array) -> Sequence[Array]:
+            return [(by[..., None] * one).reshape(b, -1) for one in (slope(x, y), by_y)]
+
+        return offset + (y * by_y).sum(-1), pullback
+
+    return gains
+
+
 def _means(
     xp: Backend, moments: Moments, z: Array, seen: Array | None, jitters: Sequence[float]
 ) -> tuple[Array, Pullback]:

@@ -19,8 +19,10 @@ from models import DISCRETE, MODELS
 from set_ups import Draw, shaken
 
 from botorch_dbe import accelerate
+from botorch_dbe.acquisition.knowledge_gradient import covered_area
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.choice import choose, lean_or_autograd
+from botorch_dbe.gp.backend import NUMPY
 
 
 def cost_of_each(m):
@@ -73,6 +75,13 @@ def test_values_are_botorchs_and_gradients_are_exact(seed):
             values, gradients = fast(X, True)
         np.testing.assert_allclose(values, expected, rtol=1e-5, atol=1e-7)
         np.testing.assert_allclose(gradients, slopes, rtol=1e-4, atol=1e-6 * abs(slopes).max())
+
+
+@given(st.lists(st.tuples(st.integers(-1, 3), st.integers(-1, 3)), min_size=1, max_size=8))
+def test_the_area_with_ties_and_points_below_the_reference(points):
+    means = np.array(points, float).T[:, None]
+    area, _ = covered_area(NUMPY, np.zeros(2), len(points), 0.0)(means)
+    assert area == len({(i, j) for x, y in points for i in range(x) for j in range(y)})
 
 
 @pytest.mark.parametrize("name", ["_log", "use_posterior_mean"])

@@ -16,6 +16,7 @@ from botorch_dbe.acquisition.knowledge_gradient import (
     GainValues,
     Observation,
     ValueFunction,
+    covered_area,
     knowledge_gradient,
     mean_gain,
     per_cost,
@@ -98,6 +99,9 @@ def _read_hypervolume(acqf: Any, surrogate: Surrogate, current: float) -> ValueF
         raise Unsupported("the hypervolume is sampled or logarithmic, or has too many objectives")
     if acqf.objective is not None and not known_kind(acqf.objective, _WEIGHTINGS):
         raise Unsupported("the hypervolume has an objective that is not a plain weighting")
+    if acqf.objective is None and len(acqf.ref_point) == len(surrogate.processes) == 2:
+        reference = surrogate.xp.from_torch(acqf.ref_point)
+        return covered_area(surrogate.xp, reference, acqf.num_pareto, -current)
 
     def volumes(means: Tensor) -> Tensor:
         sets = means.unflatten(1, (acqf.num_fantasies, -1))
