@@ -10,8 +10,6 @@ from typing import NamedTuple
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.posterior.moments import GaussianProcess
 
-_LEAST_IN_PLACE = 64  # Columns of a covariance.
-
 
 class Projected(NamedTuple):
     """What is kept of N points.
@@ -85,17 +83,10 @@ class PointLists:
 
     def covariance(self, left: Projected, right: Projected) -> Array:
         """`N x N'`. It has no noise or jitter, so on a diagonal `variance` takes its place."""
-        xp, signed = self.xp, (right.columns * -self._all_signs).T
-        priors = [
-            (part.prior_variance, part.kernel.against(others)(Z[:, None])[0][:, 0, :-1])
-            for part, Z, others in zip(self._parts, left.mapped, right.mapped)
-        ]
-        (variance, K), *others = priors
-        if others or self._parts[0].kernel.radial is None or K.shape[1] < _LEAST_IN_PLACE:
-            return sum((v * K for v, K in priors), xp.product(left.columns, signed))
-        # K is an array of our own, and to allocate another costs as much as the product.
-        xp.to_torch(K).addmm_(xp.to_torch(left.columns), xp.to_torch(signed), beta=variance)
-        return K
+        total = self.xp.product(left.columns, (right.columns * -self._all_signs).T)
+        for part, Z, others in zip(self._parts, left.mapped, right.mapped):
+            total += part.prior_variance * part.kernel.against(others)(Z[:, None])[0][:, 0, :-1]
+        return total
 
     def conditioned(self, points: Projected, picks: Projected | None) -> Projected:
         """`points`, with loadings on those of the `picks` that it has not met yet.
