@@ -66,16 +66,18 @@ class ModelFit:
         with gpytorch_lock():
             return Loss(self.mll, self._parameters, backend_for(self._parameters[0].device))
 
-    def __call__(self, rows: Sequence[int], z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The `k` losses of the GPs in `rows`, and their `k x p` gradients by z."""
+    def __call__(
+        self, rows: Sequence[int], z: np.ndarray, gradient: bool = True
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The `k` losses of the GPs in `rows`, and their `k x p` gradients by z, or zeros."""
         raw, slopes = self.coordinates.raw(rows, z)
-        values, gradients = self.loss(rows, raw)
+        values, gradients = self.loss(rows, raw, gradient)
         return values, gradients * slopes
 
     def round_off(self, row: int, z: np.ndarray) -> float:
         """How far the loss of one GP moves with the last digits of its point."""
         moved = z + _LAST_DIGITS[:, None]
-        return float(np.ptp([self([row], one[None])[0] for one in moved]))
+        return float(np.ptp([self([row], one[None], gradient=False)[0] for one in moved]))
 
     def finish(self, results: Sequence[RestartResult]) -> None:
         """Takes the solvers' `results`, which are in z."""

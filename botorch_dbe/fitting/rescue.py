@@ -46,13 +46,13 @@ def rescue(
         return first, None
     result = first
 
-    def losses_at(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def losses_at(z: np.ndarray, gradient: bool) -> tuple[np.ndarray, np.ndarray]:
         """The losses and gradients at `m x p` points. Those that the limits leave out get inf."""
         nonlocal result
         losses, gradients = np.full(len(z), np.inf), np.zeros(z.shape)
         for i, point in enumerate(z[:, None]):
             if not deadline.passed and remaining(settings, [result]):
-                losses[i : i + 1], gradients[i] = fit([row], point)
+                losses[i : i + 1], gradients[i] = fit([row], point, gradient)
                 step = replace(result, iterations=0, evaluations=1, values=losses[[i]], path=point)
                 result = joined(result, step, result)
         return np.nan_to_num(losses, nan=np.inf), gradients
@@ -82,7 +82,7 @@ def _starts(
     fit: ModelFit,
     row: int,
     lengthscales: np.ndarray,
-    losses_at: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+    losses_at: Callable[..., tuple[np.ndarray, np.ndarray]],
 ) -> Iterator[np.ndarray]:
     """With a few of the k `lengthscales` short, with all of them short, and with all longer."""
     problem, k = fit.problems[row], len(lengthscales)
@@ -97,12 +97,13 @@ def _starts(
         return z.clip(problem.lower, problem.upper)
 
     longer = moved(_LONGER[:, None] + np.zeros(k))
-    losses, gradients = losses_at(longer)
+    losses, gradients = losses_at(longer, gradient=True)
     best = losses.argmin()
     if k > 1:
         # The lengthscales that the gradient shortens most come first.
         tried = np.argsort(-gradients[best, lengthscales])[:_MOST_SINGLE]
-        losses, _ = losses_at(moved(np.where(np.arange(k) == tried[:, None], -_TENFOLD, _TENFOLD)))
+        one_short = moved(np.where(np.arange(k) == tried[:, None], -_TENFOLD, _TENFOLD))
+        losses, _ = losses_at(one_short, gradient=False)
         few = tried[np.argsort(losses)[: min(1 + k // 8, _MOST_SHORT)]]
         steps = np.where(np.isin(np.arange(k), few), math.log(len(few)) - _TENFOLD, _TENFOLD)
         yield moved(steps[None])[0]

@@ -47,12 +47,12 @@ PyObject* density(Arguments& a) {
   return list.release();
 }
 
-// (density, x, gradient) -> the value at x. It fills `gradient`.
+// (density, x, gradient) -> the value at x. It fills `gradient`, unless that is None.
 PyObject* density_at(Arguments& a) {
   LogDensity& target = *held(a.capsule(kLogDensity));
   a.bind('p', target.size());
   const double* x = a.input("x", "p");
-  double *gradient = a.output("gradient", "p"), value = 0.0;
+  double *gradient = a.output_or_none("gradient", "p"), value = 0.0;
   Py_DecRef(run(a, [&] { value = target(x, gradient); }));
   return PyFloat_FromDouble(value);
 }

@@ -32,6 +32,7 @@ class Evidence {
   }
 
   // Whether K is positive definite. If so, `weights` is α = K⁻¹ r and `total` is rᵀ α + log det K.
+  // Without `weights` only the total is found, which needs U and z alone.
   bool solve(double* weights, double& total, Size threads = 1) {
     const Size groups = (count + group - 1) / group;
     auto task = [&](Size i) {
@@ -40,7 +41,8 @@ class Evidence {
       if (i < 2 * groups) return invert(first, last, weights);
       if (reached(inverted, count)) multiply(first, last, weights);
     };
-    for_tasks(task, 3 * groups, 0.025 * n * n * n, threads);
+    const Size stages = weights ? 3 : 1;
+    for_tasks(task, stages * groups, 0.025 * n * n * n * stages / 3, threads);
     if (failed) return false;
     total = log_determinant;
     for (Size i = 0; i < n; ++i) total += z()[i * kSide] * z()[i * kSide];

@@ -169,14 +169,14 @@ struct GaussianDensity {
   double* weights() const { return scratch + K.size(); }
 
   // Returns the jitter that it took; inf if none was enough for a matrix without NaN.
-  double forward(const double* jitters, Size count, Size threads) const {
+  double forward(const double* jitters, Size count, bool for_pullback, Size threads) const {
     Size n = K.rows;
-    double *added = weights() + n, total;
+    double *added = weights() + n, *alpha = for_pullback || leaves_one_out ? weights() : nullptr;
+    double total;
     for (Size attempt = 0; attempt < count; ++attempt) {
       double jitter = jitters[attempt];
       for (Size i = 0; i < n; ++i) added[i] = noise.value[noise.size() > 1 ? i : 0] + jitter;
-      if (!Evidence(W(), residuals.value, n, K.value, added).solve(weights(), total, threads))
-        continue;
+      if (!Evidence(W(), residuals.value, n, K.value, added).solve(alpha, total, threads)) continue;
       if (leaves_one_out) total = leave_one_out();
       *out.value = std::isnan(total) ? -kInfinity : -0.5 * total;
       return jitter;

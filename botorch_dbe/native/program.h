@@ -47,12 +47,14 @@ class Program {
 
   Size size() const { return variables_; }
 
+  // `gradient` may be null, if the value alone is wanted.
   double evaluate(Size member, const double* x, double* gradient) {
     for (Step& step : steps_) {
       if (step.operation == kConstant) step.out.value = step.data + member * length_;
     }
     auto both_ways = [&](Size, Size) {
-      for (Step& step : steps_) forward(step, x);
+      for (Step& step : steps_) forward(step, x, gradient != nullptr);
+      if (!gradient) return;
       std::fill(gradients_.begin(), gradients_.end(), 0.0);
       std::fill_n(gradient, variables_, 0.0);
       if (double* by = steps_.back().out.by) *by = 1.0;
@@ -136,7 +138,7 @@ class Program {
     return step.operation == kEvidence ? GaussianDensity::room(*step.x, step.option) : 0;
   }
 
-  void forward(Step& step, const double* variables) {
+  void forward(Step& step, const double* variables, bool for_pullback) {
     const Matrix &out = step.out, &x = *step.x, &y = *step.y;
     double* scratch = step.scratch.data();
     switch (step.operation) {
@@ -167,7 +169,7 @@ class Program {
         return StationaryGram{out, x, step.option, scratch}.forward(threads_);
       case kEvidence:
         double jitter = GaussianDensity{out, x, y, *step.z, step.option > 0, scratch}.forward(
-            step.data, step.length, threads_);
+            step.data, step.length, for_pullback, threads_);
         largest_jitter = std::max(largest_jitter, jitter);
     }
   }

@@ -21,9 +21,9 @@ needs_loops = pytest.mark.skipif(loops is None, reason="the loops are not in use
 BACKENDS = pytest.mark.parametrize("xp", [COMPILED, NUMPY, TorchBackend(torch.device("cpu"))])
 
 
-def at(density, x, rows=None):
+def at(density, x, *more):
     xp = density.xp
-    return xp.to_numpy(*density(xp.from_numpy(np.array(x, dtype=float, ndmin=2)), rows))
+    return xp.to_numpy(*density(xp.from_numpy(np.array(x, dtype=float, ndmin=2)), *more))
 
 
 def random_result(xp, seed, n, d, count=1):
@@ -78,6 +78,16 @@ def test_all_backends_agree_and_give_the_slope_of_the_value(seed, n, d):
     np.testing.assert_allclose((ahead - behind) / 2e-6, slopes, atol=1e-4 * scale)
 
 
+@BACKENDS
+@settings(max_examples=20)
+@given(seed=st.integers(0, 10**6), n=st.integers(1, 40), d=st.integers(1, 9))
+def test_the_value_is_the_same_without_its_gradient(xp, seed, n, d):
+    density, rows = Density(random_result(xp, seed, n, d, 3), 3), [2, 0]
+    x = np.random.default_rng(seed).normal(size=(2, density.size)) * 0.5
+    alone, zeros = at(density, x, rows, False)
+    assert np.array_equal(alone, at(density, x, rows)[0]) and not zeros.any()
+
+
 @needs_loops
 def test_threads_change_no_result():
     result = random_result(COMPILED, 0, 250, 20)
@@ -86,6 +96,7 @@ def test_threads_change_no_result():
     one, three = (loops.density(steps, data, size, threads)[0] for threads in (1, 3))
     assert loops.density_at(one, x, gradients[0]) == loops.density_at(three, x, gradients[1])
     assert np.isfinite(gradients).all() and np.array_equal(*gradients)
+    assert loops.density_at(three, x, None) == loops.density_at(one, x, gradients[0])
 
 
 @BACKENDS

@@ -74,12 +74,14 @@ class Loss:
             # With too many points for one compiled call, the priors can still have their own.
             self.terms = [Density(one * factor, hyper.count) for one in (of_data, of_priors)]
 
-    def __call__(self, rows: Sequence[int], raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The `k` losses and `k x size` gradients of the GPs in `rows`."""
+    def __call__(
+        self, rows: Sequence[int], raw: np.ndarray, gradient: bool = True
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The `k` losses and `k x size` gradients of the GPs in `rows`, as in `Density`."""
         variables, pullback = self.hyper.variables(rows, raw)
-        losses, by_variables = self.terms[0](variables, rows)
+        losses, by_variables = self.terms[0](variables, rows, gradient)
         for term in self.terms[1:]:
-            values, gradients = term(variables, rows)
+            values, gradients = term(variables, rows, gradient)
             losses, by_variables = losses + values, by_variables + gradients
         return self.hyper.xp.to_numpy(losses, pullback(by_variables))
 

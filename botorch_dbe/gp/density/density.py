@@ -43,21 +43,25 @@ class Density:
         compiled = [self.xp.loops.density_jitter(one) for one in self.capsules[:1]]
         return max([0.0, *compiled, *(one.largest_jitter for one in self._factorizations)])
 
-    def __call__(self, x: Array, rows: Sequence[int] | None = None) -> tuple[Array, Array]:
+    def __call__(
+        self, x: Array, rows: Sequence[int] | None = None, gradient: bool = True
+    ) -> tuple[Array, Array]:
         """The `k` values and `k x size` gradients at `k x size` points, as arrays of `xp`.
 
         `rows` says which density of the batch each point is for. By default it is the first.
+        Without `gradient` the gradients are left at 0, which saves time.
         """
         rows = [0] * len(x) if rows is None else rows
         if not self.capsules:
-            return self._by_arrays(x, list(rows))
+            return self._by_arrays(x, list(rows), gradient)
         x = np.ascontiguousarray(x)
-        values, gradients = np.empty(len(x)), np.empty(x.shape)
+        values, gradients = np.empty(len(x)), np.zeros(x.shape)
         for i, row in enumerate(rows):
-            values[i] = self.xp.loops.density_at(self.capsules[row], x[i], gradients[i])
+            wanted = gradients[i] if gradient else None
+            values[i] = self.xp.loops.density_at(self.capsules[row], x[i], wanted)
         return values, gradients
 
-    def _by_arrays(self, x: Array, rows: list[int]) -> tuple[Array, Array]:
+    def _by_arrays(self, x: Array, rows: list[int], gradient: bool) -> tuple[Array, Array]:
         xp, k, last = self.xp, len(x), self._nodes[-1]
         values: dict[Node, Array] = {}
         pullbacks = {}
@@ -72,7 +76,7 @@ class Density:
                 values[node], pullbacks[node] = node.operation(xp, node.option, *operands)
         gradients = xp.zeros(x.shape)
         by_node = {last: xp.zeros((k, 1, 1)) + 1.0}
-        for node in reversed(self._nodes):
+        for node in reversed(self._nodes if gradient else []):
             if node.is_constant:
                 continue
             by = by_node.pop(node)
