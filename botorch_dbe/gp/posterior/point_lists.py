@@ -83,10 +83,16 @@ class PointLists:
 
     def covariance(self, left: Projected, right: Projected) -> Array:
         """`N x N'`. It has no noise or jitter, so on a diagonal `variance` takes its place."""
-        total = self.xp.product(left.columns, (right.columns * -self._all_signs).T)
-        for part, Z, others in zip(self._parts, left.mapped, right.mapped):
-            total += part.prior_variance * part.kernel.against(others)(Z[:, None])[0][:, 0, :-1]
-        return total
+        xp, signed = self.xp, (right.columns * -self._all_signs).T
+        (variance, K), *others = [
+            (part.prior_variance, xp.to_torch(part.kernel.against(Y)(Z[:, None])[0][:, 0, :-1]))
+            for part, Z, Y in zip(self._parts, left.mapped, right.mapped)
+        ]
+        # By torch, whose threads also factorize: NumPy's would compete with them for the cores.
+        total = K.addmm(xp.to_torch(left.columns), xp.to_torch(signed), beta=variance)
+        for variance, K in others:
+            total.add_(K, alpha=variance)
+        return xp.from_torch(total)
 
     def conditioned(self, points: Projected, picks: Projected | None) -> Projected:
         """`points`, with loadings on those of the `picks` that it has not met yet.
