@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from botorch.exceptions.errors import ModelFittingError
 from botorch.fit import fit_gpytorch_mll
 from torch import Tensor
 
@@ -53,15 +54,23 @@ def likelihoods(seeds: int) -> Iterator[dict[str, Any]]:
 
 
 def compare(kind: str, seed: int) -> list[float]:
-    """Our gains in nats, in all and for a held-out point; whether we rescued, and fell back."""
+    """Our gains in nats, in all and for a held-out point; whether we rescued, and fell back.
+
+    The gains are NaN where BoTorch's fit fails. A failure of ours is raised.
+    """
     X, Y, X_test, Y_test = _data(kind, seed)
-    reached = []
+
+    def reached(by: Any) -> list[float]:
+        torch.manual_seed(seed)
+        model = problems.fit(X, Y, KINDS[kind], by=by)
+        return [_log_density(model, X_test, Y_test), len(X) * log_likelihood(model)]
+
     with single_blas_thread, record() as reports:
-        for by in (fit_gpytorch_mll_fused, fit_gpytorch_mll):
-            torch.manual_seed(seed)
-            model = problems.fit(X, Y, KINDS[kind], by=by)
-            reached.append([_log_density(model, X_test, Y_test), len(X) * log_likelihood(model)])
-    density, likelihood = np.subtract(reached[0], reached[1])
+        ours = reached(fit_gpytorch_mll_fused)
+        try:
+            density, likelihood = np.subtract(ours, reached(fit_gpytorch_mll))
+        except ModelFittingError:
+            density = likelihood = np.nan
     report = reports[0]
     return [likelihood, density, report.rescue_gain is not None, report.evaluator != "fused"]
 
@@ -100,6 +109,9 @@ def _log_density(model: Any, X: Tensor, Y: Tensor) -> float:
 
 def _summary(kind: str, gains: np.ndarray) -> dict[str, Any]:
     likelihood, density, rescued, fell_back = gains.T
+    failed = np.isnan(likelihood)
+    if not failed.all():
+        likelihood, density = likelihood[~failed], density[~failed]
     return {
         "model": kind,
         "wins": int((likelihood > _TIE).sum()),
@@ -111,4 +123,5 @@ def _summary(kind: str, gains: np.ndarray) -> dict[str, Any]:
         "its standard error": float(density.std() / np.sqrt(max(len(density) - 1, 1))),
         "rescued": int(rescued.sum()),
         "left to BoTorch": int(fell_back.sum()),
+        "BoTorch failed": int(failed.sum()),
     }

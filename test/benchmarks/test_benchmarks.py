@@ -7,9 +7,10 @@ from functools import partial
 
 import pytest
 import torch
+from botorch.exceptions.errors import ModelFittingError
 
 from botorch_dbe import record
-from botorch_dbe.benchmarks import speed
+from botorch_dbe.benchmarks import fit_study, speed
 from botorch_dbe.benchmarks.__main__ import main
 from botorch_dbe.benchmarks.fit_workloads import FIT_WORKLOADS
 from botorch_dbe.benchmarks.list_workloads import LIST_WORKLOADS
@@ -68,6 +69,18 @@ def test_the_study_of_batches(capsys):
 def test_the_study_of_likelihoods(capsys):
     main(["likelihoods", "--seeds", "1", "--json"])
     assert [row["ties"] + row["wins"] for row in json.loads(capsys.readouterr().out)] == [1, 1]
+
+
+def test_a_fit_that_only_botorch_fails_is_counted_apart(monkeypatch):
+    def fails_once(mll):
+        monkeypatch.undo()
+        raise ModelFittingError("All attempts to fit the model have failed.")
+
+    monkeypatch.setattr(fit_study, "fit_gpytorch_mll", fails_once)
+    first, second, both = fit_study.likelihoods(2)
+    assert [row["BoTorch failed"] for row in (first, second, both)] == [1, 0, 1]
+    assert both["wins"] + both["ties"] + both["losses"] == 1
+    assert both["held-out gain"] == second["held-out gain"]
 
 
 def test_the_quality_studies_share_their_runs_and_resume(capsys, tmp_path):
