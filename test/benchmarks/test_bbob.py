@@ -52,6 +52,9 @@ def test_coupled_restarts_are_one_solver_on_the_sum_from_the_same_starts():
 
 
 def test_a_bbob_sweep_resumes(monkeypatch, capsys, tmp_path):
+    # One fit for all: two stop at lengthscales a thousandth apart, which moves the iterations.
+    for name, method in bbob.METHODS.items():
+        monkeypatch.setitem(bbob.METHODS, name, method._replace(fit=bbob.fit_gpytorch_mll))
     command = (
         f"bbob --functions rastrigin --dims 5 --trials 11 --seeds 1 --json --folder {tmp_path}"
     )
@@ -60,7 +63,7 @@ def test_a_bbob_sweep_resumes(monkeypatch, capsys, tmp_path):
     assert (tmp_path / "chart.png").read_bytes().startswith(b"\x89PNG")
     first = {row["method"]: row["iterations"] for row in json.loads(capsys.readouterr().out)}
     for method in ("botorch", "autograd", "fused", "fused-sequential"):
-        assert first[method] == pytest.approx(first["sequential"], rel=0.1)
+        assert first[method] == pytest.approx(first["sequential"], rel=0.02)
     assert first["c-be"] > first["sequential"]
     assert first["fused-c-be"] == pytest.approx(first["c-be"], rel=0.2)
 
