@@ -19,7 +19,7 @@ from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.driver import run
 from botorch_dbe.engine.restart import Problem
 from botorch_dbe.engine.results import RestartResult, StopReason
-from botorch_dbe.engine.resume import resume
+from botorch_dbe.engine.resume import joined, remaining, resume
 from botorch_dbe.engine.settings import LBFGSB, parse_solver
 from botorch_dbe.errors import warn
 from botorch_dbe.fitting.model_fit import ModelFit
@@ -30,6 +30,9 @@ from botorch_dbe.runtime.same_as_botorch import follows_botorch
 # far from an optimum. A projected gradient above this shows that.
 _MAX_FINAL_GRADIENT = 5e-3
 _MEMORY = 50  # Of L-BFGS-B. A fit's evaluations are dear, and a longer memory saves some.
+# On smooth data without noise, an output scale with no prior can grow until the loss is round-off.
+_MOST_SCALE = 1e6  # Its bound then, as a multiple of the outcomes' variance.
+_MOST_ROUND_OFF, _MOST_COST = 1e-4, 0.5  # In nats for each observation. The cost is the bound's.
 _DEFAULT_FTOL = parse_solver(LBFGSB, {}, constrained=False).options["ftol"]
 
 
@@ -111,7 +114,8 @@ class FusedOptimizer:
                     if self._stopped_early(results[i], problems[i], last_gradients[i]):
                         results[i] = self._resume(fit, row, results[i], deadline)
                     if fit.own_steps:
-                        results[i] = self._mended(fit, row, results[i], deadline)
+                        mended = self._mended(fit, row, results[i], deadline)
+                        results[i] = self._scales_bounded(fit, row, mended, deadline)
                 for fit in fits:
                     fit.finish([one for one, (owner, _) in zip(results, owners) if owner is fit])
                     self.results += fit.results
@@ -159,6 +163,26 @@ class FusedOptimizer:
         self.batch_sizes += [1] * (rescued.evaluations - result.evaluations)
         self.rescue_gains += [] if gain is None else [gain]
         return rescued
+
+    def _scales_bounded(
+        self, fit: ModelFit, row: int, first: RestartResult, deadline: Deadline
+    ) -> RestartResult:
+        """Goes on with a bound on the output scales, if they have turned the loss to round-off."""
+        problem, scales = fit.problems[row], fit.coordinates.columns("raw_outputscale")
+        most = np.full(len(first.x), np.inf)
+        most[scales] = fit.coordinates.at(row, scales, _MOST_SCALE * fit.loss.variances[row])
+        if not (first.x > most).any() or not fit.round_off(row, first.x) > _MOST_ROUND_OFF:
+            return first
+        if deadline.passed or not (left := remaining(self._settings, [first])):
+            return first
+        upper = most.clip(problem.lower, problem.upper)
+        # The lengthscales have grown with the scales, so all go back by one share of their way.
+        way = first.x - np.minimum(problem.x0, upper)
+        back = ((first.x - upper) / way)[first.x > upper].max(initial=0.0)
+        bounded = replace(problem, x0=first.x - back * way, upper=upper)
+        (second,), sizes = run(lambda _, z: fit([row], z), [bounded], left, deadline)
+        self.batch_sizes += sizes
+        return joined(first, second, second if second.value < first.value + _MOST_COST else first)
 
 
 def _summary(results: Sequence[RestartResult]) -> OptimizationResult:

@@ -24,6 +24,7 @@ _TRIAL = 10  # Iterations within which a start must pass the first fit, or expla
 _TENFOLD = math.log(10.0)
 _LONGER = np.log([1.0, 4.0, 20.0, 300.0])
 _MOST_SINGLE = 32  # Up to so many lengthscales are each tried as the only short one.
+_MOST_SINGLE_FREE = 128  # The same, for lengthscales that no prior holds.
 _MOST_SHORT = 5  # The best of those, which are then short together.
 # Shares of the outcomes' variance. A start that may explain only a part of it gets the larger.
 _NOISE, _SCREENING_NOISE = 0.01, 0.3
@@ -41,8 +42,12 @@ def rescue(
     raw = fit.coordinates.raw([row], first.x[None])[0][0]
     explained, n = fit.loss.explained(row, raw, first.value), fit.loss.observations
     lengthscales = fit.coordinates.columns("raw_lengthscale")
-    # By Akaike's rule, each hyperparameter can explain a nat by chance.
-    if not len(lengthscales) or not -math.inf < explained - len(raw) / n < _NOTHING:
+    free = not any("lengthscale" in name for name, *_ in fit.mll.model.named_priors())
+    # By Akaike's rule, each hyperparameter can explain a nat by chance. Without a prior, the choice
+    # among many lengthscales can explain as much again.
+    k = len(lengthscales)
+    by_chance = len(raw) + (k if free and k > _MOST_SINGLE else 0)
+    if not k or not -math.inf < explained - by_chance / n < _NOTHING:
         return first, None
     result = first
 
@@ -67,21 +72,31 @@ def rescue(
         result = joined(result, found, result)
         return found
 
-    for start in _starts(fit, row, lengthscales, losses_at):
+    most_single = _MOST_SINGLE_FREE if free else _MOST_SINGLE
+    for start in _starts(fit, row, lengthscales, most_single, losses_at):
         trial = minimized(start, _TRIAL)
         if trial is None or not trial.value < first.value + max(explained - _SOMETHING, 0.0):
             continue
         end = trial if trial.iterations < _TRIAL else minimized(trial.x) or trial
-        if (gain := (first.value - end.value) * n) > _DECISIVE:
+        gain = (first.value - end.value) * n
+        if gain > _DECISIVE + (_by_selection(end.x[lengthscales]) if free else 0.0):
             reason = end.stop_reason if end.stop_reason.normal else first.stop_reason
             return replace(result, x=end.x, value=end.value, stop_reason=reason), gain
     return result, None
+
+
+def _by_selection(log_lengthscales: np.ndarray) -> float:
+    """The nats that a choice of j short lengthscales among k can gain by chance: log k for each."""
+    k = len(log_lengthscales)
+    j = int((log_lengthscales < log_lengthscales.min() + _TENFOLD).sum())
+    return min(j, k - j) * math.log(k)
 
 
 def _starts(
     fit: ModelFit,
     row: int,
     lengthscales: np.ndarray,
+    most_single: int,
     losses_at: Callable[..., tuple[np.ndarray, np.ndarray]],
 ) -> Iterator[np.ndarray]:
     """With a few of the k `lengthscales` short, with all of them short, and with all longer."""
@@ -100,8 +115,8 @@ def _starts(
     losses, gradients = losses_at(longer, gradient=True)
     best = losses.argmin()
     if k > 1:
-        # The lengthscales that the gradient shortens most come first.
-        tried = np.argsort(-gradients[best, lengthscales])[:_MOST_SINGLE]
+        # The lengthscales that the gradient shortens most come first. It sees only linear trends.
+        tried = np.argsort(-gradients[best, lengthscales])[:most_single]
         one_short = moved(np.where(np.arange(k) == tried[:, None], -_TENFOLD, _TENFOLD))
         losses, _ = losses_at(one_short, gradient=False)
         few = tried[np.argsort(losses)[: min(1 + k // 8, _MOST_SHORT)]]

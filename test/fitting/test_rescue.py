@@ -8,7 +8,7 @@ import torch
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.transforms import Normalize
 from botorch.test_functions import Rosenbrock
-from gpytorch.kernels import RBFKernel, ScaleKernel
+from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 from gpytorch.mlls import ExactMarginalLogLikelihood, SumMarginalLogLikelihood
 from helpers import F64, data
 
@@ -45,6 +45,10 @@ def three_of_many(X):
     return torch.sin(3 * X[:, :1]) + 2 * X[:, 1:2] * X[:, 2:3]
 
 
+def pure_noise(X):
+    return torch.randn(len(X), 1, dtype=F64)
+
+
 def split(function, n, d, seed, noise=0.03):
     """Noisy training data, and held-out points with their true values."""
     X = torch.rand(n + HELD_OUT, d, dtype=F64, generator=torch.manual_seed(seed))
@@ -60,7 +64,8 @@ def test_a_short_wave_is_not_taken_for_noise(function, n, d, seed):
     assert explained(model, *test) > 0.8
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+# At seed 100 the gradient hides a feature that has no linear trend. At 115 the first fit overfits.
+@pytest.mark.parametrize("seed", [*SEEDS, 100, 115])
 @pytest.mark.parametrize(("d", "unit"), [(80, 1.0), (4, 300.0)])
 def test_a_gradient_that_vanishes_at_the_start(d, unit, seed):
     (X, Y), (X_test, Y_test) = split(three_of_many, 100, d, seed, noise=0.0)
@@ -73,11 +78,18 @@ def test_a_gradient_that_vanishes_at_the_start(d, unit, seed):
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize(("n", "d"), [(60, 1), (50, 5), (100, 20)])
 def test_no_signal_is_invented(n, d, seed):
-    train, test = split(lambda X: torch.randn(len(X), 1, dtype=F64), n, d, seed)
+    train, test = split(pure_noise, n, d, seed)
     assert fit(model := SingleTaskGP(*train)).rescue_gain is None
     with same_as_botorch():
         fit(theirs := SingleTaskGP(*train))
     assert explained(model, *test) > min(explained(theirs, *test), -0.05) - 0.25
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_no_signal_is_invented_by_a_choice_among_many_features(seed):
+    train, test = split(pure_noise, 120, 100, seed)
+    model = SingleTaskGP(*train, covar_module=ScaleKernel(RBFKernel(ard_num_dims=100)))
+    assert fit(model).rescue_gain is None and explained(model, *test) > -0.1
 
 
 def test_the_report_tells_of_a_rescue_in_raw_parameters():
@@ -144,3 +156,14 @@ def test_round_off_at_a_nearly_singular_matrix_is_no_reason_to_start_again(seed)
     )
     assert len(fit(model).restarts) == 1
     assert explained(model, 4 * X_test - 2, Y_test) > 0.999
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_an_output_scale_does_not_grow_until_the_loss_is_round_off(seed):
+    train, (X, Y) = split(lambda X: (X - 0.4).square().sum(-1, keepdim=True), 60, 6, seed, 0.0)
+    model = SingleTaskGP(*train, covar_module=ScaleKernel(MaternKernel(ard_num_dims=6)))
+    report = fit(model)
+    assert sum(report.batch_sizes) == report.restarts[0].evaluations
+    assert explained(model, X, Y) > 0.999
+    # GPyTorch lifts a negative variance to 1e-10.
+    assert model.posterior(X[:, None]).variance.min() > 1e-9
