@@ -53,6 +53,22 @@ def resume(
     return list(map(to_the_better_end, firsts, seconds)), sizes
 
 
+def another_run(
+    evaluate: Evaluate,
+    problem: Problem,
+    spent: RestartResult,
+    settings: SolverSettings,
+    deadline: Deadline,
+    most: float = np.inf,
+) -> RestartResult | None:
+    """A run of at `most` so many iterations, or None if `spent` and the deadline leave no room."""
+    if deadline.passed or not (left := remaining(settings, [spent])):
+        return None
+    left = replace(left, options=left.options | {"maxiter": min(left.options["maxiter"], most)})
+    (found,), _ = run(evaluate, [problem], left, deadline)
+    return found
+
+
 def remaining(settings: SolverSettings, spent: Sequence[RestartResult]) -> SolverSettings | None:
     """With the limits that all of the results `spent` leave, or None if they leave nothing."""
     options = dict(settings.options)

@@ -19,7 +19,7 @@ from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.driver import run
 from botorch_dbe.engine.restart import Problem
 from botorch_dbe.engine.results import RestartResult, StopReason
-from botorch_dbe.engine.resume import joined, remaining, resume
+from botorch_dbe.engine.resume import another_run, joined, resume
 from botorch_dbe.engine.settings import LBFGSB, parse_solver
 from botorch_dbe.errors import warn
 from botorch_dbe.fitting.model_fit import ModelFit
@@ -32,7 +32,8 @@ _MAX_FINAL_GRADIENT = 5e-3
 _MEMORY = 50  # Of L-BFGS-B. A fit's evaluations are dear, and a longer memory saves some.
 # On smooth data without noise, an output scale with no prior can grow until the loss is round-off.
 _MOST_SCALE = 1e6  # Its bound then, as a multiple of the outcomes' variance.
-_MOST_ROUND_OFF, _MOST_COST = 1e-4, 0.5  # In nats for each observation. The cost is the bound's.
+_HARMLESS_ROUND_OFF = 1e-4  # In nats for each observation. Up to this, no bound is set.
+_MOST_COST = 0.5  # The nats for each observation that the bound may cost.
 _DEFAULT_FTOL = parse_solver(LBFGSB, {}, constrained=False).options["ftol"]
 
 
@@ -171,17 +172,17 @@ class FusedOptimizer:
         problem, scales = fit.problems[row], fit.coordinates.columns("raw_outputscale")
         most = np.full(len(first.x), np.inf)
         most[scales] = fit.coordinates.at(row, scales, _MOST_SCALE * fit.loss.variances[row])
-        if not (first.x > most).any() or not fit.round_off(row, first.x) > _MOST_ROUND_OFF:
-            return first
-        if deadline.passed or not (left := remaining(self._settings, [first])):
+        if not (first.x > most).any() or not fit.round_off(row, first.x) > _HARMLESS_ROUND_OFF:
             return first
         upper = most.clip(problem.lower, problem.upper)
         # The lengthscales have grown with the scales, so all go back by one share of their way.
         way = first.x - np.minimum(problem.x0, upper)
         back = ((first.x - upper) / way)[first.x > upper].max(initial=0.0)
         bounded = replace(problem, x0=first.x - back * way, upper=upper)
-        (second,), sizes = run(lambda _, z: fit([row], z), [bounded], left, deadline)
-        self.batch_sizes += sizes
+        second = another_run(lambda _, z: fit([row], z), bounded, first, self._settings, deadline)
+        if second is None:
+            return first
+        self.batch_sizes += [1] * second.evaluations
         return joined(first, second, second if second.value < first.value + _MOST_COST else first)
 
 

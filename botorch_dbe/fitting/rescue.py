@@ -11,9 +11,8 @@ from dataclasses import replace
 import numpy as np
 
 from botorch_dbe.engine.deadline import Deadline
-from botorch_dbe.engine.driver import run
 from botorch_dbe.engine.results import RestartResult
-from botorch_dbe.engine.resume import joined, remaining
+from botorch_dbe.engine.resume import another_run, joined, remaining
 from botorch_dbe.engine.settings import SolverSettings
 from botorch_dbe.fitting.model_fit import ModelFit
 
@@ -42,7 +41,7 @@ def rescue(
     raw = fit.coordinates.raw([row], first.x[None])[0][0]
     explained, n = fit.loss.explained(row, raw, first.value), fit.loss.observations
     lengthscales = fit.coordinates.columns("raw_lengthscale")
-    free = not any("lengthscale" in name for name, *_ in fit.mll.model.named_priors())
+    free = not fit.loss.has_lengthscale_prior
     # By Akaike's rule, each hyperparameter can explain a nat by chance. Without a prior, the choice
     # among many lengthscales can explain as much again.
     k = len(lengthscales)
@@ -64,12 +63,10 @@ def rescue(
 
     def minimized(start: np.ndarray, most: float = math.inf) -> RestartResult | None:
         nonlocal result
-        if deadline.passed or not (left := remaining(settings, [result])):
-            return None
-        left = replace(left, options=left.options | {"maxiter": min(left.options["maxiter"], most)})
         problem = replace(fit.problems[row], x0=start)
-        (found,), _ = run(lambda _, z: fit([row], z), [problem], left, deadline)
-        result = joined(result, found, result)
+        found = another_run(lambda _, z: fit([row], z), problem, result, settings, deadline, most)
+        if found is not None:
+            result = joined(result, found, result)
         return found
 
     most_single = _MOST_SINGLE_FREE if free else _MOST_SINGLE

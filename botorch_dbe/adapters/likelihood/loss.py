@@ -42,6 +42,7 @@ class Loss:
         terms: Functions of the program's variables that add up to the loss.
         observations: The number of observations of each GP.
         variances: The variance of each GP's targets.
+        has_lengthscale_prior: Whether any lengthscale has a prior.
     """
 
     def __init__(self, mll: Any, parameters: Sequence[Parameter], xp: Backend) -> None:
@@ -69,6 +70,7 @@ class Loss:
         self.terms = [Density((of_data + of_priors) * factor, hyper.count)]
         self.observations = residuals.size
         self.variances = as_array(gp.train_targets).reshape(hyper.count, -1).var(1)
+        self.has_lengthscale_prior = any("lengthscale" in name for name, *_ in gp.named_priors())
         self._log_prior = of_priors
         if xp.loops and not self.terms[0].capsules:
             # With too many points for one compiled call, the priors can still have their own.
