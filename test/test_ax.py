@@ -36,6 +36,7 @@ from botorch_dbe.ax import (
     decoupled_generation_step,
     decoupled_generation_strategy,
 )
+from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.native import loops
 
 SPACES = {
@@ -277,3 +278,21 @@ def test_three_objectives_make_their_cells_with_the_loops(monkeypatch):
     client = with_objectives("abc")
     for _ in range(2):  # The second time, a point is pending.
         assert [report.evaluator for report in suggest(client)[1]] == ["fused"]
+
+
+def test_exact_outcomes_around_the_optimum_of_a_small_grid_stay_cheap(monkeypatch):
+    """Every search then ends at an observed point, where round-off decides on the jitter."""
+    client = Client(random_seed=0)
+    client.configure_experiment([integer("a", 5), integer("b", 5), choice("k", ["x", "y", "z"])])
+    client.configure_optimization("y")
+    around = [(a, b, 2) for a in (3, 4, 5) for b in (0, 1, 2)]
+    for a, b, k in [*around, (5, 1, 1), (5, 1, 0), (0, 4, 0), (2, 2, 1), (3, 5, 0)]:
+        trial = client.attach_trial({"a": a, "b": b, "k": "xyz"[k]})
+        client.complete_trial(trial, {"y": (-((a - 5.0) ** 2) - (b - 1) ** 2 + 3 * k, 0.0)})
+    client.configure_generation_strategy(initialization_budget=5, initialize_with_center=False)
+    rows, call = [], Autograd.__call__
+    monkeypatch.setattr(Autograd, "__call__", lambda f, X, g: rows.append(len(X)) or call(f, X, g))
+    with patch():
+        _, reports = suggest(client)
+    assert not any("mixes" in (report.fallback_reason or "") for report in reports)
+    assert 0 < sum(rows) < 1024 * (len(reports) - 1)  # Fewer than the searches' raw samples.

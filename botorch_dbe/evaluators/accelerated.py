@@ -138,8 +138,8 @@ def _checked_evaluator(acqf: Any, X: Tensor) -> Autograd | Fused:
     fast = choose(autograd, points, called=True, one_call=False)
     if not isinstance(fast, Fused | Lean):
         return fast
-    reason = objection(fast, autograd, points, values, None, value_scale(acqf, values))
-    return fast if reason is None else replace(autograd, reason=reason)
+    mismatch = objection(fast, autograd, points, values, None, value_scale(acqf, values))
+    return fast if mismatch is None else replace(autograd, reason=mismatch.reason)
 
 
 class _ClosedForm(torch.autograd.Function):

@@ -17,12 +17,14 @@ from botorch_dbe.adapters.recognition import describe_failure
 from botorch_dbe.errors import SearchWarning, warn
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.chunks import NUMERICAL_ERRORS, Chunked, Evaluator, is_out_of_memory
+from botorch_dbe.runtime.same_as_botorch import follows_botorch
 
 # Multiples of their round-off by which the check moves means and variances. The small ones can just
 # make a singular covariance positive definite, so that its root is taken without jitter.
 _ROUND_OFF_SHIFTS = ((-1, -1), (-1, 1), (1, -1), (1, 1), (0, 1e-3), (0, 1e-6))
 # If round-off moves the best value by this share of its size, only the function itself is trusted.
 _MATERIAL = 1e-2
+_SAME_LOG_MAXIMUM = 0.1
 _REPEATS = 5
 _WORST = 2  # The number of low q-batches that `mixes_rows` evaluates again.
 
@@ -42,10 +44,12 @@ class Mismatch:
     Attributes:
         reason: What differs, for the report.
         alarming: Whether nothing explains it, so that the user should be warned.
+        round_off: Whether round-off explains it, so that the evaluator's maxima are nearly right.
     """
 
     reason: str
-    alarming: bool
+    alarming: bool = False
+    round_off: bool = False
 
 
 def relative_tolerance(dtype: torch.dtype) -> float:
@@ -116,28 +120,40 @@ class Guarded:
         _, true_gradients = self._slow(doubted, True)
         return not np.isfinite(true_gradients).all((1, 2)).any()
 
-    def objection(self, X: np.ndarray, true: np.ndarray) -> str | None:
+    def objection(self, X: np.ndarray, true: np.ndarray) -> Mismatch | None:
         """Why what `fast` has answered cannot be trusted, given the `true` values at `X`."""
         if self.failure is not None and self._scale is None:
             return None  # It has answered nothing.
-        return objection(self.fast, self._autograd, X, true, self._limit, self._scale or 0.0)
+        found = objection(self.fast, self._autograd, X, true, self._limit, self._scale or 0.0)
+        return None if found and found.round_off and self._same_maximum(X, true) else found
+
+    def _same_maximum(self, X: np.ndarray, true: np.ndarray) -> bool:
+        """Whether `fast` and a logarithmic function in float64 have about the same best value.
+
+        Such a function's round-off is of the same size as ours, and a search of it finds no more.
+        """
+        autograd = self._autograd
+        if follows_botorch() or autograd.dtype != torch.float64:
+            return False
+        gap = np.nanmax(Chunked(self.fast, self._limit).values(X)) - np.nanmax(true)
+        return is_logarithmic(autograd.function) and abs(gap) <= _SAME_LOG_MAXIMUM
 
 
 def objection(
     fast: Fast, autograd: Autograd, X: np.ndarray, true: np.ndarray, limit: int | None, scale: float
-) -> str | None:
+) -> Mismatch | None:
     """Why the `true` values at `X` rule out `fast`, if they do. It warns if nothing explains it."""
     try:
         mismatch = disagreement(fast, autograd, X, true, limit, scale)
     except Exception as error:
-        return describe_failure(fast.name, error)
+        return Mismatch(describe_failure(fast.name, error))
     if mismatch is not None and mismatch.alarming:
         warn(
             f"At a candidate {mismatch.reason}. Using the function itself, with autograd. Where a "
             "call takes `options`, pass `{'evaluator': 'autograd'}` to go there at once.",
             SearchWarning,
         )
-    return None if mismatch is None else mismatch.reason
+    return mismatch
 
 
 def disagreement(
@@ -166,12 +182,12 @@ def disagreement(
     # It also shows a function at the limits of its own arithmetic, which is no cause for alarm.
     best = int(np.where(np.isfinite(found), found, -np.inf).argmax())
     if np.isfinite(found[best]) and not finite[best]:
-        return Mismatch(describe(best), alarming=False)
+        return Mismatch(describe(best))
     if not finite.any():
         return None
     lost = finite & ~np.isfinite(found)
     if lost.any():
-        return Mismatch(describe(int(lost.argmax())), alarming=False)
+        return Mismatch(describe(int(lost.argmax())))
     with np.errstate(invalid="ignore"):
         error = np.abs(found - true)
     size = np.abs(true)
@@ -184,18 +200,18 @@ def disagreement(
         return None
     round_off = f"round-off in {autograd.dtype} shapes the function"
     moved = [Chunked(fast.with_round_off(by), limit).values(X[rows]) for by in _ROUND_OFF_SHIFTS]
-    spread = np.fmax.reduce(np.abs(moved - found[rows]))
+    spread = np.fmax.reduce(np.abs(moved - found[rows]))  # NaN if only round-off gives a value.
     wrong = rows[error[rows] > allowed[rows] + 10 * spread]
     if len(wrong):
         for i in wrong[:_REPEATS]:
             if _sensitivity(autograd, X[i], true[i]) > error[i] / 10:
-                return Mismatch(f"{round_off}: {describe(i)}", alarming=False)
+                return Mismatch(f"{round_off}: {describe(i)}", round_off=True)
         return Mismatch(describe(wrong[0]), alarming=bool(finite.all()))
     # Round-off explains every difference. It still matters if it is large at the best point.
     true_best = int(np.where(finite, true, -np.inf).argmax())
     for i in (best, true_best):
         if i in rows and error[i] > _MATERIAL * size[i]:
-            return Mismatch(f"{round_off}: {describe(i)}", alarming=False)
+            return Mismatch(f"{round_off}: {describe(i)}", round_off=True)
     return None
 
 

@@ -1,6 +1,7 @@
 """Evaluation in chunks that fit the caller's limit, the memory and the time left."""
 
 import math
+from collections.abc import Callable
 from time import perf_counter
 from typing import Any, Protocol
 
@@ -19,6 +20,7 @@ NUMERICAL_ERRORS = (
 )
 # This many points that each raise, with none that works, show that no point is to blame.
 _MAX_FAILURES = 128
+_MAX_PARTS = 8  # In which optional points are tried, after one of them has raised.
 
 
 class Evaluator(Protocol):
@@ -35,6 +37,42 @@ def is_out_of_memory(error: BaseException) -> bool:
     # torch's CPU allocator, and some CUDA libraries, have no class of their own.
     signs = ("can't allocate memory", "not enough memory", "out of memory", "ALLOC_FAILED")
     return isinstance(error, RuntimeError) and any(sign in str(error) for sign in signs)
+
+
+def dropping_errors(
+    evaluate: Callable[[np.ndarray, bool], tuple[np.ndarray, Any]],
+    X: np.ndarray,
+    gradient: bool,
+    optional: np.ndarray | bool,
+) -> tuple[np.ndarray, Any]:
+    """`evaluate(X, gradient)`, with NaN at the `optional` points that make it raise.
+
+    Those are points that BoTorch would not have asked for. An error at any other point is raised,
+    and so is one that no point repeats. Many optional points are dropped in parts, to save calls.
+    """
+    try:
+        return evaluate(X, gradient)
+    except Exception as error:
+        optional = np.broadcast_to(optional, len(X))
+        if not optional.any() or is_out_of_memory(error):
+            raise
+        unexplained: Exception | None = error
+    values = np.full(len(X), np.nan)
+    gradients = np.full(X.shape, np.nan) if gradient else None
+    parts = np.flatnonzero(~optional), *np.array_split(np.flatnonzero(optional), _MAX_PARTS)
+    for rows in filter(len, parts):
+        try:
+            values[rows], of_rows = evaluate(X[rows], gradient)
+        except Exception:
+            if not optional[rows[0]]:
+                raise
+            unexplained = None
+            continue
+        if gradients is not None:
+            gradients[rows] = of_rows
+    if unexplained is not None:
+        raise unexplained
+    return values, gradients
 
 
 class Chunked:

@@ -7,6 +7,7 @@ If the final values show that a fast evaluator was wrong, autograd takes its pla
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,14 @@ import numpy as np
 from botorch_dbe.adapters import known
 from botorch_dbe.adapters.functions.registry import CLOSED_FORMS, fixed_features
 from botorch_dbe.adapters.models.reading import read_model
+from botorch_dbe.adapters.observed import repeats_a_point
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.resume import AnyUnits
 from botorch_dbe.errors import FeatureCountError, Unsupported, warn
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.check import Fast, Guarded, mixes_rows
 from botorch_dbe.evaluators.choice import choose
-from botorch_dbe.evaluators.chunks import Chunked, Evaluator
+from botorch_dbe.evaluators.chunks import Chunked, Evaluator, dropping_errors
 from botorch_dbe.evaluators.own_rows import InOwnRows, samples_by_index
 from botorch_dbe.evaluators.precision import working_dtype
 from botorch_dbe.gp.backend import Array, Backend, as_array, backend_for
@@ -45,6 +47,7 @@ class Evaluation:
         dtype: The dtype in which it computes.
         autograd: Evaluates `acqf` itself, with gradients by autograd.
         chosen: The evaluator for the search, or None until one has been asked for.
+        misled: Whether the last evaluator to be replaced was wrong by more than round-off.
         units: Runs the solvers, and keeps track of how much the function varies.
     """
 
@@ -54,6 +57,7 @@ class Evaluation:
         self.autograd = Autograd(acqf, self.dtype, call.domain.device)
         self.units = AnyUnits()
         self.chosen: Any = None
+        self.misled = False
         self._guarded: Guarded | None = None
 
     def choose(self, X: np.ndarray) -> Any:
@@ -78,17 +82,35 @@ class Evaluation:
         chosen = self.choose(X)
         return self._guarded or chosen
 
-    def scores(self, X: np.ndarray, deadline: Deadline, until_finite: bool = False) -> np.ndarray:
-        """The values of many q-batches, with -inf for what is not finite or not reached in time."""
+    @property
+    def saves_time(self) -> bool:
+        """Whether there is time for starts and searches that BoTorch does not have.
+
+        Autograd saves none. A caller who has asked for it still gets the fast evaluators' answer.
+        """
+        return type(self.chosen) is not Autograd or self._call.options.evaluator == "autograd"
+
+    def scores(
+        self,
+        X: np.ndarray,
+        deadline: Deadline,
+        until_finite: bool = False,
+        optional: np.ndarray | bool = False,
+    ) -> np.ndarray:
+        """The values of many q-batches, with -inf for what is not finite or not reached in time.
+
+        So too for the `optional` ones at which the function raises.
+        """
         if not len(X):
             return np.empty(0)
         chunked = Chunked(self.evaluator(X), self._call.options.init_batch_limit, deadline)
-        values, _ = chunked(X, False, until_finite)
+        values, _ = dropping_errors(partial(chunked, until_finite=until_finite), X, False, optional)
         return np.where(np.isfinite(values), values, -np.inf)
 
-    def true_values(self, X: np.ndarray) -> np.ndarray:
-        """By the caller's own function."""
-        return Chunked(self.autograd, self._call.options.batch_limit).values(X)
+    def true_values(self, X: np.ndarray, optional: np.ndarray | bool = False) -> np.ndarray:
+        """By the caller's own function, with NaN at the `optional` points at which it raises."""
+        chunked = Chunked(self.autograd, self._call.options.batch_limit)
+        return dropping_errors(chunked, X, False, optional)[0]
 
     def confirm(self, X: np.ndarray, true: np.ndarray) -> bool:
         """Whether the search stands, given the `true` values at its last points `X`.
@@ -98,10 +120,11 @@ class Evaluation:
         if self._guarded is None:
             return True
         with muted():
-            objection = self._guarded.objection(X, true)
-        if reason := self._guarded.failure or objection:
+            mismatch = self._guarded.objection(X, true)
+        if reason := self._guarded.failure or (mismatch and mismatch.reason):
             self.chosen, self._guarded = replace(self.autograd, reason=reason), None
-        return objection is None
+        self.misled = mismatch is not None and not mismatch.round_off
+        return mismatch is None
 
     def confirm_rows(self, points: Restarts, deadline: Deadline) -> bool:
         """Whether the `points` have their values also without each other, if time allows the test.
@@ -109,15 +132,20 @@ class Evaluation:
         If not, the function gets one row at a time from now on, and the caller must search again.
         """
         by_design = isinstance(self.acqf, InOwnRows) or samples_by_index(self.acqf)
-        if by_design or self.autograd.alone or deadline.passed:
+        if by_design or self.autograd.alone or deadline.passed or not self._mixes_rows(points):
             return True
+        # At a repeated point round-off decides on the jitter, and round-off depends on the batch.
+        repeats = repeats_a_point(self.acqf, points.X)
+        if repeats.all() or (repeats.any() and not self._mixes_rows(points.where(~repeats))):
+            return True
+        self.autograd = replace(self.autograd, alone=True, reason=_MIXES)
+        self.chosen, self._guarded, self.misled = self.autograd, None, False
+        return False
+
+    def _mixes_rows(self, points: Restarts) -> bool:
         evaluator, limit = self.chosen or self.autograd, self._call.options.batch_limit
         with muted():
-            if not mixes_rows(evaluator, self.autograd, points.X, points.values, limit):
-                return True
-        self.autograd = replace(self.autograd, alone=True, reason=_MIXES)
-        self.chosen, self._guarded = self.autograd, None
-        return False
+            return mixes_rows(evaluator, self.autograd, points.X, points.values, limit)
 
     def threads(self) -> AbstractContextManager[object]:
         """Limits torch to one thread for an analytic function of a small GP, which is faster so."""

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from itertools import compress
 from typing import Self
 
@@ -56,6 +56,11 @@ class Restarts:
     def best_first(self) -> "Restarts":
         return self.take(np.argsort(-self.values, kind="stable").tolist())
 
+    def usual_and_best(self) -> list[int]:
+        """The indices of BoTorch's restarts, and of the best added one if that beats them."""
+        best = int(np.nan_to_num(self.values, nan=-np.inf).argmax())
+        return sorted({*np.flatnonzero(~self.added).tolist(), best})
+
     def rows(self, level: Level) -> np.ndarray:
         """The indices of the restarts that belong to `level`."""
         return np.flatnonzero([other is level for other in self.levels])
@@ -86,6 +91,13 @@ class SearchResult:
             [result for part in parts for result in part.results],
             [size for part in parts for size in part.batch_sizes],
         )
+
+    def or_normal(self, earlier: list[StopReason]) -> "SearchResult":
+        """A restart that had ended normally in an `earlier` search does not count as failed."""
+        if len(earlier) != len(self.reasons):
+            return self
+        reasons = [old if old.normal else new for old, new in zip(earlier, self.reasons)]
+        return replace(self, reasons=reasons)
 
     @property
     def _usual_reasons(self) -> list[StopReason]:

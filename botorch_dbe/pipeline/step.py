@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from botorch_dbe.engine.deadline import Deadline
+from botorch_dbe.engine.deadline import NEVER, Deadline
 from botorch_dbe.engine.report import Report, publish
+from botorch_dbe.engine.results import StopReason
 from botorch_dbe.errors import SearchWarning, warn
 from botorch_dbe.gp.backend import runs_compiled
 from botorch_dbe.pipeline.arguments import Arguments
@@ -18,6 +19,8 @@ from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.finish.choice import best_row
 from botorch_dbe.pipeline.restarts import Candidates, Restarts, SearchResult
 from botorch_dbe.pipeline.stages import Stages
+from botorch_dbe.runtime.same_as_botorch import follows_botorch
+from botorch_dbe.runtime.warning_filters import muted
 
 _MOST_MOVES = 2
 _LEAST_GAIN = 1e-3  # As a share of the value.
@@ -59,30 +62,48 @@ class _Step:
         self._timings[name] = self._timings.get(name, 0.0) + perf_counter() - began
 
     def run_pass(self, call: Arguments) -> Candidates:
-        """Runs the three stages. If their values prove wrong, they run again by slower means."""
+        """Runs the three stages. If their values prove wrong, they go on by slower means."""
         stages, evaluation, deadline = self._stages, self._evaluation, self._deadline
         with evaluation.threads():
-            with self._timed("starts"):
-                starts = stages.starts(call, evaluation, deadline)
-                if call.adds_starts and not deadline.passed:
-                    added = stages.added(call, evaluation, starts, deadline.share(4))
-                    starts = Restarts.joined([starts, added])
-                # Under a time limit, no time may be left for this test at the end.
-                confirmed = deadline.end == np.inf or evaluation.confirm_rows(starts, deadline)
-            if not confirmed:
-                return self.run_pass(call)
-            with self._timed("search"):
-                found = stages.search(call, evaluation, starts, deadline)
-                if call.adds_starts:
-                    found = self._searched_again(call, found)
-            with self._timed("check"):
-                candidates = stages.finish(call, evaluation, found.ends, deadline)
-                confirmed = evaluation.confirm(candidates.X, candidates.values)
-                confirmed = confirmed and evaluation.confirm_rows(candidates, deadline)
-        if not confirmed:
-            return self.run_pass(call)
-        self._searches.append(found)
-        return candidates
+            starts = self._starts(call)
+            earlier: list[StopReason] = []
+            while True:
+                with self._timed("search"):
+                    found = stages.search(call, evaluation, starts, deadline).or_normal(earlier)
+                    if call.adds_starts and evaluation.saves_time:
+                        found = self._searched_again(call, found)
+                with self._timed("check"):
+                    candidates = stages.finish(call, evaluation, found.ends, deadline)
+                    confirmed = evaluation.confirm(candidates.X, candidates.values)
+                    if confirmed and evaluation.confirm_rows(candidates, deadline):
+                        self._searches.append(found)
+                        return candidates
+                if evaluation.misled or follows_botorch():
+                    starts, earlier = self._starts(call), []
+                elif call.adds_starts:
+                    rows = found.ends.usual_and_best()
+                    starts = self._revalued(found.ends.take(rows))
+                    earlier = [found.reasons[i] for i in rows]
+                else:  # The caller's starts, or all results, must keep to the limit on iterations.
+                    starts = self._revalued(starts)
+
+    def _starts(self, call: Arguments) -> Restarts:
+        stages, evaluation, deadline = self._stages, self._evaluation, self._deadline
+        with self._timed("starts"):
+            starts = stages.starts(call, evaluation, deadline)
+            if call.adds_starts and evaluation.saves_time and not deadline.passed:
+                added = stages.added(call, evaluation, starts, deadline.share(4))
+                starts = Restarts.joined([starts, added])
+            # Under a time limit, no time may be left for this test at the end.
+            if deadline.end == np.inf or evaluation.confirm_rows(starts, deadline):
+                return starts
+        return self._starts(call) if follows_botorch() else self._revalued(starts)
+
+    def _revalued(self, starts: Restarts) -> Restarts:
+        """With the values of the evaluator that has taken over."""
+        with self._timed("starts"), muted():
+            values = self._evaluation.scores(starts.X, NEVER, optional=starts.added)
+        return replace(starts, values=values)
 
     def _searched_again(self, call: Arguments, found: SearchResult) -> SearchResult:
         """With further searches from moved ends, for as long as those gain."""

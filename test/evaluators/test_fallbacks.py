@@ -8,13 +8,27 @@ from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolu
 from botorch.acquisition.objective import GenericMCObjective
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
+from botorch.models.transforms import Normalize
 from botorch.optim import optimize_acqf
+from botorch.test_functions import PressureVessel
 from gpytorch.mlls import ExactMarginalLogLikelihood
-from helpers import F64, assert_matches_autograd, close, cube, log_ei, optimize, reported, sampler
+from helpers import (
+    F64,
+    assert_matches_autograd,
+    bumpy,
+    close,
+    cube,
+    log_ei,
+    optimize,
+    reported,
+    sampler,
+)
 
-from botorch_dbe import accelerate, record
+from botorch_dbe import accelerate, fit_gpytorch_mll_fused, record
 from botorch_dbe.errors import SearchWarning
+from botorch_dbe.evaluators import check
 from botorch_dbe.evaluators.fused import Fused
+from botorch_dbe.gp.backend import COMPILED
 
 
 def fitted(X, Y):
@@ -178,3 +192,49 @@ def test_a_function_that_draws_random_numbers_is_no_alarm():
     )
     assert acqf(X[:1]) != acqf(X[:1])
     assert reported(acqf, cube(2))[2].evaluator != "autograd"
+
+
+@pytest.mark.filterwarnings("ignore:No restart")
+@pytest.mark.parametrize("seed", [1, 6, 8])
+def test_a_nearly_singular_baseline_in_large_units_stays_fused(seed):
+    """Late in a run, round-off in its root makes the unexplained variance far below zero."""
+    torch.manual_seed(seed)
+    problem = PressureVessel().double()
+    lower, upper = problem.bounds
+    near = problem.bounds.new_tensor([0.1, 0.05, 0.25, 0.8]) + 0.01 * torch.rand(20, 4, dtype=F64)
+    X = lower + (upper - lower) * torch.cat([torch.rand(10, 4, dtype=F64), near])
+    Y = -torch.cat([problem(X)[:, None], problem.evaluate_slack(X)], -1)
+    model = SingleTaskGP(X, Y, input_transform=Normalize(4, bounds=problem.bounds))
+    fit_gpytorch_mll_fused(ExactMarginalLogLikelihood(model.likelihood, model))
+    acqf = logei.qLogNoisyExpectedImprovement(
+        model,
+        X,
+        sampler(),
+        GenericMCObjective(lambda Z, X=None: Z[..., 0]),
+        constraints=[lambda Z, i=i: Z[..., i] for i in range(1, 5)],
+        prune_baseline=False,
+    )
+    points = (lower + (upper - lower) * torch.rand(512, 1, 4, dtype=F64)).numpy()
+    assert np.isfinite(Fused(acqf, COMPILED, 1, 4, True)(points, False)[0]).all()
+    assert reported(acqf, problem.bounds, options={"maxiter": 10})[2].evaluator == "fused"
+
+
+def test_after_round_off_autograd_goes_on_from_the_ends(monkeypatch):
+    _, expected = optimize(log_ei(), cube(3), 1, 4, 256, options={"seed": 0})
+    acqf, rows = log_ei(), []
+    monkeypatch.setattr(check, "disagreement", lambda *_: check.Mismatch("it", round_off=True))
+    monkeypatch.setattr(check, "_SAME_LOG_MAXIMUM", -1.0)
+    forward = type(acqf).forward
+    monkeypatch.setattr(type(acqf), "forward", lambda f, X: rows.append(len(X)) or forward(f, X))
+    _, value, report = reported(acqf, cube(3), 1, 4, 256, options={"seed": 0})
+    assert (report.evaluator, report.fallback_reason) == ("autograd", "it")
+    close(value, expected)
+    assert sum(rows) < 64
+
+
+def test_a_function_that_only_autograd_runs_is_asked_no_more_than_by_botorch():
+    theirs, ours = bumpy(), bumpy()
+    for optimizer, function in [(optimize_acqf, theirs), (optimize, ours)]:
+        torch.manual_seed(1)
+        optimizer(function, cube(3), 1, 8, 256)
+    assert sum(ours.batches) <= 1.02 * sum(theirs.batches)

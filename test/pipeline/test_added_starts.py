@@ -13,6 +13,7 @@ import torch
 from botorch.acquisition import (
     FixedFeatureAcquisitionFunction,
     LogExpectedImprovement,
+    PriorGuidedAcquisitionFunction,
     qLogExpectedImprovement,
     qLogNoisyExpectedImprovement,
 )
@@ -45,7 +46,8 @@ from botorch_dbe import (
     record,
     same_as_botorch,
 )
-from botorch_dbe.pipeline.starts.observed import promising_points
+from botorch_dbe.adapters.observed import promising_points
+from botorch_dbe.evaluators.chunks import dropping_errors
 
 D = 8
 
@@ -258,3 +260,43 @@ def test_the_switch_loads_no_torch():
         "import sys, botorch_dbe; botorch_dbe.same_as_botorch(); sys.exit('torch' in sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+class LogNormalPrior(torch.nn.Module):
+    """It raises at exactly 0, as torch's distributions do outside their support."""
+
+    def forward(self, X):
+        return torch.distributions.LogNormal(0.0, 0.1).log_prob(X).sum(-1)
+
+
+def prior_guided(seed):
+    return PriorGuidedAcquisitionFunction(log_ei(2, seed=seed), LogNormalPrior(), log=True)
+
+
+def test_an_error_at_a_point_that_only_we_chose_drops_that_point():
+    compared = 0
+    for seed in range(6):
+        try:
+            torch.manual_seed(seed)
+            _, theirs = botorch.optim.optimize_acqf(prior_guided(seed), cube(2), 1, 2, 32)
+        except ValueError:
+            continue
+        torch.manual_seed(seed)
+        assert optimize(prior_guided(seed), cube(2), 1, 2, 32)[1] >= theirs - 1e-6
+        compared += 1
+    assert compared
+
+
+@pytest.mark.parametrize("gradient", [False, True])
+def test_only_errors_that_an_optional_point_repeats_are_dropped(gradient):
+    def evaluate(X, gradient):
+        if (X == 0).any() or len(X) > 4:
+            raise ValueError("outside")
+        return X.sum((1, 2)), X if gradient else None
+
+    X = np.arange(4.0).reshape(4, 1, 1)
+    values, _ = dropping_errors(evaluate, X, gradient, np.arange(4) < 2)
+    np.testing.assert_array_equal(values, [np.nan, 1, 2, 3])
+    for points, optional in [(X, np.arange(4) > 0), (np.ones((5, 1, 1)), True)]:
+        with pytest.raises(ValueError, match="outside"):
+            dropping_errors(evaluate, points, gradient, optional)

@@ -148,3 +148,21 @@ def test_a_noisy_function_does_not_count_as_mixing():
     with record() as reports, warnings.catch_warnings(action="ignore"):
         optimize_acqf_decoupled(function, cube(2), **FEW, options={"maxiter": 2})
     assert "mixes" not in reports[0].fallback_reason
+
+
+def test_round_off_at_an_observed_point_does_not_count_as_mixing():
+    """There it decides on the jitter, so the value of whole numbers jumps with the batch."""
+
+    class Jumping(AcquisitionFunction):
+        def forward(self, X):
+            jump = (X == 2).all(-1).all(-1) * (len(X) == 1)
+            return self.model.posterior(X).mean.sum((-1, -2)) + jump
+
+    X = torch.cartesian_prod(*2 * [torch.arange(3, dtype=F64)])
+    function, grid = Jumping(gp(X, X.sum(-1, keepdim=True))), {0: [0, 1, 2], 1: [0, 1, 2]}
+    with record() as reports:
+        best, _ = optimize_acqf_mixed_alternating_decoupled(
+            function, 2 * cube(2), grid, options={"evaluator": "autograd"}, **FEW
+        )
+    assert best.tolist() == [[2, 2]]
+    assert "mixes" not in reports[0].fallback_reason

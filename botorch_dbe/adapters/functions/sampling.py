@@ -21,7 +21,7 @@ from botorch_dbe.gp.posterior.cholesky import jittered_cholesky, least_jitter, p
 from botorch_dbe.gp.posterior.surrogate import Output, Surrogate
 
 _SAMPLERS = (known.SobolQMCNormalSampler, known.IIDNormalSampler)
-
+_SMALL_JITTER = 1e-9  # As a share of the prior variance.
 
 _LINEAR = (
     known.IdentityMCObjective,
@@ -67,8 +67,10 @@ def read_sampling(
         drawn = [one.mean.T + L @ base[:p] for one, L, base in zip(moments, roots, bases)]
         samples = xp.to_torch(xp.stack(drawn)).permute(2, 1, 0).to(surrogate.dtype).contiguous()
     if p:
-        variances = [sum(part.prior_variance for part in one.parts) for one in outputs]
-        jitters = list(map(past_round_off, jitters, variances))
+        # A large jitter makes a value rough. The check's shifted copies say so by giving NaN.
+        share = 1.0 if outputs[0].parts[0].round_off_shift is None else _SMALL_JITTER
+        limits = [share * sum(part.prior_variance for part in one.parts) for one in outputs]
+        jitters = list(map(past_round_off, jitters, limits))
         outputs = [
             one.with_baseline(baseline, L) for one, L in zip(outputs, xp.invert_lower(roots))
         ]

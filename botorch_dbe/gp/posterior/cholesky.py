@@ -5,8 +5,6 @@ from collections.abc import Sequence
 from botorch_dbe.errors import Unsupported
 from botorch_dbe.gp.backend import Array, Backend
 
-_MOST_JITTER = 1e-9  # As a share of the prior variance.
-
 
 def jittered_cholesky(xp: Backend, covariance: Array, jitters: Sequence[float]) -> Array:
     """The lower factors of `b x q x q` matrices, each with the first jitter that works, or NaN."""
@@ -29,15 +27,15 @@ def least_jitter(xp: Backend, covariance: Array, jitters: Sequence[float]) -> Se
     raise Unsupported("the baseline's covariance is singular")
 
 
-def past_round_off(jitters: Sequence[float], prior_variance: float) -> Sequence[float]:
-    """`jitters`, continued by factors of 10 until they outweigh the round-off in a variance.
+def past_round_off(jitters: Sequence[float], limit: float) -> Sequence[float]:
+    """`jitters`, continued by factors of 10 up to `limit`.
 
-    At a baseline's point, the variance that the baseline leaves unexplained is round-off alone.
-    GPyTorch's jitters ignore the outcomes' units, so for large outcomes it can stay negative.
-    BoTorch then samples in another way, and has a finite value.
+    The variance that a baseline leaves unexplained can be negative by round-off: at its points, and
+    anywhere if its root is nearly singular. GPyTorch's jitters ignore the outcomes' units, so for
+    large outcomes it can stay negative. BoTorch then samples in another way, with a finite value.
     """
     more = list(jitters)
-    while 0.0 < 10 * more[-1] < _MOST_JITTER * prior_variance:
+    while 0.0 < 10 * more[-1] < limit:
         more.append(10 * more[-1])
     return more
 

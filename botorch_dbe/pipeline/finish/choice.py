@@ -97,7 +97,7 @@ def best_feasible(
         X = X[call.domain.feasibility(X[:, part], True)[0]]
     if not len(X):
         return None
-    scores = evaluation.scores(X, deadline, until_finite=True)
+    scores = evaluation.scores(X, deadline, until_finite=True, optional=True)
     return X[best_row(call, evaluation.acqf, X, scores)]
 
 

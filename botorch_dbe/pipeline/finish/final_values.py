@@ -142,5 +142,5 @@ def _to_candidates(
         unknown = np.isnan(values) | (seen != X).any((1, 2))
     if unknown.any():
         with muted() if quiet else nullcontext():
-            values[unknown] = evaluation.true_values(X[unknown])
+            values[unknown] = evaluation.true_values(X[unknown], points.added[unknown])
     return replace(points, values=values)

@@ -93,7 +93,8 @@ class _Alternation:
                 return
             scores = np.full(exists.shape, -np.inf)
             moved[exists] = self._space.balanced(moved[exists])
-            scores[exists] = self._space.scores(moved[exists], self._deadline)
+            added = self._added[rows].repeat(exists.sum(1))
+            scores[exists] = self._space.scores(moved[exists], self._deadline, optional=added)
             self._evaluations[rows] += exists.sum(1)
             self._batch_sizes.append(len(rows))
             best = np.arange(len(rows)), scores.argmax(1)
@@ -113,7 +114,7 @@ class _Alternation:
         )
         found = search(self._call, space.evaluation, starts, self._deadline)
         X = make_feasible(self._call, found.ends).X[:, 0]
-        self._accept(rows, X, space.scores(X, Deadline()))
+        self._accept(rows, X, space.scores(X, Deadline(), optional=starts.added))
         self._batch_sizes += found.batch_sizes
         for i, result in zip(rows, found.results):
             self._evaluations[i] += result.evaluations

@@ -40,11 +40,20 @@ class MixedSpace:
         parsed = replace(parsed, any_units=self.call.options.any_units)
         return replace(self.call, options=parsed, post_processing_func=None)
 
-    def scores(self, X: np.ndarray, deadline: Deadline, until_finite: bool = False) -> np.ndarray:
-        """The values, with -inf for infeasible points and for what is not finite."""
+    def scores(
+        self,
+        X: np.ndarray,
+        deadline: Deadline,
+        until_finite: bool = False,
+        optional: np.ndarray | bool = False,
+    ) -> np.ndarray:
+        """Like `Evaluation.scores`, with -inf for infeasible points too."""
         scores = np.full(len(X), -np.inf)
         feasible = self.feasible(X)
-        scores[feasible] = self.evaluation.scores(X[feasible, None], deadline, until_finite)
+        optional = np.broadcast_to(optional, len(X))[feasible]
+        scores[feasible] = self.evaluation.scores(
+            X[feasible, None], deadline, until_finite, optional
+        )
         return scores
 
     def feasible(self, X: np.ndarray) -> np.ndarray:

@@ -9,12 +9,12 @@ import math
 
 import numpy as np
 
+from botorch_dbe.adapters.observed import promising_points
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.restarts import Restarts
 from botorch_dbe.pipeline.starts.fantasies import has_value_function, informed_starts
-from botorch_dbe.pipeline.starts.observed import promising_points
 from botorch_dbe.pipeline.starts.proposals import Proposals
 from botorch_dbe.runtime.warning_filters import muted
 from botorch_dbe.space.grid import Grid

@@ -130,7 +130,7 @@ class Proposals:
         """The values of `b x q x d` points, with -inf for what is infeasible or not finite."""
         values = np.full(len(X), -np.inf)
         feasible = self._feasible(X)
-        values[feasible] = self._evaluation.scores(X[feasible], self.deadline)
+        values[feasible] = self._evaluation.scores(X[feasible], self.deadline, optional=True)
         return values
 
     def _feasible(self, X: np.ndarray) -> np.ndarray:

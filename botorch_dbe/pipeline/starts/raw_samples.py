@@ -12,13 +12,13 @@ from botorch.exceptions.errors import UnsupportedError
 from torch.quasirandom import SobolEngine
 
 from botorch_dbe.adapters.known import sample_points_around_best
+from botorch_dbe.adapters.observed import observed_points
 from botorch_dbe.argument_checks import require_memory
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.errors import InfeasibleError
 from botorch_dbe.gp.backend import as_array
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.starts.hit_and_run import sample_polytope
-from botorch_dbe.pipeline.starts.observed import observed_points
 from botorch_dbe.pipeline.starts.sobol import sobol_points
 from botorch_dbe.runtime.gpytorch_lock import lock_for
 from botorch_dbe.space.fixed_features import Level
