@@ -10,6 +10,7 @@ from sysconfig import get_config_var
 
 import pytest
 from fresh import printed_by
+from packaging.requirements import Requirement
 
 from botorch_dbe.demo import demo
 from botorch_dbe.native import loops
@@ -143,6 +144,12 @@ optimize_acqf_decoupled(log_ei(), cube(3), 1, 2, 4)
 def test_the_citation_has_the_packages_version():
     version = re.search(r"^version = (.*)", (ROOT / "setup.cfg").read_text(), re.MULTILINE)[1]
     assert f"\nversion: {version}\n" in (ROOT / "CITATION.cff").read_text()
+
+
+def test_the_metadata_allows_only_a_torch_that_botorch_can_be_imported_with():
+    line = re.search(r"^ +(torch\W.*)", (ROOT / "setup.cfg").read_text(), re.MULTILINE)[1]
+    versions = ["2.5.0", "2.13.0", "2.15.1", "2.16.0", "2.17.0"]
+    assert list(Requirement(line).specifier.filter(versions)) == versions[:3]
 
 
 def test_without_the_extras():
