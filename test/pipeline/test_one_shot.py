@@ -283,3 +283,49 @@ def test_a_users_evaluate_gives_the_joint_value():
 
     X, value = optimize_acqf_mixed_decoupled(kg(Own), cube(3), 2, 1, [{2: 0.5}], 4, SMALL)
     assert value == X.sum()
+
+
+ONE_POINT = {
+    "inequality": {
+        "inequality_constraints": [linear([0, 1, 2], [-1.0, -1.0, -1.0], -1.0)],
+        "fixed_features": {0: 1.0},
+    },
+    "equality": {
+        "equality_constraints": [linear([0, 1], [1.0, 1.0], 1.0)],
+        "fixed_features": {0: 1.0, 2: 0.0},
+    },
+    "corner": {"inequality_constraints": [linear([0, 1, 2], [1.0, -1.0, -1.0], 1.0)]},
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "space"),
+    [
+        *((name, "inequality") for name in FUNCTIONS),
+        ("fidelity", "equality"),
+        ("hypervolume", "corner"),
+    ],
+)
+def test_constraints_that_leave_one_point(name, space):
+    X, value = optimize(FUNCTIONS[name](), cube(3), 1, 2, 8, options=SMALL, **ONE_POINT[space])
+    close(X, tensor([[1.0, 0.0, 0.0]]), 1e-12)
+    assert value.isfinite()
+
+
+def test_a_level_with_one_point_among_others():
+    limit = [linear([0, 1, 2], [-1.0, -1.0, -1.0], -1.0)]
+    X, _ = optimize_acqf_mixed_decoupled(
+        kg(), cube(3), 1, 2, [{0: 1.0}, {0: 0.0}], 8, SMALL, inequality_constraints=limit
+    )
+    assert X[0, 0] in (0.0, 1.0) and X.sum() <= 1 + 1e-9
+
+
+@pytest.mark.same_as_botorch
+def test_with_a_seed_option_the_hypervolumes_own_draws_do_not_reach_the_starts():
+    """BoTorch's function draws at each evaluation, and the closed form does not."""
+    acqf = hvkg()
+    before = torch.get_rng_state()
+    options = [SMALL | {"evaluator": name} for name in ("auto", "autograd")]
+    fast, slow = (optimize(acqf, cube(3), 1, 2, 8, options=one)[0] for one in options)
+    close(fast, slow, 1e-3)
+    assert torch.equal(torch.get_rng_state(), before)

@@ -22,6 +22,8 @@ def sample_polytope(
     assert region.interior is not None
     centre, basis = region.interior.centre, region.interior.basis
     k = basis.shape[1]
+    if not k:  # The constraints leave one point.
+        return region.from_unit(np.tile(centre, (n, 1)))
     rows = region.inequalities + region.unit_box
     rows = rows[np.linalg.norm(rows.matrix @ basis, axis=1) > NEGLIGIBLE]
     shift, axes = _centre_and_axes(rows.matrix @ basis, rows.slack(centre))
