@@ -9,6 +9,8 @@ from botorch.acquisition.objective import LinearMCObjective, ScalarizedPosterior
 from botorch.generation.sampling import ConstrainedMaxPosteriorSampling, MaxPosteriorSampling
 from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.transforms import Log
+from gpytorch.kernels import RBFKernel
+from gpytorch.means import ConstantMean
 from helpers import close, data, gp, starts, tensor
 from hypothesis import given
 from hypothesis import strategies as st
@@ -155,3 +157,23 @@ def test_gradients_reach_the_candidates_and_inference_mode_works():
             MaxPosteriorSampling(gp(*data(), 0.1))(X.clone())
         strategy(points, 2).sum().backward()
     assert points.grad.sum() == 6 and [one.evaluator for one in reports] == ["fused"] * 2
+
+
+@pytest.mark.parametrize("batch", [(), (2,)])
+@pytest.mark.parametrize("kind", ["kernel", "mean", "list", "constrained"])
+def test_a_batch_shape_of_one_is_kept(kind, batch):
+    points, Y = data()
+    one = torch.Size([1])
+    model = gp(points, Y, 0.1, covar_module=RBFKernel(batch_shape=one))
+    if kind == "mean":
+        model = gp(points, Y, 0.1, mean_module=ConstantMean(batch_shape=one))
+    strategy = MaxPosteriorSampling(model)
+    if kind == "list":
+        strategy = MaxPosteriorSampling(
+            ModelListGP(model, model), LinearMCObjective(tensor([1, 2]))
+        )
+    if kind == "constrained":
+        strategy = ConstrainedMaxPosteriorSampling(model, ModelListGP(model, model))
+    ours, theirs, report = both(strategy, starts(*batch, 400, 3), 2)
+    assert ours.shape == (*(batch or one), 2, 3)
+    assert torch.equal(ours, theirs) and report.evaluator == "fused"

@@ -20,6 +20,7 @@ from botorch_dbe.adapters.models.reading import (
     require_plain_outcomes,
 )
 from botorch_dbe.adapters.values import jitters_for
+from botorch_dbe.argument_checks import require_memory
 from botorch_dbe.errors import SearchWarning, Unsupported, warn
 from botorch_dbe.gp.backend import backend_for
 from botorch_dbe.gp.posterior.joint_samples import joint_root
@@ -49,10 +50,12 @@ def draw_samples(model: Any, X: Tensor, count: int, noise: Any, transform: Any) 
     `noise` and `transform` are the posterior's `observation_noise` and `posterior_transform`.
     """
     outputs = _read_outputs(model, X, noise, transform)
+    # With a kernel of low rank, the model itself may do with less than our triangle.
+    require_memory("X", X.is_cpu * X.element_size() * X.shape[-2] ** 2 // 2)
     each = [PointLists(output.parts) for output in outputs]
     xp, lists_of_points = each[0].xp, X.reshape(-1, *X.shape[-2:])
     step = max(X.shape[-2] // _CHECKED_POINTS, 1)
-    _check(each, model, lists_of_points[0, ::step][:_CHECKED_POINTS], noise, transform)
+    own_batch = _check(each, model, lists_of_points[0, ::step][:_CHECKED_POINTS], noise, transform)
     samples: Any = None
     for i, j in np.ndindex(len(lists_of_points), len(each)):
         points = each[j].project(xp.from_torch(lists_of_points[i]))
@@ -69,7 +72,7 @@ def draw_samples(model: Any, X: Tensor, count: int, noise: Any, transform: Any) 
         samples[i, j] = root.times(samples[i, j]) + xp.to_torch(points.mean)[:, None]
         del root  # Before the next one is built.
     m = sum(output.count for output in outputs)
-    by_output = samples.reshape(*X.shape[:-2], m, -1, count)
+    by_output = samples.reshape(*np.broadcast_shapes(own_batch, X.shape[:-2]), m, -1, count)
     return by_output.movedim(-1, 0).mT.contiguous()
 
 
@@ -94,12 +97,20 @@ def _read_outputs(model: Any, X: Tensor, noise: Any, transform: Any) -> list[Out
     return surrogate.outputs(read_scalarization(transform))
 
 
-def _check(each: Sequence[PointLists], model: Any, X: Tensor, noise: bool, transform: Any) -> None:
-    """Compares the moments at a few points with the model's own."""
+def _check(
+    each: Sequence[PointLists], model: Any, X: Tensor, noise: bool, transform: Any
+) -> torch.Size:
+    """Compares the moments at a few points with the model's own, and returns their batch shape.
+
+    That shape is all ones, as a kernel or a mean with `batch_shape=[1]` gives.
+    """
     with gpytorch_lock():
         posterior = model.posterior(X, observation_noise=noise, posterior_transform=transform)
-        means, covariance = posterior.mean.T.reshape(len(each), -1), posterior.covariance_matrix
-    size = means.shape[1]
+        batch, covariance = posterior.mean.shape[:-2], posterior.covariance_matrix
+        means = posterior.mean.mT.reshape(len(each), -1)
+    if batch.numel() != 1:
+        raise Unsupported("the model's posterior is batched")
+    size, covariance = means.shape[1], covariance.reshape(covariance.shape[-2:])
     for j, lists in enumerate(each):
         xp, own = lists.xp, slice(j * size, (j + 1) * size)
         points = lists.project(xp.from_torch(X))
@@ -116,3 +127,4 @@ def _check(each: Sequence[PointLists], model: Any, X: Tensor, noise: bool, trans
             if all(error.isfinite() for error in errors) and max(errors) > 1e-3:
                 warn(f"In Thompson sampling, {reason}. Using the model itself.", SearchWarning)
             raise Unsupported(reason)
+    return batch
