@@ -24,6 +24,7 @@ from botorch_dbe.pipeline.default_stages import CONTINUOUS
 from botorch_dbe.pipeline.joint_value import joint_value
 from botorch_dbe.pipeline.pending import require_pending_support
 from botorch_dbe.pipeline.search.alternating import alternating_search
+from botorch_dbe.pipeline.small_constraints import warn_of_small_constraints
 from botorch_dbe.pipeline.stages import Stages
 from botorch_dbe.pipeline.starts.added import added_starts
 from botorch_dbe.pipeline.starts.on_grid import find_starts_on_grid
@@ -151,6 +152,7 @@ def optimize_acqf_mixed_alternating_decoupled(
             return X, joint_value(call, acqf, X)
 
     X, values = with_gradients(run)
+    warn_of_small_constraints([acqf], X)
     warn_of_repeats(X, post_processing_func)
     return X, values if return_acq_values else None
 

@@ -18,8 +18,9 @@ from botorch_dbe.adapters import known
 from botorch_dbe.adapters.functions.lists import read_batch, require_updates
 from botorch_dbe.adapters.guard import replaces
 from botorch_dbe.adapters.known import optimize_acqf_discrete
+from botorch_dbe.adapters.models.joint_size import require_joint_posterior
 from botorch_dbe.adapters.recognition import describe_failure
-from botorch_dbe.argument_checks import whole_number
+from botorch_dbe.argument_checks import require_memory, whole_number
 from botorch_dbe.engine.report import Report, publish, record
 from botorch_dbe.errors import ShapeError, Unsupported, warn
 from botorch_dbe.evaluators.accelerated import unwrap
@@ -32,6 +33,7 @@ from botorch_dbe.evaluators.precision import in_working_dtype
 from botorch_dbe.gp.backend import Array, as_array, runs_compiled
 from botorch_dbe.optim.accelerate import accelerate
 from botorch_dbe.pipeline.pending import own_pending, pending_restored, require_pending_support
+from botorch_dbe.pipeline.small_constraints import warn_of_small_constraints
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock, modules_of
 from botorch_dbe.runtime.grad_mode import with_gradients
 from botorch_dbe.runtime.same_as_botorch import follows_botorch
@@ -95,13 +97,24 @@ def optimize_acqf_discrete_decoupled(
             OptimizationWarning,
         )
         q = len(rows)
+    require_memory("q", q * max(rows.is_cpu * rows[0].nbytes, 8))
+    require_joint_posterior("q", q, acqf)
+    picks, values = _pick(acqf, q, rows, limit, unique, return_acq_values)
+    warn_of_small_constraints([acqf], picks)
+    return picks, values
+
+
+def _pick(
+    acqf: Any, q: int, rows: Tensor, limit: int, unique: bool, with_values: bool
+) -> tuple[Tensor, Tensor | None]:
+    """By updates where they apply, and otherwise by BoTorch's loop."""
     reason = None
     if q > 1:
         require_pending_support(acqf)
     if q > 1 and not follows_botorch():
         try:
             places, values = with_gradients(
-                lambda: _by_updates(acqf, q, rows.detach(), limit, unique, return_acq_values)
+                lambda: _by_updates(acqf, q, rows.detach(), limit, unique, with_values)
             )
             return rows[places], values
         except (Unsupported, FloatingPointError) as refusal:
@@ -112,7 +125,7 @@ def optimize_acqf_discrete_decoupled(
         picks, values = _by_botorch(acqf, q, rows, limit, unique)
     if reason is not None and reports and reports[-1].fallback_reason is None:
         publish(replace(reports[-1], fallback_reason=f"each pick values every row anew: {reason}"))
-    return picks, values if return_acq_values else None
+    return picks, values if with_values else None
 
 
 def _by_botorch(acqf: Any, q: int, rows: Tensor, limit: int, unique: bool) -> tuple[Tensor, Tensor]:

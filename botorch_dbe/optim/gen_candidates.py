@@ -12,23 +12,20 @@ from torch import Tensor
 
 from botorch_dbe.adapters.guard import replaces
 from botorch_dbe.adapters.known import gen_candidates_scipy
+from botorch_dbe.adapters.models.joint_size import require_joint_posterior
 from botorch_dbe.argument_checks import check_callable, require_memory, require_same_device
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.driver import BYTES_PER_RESTART
 from botorch_dbe.errors import ShapeError
 from botorch_dbe.evaluators.accelerated import unwrap
 from botorch_dbe.gp.backend import as_array
-from botorch_dbe.pipeline.arguments import (
-    Arguments,
-    mark_as_ours,
-    named_constraints,
-    require_joint_posterior,
-)
+from botorch_dbe.pipeline.arguments import Arguments, mark_as_ours, named_constraints
 from botorch_dbe.pipeline.batched_models import differs_by_start, optimize_batched_model
 from botorch_dbe.pipeline.default_stages import CONTINUOUS
 from botorch_dbe.pipeline.finish.final_values import finish
 from botorch_dbe.pipeline.options import parse_options
 from botorch_dbe.pipeline.randomness import Randomness
+from botorch_dbe.pipeline.small_constraints import warn_of_small_constraints
 from botorch_dbe.pipeline.step import optimize_step
 from botorch_dbe.runtime.grad_mode import with_gradients
 from botorch_dbe.space.domain import parse_domain
@@ -140,7 +137,9 @@ def gen_candidates_decoupled(
         values = domain.tensor(found.values).view(batch or 1)
         return candidates, values
 
-    return with_gradients(run)
+    X, values = with_gradients(run)
+    warn_of_small_constraints([acqf], X)
+    return X, values
 
 
 def _broadcast_bound(bound: Any, name: str, default: float, starts: Tensor) -> np.ndarray:

@@ -8,12 +8,15 @@ import torch
 from torch import Tensor
 
 from botorch_dbe.adapters import known
+from botorch_dbe.adapters.models.joint_size import require_covariances
 from botorch_dbe.adapters.models.posterior_samples import draw_samples, require_known, scores_of
 from botorch_dbe.adapters.models.reading import submodels
 from botorch_dbe.adapters.recognition import describe_failure
+from botorch_dbe.argument_checks import require_memory
 from botorch_dbe.engine.report import Report, publish
 from botorch_dbe.errors import Unsupported
 from botorch_dbe.gp.backend import runs_compiled
+from botorch_dbe.pipeline.small_constraints import warn_of_small_constraints
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 
 
@@ -25,6 +28,7 @@ def sample_maxima(
     draws = _Draws(X, num_samples, observation_noise)
     samples = draws.of(self.model, self.posterior_transform)
     draws.report()
+    warn_of_small_constraints([self], X)
     return self.maximize_samples(X, samples, num_samples)
 
 
@@ -47,9 +51,13 @@ class _Draws:
         self._X, self._count, self._noise = X, count, noise
         self._reasons: list[str] = []
         self._began = perf_counter()
+        if X.is_cpu:
+            require_memory("num_samples", count * X.shape[:-1].numel() * X.element_size())
 
     def of(self, model: Any, transform: Any = None) -> Tensor:
         """`count x batch x N x m` samples."""
+        lists, points = self._X.shape[:-2].numel(), self._X.shape[-2:-1].numel()
+        require_covariances("X", model, points, 0.5)  # We hold one triangle, of one list at a time.
         try:
             with torch.no_grad(), np.errstate(all="ignore"):
                 return draw_samples(model, self._X, self._count, self._noise, transform)
@@ -57,6 +65,7 @@ class _Draws:
             self._reasons.append(str(refusal))
         except Exception as error:  # If the fault is the caller's, the model raises it again.
             self._reasons.append(describe_failure("fused", error))
+        require_covariances("X", model, points, 2 * lists)  # A covariance and its root for each.
         keywords = {} if transform is None else {"posterior_transform": transform}
         with gpytorch_lock():
             posterior = model.posterior(self._X, observation_noise=self._noise, **keywords)

@@ -25,6 +25,7 @@ from botorch_dbe.pipeline.finish.choice import rows_of_best_level
 from botorch_dbe.pipeline.joint_value import joint_value
 from botorch_dbe.pipeline.pending import require_pending_support
 from botorch_dbe.pipeline.search.continuous import search_by_level
+from botorch_dbe.pipeline.small_constraints import warn_of_small_constraints
 from botorch_dbe.pipeline.stages import Stages
 from botorch_dbe.pipeline.starts.sources import find_starts_where_possible
 from botorch_dbe.runtime.grad_mode import with_gradients
@@ -156,6 +157,7 @@ def optimize_acqf_mixed_decoupled(
             return X, joint_value(call, acqf, X)
 
     X, values = with_gradients(run)
+    warn_of_small_constraints([acqf], X)
     warn_of_repeats(X, post_processing_func)
     return X, values if return_acq_values else None
 

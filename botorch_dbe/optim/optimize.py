@@ -18,6 +18,7 @@ from botorch_dbe.pipeline.arguments import Arguments, named_constraints, parse_a
 from botorch_dbe.pipeline.batch import optimize_jointly, optimize_sequentially, warn_of_repeats
 from botorch_dbe.pipeline.default_stages import default_stages
 from botorch_dbe.pipeline.pending import require_pending_support
+from botorch_dbe.pipeline.small_constraints import warn_of_small_constraints
 from botorch_dbe.runtime.grad_mode import with_gradients
 
 
@@ -134,6 +135,7 @@ def optimize_acqf_decoupled(
             )
 
     X, values = with_gradients(run)
+    warn_of_small_constraints(acqfs, X)
     if not return_full_tree:
         warn_of_repeats(X, post_processing_func)
     if q == 1 and batch_initial_conditions is not None and batch_initial_conditions.ndim == 2:

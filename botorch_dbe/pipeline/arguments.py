@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from botorch_dbe.adapters import known
+from botorch_dbe.adapters.models.joint_size import require_joint_posterior
 from botorch_dbe.argument_checks import (
     check_callable,
     require_memory,
@@ -29,13 +30,6 @@ from botorch_dbe.space.fixed_features import Level, make_levels, parse_fixed
 Hook = TypeVar("Hook", bound=Callable[..., Any])
 
 _STARTS = "`batch_initial_conditions`"
-_SAMPLE_JOINTLY: Any = (
-    known.SampleReducingMCAcquisitionFunction,
-    known.MultiObjectiveMCAcquisitionFunction,
-    known.qKnowledgeGradient,
-)
-_MATRICES = 4  # The least number of `q x q` matrices that a joint sample holds at one time.
-_MOST_JOINT = 10_000  # Points. Even where more fit, a search would take days.
 _OUR_SEARCHES: list[Callable[..., Any]] = []
 
 
@@ -113,26 +107,6 @@ def parse_q(q: Any, acqf: Any) -> int:
     require_memory("q", 8 * q)
     require_joint_posterior("q", q, acqf)
     return q
-
-
-def require_joint_posterior(argument: str, q: int, acqf: Any) -> None:
-    """BoTorch's Monte Carlo functions factorize a GP's covariance at the q points."""
-    if not isinstance(acqf, _SAMPLE_JOINTLY) or not type(acqf).__module__.startswith("botorch."):
-        return
-    for model in getattr(acqf.model, "models", [acqf.model]):
-        kernel: Any = getattr(model, "covar_module", None)
-        kernel = kernel.base_kernel if type(kernel) is known.ScaleKernel else kernel
-        # With another kernel the covariance may have a low rank, and never be formed.
-        is_dense = type(kernel) in (known.RBFKernel, known.MaternKernel)
-        if isinstance(model, known.ExactGP) and is_dense:
-            like = kernel.raw_lengthscale
-            size = _MATRICES * like.element_size() * q**2
-            require_memory(argument, like.is_cpu * size)
-            if q > _MOST_JOINT:
-                raise MemoryError(
-                    f"`{argument}` is too large: each evaluation at {q} points would need at least "
-                    f"{size / 1e9:,.1f} GB of memory. Ask for at most {_MOST_JOINT} points."
-                )
 
 
 def parse_arguments(

@@ -2,7 +2,10 @@
 
 import pytest
 import torch
-from botorch.acquisition import qKnowledgeGradient
+from botorch.acquisition import qKnowledgeGradient, qLogExpectedImprovement
+from botorch.generation.sampling import ConstrainedMaxPosteriorSampling, MaxPosteriorSampling
+from botorch.models import ModelListGP, SingleTaskVariationalGP
+from gpytorch.kernels import LinearKernel, RBFKernel
 from helpers import (
     F64,
     bumpy,
@@ -15,6 +18,7 @@ from helpers import (
     nearest_to,
     optimize,
     q_log_ei,
+    starts,
 )
 
 import botorch_dbe
@@ -89,6 +93,60 @@ def test_the_other_entry_points():
 
 
 def test_a_function_without_a_joint_posterior_may_have_many_points():
-    starts = torch.rand(1, 20000, 1, dtype=F64)
-    X, _ = optimize(nearest_to(0.5), cube(1), 20000, 1, batch_initial_conditions=starts)
+    given = starts(1, 20000, 1)
+    X, _ = optimize(nearest_to(0.5), cube(1), 20000, 1, batch_initial_conditions=given)
     close(X, torch.full_like(X, 0.5))
+
+
+def sum_of_kernels():
+    return gp(*data(), covar_module=RBFKernel() + LinearKernel())
+
+
+@pytest.mark.parametrize(
+    ("make", "q"),
+    [
+        (q_log_ei, 10**12),
+        (q_log_ei, 20000),
+        (bumpy, 10**12),
+        (lambda: qLogExpectedImprovement(sum_of_kernels(), 0.0), 20000),
+    ],
+)
+def test_a_list_with_repeats(make, q):
+    with refused("`q"):
+        botorch_dbe.optimize_acqf_discrete_decoupled(make(), q, starts(5, 3), unique=False)
+
+
+def test_a_list_without_repeats_limits_q_itself():
+    picks, _ = botorch_dbe.optimize_acqf_discrete_decoupled(q_log_ei(), 10**12, starts(3, 3))
+    assert picks.shape == (3, 3)
+
+
+@pytest.mark.parametrize(
+    ("make", "shape", "dtype"),
+    [
+        (lambda: gp(*data()), [100_000], F64),
+        (sum_of_kernels, [100_000], F64),
+        (lambda: SingleTaskVariationalGP(*data()), [100_000], F64),
+        # Our triangle would fit, but not what the model itself needs.
+        (lambda: gp(*data(dtype=torch.float32)), [30_000], torch.float32),
+        (lambda: gp(*data(dtype=torch.float32)), [100, 3000], torch.float32),
+    ],
+)
+def test_thompson_sampling(make, shape, dtype):
+    with botorch_dbe.patch(), refused("`X"):
+        MaxPosteriorSampling(make())(starts(*shape, 3).to(dtype))
+
+
+def test_thompson_sampling_with_constraints_or_too_many_samples():
+    model = gp(*data())
+    with botorch_dbe.patch():
+        with refused("`X"):
+            ConstrainedMaxPosteriorSampling(model, ModelListGP(model))(starts(100_000, 3))
+        with refused("num_samples"):
+            MaxPosteriorSampling(model)(starts(500, 3), 10**9)
+
+
+def test_thompson_sampling_with_a_kernel_of_low_rank_may_have_many_candidates():
+    model = gp(*data(), covar_module=LinearKernel(), outcome_transform=None)
+    with botorch_dbe.patch():
+        assert MaxPosteriorSampling(model)(starts(40_000, 3), 2).shape == (2, 3)
