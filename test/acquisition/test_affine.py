@@ -127,7 +127,8 @@ def test_a_search_does_not_call_a_weighted_sum():
     calls = []
     acqf = constrained(lambda Y: calls.append(1) or Y[..., 1] - 0.1)
     report = reported(acqf, cube(3))[2]
-    assert report.evaluator == "fused" and len(calls) == 3 < len(report.batch_sizes)
+    # Twice to read it, once for the final values, and once to compare its values with `eta`.
+    assert report.evaluator == "fused" and len(calls) == 4 < len(report.batch_sizes)
 
 
 def test_accelerate_follows_a_limit_in_a_closure():
