@@ -219,8 +219,8 @@ def _by_updates(
         picked = perf_counter()
         # The gains stand on the same reading of the model and the function as the closed form.
         X = as_array(rows[places][:, None])
-        if reason := objection(fused, real, X, Chunked(real, limit).values(X), limit, scale=1.0):
-            raise Unsupported(reason)
+        if mismatch := objection(fused, real, X, Chunked(real, limit).values(X), limit, scale=1.0):
+            raise Unsupported(mismatch.reason)
         values = _values(acqf, rows[places], make_pending) if with_values else None
     timings = {"search": picked - began, "check": perf_counter() - picked}
     publish(

@@ -13,9 +13,9 @@ from botorch_dbe.adapters.functions.outcome_constraints import (
     SmoothedConstraints,
     smoothed_constraints,
 )
+from botorch_dbe.adapters.observed import promising_points
 from botorch_dbe.errors import warn
 from botorch_dbe.evaluators.precision import in_working_dtype
-from botorch_dbe.pipeline.starts.observed import promising_points
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 from botorch_dbe.runtime.grad_mode import with_gradients
 from botorch_dbe.runtime.warning_filters import muted
