@@ -8,15 +8,20 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from scipy.special import expit, logit
 
-from botorch_dbe.adapters.likelihood.constraints import read_constraint
+from botorch_dbe.adapters.likelihood.constraints import Constraint, read_constraint
 from botorch_dbe.adapters.likelihood.hyperparameters import Hyperparameters
+from botorch_dbe.adapters.likelihood.units import Units
 from botorch_dbe.gp.density.program import Node
 
-_SATURATED = 14.0  # A sigmoid is within a millionth of its limit here, which then is a bound.
+_SATURATED = 1e-6  # A sigmoid never reaches an end of its interval. We stop this share of it short.
+_MAX_RATIO = (
+    1e20  # Of a hyperparameter to its unit. Long before it, only round-off tells them apart.
+)
 # Added before the logarithm to a noise, and to what may be 0. While those are small the loss is
-# flat in their logarithms, and the solver would creep.
+# flat in their logarithms, and the solver would creep. It shrinks with small outcomes' variance.
 _NEAR_ZERO = 0.05
 
 
@@ -53,6 +58,7 @@ class Coordinates:
         start: `B x p`, the z at which the fit starts.
         lower: `B x p` lower bounds of z.
         upper: `B x p` upper bounds of z.
+        typical: `B x p`, a start in the data's units.
     """
 
     def __init__(
@@ -61,53 +67,84 @@ class Coordinates:
         constraints: dict[str, Any],
         lower: np.ndarray,
         upper: np.ndarray,
-        logarithmic: bool,
+        units: Units | None,
     ) -> None:
-        """`constraints` has each parameter's, by name. `lower` and `upper` bound the raw values."""
+        """`constraints` has each parameter's, by name. `lower` and `upper` bound the raw values.
+
+        Without `units`, z is the raw parameters.
+        """
         self._raw_bounds = lower, upper
         # Where z = log(u + shift), the hyperparameter is offset + factor · u.
         self._shift, self._factor = np.zeros(lower.shape), np.ones(lower.shape)
+        self._width = np.ones(lower.shape)  # Elsewhere, raw = width · z.
         self._by_name: dict[str, np.ndarray] = {}
         self._by_link: dict[_Link, np.ndarray] = {}
         self.start, self.lower, self.upper = hyper.read().clip(lower, upper), +lower, +upper
-        if not logarithmic:
+        self.typical = np.full(lower.shape, np.nan)
+        if units is None:
             return
         with np.errstate(all="ignore"):
+            # The outcomes' standard deviation as a power of ten, so 1 if they are standardized.
+            decade = 10.0 ** np.round(0.5 * np.log10(units.variances[:, None]))
+            decade[~(decade > 0.0)] = 1.0
+            limits = _limits(units, hyper.parameters[0].dtype)
             for name, parameter, place in zip(constraints, hyper.parameters, hyper.places):
-                form = read_constraint(constraints[name])
-                if constraints[name] is not None and form is not None:
-                    offset, factor = (hyper.spread(one, parameter) for one in form[1:])
-                    self._add(name, place, form.link, offset, factor)
+                if (form := read_constraint(constraints[name])) is None:
+                    continue
+                zeros = np.zeros((hyper.count, 1, place.stop - place.start))
+                offset, factor = ((hyper.spread(one, parameter) + zeros)[:, 0] for one in form[1:])
+                form, typical = Constraint(form.link, offset, factor), units.typical[:, place]
+                if constraints[name] is not None and self._add(name, place, form, limits, decade):
+                    self.typical[:, place] = np.log(typical / factor + self._shift[:, place])
+                    continue
+                self.typical[:, place] = _LINKS[form.link].inverse((typical - offset) / factor)
+                if form.link is None and name.endswith("raw_constant"):
+                    self._width[:, place] = decade
+        for z in (self.start, self.lower, self.upper, self.typical):
+            z /= self._width
+        known = np.isfinite(self.typical)
+        self.typical = np.where(known, self.typical, self.start).clip(self.lower, self.upper)
 
-    def _add(self, name: str, place: slice, kind: Any, offset: Any, factor: Any) -> None:
-        """Takes logarithms of the entries in `place`, if those are positive."""
-        link, raw = _LINKS[kind], self.start[:, place]
-        offset, factor = ((one + 0 * raw[:, None])[:, 0] for one in (offset, factor))
-        lower, upper = self.lower[:, place], self.upper[:, place]
-        shift = np.zeros(raw.shape)
+    def _add(
+        self, name: str, place: slice, form: Constraint, limits: np.ndarray, decade: np.ndarray
+    ) -> bool:
+        """Takes logarithms of the entries in `place` if those are positive, and says whether."""
+        (kind, offset, factor), link = form, _LINKS[form.link]
+        raw = self.start[:, place], self.lower[:, place], self.upper[:, place]
+        start, lower, upper = link.forward(np.array(raw))
+        shortest, least, most = limits[:, :, place]
+        shift = np.zeros(start.shape)
         if kind is Node.sigmoid:
-            lower, upper = np.minimum(raw, -_SATURATED), np.maximum(raw, _SATURATED)
-            shift = offset / factor
+            shift, upper = offset / factor, 1.0 - _SATURATED
+            lower = _SATURATED * np.minimum(shift, 1.0)
         elif kind is None:
-            shift = np.where((lower == 0) | name.endswith("raw_noise"), _NEAR_ZERO, 0.0)
-        start, lower, upper = np.log(link.forward(np.array([raw, lower, upper])) + shift)
-        in_range = np.isfinite(link.inverse(np.exp(start) - shift)).all()
-        if in_range and np.isfinite(start).all() and not np.isnan(lower).any():
-            columns = self._by_name[name] = np.arange(place.start, place.stop)
-            self._by_link[link] = np.append(self._by_link.get(link, columns[:0]), columns)
-            self._shift[:, place], self._factor[:, place] = shift, factor
-            self.start[:, place], self.lower[:, place], self.upper[:, place] = start, lower, upper
+            may_vanish = (lower == 0) | name.endswith("raw_noise")
+            shift = np.where(may_vanish, _NEAR_ZERO * np.minimum(decade, 1.0) ** 2, 0.0)
+        if not (lower + shift >= 0.0).all():
+            return False
+        least = np.maximum(least, shortest - offset) / factor
+        lower = np.minimum(np.maximum(lower, least), start)
+        upper = np.maximum(np.minimum(upper, most / factor), start)
+        start, lower, upper = np.log(np.array([start, lower, upper]) + shift)
+        if not np.isfinite(start + link.inverse(np.exp(start) - shift)).all():
+            return False
+        columns = self._by_name[name] = np.arange(place.start, place.stop)
+        self._by_link[link] = np.append(self._by_link.get(link, columns[:0]), columns)
+        self._shift[:, place], self._factor[:, place] = shift, factor
+        self.start[:, place], self.lower[:, place], self.upper[:, place] = start, lower, upper
+        return True
 
     def raw(self, rows: Any, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The raw values at the `k x p` points z of the GPs in `rows`, and d raw / dz."""
-        if not self._by_link:
-            return z, np.ones(z.shape)
         rows = slice(None) if len(self.start) == 1 else list(rows)
+        slopes = np.full(z.shape, self._width[rows])
+        raw = z * slopes
+        if not self._by_link:
+            return raw, slopes
         # u = exp(z) - shift
         # d raw / dz = exp(z) / (du / d raw)
         exponential = np.exp(z)
         every_u = exponential - self._shift[rows]
-        raw, slopes = z.copy(), np.ones(z.shape)
         for link, columns in self._by_link.items():
             u = every_u.take(columns, 1)
             raw[:, columns] = link.inverse(u)
@@ -123,3 +160,15 @@ class Coordinates:
     def at(self, row: int, columns: np.ndarray, excess: float) -> np.ndarray:
         """The z at which the hyperparameters in `columns` exceed their offsets by `excess`."""
         return np.log(excess / self._factor[row, columns] + self._shift[row, columns])
+
+
+def _limits(units: Units, dtype: torch.dtype) -> np.ndarray:
+    """`3 x B x p`: the shortest lengthscales, and the range of a positive value's excess.
+
+    A hyperparameter's unit may be its typical value, the outcomes' variance, or 1 as for a prior.
+    """
+    variances = np.where(units.variances > 0.0, units.variances, 1.0)[:, None]
+    size, info = np.abs(units.typical), torch.finfo(dtype)
+    least = np.fmin(size, np.minimum(variances, 1.0)) / _MAX_RATIO
+    most = np.fmax(size, np.maximum(variances, 1.0)) * _MAX_RATIO
+    return np.array([units.shortest, np.maximum(least, info.tiny), np.minimum(most, info.max / 2)])

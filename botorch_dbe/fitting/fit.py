@@ -38,8 +38,9 @@ def fit_gpytorch_mll_fused(
     """Fit a model's hyperparameters in place. It replaces BoTorch's `fit_gpytorch_mll`.
 
     It minimizes the same loss from the same start, with BoTorch's retries and rollback, but in the
-    logarithms of positive hyperparameters. A fit that explains nothing is tried from a few other
-    starts. What has no closed form goes to BoTorch's own fit, and `record()` tells why.
+    logarithms of positive hyperparameters. A fit that starts far from the data's scale, or explains
+    nothing, is tried from a few other starts. What has no closed form goes to BoTorch's own fit,
+    and `record()` tells why.
 
     Args:
         mll: The marginal log likelihood of the model.

@@ -57,7 +57,8 @@ class ModelFit:
         bounds = zip(*map(_raw_bounds, self._parameters, constraints.values()))
         lower, upper = (hyper.joined(side).cpu().double().numpy() for side in bounds)
         self.start = hyper.read()
-        self.coordinates = z = Coordinates(hyper, constraints, lower, upper, own_steps)
+        units = self.loss.units if own_steps else None
+        self.coordinates = z = Coordinates(hyper, constraints, lower, upper, units)
         self.problems = list(map(Problem, z.start, z.lower, z.upper))
         self.results: list[RestartResult] = []
         self.jitter = 0.0

@@ -31,9 +31,10 @@ from botorch_dbe.runtime.same_as_botorch import follows_botorch
 _MAX_FINAL_GRADIENT = 5e-3
 _MEMORY = 50  # Of L-BFGS-B. A fit's evaluations are dear, and a longer memory saves some.
 # On smooth data without noise, an output scale with no prior can grow until the loss is round-off.
-_MOST_SCALE = 1e6  # Its bound then, as a multiple of the outcomes' variance.
-_HARMLESS_ROUND_OFF = 1e-4  # In nats for each observation. Up to this, no bound is set.
+_MAX_SAFE_SCALE = 1e6  # No bound is set below this multiple of the outcomes' variance.
+_HARMLESS_ROUND_OFF = 2e-5  # Of one plus the loss. With more, posterior variances turn negative.
 _MOST_COST = 0.5  # The nats for each observation that the bound may cost.
+_TWOFOLD = math.log(2.0)
 _DEFAULT_FTOL = parse_solver(LBFGSB, {}, constrained=False).options["ftol"]
 
 
@@ -168,17 +169,24 @@ class FusedOptimizer:
     def _scales_bounded(
         self, fit: ModelFit, row: int, first: RestartResult, deadline: Deadline
     ) -> RestartResult:
-        """Goes on with a bound on the output scales, if they have turned the loss to round-off."""
+        """Goes on with a bound on the output scales, where they turn the loss to round-off."""
         problem, scales = fit.problems[row], fit.coordinates.columns("raw_outputscale")
-        most = np.full(len(first.x), np.inf)
-        most[scales] = fit.coordinates.at(row, scales, _MOST_SCALE * fit.loss.variances[row])
-        if not (first.x > most).any() or not fit.round_off(row, first.x) > _HARMLESS_ROUND_OFF:
+        variance = fit.loss.units.variances[row]
+        safe = np.full(len(first.x), np.inf)
+        safe[scales] = fit.coordinates.at(row, scales, _MAX_SAFE_SCALE * variance)
+        safe, x = safe.clip(problem.lower, problem.upper), first.x
+        harmless = _HARMLESS_ROUND_OFF * (1.0 + abs(first.value))
+        # The lengthscales have grown with the scales, so all go back along their way.
+        way = first.x - np.minimum(fit.coordinates.typical[row], safe)
+        for _ in range(math.ceil((x - safe).max(initial=0.0) / _TWOFOLD)):
+            if fit.round_off(row, x) <= harmless:
+                break
+            x = x - way * _TWOFOLD / way[scales].max()
+        if x is first.x:
             return first
-        upper = most.clip(problem.lower, problem.upper)
-        # The lengthscales have grown with the scales, so all go back by one share of their way.
-        way = first.x - np.minimum(problem.x0, upper)
-        back = ((first.x - upper) / way)[first.x > upper].max(initial=0.0)
-        bounded = replace(problem, x0=first.x - back * way, upper=upper)
+        upper = problem.upper.copy()
+        upper[scales] = np.maximum(x, safe)[scales]
+        bounded = replace(problem, x0=x, upper=upper)
         second = another_run(lambda _, z: fit([row], z), bounded, first, self._settings, deadline)
         if second is None:
             return first

@@ -1,7 +1,7 @@
-"""Fits a GP again from other lengthscales, if its fit explains next to nothing.
+"""Fits a GP again from other starts, if its own ignores the data's units or explains nothing.
 
-That happens when a short wave is taken for noise, and when the gradient vanishes at the start. The
-best of many starts would overfit, so we leave every other fit alone, and take only a decisive gain.
+The latter happens when a short wave is taken for noise, and when the gradient vanishes at the
+start. The best of many starts would overfit, so we leave every other fit alone.
 """
 
 import math
@@ -10,10 +10,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from botorch_dbe.adapters.likelihood.units import NOISE_SHARE
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.results import RestartResult
 from botorch_dbe.engine.resume import another_run, joined, remaining
 from botorch_dbe.engine.settings import SolverSettings
+from botorch_dbe.fitting.coordinates import Coordinates
 from botorch_dbe.fitting.model_fit import ModelFit
 
 # In nats for each observation, beyond white noise: a tenth of the variance, and a third.
@@ -25,8 +27,12 @@ _LONGER = np.log([1.0, 4.0, 20.0, 300.0])
 _MOST_SINGLE = 32  # Up to so many lengthscales are each tried as the only short one.
 _MOST_SINGLE_FREE = 128  # The same, for lengthscales that no prior holds.
 _MOST_SHORT = 5  # The best of those, which are then short together.
-# Shares of the outcomes' variance. A start that may explain only a part of it gets the larger.
-_NOISE, _SCREENING_NOISE = 0.01, 0.3
+_NOISE = 0.01  # Of the outcomes' variance, at a start that should explain all of it.
+_OFF_SCALE = math.log(30.0)  # In z, from the typical value.
+_NEAR_ONE = (
+    2.0  # In z. GPyTorch's and BoTorch's defaults are so near to 1, or have a raw value of 0.
+)
+_TIE = 0.1  # Nats in all.
 
 
 def rescue(
@@ -38,17 +44,23 @@ def rescue(
         The GP's result, which counts the steps of all starts, and the nats that another start has
         gained. Those are None if the first fit stands.
     """
-    raw = fit.coordinates.raw([row], first.x[None])[0][0]
-    explained, n = fit.loss.explained(row, raw, first.value), fit.loss.observations
-    lengthscales = fit.coordinates.columns("raw_lengthscale")
-    free = not fit.loss.has_lengthscale_prior
+    n, z = fit.loss.observations, fit.coordinates
+    lengthscales = z.columns("raw_lengthscale")
+    free = not fit.loss.units.has_lengthscale_prior
     # By Akaike's rule, each hyperparameter can explain a nat by chance. Without a prior, the choice
     # among many lengthscales can explain as much again.
     k = len(lengthscales)
-    by_chance = len(raw) + (k if free and k > _MOST_SINGLE else 0)
-    if not k or not -math.inf < explained - by_chance / n < _NOTHING:
-        return first, None
-    result = first
+    by_chance = len(first.x) + (k if free and k > _MOST_SINGLE else 0)
+    result = best = first
+
+    def explained(end: RestartResult) -> float:
+        return fit.loss.explained(row, z.raw([row], end.x[None])[0][0], end.value)
+
+    def explains_nothing(end: RestartResult) -> bool:
+        return -math.inf < explained(end) - by_chance / n < _NOTHING
+
+    def decisive(end: RestartResult) -> float:
+        return _DECISIVE + (_by_selection(end.x[lengthscales]) if free and k else 0.0)
 
     def losses_at(z: np.ndarray, gradient: bool) -> tuple[np.ndarray, np.ndarray]:
         """The losses and gradients at `m x p` points. Those that the limits leave out get inf."""
@@ -69,17 +81,35 @@ def rescue(
             result = joined(result, found, result)
         return found
 
-    most_single = _MOST_SINGLE_FREE if free else _MOST_SINGLE
-    for start in _starts(fit, row, lengthscales, most_single, losses_at):
-        trial = minimized(start, _TRIAL)
-        if trial is None or not trial.value < first.value + max(explained - _SOMETHING, 0.0):
-            continue
-        end = trial if trial.iterations < _TRIAL else minimized(trial.x) or trial
-        gain = (first.value - end.value) * n
-        if gain > _DECISIVE + (_by_selection(end.x[lengthscales]) if free else 0.0):
-            reason = end.stop_reason if end.stop_reason.normal else first.stop_reason
-            return replace(result, x=end.x, value=end.value, stop_reason=reason), gain
-    return result, None
+    origin, useless = z.start[row], explains_nothing(first)
+    off_scale = np.abs(origin - z.typical[row]) > _OFF_SCALE
+    # Any other value is the caller's choice or an earlier fit's, and stands while it explains.
+    is_default = (np.abs(origin) < _NEAR_ONE) | (fit.start[row] == 0.0)
+    if (off_scale & (is_default | useless)).any():
+        for start in _in_the_datas_units(z, row):
+            if (end := minimized(start)) is None:
+                break
+            # It has as good a claim as the first start, unless it may have fitted only noise.
+            least_gain = _TIE if explained(end) * n > decisive(end) else decisive(end)
+            if (best.value - end.value) * n > least_gain:
+                best, useless = end, explains_nothing(end)
+        origin = z.typical[row]
+    if k and useless:
+        most_single = _MOST_SINGLE_FREE if free else _MOST_SINGLE
+        promising = best.value + max(explained(best) - _SOMETHING, 0.0)
+        for start in _starts(fit, row, origin, lengthscales, most_single, losses_at):
+            trial = minimized(start, _TRIAL)
+            if trial is None or not trial.value < promising:
+                continue
+            end = trial if trial.iterations < _TRIAL else minimized(trial.x) or trial
+            if (best.value - end.value) * n > decisive(end):
+                best = end
+                break
+    if best is first:
+        return result, None
+    reason = best.stop_reason if best.stop_reason.normal else first.stop_reason
+    gain = (first.value - best.value) * n
+    return replace(result, x=best.x, value=best.value, stop_reason=reason), gain
 
 
 def _by_selection(log_lengthscales: np.ndarray) -> float:
@@ -89,9 +119,19 @@ def _by_selection(log_lengthscales: np.ndarray) -> float:
     return min(j, k - j) * math.log(k)
 
 
+def _in_the_datas_units(z: Coordinates, row: int) -> Iterator[np.ndarray]:
+    """The typical values, and those with the first start's noise if it is less, as under a prior."""
+    yield z.typical[row]
+    noises, quieter = z.columns("raw_noise"), z.typical[row].copy()
+    quieter[noises] = np.minimum(quieter, z.start[row])[noises]
+    if (quieter < z.typical[row]).any():
+        yield quieter
+
+
 def _starts(
     fit: ModelFit,
     row: int,
+    origin: np.ndarray,
     lengthscales: np.ndarray,
     most_single: int,
     losses_at: Callable[..., tuple[np.ndarray, np.ndarray]],
@@ -99,13 +139,13 @@ def _starts(
     """With a few of the k `lengthscales` short, with all of them short, and with all longer."""
     problem, k = fit.problems[row], len(lengthscales)
 
-    def moved(steps: np.ndarray, noise: float = _SCREENING_NOISE) -> np.ndarray:
-        """The first start, with `m x k` steps in the log lengthscales and this share of noise."""
-        z = np.tile(problem.x0, (len(steps), 1))
+    def moved(steps: np.ndarray, noise: float = NOISE_SHARE) -> np.ndarray:
+        """The `origin`, with `m x k` steps in the log lengthscales and this share of noise."""
+        z = np.tile(origin, (len(steps), 1))
         z[:, lengthscales] += steps
         for name, share in (("raw_noise", noise), ("raw_outputscale", 1.0 - noise)):
             columns = fit.coordinates.columns(name)
-            z[:, columns] = fit.coordinates.at(row, columns, share * fit.loss.variances[row])
+            z[:, columns] = fit.coordinates.at(row, columns, share * fit.loss.units.variances[row])
         return z.clip(problem.lower, problem.upper)
 
     longer = moved(_LONGER[:, None] + np.zeros(k))

@@ -20,13 +20,14 @@ from botorch_dbe.adapters.likelihood.hyperparameters import Hyperparameters
 from botorch_dbe.adapters.likelihood.inputs import Inputs, read_features, read_inputs
 from botorch_dbe.adapters.likelihood.noise import read_noise
 from botorch_dbe.adapters.likelihood.priors import read_priors
+from botorch_dbe.adapters.likelihood.units import Units
 from botorch_dbe.adapters.models.kernel_tree import KernelNode, parse_kernel
 from botorch_dbe.adapters.models.means import constant_means, own_mean
 from botorch_dbe.adapters.models.own_forward import read_forward
 from botorch_dbe.adapters.recognition import has_own_forward, recognise, unusual_setting
 from botorch_dbe.adapters.values import jitters_for
 from botorch_dbe.errors import Unsupported
-from botorch_dbe.gp.backend import Backend, as_array
+from botorch_dbe.gp.backend import Backend
 from botorch_dbe.gp.density.density import Density
 from botorch_dbe.gp.density.distributions import evidence
 from botorch_dbe.gp.density.program import Node
@@ -41,8 +42,7 @@ class Loss:
         hyper: The layout of the parameters in a vector.
         terms: Functions of the program's variables that add up to the loss.
         observations: The number of observations of each GP.
-        variances: The variance of each GP's targets.
-        has_lengthscale_prior: Whether any lengthscale has a prior.
+        units: The scales of the data.
     """
 
     def __init__(self, mll: Any, parameters: Sequence[Parameter], xp: Backend) -> None:
@@ -69,8 +69,7 @@ class Loss:
         factor = -1.0 / residuals.size
         self.terms = [Density((of_data + of_priors) * factor, hyper.count)]
         self.observations = residuals.size
-        self.variances = as_array(gp.train_targets).reshape(hyper.count, -1).var(1)
-        self.has_lengthscale_prior = any("lengthscale" in name for name, *_ in gp.named_priors())
+        self.units = Units(gp, self._kernel, hyper, inputs)
         self._log_prior = of_priors
         if xp.loops and not self.terms[0].capsules:
             # With too many points for one compiled call, the priors can still have their own.
@@ -91,7 +90,7 @@ class Loss:
         """By how many nats for each observation the GP beats white noise, given its `loss`."""
         variables, _ = self.hyper.variables([row], raw[None])
         log_prior = float(Density(self._log_prior, self.hyper.count)(variables, [row])[0][0])
-        of_white_noise = -0.5 * (np.log(2 * np.pi * self.variances[row]) + 1)
+        of_white_noise = -0.5 * (np.log(2 * np.pi * self.units.variances[row]) + 1)
         return -loss - log_prior / self.observations - of_white_noise
 
     @property

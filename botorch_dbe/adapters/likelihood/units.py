@@ -1,0 +1,86 @@
+"""What the training data say about the size of each hyperparameter, before any fit."""
+
+from typing import Any
+
+import numpy as np
+
+from botorch_dbe.adapters import known
+from botorch_dbe.adapters.likelihood.hyperparameters import Hyperparameters
+from botorch_dbe.adapters.likelihood.inputs import Inputs
+from botorch_dbe.adapters.models.kernel_tree import KernelNode, expanded
+from botorch_dbe.gp.backend import as_array
+
+NOISE_SHARE = 0.3  # Of the outcomes' variance, at a start that may explain only a part of it.
+_LENGTHSCALE_SHARE = 0.2  # Of the inputs' diameter. It is the mode of BoTorch's default prior.
+_UNCORRELATED = 40.0  # So many lengthscales apart, every stationary kernel is below 1e-17.
+
+
+class Units:
+    """The scales of the data of B GPs with p hyperparameters each.
+
+    Attributes:
+        variances: The variance of each GP's targets.
+        typical: `B x p` values that suit the data, and NaN where we know of none.
+        shortest: `B x p`. Below it a lengthscale gives the same loss. It is 0 for all others.
+        has_lengthscale_prior: Whether any lengthscale has a prior.
+    """
+
+    def __init__(self, gp: Any, kernel: KernelNode, hyper: Hyperparameters, inputs: Inputs) -> None:
+        targets = as_array(gp.train_targets).reshape(hyper.count, -1)
+        self.variances = targets.var(1)
+        self.typical = np.full((hyper.count, hyper.size), np.nan)
+        self.shortest = self.typical.copy()
+        self.has_lengthscale_prior = any("lengthscale" in name for name, *_ in gp.named_priors())
+        self._places = dict(zip(map(id, hyper.parameters), hyper.places))
+        self._inputs = as_array(inputs.start)
+        self._gaps_decide = not inputs.are_learnt and not self.has_lengthscale_prior
+        with np.errstate(all="ignore"):
+            variance = self.variances[:, None]
+            self._read_kernel(kernel, (1.0 - NOISE_SHARE) * variance)
+            for module in gp.modules():
+                if isinstance(module, known.HomoskedasticNoise):
+                    self._set(self.typical, module.raw_noise, NOISE_SHARE * variance)
+            self.typical[~(self.typical > 0.0)] = np.nan  # A constant column has no scale.
+        for module in gp.modules():
+            if isinstance(module, known.ConstantMean):
+                self._set(self.typical, module.raw_constant, targets.mean(1)[:, None])
+        self.shortest[~np.isfinite(self.shortest)] = 0.0
+
+    def _set(self, table: np.ndarray, parameter: Any, values: np.ndarray) -> None:
+        """An entry that serves several features, or several kernels, gets their least value."""
+        if (place := self._places.get(id(parameter))) is not None:
+            if values.shape[1] != place.stop - place.start:
+                values = np.fmin.reduce(values, 1, keepdims=True)
+            table[:, place] = np.fmin(table[:, place], values)
+
+    def _read_kernel(self, node: KernelNode, variance: np.ndarray) -> bool:
+        """Returns whether the kernel has a factor that takes on the `B x 1` `variance`."""
+        node, one = expanded(node), np.ones(variance.shape)
+        if node.form == "scale":
+            self._set(self.typical, node.module.raw_outputscale, variance)
+            self._read_kernel(node.children[0], one)
+            return True
+        if node.children:
+            taken = False
+            for child in node.children:
+                left = one if taken and node.form == "product" else variance
+                taken |= self._read_kernel(child, left)
+            return taken
+        Z = self._inputs[..., list(node.columns)]
+        if node.form == "linear":
+            squares = np.square(Z).mean(1).sum(1, keepdims=True)
+            self._set(self.typical, node.module.raw_variance, variance / squares)
+        elif node.form in ("stationary", "module") and node.module.has_lengthscale:
+            self._read_lengthscales(node, Z)
+        return node.form == "linear"
+
+    def _read_lengthscales(self, node: KernelNode, Z: np.ndarray) -> None:
+        parameter, spans = node.module.raw_lengthscale, np.ptp(Z, 1)
+        diameters = spans * np.sqrt(spans.shape[1])
+        if parameter.shape[-1] != spans.shape[1]:
+            diameters = np.linalg.norm(spans, axis=1, keepdims=True)
+        self._set(self.typical, parameter, _LENGTHSCALE_SHARE * diameters)
+        if self._gaps_decide and node.form == "stationary" and not any(node.module.named_priors()):
+            gaps = np.diff(np.sort(Z, 1), axis=1)
+            least = gaps.min(1, where=gaps > 0.0, initial=np.inf)
+            self._set(self.shortest, parameter, least / _UNCORRELATED)
