@@ -23,6 +23,8 @@ _MAX_RATIO = (
 # Added before the logarithm to a noise, and to what may be 0. While those are small the loss is
 # flat in their logarithms, and the solver would creep. It shrinks with small outcomes' variance.
 _NEAR_ZERO = 0.05
+_OFF_SCALE = np.log(30.0)  # In z, from the typical value.
+_NEAR_ONE = 2.0  # The logarithms of GPyTorch's and BoTorch's defaults are smaller than this.
 
 
 class _Link(NamedTuple):
@@ -80,6 +82,7 @@ class Coordinates:
         self._by_name: dict[str, np.ndarray] = {}
         self._by_link: dict[_Link, np.ndarray] = {}
         self.start, self.lower, self.upper = hyper.read().clip(lower, upper), +lower, +upper
+        self._is_unset, self._is_unusual = self.start == 0.0, np.zeros(lower.shape, bool)
         self.typical = np.full(lower.shape, np.nan)
         if units is None:
             return
@@ -102,6 +105,7 @@ class Coordinates:
                     self._width[:, place] = decade
         for z in (self.start, self.lower, self.upper, self.typical):
             z /= self._width
+        self._is_unusual = np.abs(self.typical + np.log(self._factor)) > _OFF_SCALE
         known = np.isfinite(self.typical)
         self.typical = np.where(known, self.typical, self.start).clip(self.lower, self.upper)
 
@@ -151,6 +155,19 @@ class Coordinates:
             slopes[:, columns] = exponential.take(columns, 1) / link.slope(u)
         lower, upper = self._raw_bounds
         return np.minimum(np.maximum(raw, lower[rows]), upper[rows]), slopes
+
+    def is_off_scale(self, row: int, useless: bool) -> bool:
+        """Whether the start of the GP in `row` is far from the data's units, and only by default.
+
+        Another value is the caller's or an earlier fit's. It counts only if the fit is `useless`
+        and the data's unit is far from 1.
+        """
+        start = self.start[row]
+        is_far = np.abs(start - self.typical[row]) > _OFF_SCALE
+        if not is_far.any():
+            return False
+        is_default = self._is_unset[row] | (np.abs(start + np.log(self._factor[row])) < _NEAR_ONE)
+        return bool((is_far & (is_default | (useless & self._is_unusual[row]))).any())
 
     def columns(self, ending: str) -> np.ndarray:
         """The logarithmic columns of the parameters whose names have this `ending`."""

@@ -28,10 +28,6 @@ _MOST_SINGLE = 32  # Up to so many lengthscales are each tried as the only short
 _MOST_SINGLE_FREE = 128  # The same, for lengthscales that no prior holds.
 _MOST_SHORT = 5  # The best of those, which are then short together.
 _NOISE = 0.01  # Of the outcomes' variance, at a start that should explain all of it.
-_OFF_SCALE = math.log(30.0)  # In z, from the typical value.
-_NEAR_ONE = (
-    2.0  # In z. GPyTorch's and BoTorch's defaults are so near to 1, or have a raw value of 0.
-)
 _TIE = 0.1  # Nats in all.
 
 
@@ -82,10 +78,7 @@ def rescue(
         return found
 
     origin, useless = z.start[row], explains_nothing(first)
-    off_scale = np.abs(origin - z.typical[row]) > _OFF_SCALE
-    # Any other value is the caller's choice or an earlier fit's, and stands while it explains.
-    is_default = (np.abs(origin) < _NEAR_ONE) | (fit.start[row] == 0.0)
-    if (off_scale & (is_default | useless)).any():
+    if z.is_off_scale(row, useless):
         for start in _in_the_datas_units(z, row):
             if (end := minimized(start)) is None:
                 break
@@ -120,7 +113,7 @@ def _by_selection(log_lengthscales: np.ndarray) -> float:
 
 
 def _in_the_datas_units(z: Coordinates, row: int) -> Iterator[np.ndarray]:
-    """The typical values, and those with the first start's noise if it is less, as under a prior."""
+    """The typical values, and those with the first start's noise, if that is less."""
     yield z.typical[row]
     noises, quieter = z.columns("raw_noise"), z.typical[row].copy()
     quieter[noises] = np.minimum(quieter, z.start[row])[noises]

@@ -34,14 +34,15 @@ class Units:
         self._places = dict(zip(map(id, hyper.parameters), hyper.places))
         self._inputs = as_array(inputs.start)
         self._gaps_decide = not inputs.are_learnt and not self.has_lengthscale_prior
+        modules = list(gp.modules())
         with np.errstate(all="ignore"):
             variance = self.variances[:, None]
             self._read_kernel(kernel, (1.0 - NOISE_SHARE) * variance)
-            for module in gp.modules():
+            for module in modules:
                 if isinstance(module, known.HomoskedasticNoise):
                     self._set(self.typical, module.raw_noise, NOISE_SHARE * variance)
             self.typical[~(self.typical > 0.0)] = np.nan  # A constant column has no scale.
-        for module in gp.modules():
+        for module in modules:
             if isinstance(module, known.ConstantMean):
                 self._set(self.typical, module.raw_constant, targets.mean(1)[:, None])
         self.shortest[~np.isfinite(self.shortest)] = 0.0
