@@ -17,9 +17,7 @@ from botorch_dbe.adapters.likelihood.units import Units
 from botorch_dbe.gp.density.program import Node
 
 _SATURATED = 1e-6  # A sigmoid never reaches an end of its interval. We stop this share of it short.
-_MAX_RATIO = (
-    1e20  # Of a hyperparameter to its unit. Long before it, only round-off tells them apart.
-)
+_MAX_RATIO = 1e20  # Of a hyperparameter to its unit. The loss is flat long before it.
 # Added before the logarithm to a noise, and to what may be 0. While those are small the loss is
 # flat in their logarithms, and the solver would creep. It shrinks with small outcomes' variance.
 _NEAR_ZERO = 0.05
