@@ -28,8 +28,8 @@ class Report:
         restarts: One `RestartResult` per restart.
         added_restarts: One for each restart from a start that we added to BoTorch's.
         added_gain: By how much the best of those beat all of `restarts`; None if it did not.
-        rescue_gain: For a fit that explained nothing and was rescued from another start, the nats
-            of log likelihood that this gained; else None.
+        rescue_gain: For a fit whose result came from a further start, the nats of log likelihood
+            that this gained; else None.
         divergences: For a NUTS fit, how many trajectories diverged after the warm-up; else None.
         effective_sample_size: For a NUTS fit, how many independent draws the samples are worth
             before thinning, for the hyperparameter that mixes worst; else None.
