@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_dbe.adapters.acquisition_info import working_dtype
 from botorch_dbe.engine.report import Report
 from botorch_dbe.engine.results import RestartResult
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.chunks import Chunked
-from botorch_dbe.evaluators.precision import working_dtype
 from botorch_dbe.gp.backend import as_array
 
 try:

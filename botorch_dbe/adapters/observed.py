@@ -22,14 +22,10 @@ def observed_points(acqf: Any, d: int) -> np.ndarray:
     return np.unique(np.concatenate([np.empty((0, d)), *(_rows(X, d) for X in found)]), axis=0)
 
 
-def repeats_a_point(acqf: Any, X: np.ndarray) -> np.ndarray:
-    """Which of the `b x q x d` batches have a point that is observed, pending, or there twice."""
-    d = X.shape[-1]
-    pending = [_rows(getattr(module, "X_pending", None), d) for module in modules_of(acqf)]
-    others = np.concatenate([observed_points(acqf, d), *pending])
-    return np.array(
-        [((batch[:, None] == np.vstack([batch, others])).all(-1).sum(1) > 1).any() for batch in X]
-    )
+def pending_points(acqf: Any, d: int) -> np.ndarray:
+    """The `p x d` pending points of `acqf`, and of the functions that it wraps."""
+    found = [_rows(getattr(module, "X_pending", None), d) for module in modules_of(acqf)]
+    return np.concatenate([np.empty((0, d)), *found])
 
 
 def promising_points(acqf: Any, d: int, most: int) -> np.ndarray:

@@ -11,6 +11,7 @@ from botorch.acquisition.acquisition import AcquisitionFunction
 from torch import Tensor
 from torch.nn import Module
 
+from botorch_dbe.adapters.acquisition_info import working_dtype
 from botorch_dbe.adapters.inspection import copy_logarithmic
 from botorch_dbe.adapters.real_fantasies import called
 from botorch_dbe.adapters.recognition import describe_failure
@@ -21,7 +22,6 @@ from botorch_dbe.evaluators.choice import choose
 from botorch_dbe.evaluators.fingerprint import Fingerprint
 from botorch_dbe.evaluators.fused import Fused
 from botorch_dbe.evaluators.lean.evaluator import Lean
-from botorch_dbe.evaluators.precision import working_dtype
 from botorch_dbe.gp.backend import as_array, runs_compiled
 from botorch_dbe.runtime.blas_threads import single_blas_thread
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from botorch_dbe.adapters.guard import replaces
 from botorch_dbe.adapters.known import optimize_acqf_mixed_alternating
+from botorch_dbe.adapters.pending import require_pending_support
 from botorch_dbe.argument_checks import check_callable
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.evaluators.accelerated import unwrap
@@ -22,7 +23,6 @@ from botorch_dbe.pipeline.arguments import Arguments, named_constraints, parse_a
 from botorch_dbe.pipeline.batch import optimize_sequentially, warn_of_repeats
 from botorch_dbe.pipeline.default_stages import CONTINUOUS
 from botorch_dbe.pipeline.joint_value import joint_value
-from botorch_dbe.pipeline.pending import require_pending_support
 from botorch_dbe.pipeline.search.alternating import alternating_search
 from botorch_dbe.pipeline.small_constraints import warn_of_small_constraints
 from botorch_dbe.pipeline.stages import Stages

@@ -15,10 +15,12 @@ from torch import Tensor
 
 from botorch_dbe.acquisition.greedy import Picker
 from botorch_dbe.adapters import known
+from botorch_dbe.adapters.acquisition_info import in_working_dtype
 from botorch_dbe.adapters.functions.lists import read_batch, require_updates
 from botorch_dbe.adapters.guard import replaces
 from botorch_dbe.adapters.known import optimize_acqf_discrete
 from botorch_dbe.adapters.models.joint_size import require_joint_posterior
+from botorch_dbe.adapters.pending import own_pending, pending_restored, require_pending_support
 from botorch_dbe.adapters.recognition import describe_failure
 from botorch_dbe.argument_checks import require_memory, whole_number
 from botorch_dbe.engine.report import Report, publish, record
@@ -29,10 +31,8 @@ from botorch_dbe.evaluators.check import objection
 from botorch_dbe.evaluators.choice import choose
 from botorch_dbe.evaluators.chunks import NUMERICAL_ERRORS, Chunked
 from botorch_dbe.evaluators.fused import Fused
-from botorch_dbe.evaluators.precision import in_working_dtype
 from botorch_dbe.gp.backend import Array, as_array, runs_compiled
 from botorch_dbe.optim.accelerate import accelerate
-from botorch_dbe.pipeline.pending import own_pending, pending_restored, require_pending_support
 from botorch_dbe.pipeline.small_constraints import warn_of_small_constraints
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock, modules_of
 from botorch_dbe.runtime.grad_mode import with_gradients

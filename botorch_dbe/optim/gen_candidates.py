@@ -132,7 +132,7 @@ def gen_candidates_decoupled(
                     differs = differs_by_start(acqf, starts)
                 if differs:
                     return optimize_batched_model(call, acqf, starts, deadline)
-            found = optimize_step(call, _STAGES, acqf, deadline).without_infeasible()
+            found = optimize_step(call, _STAGES, call.read(acqf), deadline).without_infeasible()
         candidates = domain.tensor(found.X).view(starts.shape)
         values = domain.tensor(found.values).view(batch or 1)
         return candidates, values

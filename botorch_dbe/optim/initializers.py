@@ -46,7 +46,7 @@ def with_our_stages(original: Generator) -> Generator:
         )
 
         def run() -> Tensor:
-            evaluation = Evaluation(acqf, call)
+            evaluation = Evaluation(call.read(acqf), call)
             with call.scope(acqf):
                 while True:  # A second time, by autograd, if a fast evaluator proves wrong.
                     X = find_starts(call, evaluation, NEVER).X

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from botorch_dbe.adapters import known
 from botorch_dbe.adapters.guard import replaces
+from botorch_dbe.adapters.pending import require_pending_support
 from botorch_dbe.argument_checks import check_callable
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.evaluators.accelerated import unwrap
@@ -23,7 +24,6 @@ from botorch_dbe.pipeline.batch import optimize_jointly, optimize_sequentially, 
 from botorch_dbe.pipeline.default_stages import default_stages
 from botorch_dbe.pipeline.finish.choice import rows_of_best_level
 from botorch_dbe.pipeline.joint_value import joint_value
-from botorch_dbe.pipeline.pending import require_pending_support
 from botorch_dbe.pipeline.search.continuous import search_by_level
 from botorch_dbe.pipeline.small_constraints import warn_of_small_constraints
 from botorch_dbe.pipeline.stages import Stages

@@ -88,7 +88,7 @@ def optimize_posterior_samples(
     stages = replace(
         CONTINUOUS, choose=choose, starts=starts, search=_search, finish=finish_numbered
     )
-    found = with_gradients(lambda: optimize_step(call, stages, function, NEVER))
+    found = with_gradients(lambda: optimize_step(call, stages, call.read(function), NEVER))
     X = call.domain.tensor(found.X[..., :-1]).reshape_as(function.starts).squeeze(-2)
     best = _nan_last(torch.from_numpy(found.values)).view(X.shape[:-1]).argmax(-1).to(X.device)
     X = X.take_along_dim(best[..., None, None], -2)

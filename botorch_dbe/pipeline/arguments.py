@@ -9,7 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters.acquisition_info import (
+    AcquisitionInfo,
+    is_one_shot,
+    read_info,
+    stale_caches_cleared,
+)
 from botorch_dbe.adapters.models.joint_size import require_joint_posterior
 from botorch_dbe.argument_checks import (
     check_callable,
@@ -22,7 +27,6 @@ from botorch_dbe.gp.backend import as_array
 from botorch_dbe.pipeline.options import Options, parse_options
 from botorch_dbe.pipeline.randomness import Randomness
 from botorch_dbe.pipeline.restarts import Restarts
-from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock, modules_of
 from botorch_dbe.runtime.same_as_botorch import follows_botorch
 from botorch_dbe.space.domain import Domain, parse_domain
 from botorch_dbe.space.fixed_features import Level, make_levels, parse_fixed
@@ -78,11 +82,15 @@ class Arguments:
     earlier: np.ndarray | None = None
     inner_maxima: dict[Any, Restarts] = field(default_factory=dict)
 
+    def read(self, acqf: Any) -> AcquisitionInfo:
+        """The record of `acqf`, as a function of this call's points."""
+        return read_info(acqf, self.domain.d, self.domain.dtype, self.domain.device)
+
     @contextmanager
     def scope(self, acqf: Any) -> Iterator[None]:
         """Around the whole call: `acqf` follows the seed, and is left with usable caches."""
         domain = self.domain
-        with self.randomness.scope(domain.device), _stale_caches_cleared(acqf, domain.dtype):
+        with self.randomness.scope(domain.device), stale_caches_cleared(acqf, domain.dtype):
             yield
 
 
@@ -154,7 +162,7 @@ def parse_arguments(
     for name, features in fixed_features.items():
         fixed = parse_fixed(features, name, total, points, domain.d)
         all_fixed = len(fixed) == 1 and not np.isnan(fixed).any()
-        if all_fixed and not isinstance(acqf, known.OneShotAcquisitionFunction):
+        if all_fixed and not is_one_shot(acqf):
             # There is only one point to return, so one restart does.
             levels += make_levels(domain, fixed, np.zeros((1, points, domain.d)), 1, name)
         else:
@@ -224,27 +232,3 @@ def _total_restarts(
         )
         return len(given)
     return max(len(given), num_restarts)
-
-
-@contextmanager
-def _stale_caches_cleared(acqf: Any, dtype: torch.dtype) -> Iterator[None]:
-    """On exit, clears the caches that were filled in another dtype than `dtype`.
-
-    Given points of `dtype`, an analytic function converts its model, but not the caches.
-    """
-    modules = modules_of(acqf)
-    uncached = [
-        module
-        for module in modules
-        if isinstance(module, known.ExactGP)
-        and module.prediction_strategy is None
-        and module.train_inputs
-        and module.train_inputs[0].dtype != dtype
-    ]
-    try:
-        yield
-    finally:
-        if uncached and any(isinstance(one, known.AnalyticAcquisitionFunction) for one in modules):
-            with gpytorch_lock():
-                for module in uncached:
-                    module.prediction_strategy = None

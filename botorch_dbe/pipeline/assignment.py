@@ -72,7 +72,7 @@ class _Incumbent:
     """Keeps the `best` assignment so far, with its `q x d` batch `X` and that batch's `value`."""
 
     def __init__(self, call: Arguments, stages: Stages, acqf: Any) -> None:
-        self._call, self._stages, self._acqf = call, stages, acqf
+        self._call, self._stages, self._info = call, stages, call.read(acqf)
         self._tried: set[Assignment] = set()
         self.best: Assignment | None = None
         self.X, self.value = np.empty(0), -np.inf
@@ -91,7 +91,7 @@ class _Incumbent:
             return
         with suppress(InfeasibleError):
             found = optimize_step(
-                replace(call, levels=list(levels)), self._stages, self._acqf, deadline
+                replace(call, levels=list(levels)), self._stages, self._info, deadline
             )
             if found.feasible.any():
                 found.require_one()

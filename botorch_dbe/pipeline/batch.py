@@ -10,14 +10,13 @@ import torch
 from botorch.exceptions.warnings import OptimizationWarning
 from torch import Tensor
 
-from botorch_dbe.adapters.known import OneShotAcquisitionFunction
+from botorch_dbe.adapters.acquisition_info import in_working_dtype
+from botorch_dbe.adapters.pending import pending_restored
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.errors import warn
-from botorch_dbe.evaluators.precision import in_working_dtype
 from botorch_dbe.gp.backend import as_array
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.finish.choice import best_row
-from botorch_dbe.pipeline.pending import pending_restored
 from botorch_dbe.pipeline.stages import Stages
 from botorch_dbe.pipeline.step import optimize_step
 
@@ -36,9 +35,10 @@ def optimize_jointly(
     `full_tree` the points of a one-shot function's fantasies are kept.
     """
     call = replace(call, best_only=best_only, adds_starts=call.adds_starts and best_only)
-    candidates = optimize_step(call, stages, acqf, deadline)
+    info = call.read(acqf)
+    candidates = optimize_step(call, stages, info, deadline)
     candidates.require_one()
-    best = best_row(call, acqf, candidates.X, candidates.scores)
+    best = best_row(call, info, candidates.X, candidates.scores)
     rows: Any = stages.select(call, candidates, best, deadline)
     if best_only:
         rows = best
@@ -46,8 +46,8 @@ def optimize_jointly(
         candidates = candidates.without_infeasible()
     X = call.domain.tensor(np.array(candidates.X[rows]))
     values = call.domain.tensor(np.array(candidates.values[rows]))
-    if isinstance(acqf, OneShotAcquisitionFunction) and not full_tree:
-        X = acqf.extract_candidates(X_full=X)
+    if info.one_shot and not full_tree:
+        X = info.one_shot.candidates(X)
     return X, values
 
 

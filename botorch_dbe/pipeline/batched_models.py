@@ -12,13 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from botorch_dbe.adapters.acquisition_info import in_working_dtype, working_dtype
 from botorch_dbe.adapters.real_fantasies import called
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.choice import lean_or_autograd
 from botorch_dbe.evaluators.chunks import Chunked
 from botorch_dbe.evaluators.own_rows import EvaluateRestarts, InOwnRows, in_own_rows, numbered
-from botorch_dbe.evaluators.precision import in_working_dtype, working_dtype
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.default_stages import CONTINUOUS
 from botorch_dbe.pipeline.evaluation import Evaluation
@@ -58,7 +58,7 @@ def optimize_batched_model(
     function = InOwnRows(acqf, points.view(*starts.shape[:-2] or (1,), *starts.shape[-2:]))
     call = replace(call, options=replace(call.options, batch_limit=len(points)))
     stages = replace(CONTINUOUS, choose=_choose, search=_search, finish=finish_numbered)
-    found = optimize_step(call, stages, function, deadline)
+    found = optimize_step(call, stages, call.read(function), deadline)
     X = call.domain.tensor(found.X[..., :-1]).contiguous().view(starts.shape)
     with lock_for(acqf), torch.no_grad():
         values = acqf(X.to(dtype, copy=True)).to(X)

@@ -12,10 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from botorch_dbe.adapters import known
-from botorch_dbe.adapters.functions.registry import CLOSED_FORMS, fixed_features
-from botorch_dbe.adapters.models.reading import read_model
-from botorch_dbe.adapters.observed import repeats_a_point
+from botorch_dbe.adapters.acquisition_info import AcquisitionInfo
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.resume import AnyUnits
 from botorch_dbe.errors import FeatureCountError, Unsupported, warn
@@ -24,11 +21,10 @@ from botorch_dbe.evaluators.check import Fast, Guarded, mixes_rows
 from botorch_dbe.evaluators.choice import choose
 from botorch_dbe.evaluators.chunks import Chunked, Evaluator, dropping_errors
 from botorch_dbe.evaluators.own_rows import InOwnRows, samples_by_index
-from botorch_dbe.evaluators.precision import working_dtype
-from botorch_dbe.gp.backend import Array, Backend, as_array, backend_for
+from botorch_dbe.gp.backend import backend_for
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.restarts import Restarts
-from botorch_dbe.runtime.gpytorch_lock import lock_for, modules_of
+from botorch_dbe.runtime.gpytorch_lock import lock_for
 from botorch_dbe.runtime.torch_threads import one_torch_thread
 from botorch_dbe.runtime.warning_filters import muted
 
@@ -44,17 +40,16 @@ class Evaluation:
 
     Attributes:
         acqf: The caller's acquisition function.
-        dtype: The dtype in which it computes.
+        info: What we know of it.
         autograd: Evaluates `acqf` itself, with gradients by autograd.
         chosen: The evaluator for the search, or None until one has been asked for.
         misled: Whether the last evaluator to be replaced was wrong by more than round-off.
         units: Runs the solvers, and keeps track of how much the function varies.
     """
 
-    def __init__(self, acqf: Any, call: Arguments, choose: Choose = choose) -> None:
-        self.acqf, self._call, self._choose = acqf, call, choose
-        self.dtype = working_dtype(modules_of(acqf), call.domain.dtype, call.domain.device)
-        self.autograd = Autograd(acqf, self.dtype, call.domain.device)
+    def __init__(self, info: AcquisitionInfo, call: Arguments, choose: Choose = choose) -> None:
+        self.info, self.acqf, self._call, self._choose = info, info.function, call, choose
+        self.autograd = Autograd(info.function, info.dtype, call.domain.device)
         self.units = AnyUnits()
         self.chosen: Any = None
         self.misled = False
@@ -67,8 +62,7 @@ class Evaluation:
         """
         if self.chosen is None:
             options, randomness = self._call.options, self._call.randomness
-            mixins = (m for m in modules_of(self.acqf) if isinstance(m, known.MCSamplerMixin))
-            if options.seed is not None and any(getattr(m, "sampler", 0) is None for m in mixins):
+            if options.seed is not None and self.info.lacks_sampler:
                 with randomness.lent():
                     Chunked(self.autograd, None).values(X[:1])
             with lock_for(self.acqf):
@@ -135,7 +129,7 @@ class Evaluation:
         if by_design or self.autograd.alone or deadline.passed or not self._mixes_rows(points):
             return True
         # At a repeated point round-off decides on the jitter, and round-off depends on the batch.
-        repeats = repeats_a_point(self.acqf, points.X)
+        repeats = self.info.repeats_a_point(points.X)
         if repeats.all() or (repeats.any() and not self._mixes_rows(points.where(~repeats))):
             return True
         self.autograd = replace(self.autograd, alone=True, reason=_MIXES)
@@ -149,32 +143,14 @@ class Evaluation:
 
     def threads(self) -> AbstractContextManager[object]:
         """Limits torch to one thread for an analytic function of a small GP, which is faster so."""
-        acqf = self.acqf
-        is_analytic = isinstance(acqf, known.AnalyticAcquisitionFunction)
-        if type(acqf) not in CLOSED_FORMS or not is_analytic:
-            return nullcontext()
-        targets: Any = acqf.model.train_targets if type(acqf.model) is known.SingleTaskGP else None
-        small = targets is not None and targets.numel() < _FEW_OBSERVATIONS
+        small = self.info.is_analytic_on_fewer(_FEW_OBSERVATIONS)
         return one_torch_thread() if small else nullcontext()
 
     def lengthscales(self, X: np.ndarray) -> np.ndarray | None:
         """For each feature the shortest among the outputs, in the caller's units, near `X`."""
         try:
-            xp = backend_for(self.autograd.device)
-            points = xp.from_numpy(X.reshape(-1, 1, X.shape[-1]))
-            return 1.0 / _inverse_lengthscale(self.acqf, xp, points).clip(1e-300)
+            xp = backend_for(self.info.device)
+            return 1.0 / self.info.inverse_lengthscale(xp, X).clip(1e-300)
         except (Unsupported, FeatureCountError) as reason:
             warn(f"`options['scaling']` is 'lengthscale', but {reason}. Using 'unit'.", UserWarning)
             return None
-
-
-def _inverse_lengthscale(acqf: Any, xp: Backend, X: Array) -> np.ndarray:
-    """For each of the d features, the largest inverse lengthscale among the outputs."""
-    if isinstance(acqf, known.FixedFeatureAcquisitionFunction):
-        place, free = fixed_features(acqf, xp, X.shape[-1])
-        return _inverse_lengthscale(acqf.acq_func, xp, place(X))[free.tolist()]
-    by_member = [
-        [as_array(abs(process.inverse_lengthscale(X))[:, 0]) for process in member.processes]
-        for member in read_model(getattr(acqf, "model", None), xp, X.shape[-1])
-    ]
-    return np.median(by_member, (0, 2)).max(0)  # The median over an ensemble, and over the points.

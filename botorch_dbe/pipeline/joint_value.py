@@ -12,10 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_dbe.adapters.known import OneShotAcquisitionFunction, is_ensemble, qKnowledgeGradient
+from botorch_dbe.adapters.functions.value_functions import FantasyValues
 from botorch_dbe.adapters.real_fantasies import called
 from botorch_dbe.engine.deadline import NEVER
-from botorch_dbe.evaluators.precision import in_working_dtype
 from botorch_dbe.gp.backend import as_array
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
@@ -25,7 +24,6 @@ from botorch_dbe.pipeline.starts.current_maxima import best_points, inner_option
 from botorch_dbe.pipeline.starts.one_shot import draw_maxima
 from botorch_dbe.pipeline.starts.raw_samples import RawSampler
 from botorch_dbe.pipeline.starts.sampled import select
-from botorch_dbe.pipeline.starts.value_functions import FantasyValues
 from botorch_dbe.runtime.gpytorch_lock import lock_for
 from botorch_dbe.runtime.warning_filters import muted
 from botorch_dbe.space.fixed_features import Level
@@ -41,13 +39,12 @@ _CHUNK = 64  # Raw samples in one evaluation.
 
 def joint_value(call: Arguments, acqf: Any, X: Tensor) -> Tensor:
     """The value of the `q x d` batch `X` as a whole."""
-    points = in_working_dtype(X, acqf)
-    one_shot: bool = isinstance(acqf, OneShotAcquisitionFunction)
-    if not one_shot:
+    info = call.read(acqf)
+    points = X.to(info.dtype)
+    if info.one_shot is None:
         with call.randomness.lent(), torch.no_grad():
             return called(acqf, points[None]).reshape(1).to(X)
-    usual = getattr(acqf.evaluate, "__func__", None) is qKnowledgeGradient.evaluate
-    if usual and not is_ensemble(acqf.model):
+    if info.one_shot.has_usual_value:
         with muted():
             return _knowledge_gradient(call, acqf, points).to(X)
     with call.randomness.lent():
@@ -87,7 +84,7 @@ def _maximize(call: Arguments, function: _Summed, num_fantasies: int) -> Tensor:
     level = Level(domain, np.full((1, domain.d), np.nan), None, _RESTARTS)
     call = replace(call, domain=domain, levels=[level], ic_gen_kwargs={}, inner_maxima={})
     call = replace(call, options=inner_options(call))
-    evaluation = Evaluation(function, call)
+    evaluation = Evaluation(call.read(function), call)
     raw = _raw_samples(call, evaluation, level, num_fantasies)
     while True:  # A second time, by autograd, if the lean evaluator proves wrong.
         starts = Restarts.of(level, _starts(call, evaluation, raw))
@@ -102,11 +99,11 @@ def _raw_samples(
     call: Arguments, evaluation: Evaluation, level: Level, num_fantasies: int
 ) -> np.ndarray:
     """`_RAW_SAMPLES x num_fantasies x d`: Sobol points, and maxima of the current model."""
-    sampler = RawSampler(evaluation.acqf, replace(call, q=num_fantasies))
+    sampler = RawSampler(evaluation.info, replace(call, q=num_fantasies))
     X = sampler.draw(level, _RAW_SAMPLES, 0, NEVER)
     maxima = best_points(call, evaluation, level, NEVER)
     if len(maxima.X):
-        drawn = draw_maxima(call, maxima, _FROM_MAXIMA * num_fantasies, evaluation.dtype)
+        drawn = draw_maxima(call, maxima, _FROM_MAXIMA * num_fantasies, evaluation.info.dtype)
         X[-_FROM_MAXIMA:] = drawn.reshape(_FROM_MAXIMA, num_fantasies, -1)
     return X
 
@@ -120,7 +117,7 @@ def _starts(call: Arguments, evaluation: Evaluation, raw: np.ndarray) -> np.ndar
         rows = np.arange(_RESTARTS)
         if len(finite):
             best, _ = select(
-                values[finite], _RESTARTS, _ETA, False, call.randomness, evaluation.dtype
+                values[finite], _RESTARTS, _ETA, False, call.randomness, evaluation.info.dtype
             )
             rows = finite[best]
         columns.append(raw[rows, i])
@@ -128,6 +125,6 @@ def _starts(call: Arguments, evaluation: Evaluation, raw: np.ndarray) -> np.ndar
 
 
 def _by_fantasy(evaluation: Evaluation, function: _Summed, X: np.ndarray) -> Tensor:
-    points = torch.from_numpy(X).to(evaluation.autograd.device, evaluation.dtype)
+    points = torch.from_numpy(X).to(evaluation.autograd.device, evaluation.info.dtype)
     with lock_for(evaluation.acqf), torch.no_grad():
         return torch.cat([function.by_fantasy(chunk) for chunk in points.split(_CHUNK)], dim=1)

@@ -9,13 +9,13 @@ import torch
 from botorch.exceptions.warnings import InputDataWarning
 from torch import Tensor
 
+from botorch_dbe.adapters.acquisition_info import in_working_dtype
 from botorch_dbe.adapters.functions.outcome_constraints import (
     SmoothedConstraints,
     smoothed_constraints,
 )
 from botorch_dbe.adapters.observed import promising_points
 from botorch_dbe.errors import warn
-from botorch_dbe.evaluators.precision import in_working_dtype
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 from botorch_dbe.runtime.grad_mode import with_gradients
 from botorch_dbe.runtime.warning_filters import muted

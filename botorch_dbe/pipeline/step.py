@@ -5,10 +5,10 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from time import perf_counter
-from typing import Any
 
 import numpy as np
 
+from botorch_dbe.adapters.acquisition_info import AcquisitionInfo
 from botorch_dbe.engine.deadline import NEVER, Deadline
 from botorch_dbe.engine.report import Report, publish
 from botorch_dbe.engine.results import StopReason
@@ -26,9 +26,11 @@ _MOST_MOVES = 2
 _LEAST_GAIN = 1e-3  # As a share of the value.
 
 
-def optimize_step(call: Arguments, stages: Stages, acqf: Any, deadline: Deadline) -> Candidates:
+def optimize_step(
+    call: Arguments, stages: Stages, info: AcquisitionInfo, deadline: Deadline
+) -> Candidates:
     """Runs the stages, and once more from new starts if too few restarts end normally."""
-    step = _Step(stages, Evaluation(acqf, call, stages.choose), deadline)
+    step = _Step(stages, Evaluation(info, call, stages.choose), deadline)
     candidates = step.run_pass(call)
     has_new_starts = any(level.num_new_starts for level in call.levels)
     again = step.latest.too_few_normal and call.retry and has_new_starts and not deadline.passed
@@ -38,7 +40,7 @@ def optimize_step(call: Arguments, stages: Stages, acqf: Any, deadline: Deadline
         warn(f"No restart ended normally ({failures}). {remedy}", SearchWarning)
     if again:
         second = step.run_pass(replace(call, is_retry=True, adds_starts=False))
-        candidates = candidates.better_of(second, partial(best_row, call, acqf))
+        candidates = candidates.better_of(second, partial(best_row, call, info))
         second_failures = step.latest.failures()
         if failures and second_failures:
             message = f"No restart of the second try ended normally either ({second_failures})."

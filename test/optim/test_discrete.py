@@ -33,10 +33,10 @@ from botorch_dbe.acquisition.monte_carlo.gains import HypervolumeGain
 from botorch_dbe.acquisition.safe_math import Smoothing
 from botorch_dbe.adapters.functions.lists import read_batch
 from botorch_dbe.adapters.models.reading import read_model
+from botorch_dbe.adapters.pending import own_pending
 from botorch_dbe.errors import SearchWarning
 from botorch_dbe.gp.backend import COMPILED, NUMPY
 from botorch_dbe.gp.posterior.point_lists import PointLists
-from botorch_dbe.pipeline.pending import own_pending
 
 SEEDS = st.integers(0, 2**31)
 ROWS = starts(60, 3)

@@ -29,9 +29,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from botorch_dbe import optimize_acqf_mixed_decoupled
+from botorch_dbe.adapters.functions.value_functions import hypervolume
 from botorch_dbe.optim.initializers import with_our_stages
 from botorch_dbe.pipeline.starts import current_maxima
-from botorch_dbe.pipeline.starts.value_functions import hypervolume
 
 SMALL = {"num_inner_restarts": 3, "raw_inner_samples": 32, "maxiter": 15, "seed": 0}
 TO_TARGET = partial(project_to_target_fidelity, target_fidelities={2: 1.0}, d=3)

@@ -1,12 +1,10 @@
 """Post-processes q-batches and makes them feasible, and chooses the best among them."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from botorch.exceptions.warnings import OptimizationWarning
 
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters.acquisition_info import AcquisitionInfo
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.errors import warn
 from botorch_dbe.gp.backend import as_array
@@ -16,11 +14,6 @@ from botorch_dbe.pipeline.restarts import Candidates, Restarts
 from botorch_dbe.space.projection import project
 
 _ALL_POINTS = slice(None)
-# A repeat adds nothing to a best sample or a hypervolume, whatever their smoothing makes of it.
-_NO_USE_FOR_REPEATS = (
-    known.SampleReducingMCAcquisitionFunction,
-    known.MultiObjectiveMCAcquisitionFunction,
-)
 
 
 def make_feasible(call: Arguments, ends: Restarts) -> Candidates:
@@ -55,7 +48,7 @@ def post_process(call: Arguments, X: np.ndarray) -> np.ndarray:
     return as_array(points.to(call.domain.dtype))
 
 
-def best_row(call: Arguments, acqf: Any, X: np.ndarray, scores: np.ndarray) -> int:
+def best_row(call: Arguments, info: AcquisitionInfo, X: np.ndarray, scores: np.ndarray) -> int:
     """The index of the best of the `b x q x d` batches `X`, whose `b` values are `scores`.
 
     After post-processing the number of repeated points counts too: first where a repeat is of no
@@ -64,7 +57,7 @@ def best_row(call: Arguments, acqf: Any, X: np.ndarray, scores: np.ndarray) -> i
     if call.post_processing_func is None:
         return int(scores.argmax())
     keys = [repeated_points(call, X).sum(1), -scores]  # The last one counts first.
-    if isinstance(acqf, _NO_USE_FOR_REPEATS):
+    if info.ignores_repeats:
         keys.reverse()
     return int(np.lexsort([*keys, scores == -np.inf])[0])
 
@@ -98,7 +91,7 @@ def best_feasible(
     if not len(X):
         return None
     scores = evaluation.scores(X, deadline, until_finite=True, optional=True)
-    return X[best_row(call, evaluation.acqf, X, scores)]
+    return X[best_row(call, evaluation.info, X, scores)]
 
 
 def all_rows(call: Arguments, candidates: Candidates, best: int, deadline: Deadline) -> np.ndarray:

@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 import torch
 
-from botorch_dbe.adapters.known import OneShotAcquisitionFunction
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.gp.backend import as_array
@@ -49,8 +48,7 @@ def finish(
     ends = _without_idle_added(call, evaluation, ends, deadline)
     exact = call.post_processing_func is None and call.domain.dtype == torch.float64
     if call.best_only and exact and np.isfinite(ends.values).all():
-        one_shot = isinstance(evaluation.acqf, OneShotAcquisitionFunction)
-        distinct = _leaders(ends) if one_shot else _distinct(call, ends)
+        distinct = _leaders(ends) if evaluation.info.one_shot else _distinct(call, ends)
         candidates = to_candidates(distinct)
         if len(distinct.X) == len(ends.X) or candidates.scores.min() > -np.inf:
             return candidates
@@ -138,7 +136,7 @@ def _to_candidates(
     unknown = np.ones(len(X), bool)
     # A search by autograd has the true values already, unless a point has changed since.
     if type(evaluation.chosen) is Autograd:
-        seen = as_array(torch.from_numpy(ends.X).to(evaluation.dtype))
+        seen = as_array(torch.from_numpy(ends.X).to(evaluation.info.dtype))
         unknown = np.isnan(values) | (seen != X).any((1, 2))
     if unknown.any():
         with muted() if quiet else nullcontext():

@@ -49,7 +49,7 @@ def search(
         by_values = not options.with_grad or options.solver.method in GRADIENT_FREE
         may_depend_on_row = by_values or samples_by_index(evaluation.acqf)
         probed = starts.X[:_PROBED_STARTS]
-        if may_depend_on_row and depends_on_row(untimed, probed, evaluation.dtype):
+        if may_depend_on_row and depends_on_row(untimed, probed, evaluation.info.dtype):
             return search_with(in_own_rows(untimed, starts.X), call, evaluation, starts, deadline)
         chunked = Chunked(evaluator, options.batch_limit, deadline)
 
@@ -102,7 +102,7 @@ def search_with(
     """
     options = call.options
     each = [variables] * len(starts.X) if variables else _variables(call, evaluation, starts)
-    settings = _settings(call, each, evaluation.dtype)
+    settings = _settings(call, each, evaluation.info.dtype)
     stacked = StackedVariables(each)
 
     def with_gradients(active: Sequence[int], z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -119,7 +119,7 @@ def search_with(
         steps = np.ones(z.shape)
         for row, i in enumerate(active):
             n = len(each[i].scale)
-            steps[row, :n] = each[i].steps(z[row, :n], evaluation.dtype, options.eps)
+            steps[row, :n] = each[i].steps(z[row, :n], evaluation.info.dtype, options.eps)
         # `k x (width + 1) x width`: z itself, and then z with a step in each variable.
         moved = z[:, None] + np.eye(width + 1, width, -1) * steps[:, None]
         rows = np.repeat(active, width + 1).tolist()

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from botorch.exceptions.warnings import OptimizationWarning
 
-from botorch_dbe.adapters.known import INIT_OPTION_KEYS
+from botorch_dbe.adapters.sampling_of_starts import without_options_for_starts
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.results import StopReason
 from botorch_dbe.gp.backend import as_array
@@ -30,7 +30,8 @@ def delegate(
         for first in range(0, len(rows), size)
     ]
     lower, upper = (None if side.isinf().all() else side for side in call.bounds)
-    options = {k: v for k, v in call.options.given.items() if k not in {*INIT_OPTION_KEYS, *OWN}}
+    given = without_options_for_starts(call.options.given)
+    options = {name: value for name, value in given.items() if name not in OWN}
     constraints = {name: value for name, value in call.constraints.items() if value is not None}
     X = starts.X.copy()
     reasons = []

@@ -14,7 +14,7 @@ from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.restarts import Restarts
-from botorch_dbe.pipeline.starts.fantasies import has_value_function, informed_starts
+from botorch_dbe.pipeline.starts.fantasies import fantasies_maximize, informed_starts
 from botorch_dbe.pipeline.starts.proposals import Proposals
 from botorch_dbe.runtime.warning_filters import muted
 from botorch_dbe.space.grid import Grid
@@ -39,7 +39,7 @@ def added_starts(
     restarts = growth * max(level.num_new_starts for level in proposals.levels)
     samples, q = math.ceil(growth * call.raw_samples * _SAMPLES), starts.X.shape[1]
     with muted():
-        if has_value_function(evaluation.acqf):
+        if fantasies_maximize(evaluation):
             return informed_starts(call, evaluation, proposals)
         near = _near_observations(proposals, evaluation, samples, starts)
         faces = proposals.valued(proposals.on_faces(samples, q), proposals.some_levels(samples))

@@ -8,7 +8,6 @@ the levels of a call share them.
 from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters.functions.value_functions import expected_objective, hypervolume
 from botorch_dbe.argument_checks import require_memory, whole_number
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.driver import BYTES_PER_RESTART
@@ -29,7 +28,6 @@ from botorch_dbe.pipeline.restarts import Restarts
 from botorch_dbe.pipeline.search.continuous import search
 from botorch_dbe.pipeline.starts.raw_samples import RawSampler, require_samples_fit
 from botorch_dbe.pipeline.starts.sampled import sampled_starts
-from botorch_dbe.pipeline.starts.value_functions import expected_objective, hypervolume
 from botorch_dbe.runtime.gpytorch_lock import lock_for
 from botorch_dbe.space.fixed_features import Level
 
@@ -65,12 +63,7 @@ def best_pareto_sets(
         with call.randomness.lent(), lock_for(acqf):
             return hypervolume(acqf, points)
 
-    project = None
-    if isinstance(acqf, known.qMultiFidelityHypervolumeKnowledgeGradient):
-        targets = acqf.target_fidelities
-        project = partial(
-            known.project_to_target_fidelity, target_fidelities=targets, d=call.domain.d
-        )
+    project = evaluation.info.one_shot.project if evaluation.info.one_shot else None
     return _maxima(inner, evaluation, value_function, project, level, deadline)
 
 
@@ -120,7 +113,7 @@ def _maxima(
     key = id(outer.acqf.model), fixed.tobytes(), project is None, inner.is_retry
     if key not in inner.inner_maxima:
         function = value_function() if project is None else _Projected(value_function(), project)
-        evaluation = Evaluation(function, inner)
+        evaluation = Evaluation(inner.read(function), inner)
         inner_level = Level(domain, fixed, None, inner.levels[0].num_new_starts)
         starts = sampled_starts(inner, evaluation, inner_level, deadline.share(2))
         inner.inner_maxima[key] = search(inner, evaluation, starts, deadline).ends
@@ -135,9 +128,9 @@ def _samples(
 ) -> Tensor:
     """About `n x q x d` feasible points, as the acquisition function takes them."""
     options = inner_options(inner)
-    sampler = RawSampler(outer.acqf, replace(inner, options=options, ic_gen_kwargs={}))
+    sampler = RawSampler(outer.info, replace(inner, options=options, ic_gen_kwargs={}))
     X = sampler.draw(Level(inner.domain, level.fixed, None, n), n, 0, deadline)
-    return torch.from_numpy(X).to(inner.domain.device, outer.dtype)
+    return torch.from_numpy(X).to(inner.domain.device, outer.info.dtype)
 
 
 def _targets(project: ToTargetFidelity, X: Tensor) -> np.ndarray | None:

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters.functions.value_functions import FantasyValues
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.evaluators.lean.evaluator import Lean
 from botorch_dbe.gp.backend import as_array
@@ -22,7 +22,6 @@ from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.restarts import Restarts
 from botorch_dbe.pipeline.starts.current_maxima import best_pareto_sets, best_points, inner_options
 from botorch_dbe.pipeline.starts.proposals import Proposals
-from botorch_dbe.pipeline.starts.value_functions import FantasyValues
 from botorch_dbe.runtime.gpytorch_lock import lock_for
 from botorch_dbe.runtime.warning_filters import muted
 
@@ -33,8 +32,9 @@ _CHEAP = 16  # The number of lean posterior means that cost about as much as one
 _CHUNK = 1 << 17  # Lean posterior means in one evaluation.
 
 
-def has_value_function(acqf: Any) -> bool:
-    return isinstance(acqf, known.qKnowledgeGradient | known.qHypervolumeKnowledgeGradient)
+def fantasies_maximize(evaluation: Evaluation) -> str | None:
+    """A "point" or a "Pareto set", if we know the value function. Otherwise None."""
+    return evaluation.info.one_shot.kind if evaluation.info.one_shot else None
 
 
 def informed_starts(call: Arguments, evaluation: Evaluation, proposals: Proposals) -> Restarts:
@@ -51,7 +51,7 @@ def informed_starts(call: Arguments, evaluation: Evaluation, proposals: Proposal
             near = proposals.rng.random((n, q, 1)) < 0.5
             X[:, :q] = np.where(near, proposals.perturbed(centres), proposals.on_faces(n, q))
             X[:, q:] = np.tile(maxima[0], (acqf.num_fantasies, 1))
-            if isinstance(acqf, known.qKnowledgeGradient):
+            if fantasies_maximize(evaluation) == "point":
                 X = proposals.inside(X, np.full(n, index))
                 X = _by_table(call, evaluation, proposals, X, X[:, : q + 1], index)
         parts.append(proposals.valued(X, np.full(len(X), index)))
@@ -62,15 +62,15 @@ def moved_starts(
     call: Arguments, evaluation: Evaluation, ends: Restarts, deadline: Deadline
 ) -> Restarts:
     """The best few `ends` of a search, after each fantasy has jumped to its best known point."""
-    acqf = evaluation.acqf
-    if not isinstance(acqf, known.OneShotAcquisitionFunction):
+    one_shot = evaluation.info.one_shot
+    if one_shot is None:
         return ends.take([])
     proposals = Proposals(call, evaluation, ends, deadline)
-    q = acqf.extract_candidates(call.domain.tensor(ends.X[:1])).shape[-2]
+    q = one_shot.candidates(call.domain.tensor(ends.X[:1])).shape[-2]
     ends, parts = ends.best_first(), []
     with muted():
-        if not isinstance(acqf, known.qKnowledgeGradient):
-            return _by_trial(call, evaluation, proposals, ends.take([0]), q)
+        if one_shot.kind != "point":
+            return _by_trial(call, evaluation, proposals, ends.take([0]), q, one_shot.set_size)
         for index, level in enumerate(proposals.levels):
             X = ends.X[ends.rows(level)]
             X = _by_table(call, evaluation, proposals, X, X, index)
@@ -90,8 +90,7 @@ def _maxima(
     level = proposals.levels[index]
     if len(level.fixed) > 1:
         return np.empty((0, 1, call.domain.d))
-    has_one_objective = isinstance(evaluation.acqf, known.qKnowledgeGradient)
-    find = best_points if has_one_objective else best_pareto_sets
+    find = best_points if fantasies_maximize(evaluation) == "point" else best_pareto_sets
     maxima = find(call, evaluation, level, proposals.deadline)
     return proposals.distinct(maxima.best_first(), len(maxima.X)).X
 
@@ -126,7 +125,7 @@ def _by_table(
     """
     assert call.raw_samples is not None
     acqf, q = evaluation.acqf, call.q
-    inner = Evaluation(_BestOfPool(acqf, q), replace(call, options=inner_options(call)))
+    inner = Evaluation(call.read(_BestOfPool(acqf, q)), replace(call, options=inner_options(call)))
     with suppress(Exception):  # A subclass or a model may not fit the table, which only proposes.
         chosen = inner.choose(X[:2, : q + 1])
         cheap = isinstance(chosen, Lean) and not chosen.unserved and acqf.objective is None
@@ -143,7 +142,7 @@ def _by_table(
             pool = np.concatenate([own[first : first + b], shared[None].repeat(b, 0)], 1)
             points = torch.from_numpy(np.concatenate([part[:, :q], pool], 1))
             with lock_for(acqf), torch.no_grad():
-                table = chosen.function.table(points.to(inner.autograd.device, inner.dtype))
+                table = chosen.function.table(points.to(inner.autograd.device, inner.info.dtype))
             best = np.nan_to_num(as_array(table), nan=-np.inf).argmax(0).T  # b x num_fantasies
             part[:, q:] = np.take_along_axis(pool, best[..., None], 1)
     return X
@@ -163,14 +162,14 @@ def _pool(
 
 
 def _by_trial(
-    call: Arguments, evaluation: Evaluation, proposals: Proposals, row: Restarts, q: int
+    call: Arguments, evaluation: Evaluation, proposals: Proposals, row: Restarts, q: int, size: int
 ) -> Restarts:
     """One `row` of any one-shot function, with the jumps that raise the function's own value.
 
-    A fantasy's points are replaced by another's, or one of them by a point near the candidates.
+    A fantasy's `size` points are replaced by another's, or one of them by one near the candidates.
     """
     assert call.raw_samples is not None
-    size, d, n = getattr(evaluation.acqf, "num_pareto", 1), call.domain.d, call.raw_samples
+    d, n = call.domain.d, call.raw_samples
     rng, level = proposals.rng, np.full(n, proposals.indices(row.levels)[0])
     sets = row.X[0, q:].reshape(-1, size, d)
     if not len(sets):

@@ -8,11 +8,9 @@ from contextlib import suppress
 
 import numpy as np
 
-from botorch_dbe.adapters.known import get_X_baseline
 from botorch_dbe.argument_checks import require_memory
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.errors import InfeasibleError, NothingFiniteError
-from botorch_dbe.gp.backend import as_array
 from botorch_dbe.pipeline.alternating_options import AlternatingOptions
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
@@ -65,7 +63,7 @@ def _grid_starts(space: MixedSpace, settings: AlternatingOptions, deadline: Dead
     X = np.concatenate([X, _spray_points(space, count, settings.std_cont_perturbation)])
     X, scores = _topped_up(space, X, deadline)
     n = min(wanted, len(X))
-    chosen, _ = select(scores, n, {}, False, call.randomness, space.evaluation.dtype)
+    chosen, _ = select(scores, n, {}, False, call.randomness, space.evaluation.info.dtype)
     return Restarts.of(space.whole, X[chosen, None], scores[chosen])
 
 
@@ -99,7 +97,7 @@ def _raw_samples(space: MixedSpace, attempt: int, deadline: Deadline) -> np.ndar
     call = space.call
     assert call.raw_samples is not None
     require_samples_fit(call, call.raw_samples)
-    sampler = RawSampler(space.evaluation.acqf, call)
+    sampler = RawSampler(space.evaluation.info, call)
     X = sampler.draw(space.whole, call.raw_samples, attempt, deadline)[:, 0]
     return space.grid.rounded(X, space.rng if attempt else None)
 
@@ -117,13 +115,10 @@ def _equally_spaced(space: MixedSpace, X: np.ndarray) -> np.ndarray:
 def _spray_points(space: MixedSpace, count: int, std: float) -> np.ndarray:
     """For each point of the baseline, `count` others that are one move of each kind away."""
     domain, grid, rng = space.call.domain, space.grid, space.rng
-    baseline = None
-    with suppress(AttributeError):  # Only an `AcquisitionFunction` has a model.
-        baseline = get_X_baseline(space.evaluation.acqf) if count else None
-    if baseline is None or baseline.shape[-1] != domain.d or not baseline.numel():
+    if not count or not len(baseline := space.evaluation.info.baseline):
         return np.empty((0, domain.d))
-    require_memory("options['num_spray_points']", 8 * count * baseline.numel())
-    X = np.repeat(as_array(baseline).reshape(-1, domain.d), count, 0)
+    require_memory("options['num_spray_points']", count * baseline.nbytes)
+    X = np.repeat(baseline, count, 0)
     continuous = [j not in grid.values for j in range(domain.d)]
     X = X + std * rng.normal(size=X.shape) * continuous
     X = grid.rounded(X.clip(domain.lower, domain.upper))

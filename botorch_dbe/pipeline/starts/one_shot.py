@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from botorch_dbe.adapters.known import boltzmann_sample
+from botorch_dbe.adapters.sampling_of_starts import drawn_by_value
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
@@ -29,7 +29,7 @@ def knowledge_gradient_starts(
     maxima = best_points(call, evaluation, level, deadline)
     count = int(share * (points - call.q))
     if count and len(maxima.X):
-        drawn = draw_maxima(call, maxima, len(X) * count, evaluation.dtype)
+        drawn = draw_maxima(call, maxima, len(X) * count, evaluation.info.dtype)
         X[:, -count:] = drawn.reshape(len(X), count, -1)
     return Restarts.of(level, X)
 
@@ -58,7 +58,7 @@ def hypervolume_starts(
     else:
         single = replace(level, given=None, num_new_starts=1)
     for left in range(count, 0, -1):
-        sets = draw_maxima(call, maxima, acqf.num_fantasies, evaluation.dtype)
+        sets = draw_maxima(call, maxima, acqf.num_fantasies, evaluation.info.dtype)
         fantasies = sets.reshape(-1, call.domain.d)
         start = sampled_starts(call, evaluation, single, deadline.share(left), fantasies)
         parts.append(start.X)
@@ -69,7 +69,7 @@ def draw_maxima(call: Arguments, maxima: Restarts, n: int, dtype: torch.dtype) -
     """`n` of the `maxima`, drawn with replacement and in favour of high values."""
     values = torch.from_numpy(maxima.values).to(dtype)
     with call.randomness.lent():
-        chosen = boltzmann_sample(values, n, call.options.given.get("eta", 2.0), replacement=True)
+        chosen = drawn_by_value(values, n, call.options.given)
     return maxima.X[chosen.numpy()]
 
 

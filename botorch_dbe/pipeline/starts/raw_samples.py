@@ -5,14 +5,13 @@ caller's `generator`. Nonlinear constraints are met by rejection, and failing th
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from botorch.exceptions.errors import UnsupportedError
 from torch.quasirandom import SobolEngine
 
-from botorch_dbe.adapters.known import sample_points_around_best
-from botorch_dbe.adapters.observed import observed_points
+from botorch_dbe.adapters.acquisition_info import AcquisitionInfo
+from botorch_dbe.adapters.sampling_of_starts import around_best
 from botorch_dbe.argument_checks import require_memory
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.errors import InfeasibleError
@@ -35,10 +34,10 @@ def require_samples_fit(call: Arguments, n: int, argument: str = "raw_samples") 
 
 
 class RawSampler:
-    """Draws samples of `call.q` points for any level. `acqf`'s observed points guide some."""
+    """Draws samples of `call.q` points for any level. The observed points guide some."""
 
-    def __init__(self, acqf: Any, call: Arguments) -> None:
-        self.acqf, self.bounds, self.q = acqf, call.bounds, call.q
+    def __init__(self, info: AcquisitionInfo, call: Arguments) -> None:
+        self.info, self.bounds, self.q = info, call.bounds, call.q
         self.options, self.randomness = call.options, call.randomness
         self.generator = call.ic_gen_kwargs.get("generator")  # (n, q, seed) -> n x q x d
 
@@ -105,16 +104,9 @@ class RawSampler:
                 "`options['sample_around_best']` does not combine with `equality_constraints` or a "
                 "`generator`. Leave it out."
             )
-        given = self.options.given
-        with self.randomness.lent(), lock_for(self.acqf):
-            points = sample_points_around_best(
-                acq_function=self.acqf,
-                n_discrete_points=n * self.q,
-                sigma=given.get("sample_around_best_sigma", 1e-3),
-                bounds=self.bounds,
-                subset_sigma=given.get("sample_around_best_subset_sigma", 0.1),
-                prob_perturb=given.get("sample_around_best_prob_perturb"),
-            )
+        acqf = self.info.function
+        with self.randomness.lent(), lock_for(acqf):
+            points = around_best(acqf, n * self.q, self.bounds, self.options.given)
         if points is None:
             return np.empty((0, self.q, level.domain.d))
         region = level.region(self.q)
@@ -169,7 +161,7 @@ class RawSampler:
         """
         domain = level.domain
         n, q, d = samples.shape
-        known = observed_points(self.acqf, d)
+        known = self.info.observed_points
         if not len(known):
             return samples[:0]
         rng = self.randomness.numpy()

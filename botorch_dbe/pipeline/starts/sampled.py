@@ -35,7 +35,7 @@ def sampled_starts(
     assert call.raw_samples is not None
     acqf, given = evaluation.acqf, call.options.given
     check_sizes(call, level)
-    sampler = RawSampler(acqf, call)
+    sampler = RawSampler(evaluation.info, call)
     starts = None
     for draw in range(_MOST_DRAWS):
         attempt = draw + call.is_retry * _MOST_DRAWS
@@ -53,7 +53,7 @@ def sampled_starts(
             given,
             nonnegative,
             call.randomness,
-            evaluation.dtype,
+            evaluation.info.dtype,
         )
         starts = Restarts.of(level, X[finite[chosen]], values[finite[chosen]])
         if deadline.passed or (informative and len(finite) >= level.num_new_starts):

@@ -8,7 +8,7 @@ from botorch.exceptions.errors import InfeasibilityError
 from botorch.optim import initializers
 from torch import Tensor
 
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters.acquisition_info import AcquisitionInfo
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.errors import NothingFiniteError, ShapeError
 from botorch_dbe.gp.backend import as_array
@@ -85,8 +85,8 @@ def _of_level(
     parts = [] if level.given is None else [Restarts.of(level, level.given)]
     if not level.num_new_starts:
         return parts
-    generator = _foreign_generator(call, evaluation.acqf)
-    recipe = _our_recipe(generator, call, evaluation.acqf, level)
+    generator = _foreign_generator(call, evaluation.info)
+    recipe = _our_recipe(generator, call, evaluation.info, level)
     if recipe is not None:
         with muted():
             return [*parts, recipe(call, evaluation, level, deadline)]
@@ -98,27 +98,25 @@ def _of_level(
         return [*parts, sampled_starts(call, evaluation, level, deadline)]
 
 
-def _foreign_generator(call: Arguments, acqf: Any) -> Callable[..., Any] | None:
+def _foreign_generator(call: Arguments, info: AcquisitionInfo) -> Callable[..., Any] | None:
     """The caller's or BoTorch's generator of starts, if the call needs one."""
     if call.ic_generator is not None:
         return call.ic_generator
-    if isinstance(acqf, known.OneShotAcquisitionFunction):
-        known.require(known.qKnowledgeGradient, known.qHypervolumeKnowledgeGradient)
-    if isinstance(acqf, known.qKnowledgeGradient):
-        return initializers.gen_one_shot_kg_initial_conditions
-    if isinstance(acqf, known.qHypervolumeKnowledgeGradient):
-        return initializers.gen_one_shot_hvkg_initial_conditions
+    if generator := info.generator_of_starts():
+        return generator
     if set(call.ic_gen_kwargs) - {"generator"}:
         return initializers.gen_batch_initial_conditions
     return None
 
 
-def _our_recipe(generator: Any, call: Arguments, acqf: Any, level: Level) -> Recipe | None:
-    """Our counterpart of `generator`, if that is BoTorch's and `acqf` is a one-shot function."""
+def _our_recipe(
+    generator: Any, call: Arguments, info: AcquisitionInfo, level: Level
+) -> Recipe | None:
+    """Our counterpart of `generator`, if that is BoTorch's and the function is a one-shot one."""
     # A user's wrapper may have taken the function's name, but it has other globals.
     if getattr(generator, "__globals__", None) is not vars(initializers):
         return None
-    if not isinstance(acqf, known.OneShotAcquisitionFunction) or call.ic_gen_kwargs:
+    if info.one_shot is None or call.ic_gen_kwargs:
         return None
     if call.raw_samples is None or len(level.fixed) > 1:
         return None

@@ -1,0 +1,215 @@
+"""What the pipeline knows of an acquisition function, read into one record for each step."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import chain
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from botorch.optim import initializers
+from torch import Tensor
+from torch.nn import Module
+
+from botorch_dbe.adapters import known, observed
+from botorch_dbe.adapters.functions.registry import CLOSED_FORMS, fixed_features
+from botorch_dbe.adapters.models.reading import read_model
+from botorch_dbe.argument_checks import require_same_device
+from botorch_dbe.gp.backend import Array, Backend, as_array
+from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock, modules_of
+
+_POINTS = "`bounds` or the tensor of starts"
+
+
+@dataclass(frozen=True)
+class OneShot:
+    """The layout of a one-shot function's points: q candidates, and then those of its fantasies.
+
+    Attributes:
+        kind: What each fantasy maximizes: a "point", a "Pareto set", or None if we do not know.
+        size: From q to the number of all points.
+        candidates: From all points to the candidates.
+        set_size: The number of points that each fantasy has.
+        project: Takes points to the target fidelities, if the function has any.
+        has_usual_value: Whether its `evaluate` is the knowledge gradient's, on a single model.
+    """
+
+    kind: Literal["point", "Pareto set"] | None
+    size: Callable[[int], int]
+    candidates: Callable[[Tensor], Tensor]
+    set_size: int
+    project: Callable[[Tensor], Tensor] | None
+    has_usual_value: bool
+
+
+@dataclass(frozen=True)
+class AcquisitionInfo:
+    """An acquisition function as it is now. What few steps need is read at its first use.
+
+    Attributes:
+        function: The caller's function.
+        modules: The torch modules in it, itself included.
+        d: The number of features of its points.
+        dtype: The dtype in which it computes.
+        device: The device of its model.
+        one_shot: The layout of its points, if it is a one-shot function.
+    """
+
+    function: Any
+    modules: list[Module]
+    d: int
+    dtype: torch.dtype
+    device: torch.device
+    one_shot: OneShot | None
+
+    @cached_property
+    def observed_points(self) -> np.ndarray:
+        """The distinct `n x d` points of its baselines and of its models' training inputs."""
+        return observed.observed_points(self.function, self.d)
+
+    @cached_property
+    def pending_points(self) -> np.ndarray:
+        """`p x d`. Those that it keeps in its baseline count as observed."""
+        return observed.pending_points(self.function, self.d)
+
+    @cached_property
+    def baseline(self) -> np.ndarray:
+        """The `p x d` points that BoTorch takes for its baseline; none if it finds none."""
+        found = None
+        with suppress(AttributeError):  # Only an `AcquisitionFunction` has a model.
+            found = known.get_X_baseline(self.function)
+        if found is None or found.shape[-1] != self.d:
+            return np.empty((0, self.d))
+        return as_array(found).reshape(-1, self.d)
+
+    @property
+    def lacks_sampler(self) -> bool:
+        """Whether its first call will draw the seed of a sampler."""
+        mixins = (one for one in self.modules if isinstance(one, known.MCSamplerMixin))
+        return any(getattr(one, "sampler", 0) is None for one in mixins)
+
+    @property
+    def ignores_repeats(self) -> bool:
+        """A repeat adds nothing to a best sample or a hypervolume, whatever the smoothing says."""
+        kinds = known.SampleReducingMCAcquisitionFunction, known.MultiObjectiveMCAcquisitionFunction
+        return isinstance(self.function, kinds)
+
+    def is_analytic_on_fewer(self, observations: int) -> bool:
+        """Whether it is an analytic closed form, on a plain GP with fewer `observations`."""
+        acqf = self.function
+        analytic = isinstance(acqf, known.AnalyticAcquisitionFunction)
+        if not analytic or type(acqf) not in CLOSED_FORMS:
+            return False
+        targets: Any = acqf.model.train_targets if type(acqf.model) is known.SingleTaskGP else None
+        return targets is not None and targets.numel() < observations
+
+    def repeats_a_point(self, X: np.ndarray) -> np.ndarray:
+        """Which of the `b x q x d` batches have a point that is observed, pending, or repeated."""
+        others = np.concatenate([self.observed_points, self.pending_points])
+        counts = [(batch[:, None] == np.vstack([batch, others])).all(-1).sum(1) for batch in X]
+        return np.array([count.max() > 1 for count in counts])
+
+    def generator_of_starts(self) -> Callable[..., Any] | None:
+        """BoTorch's own generator for this function, if that is not the usual one."""
+        if self.one_shot is None:
+            return None
+        known.require(known.qKnowledgeGradient, known.qHypervolumeKnowledgeGradient)
+        if self.one_shot.kind == "point":
+            return initializers.gen_one_shot_kg_initial_conditions
+        return initializers.gen_one_shot_hvkg_initial_conditions if self.one_shot.kind else None
+
+    def inverse_lengthscale(self, xp: Backend, X: np.ndarray) -> np.ndarray:
+        """For each of the d features, the largest inverse lengthscale among the outputs near X."""
+        return _inverse_lengthscale(self.function, xp, xp.from_numpy(X.reshape(-1, 1, self.d)))
+
+
+def read_info(acqf: Any, d: int, dtype: torch.dtype, device: torch.device) -> AcquisitionInfo:
+    """`dtype` and `device` are those of the points, and stand in where `acqf` has none."""
+    modules = modules_of(acqf)
+    dtype = working_dtype(modules, dtype, device)
+    return AcquisitionInfo(acqf, modules, d, dtype, device, _read_one_shot(acqf, d))
+
+
+def is_one_shot(acqf: Any) -> bool:
+    return isinstance(acqf, known.OneShotAcquisitionFunction)
+
+
+def _read_one_shot(acqf: Any, d: int) -> OneShot | None:
+    if not is_one_shot(acqf):
+        return None
+    kind: Any = None
+    project = None
+    if isinstance(acqf, known.qKnowledgeGradient):
+        kind, project = "point", getattr(acqf, "project", None)
+    elif isinstance(acqf, known.qHypervolumeKnowledgeGradient):
+        kind = "Pareto set"
+    if isinstance(acqf, known.qMultiFidelityHypervolumeKnowledgeGradient):
+        targets = acqf.target_fidelities
+        project = partial(known.project_to_target_fidelity, target_fidelities=targets, d=d)
+    usual = kind == "point" and (
+        getattr(acqf.evaluate, "__func__", None) is known.qKnowledgeGradient.evaluate
+    )
+    return OneShot(
+        kind=kind,
+        size=acqf.get_augmented_q_batch_size,
+        candidates=acqf.extract_candidates,
+        set_size=getattr(acqf, "num_pareto", 1),
+        project=project,
+        has_usual_value=usual and not known.is_ensemble(acqf.model),
+    )
+
+
+def _inverse_lengthscale(acqf: Any, xp: Backend, X: Array) -> np.ndarray:
+    if isinstance(acqf, known.FixedFeatureAcquisitionFunction):
+        place, free = fixed_features(acqf, xp, X.shape[-1])
+        return _inverse_lengthscale(acqf.acq_func, xp, place(X))[free.tolist()]
+    by_member = [
+        [as_array(abs(process.inverse_lengthscale(X))[:, 0]) for process in member.processes]
+        for member in read_model(getattr(acqf, "model", None), xp, X.shape[-1])
+    ]
+    return np.median(by_member, (0, 2)).max(0)  # The median over an ensemble, and over the points.
+
+
+def working_dtype(modules: list[Module], dtype: torch.dtype, device: torch.device) -> torch.dtype:
+    """The GP's dtype, if there is one: given points of another, BoTorch converts the model."""
+    for module in modules:
+        if isinstance(module, known.ExactGP) and module.train_inputs:
+            data = module.train_inputs[0]
+            require_same_device("The model of `acq_function`", data.device, _POINTS, device)
+            return data.dtype
+    tensors = chain.from_iterable(chain(m.parameters(False), m.buffers(False)) for m in modules)
+    devices = {tensor.device for tensor in tensors if tensor.ndim}
+    if devices and device not in devices:
+        require_same_device("`acq_function`", devices.pop(), _POINTS, device)
+    return dtype
+
+
+def in_working_dtype(X: Tensor, acqf: Any) -> Tensor:
+    """X in the dtype in which `acqf` computes."""
+    return X.to(working_dtype(modules_of(acqf), X.dtype, X.device))
+
+
+@contextmanager
+def stale_caches_cleared(acqf: Any, dtype: torch.dtype) -> Iterator[None]:
+    """On exit, clears the caches that were filled in another dtype than `dtype`.
+
+    Given points of `dtype`, an analytic function converts its model, but not the caches.
+    """
+    modules = modules_of(acqf)
+    uncached = [
+        module
+        for module in modules
+        if isinstance(module, known.ExactGP)
+        and module.prediction_strategy is None
+        and module.train_inputs
+        and module.train_inputs[0].dtype != dtype
+    ]
+    try:
+        yield
+    finally:
+        if uncached and any(isinstance(one, known.AnalyticAcquisitionFunction) for one in modules):
+            with gpytorch_lock():
+                for module in uncached:
+                    module.prediction_strategy = None
