@@ -45,12 +45,9 @@ def check_callable(function: Any, name: str) -> None:
         raise ValueError(f"`{name}` is {function!r}. Pass something that can be called.")
 
 
-def require_same_device(name: str, device: object, other: str, its_device: object) -> None:
-    if device != its_device:
-        raise ValueError(
-            f"{name} is on {device}, but {other} is on {its_device}. Move them to one device with "
-            "`.to`."
-        )
+def require_data(tensor: Any, name: str) -> None:
+    if tensor.is_meta:
+        raise ValueError(f"{name} is on the meta device. Move it to the model's device.")
 
 
 def as_dictionary(options: Any) -> dict[str, Any]:

@@ -7,10 +7,9 @@ from collections.abc import Callable
 from typing import Any, Final
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from botorch_dbe.adapters.acquisition_info import working_dtype
+from botorch_dbe.adapters.acquisition_info import read_info
 from botorch_dbe.engine.report import Report
 from botorch_dbe.engine.results import RestartResult
 from botorch_dbe.evaluators.autograd import Autograd
@@ -224,9 +223,8 @@ def _draw_surface(ax: Axes, acqf: Any, bounds: Tensor, at: np.ndarray, columns: 
     grid = np.meshgrid(*np.linspace(lower, upper, _POINTS_PER_AXIS).T)
     X = np.repeat(at[None], _POINTS_PER_AXIS**2, axis=0)
     X[:, 0, columns] = np.stack(grid, -1).reshape(-1, 2)
-    modules = list(acqf.modules()) if isinstance(acqf, torch.nn.Module) else []
-    dtype = working_dtype(modules, bounds.dtype, bounds.device)
-    values = Chunked(Autograd(acqf, dtype, bounds.device), 256).values(X)
+    info = read_info(acqf, X.shape[-1], bounds.dtype, bounds.device)
+    values = Chunked(Autograd(acqf, info.dtype, info.points_device), 256).values(X)
     # Logarithmic functions plunge near the data: bands of equal area keep the peaks visible.
     levels = np.unique(np.quantile(values[np.isfinite(values)], np.linspace(0, 1, 21)))
     if len(levels) < 2:

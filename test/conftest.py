@@ -47,9 +47,6 @@ NEEDS_BOTORCH = {
         "test_optimize.py::test_arguments[all fixed]",
         "test_optimize.py::test_arguments[all fixed, all restarts]",
     ],
-    (BEFORE_0_18, "a separate fit of each output"): [
-        "test_device.py::test_without_float64_a_call_falls_back_and_says_why[fit]"
-    ],
     (COUPLES, "a solver for each restart"): [
         "test_benchmarks.py::test_speed_as_json_table_and_chart",
         "test_changes.py::test_all_names_are_gone_at_once",

@@ -7,6 +7,7 @@ those in `WITHOUT_FLOAT64` also on one without. Name cases after the dtype to ru
 """
 
 import json
+import os
 import sys
 import traceback
 import warnings
@@ -16,9 +17,11 @@ from dataclasses import dataclass
 from functools import cache, partial
 from unittest import mock
 
+import botorch.optim
 import numpy as np
 import torch
 from botorch.acquisition import (
+    AcquisitionFunction,
     FixedFeatureAcquisitionFunction,
     LogExpectedImprovement,
     qKnowledgeGradient,
@@ -41,6 +44,7 @@ from botorch.generation import MaxPosteriorSampling
 from botorch.models import ModelListGP, SingleTaskGP, SingleTaskMultiFidelityGP
 from botorch.models.transforms.input import AppendFeatures, InputPerturbation
 from botorch.sampling import ListSampler
+from gpytorch.kernels import RQKernel
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from helpers import bumpy, cube, data, gp, linear, optimize, sampler, starts
 from look_ahead import look_ahead_set_up
@@ -95,6 +99,11 @@ def mes(X, Y):
 
 def log_nei(X, Y):
     return LogNoisyExpectedImprovement(SingleTaskGP(X, Y[:, :1], 0.1 + 0 * Y[:, :1]), X, 3)
+
+
+def own_kernel(X, Y):
+    model = gp(X, Y[:, :1], covar_module=RQKernel())
+    return LogExpectedImprovement(model, Y[:, 0].max())
 
 
 def thompson(X, Y):
@@ -219,9 +228,7 @@ def optimal_samples(acqf, bounds):
 
 def from_a_list(acqf, bounds):
     rows = starts(30, 3).to(bounds.dtype).to(bounds.device)
-    # Without float64 the device runs BoTorch's loop, so the CPU must too.
-    with same_as_botorch() if bounds.dtype == torch.float32 else nullcontext():
-        return optimize_acqf_discrete_decoupled(acqf, 3, rows, max_batch_size=8, X_avoid=rows[:2])
+    return optimize_acqf_discrete_decoupled(acqf, 3, rows, max_batch_size=8, X_avoid=rows[:2])
 
 
 def sampled_maxima(acqf, bounds):
@@ -234,9 +241,7 @@ def sampled_maxima(acqf, bounds):
 def fitted(acqf, bounds):
     model = submodels(acqf.model)[0]
     mll = ExactMarginalLogLikelihood(model.likelihood, model)
-    # Without float64 the device's fit is BoTorch's, so the CPU's must take the same steps.
-    with same_as_botorch() if bounds.dtype == torch.float32 else nullcontext():
-        fit_gpytorch_mll_fused(mll, optimizer_kwargs={"options": {"maxiter": 3}})
+    fit_gpytorch_mll_fused(mll, optimizer_kwargs={"options": {"maxiter": 3}})
     parameters = torch.cat([one.detach().flatten() for one in mll.parameters()])
     return parameters, parameters.sum()
 
@@ -286,6 +291,8 @@ CASES = {
         partial(q_log_nehvi, kind=qNoisyExpectedHypervolumeImprovement), joint, per_round=(1, 1)
     ),
     "unknown parts": Case(from_the_zoo("unknown parts", "qSR")),
+    "own kernel": Case(own_kernel),
+    "fit, own kernel": Case(own_kernel, fitted),
     "knowledge gradient": Case(lambda X, Y: qKnowledgeGradient(gp(X, Y[:, :1]), 3)),
     "integrated variance": Case(integrated_variance, joint, "lean"),
     **{
@@ -326,11 +333,39 @@ CASES = {
     "list, qLogNEHVI": Case(q_log_nehvi, from_a_list),
     "sampled maxima": Case(log_ei, sampled_maxima),
 }
+# Fused calls whose rounds call the user's modules, or whose work is large.
+STAY_ON_DEVICE = [
+    *("variational, qLogNEI", "own forward, qLogNEI", "unknown parts", "qMFKG", "CVaR"),
+    *("appended features", "Thompson sampling", "optimal samples", "sampled maxima"),
+    *("own kernel", "fit, own kernel", "fit, unknown parts"),
+]
 WITHOUT_FLOAT64 = [
     *("LogEI", "sequential", "linear constraints", "nonlinear constraint", "scaling", "lean"),
     *("fit", "mixed", "alternating", "rounded", "gen_candidates", "accelerate"),
-    *("list", "sampled maxima"),
+    *("list", "qLogNEHVI", "CVaR", "own kernel", "fit, own kernel", "optimal samples"),
 ]
+
+
+class Moving(AcquisitionFunction):
+    """It takes its points on the CPU, and moves them to its model."""
+
+    def __init__(self, inner, device):
+        super().__init__(inner.model)
+        self.inner, self.device = inner, device
+
+    def forward(self, X):
+        return self.inner((X * torch.ones(3)).to(self.device)).cpu()
+
+
+# Functions of an acquisition function on the device, bounds on the CPU, and the device.
+MIXED_DEVICES = {
+    "starts": lambda acqf, bounds, device: botorch.optim.optimize_acqf(
+        acqf, bounds, 1, 2, batch_initial_conditions=starts(2, 1, 3).to(device)
+    ),
+    "a function that moves its points": lambda acqf, bounds, device: botorch.optim.optimize_acqf(
+        Moving(acqf, device), bounds, 1, 2, 16
+    ),
+}
 
 # What the device itself must refuse, given a float32 vector on it.
 MISTAKES = {
@@ -361,6 +396,7 @@ def _outcome(case, dtype, device):
         "numbers": [tensor.tolist() for tensor in tensors],
         "kinds": [[tensor.device.type, str(tensor.dtype)] for tensor in tensors],
         "evaluators": [report.evaluator for report in reports],
+        "placements": [report.device for report in reports],
         "reasons": [report.fallback_reason for report in reports],
     }
 
@@ -399,10 +435,30 @@ def run_case(precision, name):
     case, dtype, (device, transfers) = CASES[name], getattr(torch, precision), _device(precision)
     found = {
         "cpu": _attempt(_outcome, case, dtype, "cpu"),
-        "device": _attempt(_outcome, case, dtype, device),
+        "auto": _attempt(_outcome, case, dtype, device),
     }
+    if precision == "float64":
+        with mock.patch.dict(os.environ, BOTORCH_DBE_PLACEMENT=other_placement(name)):
+            found["other"] = _attempt(_outcome, case, dtype, device)
     if precision == "float64" and case.per_round:
-        found["per round"] = _attempt(_per_round, case, dtype, device, transfers)
+        with mock.patch.dict(os.environ, BOTORCH_DBE_PLACEMENT="device"):
+            found["per round"] = _attempt(_per_round, case, dtype, device, transfers)
+    return found
+
+
+def other_placement(name):
+    return "host" if name in STAY_ON_DEVICE or CASES[name].evaluator != "fused" else "device"
+
+
+def run_mixed_devices(precision, name):
+    """Ours and BoTorch's, where the arguments are not all on one device."""
+    device, found = _device(precision)[0], []
+    for context in (patch, nullcontext):
+        acqf, bounds = _problem(Case(q_log_nei), torch.float64, device)
+        torch.manual_seed(1)
+        with context(), same_as_botorch(), record() as reports:
+            X, value = MIXED_DEVICES[name](acqf, bounds.cpu(), device)
+        found.append([X.device.type, X.tolist(), value.tolist(), [r.evaluator for r in reports]])
     return found
 
 

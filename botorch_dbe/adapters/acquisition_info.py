@@ -16,11 +16,10 @@ from torch.nn import Module
 from botorch_dbe.adapters import known, observed
 from botorch_dbe.adapters.functions.registry import CLOSED_FORMS, fixed_features
 from botorch_dbe.adapters.models.reading import read_model
-from botorch_dbe.argument_checks import require_same_device
-from botorch_dbe.gp.backend import Array, Backend, as_array
+from botorch_dbe.gp.backend import Array, Backend, as_array, backend_for
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock, modules_of
 
-_POINTS = "`bounds` or the tensor of starts"
+_SAMPLES_WORK = 2000  # Multiply-adds for the Monte Carlo samples at one point.
 
 
 @dataclass(frozen=True)
@@ -54,6 +53,7 @@ class AcquisitionInfo:
         d: The number of features of its points.
         dtype: The dtype in which it computes.
         device: The device of its model.
+        points_device: The device on which it gets its points.
         one_shot: The layout of its points, if it is a one-shot function.
     """
 
@@ -62,7 +62,27 @@ class AcquisitionInfo:
     d: int
     dtype: torch.dtype
     device: torch.device
+    points_device: torch.device
     one_shot: OneShot | None
+
+    def points(self, X: Tensor) -> Tensor:
+        """X as the function takes it."""
+        return X.to(self.dtype).to(self.points_device)
+
+    def backend(self, points: int) -> Backend:
+        """Where its closed forms run, if a round has so many `points`.
+
+        A point takes n² multiply-adds for each GP of n observations.
+        """
+        if self.device.type == "cpu":
+            return backend_for(self.device)
+        work = 0
+        for module in self.modules:
+            if isinstance(targets := getattr(module, "train_targets", None), Tensor):
+                work += targets.numel() * targets.shape[-1]
+            elif isinstance(module, known.MCSamplerMixin):
+                work += _SAMPLES_WORK
+        return backend_for(self.device, points * work)
 
     @cached_property
     def observed_points(self) -> np.ndarray:
@@ -128,8 +148,10 @@ class AcquisitionInfo:
 def read_info(acqf: Any, d: int, dtype: torch.dtype, device: torch.device) -> AcquisitionInfo:
     """`dtype` and `device` are those of the points, and stand in where `acqf` has none."""
     modules = modules_of(acqf)
-    dtype = working_dtype(modules, dtype, device)
-    return AcquisitionInfo(acqf, modules, d, dtype, device, _read_one_shot(acqf, d))
+    dtype, home = _dtype_and_device(modules, dtype, device)
+    # A user's function may move its points itself. BoTorch's would move the model to them.
+    device = home if type(acqf).__module__.startswith("botorch.") else device
+    return AcquisitionInfo(acqf, modules, d, dtype, home, device, _read_one_shot(acqf, d))
 
 
 def is_one_shot(acqf: Any) -> bool:
@@ -172,23 +194,21 @@ def _inverse_lengthscale(acqf: Any, xp: Backend, X: Array) -> np.ndarray:
     return np.median(by_member, (0, 2)).max(0)  # The median over an ensemble, and over the points.
 
 
-def working_dtype(modules: list[Module], dtype: torch.dtype, device: torch.device) -> torch.dtype:
-    """The GP's dtype, if there is one: given points of another, BoTorch converts the model."""
+def _dtype_and_device(
+    modules: list[Module], dtype: torch.dtype, device: torch.device
+) -> tuple[torch.dtype, torch.device]:
+    """Those of the GP, if there is one: given points of another dtype, BoTorch converts it."""
     for module in modules:
         if isinstance(module, known.ExactGP) and module.train_inputs:
-            data = module.train_inputs[0]
-            require_same_device("The model of `acq_function`", data.device, _POINTS, device)
-            return data.dtype
+            return module.train_inputs[0].dtype, module.train_inputs[0].device
     tensors = chain.from_iterable(chain(m.parameters(False), m.buffers(False)) for m in modules)
-    devices = {tensor.device for tensor in tensors if tensor.ndim}
-    if devices and device not in devices:
-        require_same_device("`acq_function`", devices.pop(), _POINTS, device)
-    return dtype
+    devices = [tensor.device for tensor in tensors if tensor.ndim]
+    return dtype, device if device in devices or not devices else devices[0]
 
 
-def in_working_dtype(X: Tensor, acqf: Any) -> Tensor:
-    """X in the dtype in which `acqf` computes."""
-    return X.to(working_dtype(modules_of(acqf), X.dtype, X.device))
+def as_points(X: Tensor, acqf: Any) -> Tensor:
+    """X with the dtype and device in which `acqf` takes its points."""
+    return read_info(acqf, X.shape[-1], X.dtype, X.device).points(X)
 
 
 @contextmanager

@@ -23,6 +23,7 @@ class Report:
         evaluator: "fused", "lean" or "autograd"; "function" for `minimize_batched`.
         fallback_reason: Why no faster evaluator was used, or None.
         compiled: Whether a fast evaluator had the compiled loops; if not, it ran as array code.
+        device: The type of the device on which the evaluator ran, such as "cpu" or "cuda".
         batch_sizes: The number of active restarts in each round.
         timings: Seconds per stage: "starts", "search" and "check", where they took place; or "fit".
         restarts: One `RestartResult` per restart.
@@ -59,6 +60,7 @@ class Report:
     rescue_gain: float | None = None
     divergences: int | None = None
     effective_sample_size: float | None = None
+    device: str = "cpu"
 
     def _summary(self) -> list[str]:
         why = f" ({self.fallback_reason})" if self.fallback_reason else ""
@@ -77,7 +79,9 @@ class Report:
         if self.timings:
             stages = (f"{stage} {1e3 * seconds:.1f} ms" for stage, seconds in self.timings.items())
             lines.append("time: " + ", ".join(stages))
-        if self.evaluator in ("fused", "lean"):
+        if self.device != "cpu":
+            lines[-1] += f", on {self.device}"
+        elif self.evaluator in ("fused", "lean"):
             lines[-1] += ", on compiled loops" if self.compiled else ", on array code"
         return lines
 

@@ -11,18 +11,18 @@ from botorch.acquisition.acquisition import AcquisitionFunction
 from torch import Tensor
 from torch.nn import Module
 
-from botorch_dbe.adapters.acquisition_info import working_dtype
+from botorch_dbe.adapters.acquisition_info import read_info
 from botorch_dbe.adapters.inspection import copy_logarithmic
 from botorch_dbe.adapters.real_fantasies import called
 from botorch_dbe.adapters.recognition import describe_failure
-from botorch_dbe.engine.report import Report, publish
+from botorch_dbe.engine.report import publish
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.check import objection, value_scale
-from botorch_dbe.evaluators.choice import choose
+from botorch_dbe.evaluators.choice import choose, report_on
 from botorch_dbe.evaluators.fingerprint import Fingerprint
 from botorch_dbe.evaluators.fused import Fused
 from botorch_dbe.evaluators.lean.evaluator import Lean
-from botorch_dbe.gp.backend import as_array, runs_compiled
+from botorch_dbe.gp.backend import HOST, as_array
 from botorch_dbe.runtime.blas_threads import single_blas_thread
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 
@@ -105,27 +105,30 @@ class Accelerated(AcquisitionFunction):
         if conditions == self._conditions(X):
             return evaluator
         with torch.inference_mode(False):
-            evaluator = _checked_evaluator(self.original, X[:_CHECKED_POINTS].detach())
+            evaluator = _checked_evaluator(self.original, X.detach())
             return self._adopt(evaluator, X)
 
     def _adopt(self, evaluator: Autograd | Fused, X: Tensor) -> Autograd | Fused:
         """Report `evaluator`, and cache it for points like X."""
-        compiled = runs_compiled(evaluator.name, X.device)
-        publish(
-            Report(evaluator=evaluator.name, fallback_reason=evaluator.reason, compiled=compiled)
-        )
+        publish(report_on(evaluator))
         self._chosen = self._conditions(X), evaluator
         return evaluator
 
     def _conditions(self, X: Tensor) -> tuple[Any, ...]:
         """An evaluator may be used again while the kind of points and the function are the same."""
-        return X.shape[-2:], X.dtype, X.device, Fingerprint(self.original)
+        place = HOST
+        if not X.is_cpu:  # The raw samples may be worth the device where a search is not.
+            info = read_info(self.original, X.shape[-1], X.dtype, X.device)
+            place = info.backend(X.shape[:-1].numel()).device
+        return X.shape[-2:], X.dtype, X.device, place, Fingerprint(self.original)
 
 
 def _checked_evaluator(acqf: Any, X: Tensor) -> Autograd | Fused:
     """The fastest evaluator that applies if it agrees with `acqf` at X, and otherwise autograd."""
     autograd = Autograd(acqf, X.dtype, X.device, rows_apart=False)  # A view computes as acqf does.
-    if working_dtype(list(acqf.modules()), X.dtype, X.device) != X.dtype:
+    info = read_info(acqf, X.shape[-1], X.dtype, X.device)
+    xp, X = info.backend(X.shape[:-1].numel()), X[:_CHECKED_POINTS]
+    if info.dtype != X.dtype:
         return replace(autograd, reason="the points and the model differ in dtype")
     try:
         with torch.no_grad():
@@ -135,7 +138,7 @@ def _checked_evaluator(acqf: Any, X: Tensor) -> Autograd | Fused:
     if true.shape != X.shape[:1]:
         return replace(autograd, reason="the function does not give one value per q-batch")
     points, values = as_array(X), as_array(true)
-    fast = choose(autograd, points, called=True, one_call=False)
+    fast = choose(autograd, points, xp=xp, called=True, one_call=False)
     if not isinstance(fast, Fused | Lean):
         return fast
     mismatch = objection(fast, autograd, points, values, None, value_scale(acqf, values))
@@ -152,8 +155,8 @@ class _ClosedForm(torch.autograd.Function):
         values, gradients = zip(*(fused.on_device(xp.from_torch(one), gradient) for one in chunks))
         if gradient:
             ctx.original = original
-            ctx.save_for_backward(X, xp.to_torch(xp.concatenate(gradients)).to(X.dtype))
-        return xp.to_torch(xp.concatenate(values)).to(X.dtype)
+            ctx.save_for_backward(X, xp.for_model(xp.concatenate(gradients)).to(X))
+        return xp.for_model(xp.concatenate(values)).to(X.dtype)
 
     @staticmethod
     def backward(ctx: Any, by_values: Tensor) -> tuple[Tensor, None, None, None]:

@@ -5,18 +5,20 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
+import torch
 from botorch.exceptions.errors import UnsupportedError
 
 from botorch_dbe.adapters.inspection import baseline_root
 from botorch_dbe.adapters.known import AnalyticAcquisitionFunction, Model
 from botorch_dbe.adapters.recognition import describe_failure
+from botorch_dbe.engine.report import Report
 from botorch_dbe.errors import FeatureCountError, Unsupported
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.chunks import NUMERICAL_ERRORS, Evaluator, is_out_of_memory
 from botorch_dbe.evaluators.fused import Fused
 from botorch_dbe.evaluators.lean.evaluator import Lean, read_posteriors
 from botorch_dbe.evaluators.separate_rows import mixes_anywhere
-from botorch_dbe.gp.backend import backend_for
+from botorch_dbe.gp.backend import Backend, NumpyBackend, backend_for, placement_of
 
 Built = TypeVar("Built")
 
@@ -25,6 +27,7 @@ def choose(
     autograd: Autograd,
     X: np.ndarray,
     preference: str = "auto",
+    xp: Backend | None = None,
     called: bool = False,
     one_call: bool = True,
 ) -> Autograd | Fused:
@@ -34,12 +37,14 @@ def choose(
         autograd: The function itself, which is the last resort.
         X: Points at which an evaluator may be tried.
         preference: The value of `options["evaluator"]`.
+        xp: The backend, from `backend_for`. By default it is that for much work.
         called: Whether the function has just been called on such points.
         one_call: Whether the result is dropped when the current entry point returns.
     """
     if preference == "autograd":
         return replace(autograd, reason="options['evaluator'] is 'autograd'")
-    fused = attempt("fused", autograd, lambda: _fused(autograd, X, one_call))
+    xp = xp or backend_for(autograd.device)
+    fused = attempt("fused", autograd, lambda: _fused(autograd, X, xp, one_call))
     if isinstance(fused, Fused):
         return fused
     if preference == "fused":
@@ -47,13 +52,22 @@ def choose(
             f"`options['evaluator']` is 'fused', but {fused.reason}. Pass 'auto' to use a slower "
             "one."
         )
-    chosen = lean_or_autograd(autograd, X, called)
+    chosen = lean_or_autograd(autograd, X, xp, called)
     distinct_reasons = dict.fromkeys(filter(None, [fused.reason, chosen.reason]))
     return replace(chosen, reason="; ".join(distinct_reasons))
 
 
-def lean_or_autograd(autograd: Autograd, X: np.ndarray, called: bool = False) -> Autograd:
-    return attempt("lean", autograd, lambda: _lean(autograd, X, called))
+def report_on(evaluator: Any, **fields: Any) -> Report:
+    """A report with the evaluator's name, reason and placement."""
+    is_autograd = type(evaluator) is Autograd
+    placement = {"device": evaluator.device.type} if is_autograd else placement_of(evaluator.xp)
+    return Report(evaluator=evaluator.name, fallback_reason=evaluator.reason, **placement | fields)
+
+
+def lean_or_autograd(
+    autograd: Autograd, X: np.ndarray, xp: Backend, called: bool = False
+) -> Autograd:
+    return attempt("lean", autograd, lambda: _lean(autograd, X, xp.home, called))
 
 
 def attempt(name: str, autograd: Autograd, build: Callable[[], Built]) -> Built | Autograd:
@@ -70,19 +84,25 @@ def attempt(name: str, autograd: Autograd, build: Callable[[], Built]) -> Built 
         return replace(autograd, reason=reason)
 
 
-def _fused(autograd: Autograd, X: np.ndarray, one_call: bool) -> Fused:
+def _fused(autograd: Autograd, X: np.ndarray, xp: Backend, one_call: bool) -> Fused:
     if not autograd.rows_apart and mixes_anywhere(autograd.function):
         raise Unsupported("the function mixes the rows of a batch, and a closed form does not")
-    fused = Fused(autograd.function, backend_for(autograd.device), X.shape[1], X.shape[2], one_call)
+    fused = Fused(autograd.function, xp, X.shape[1], X.shape[2], one_call)
     _require_sound_roots(autograd.function)
-    if not isinstance(autograd.function, AnalyticAcquisitionFunction):
+    if isinstance(xp, NumpyBackend) and xp.home != xp.device:
+        before = xp.uploads
+        _probe(fused, X)
+        # If each round calls the user's modules, the rest may as well stay beside them.
+        if xp.uploads > before and (beside := backend_for(xp.home)).device != xp.device:
+            return _fused(autograd, X, beside, one_call)
+    elif not isinstance(autograd.function, AnalyticAcquisitionFunction):
         _probe(fused, X)  # The user's callables show their shapes only when called.
     return fused
 
 
-def _lean(autograd: Autograd, X: np.ndarray, called: bool) -> Lean:
+def _lean(autograd: Autograd, X: np.ndarray, device: torch.device, called: bool) -> Lean:
     """The lean evaluator, tried once. Its `reason` tells of any part that it does not serve."""
-    posteriors = read_posteriors(autograd.function, autograd.device)
+    posteriors = read_posteriors(autograd.function, device)
     _require_sound_roots(autograd.function)
     if not called:  # What a function sets up in its first call, its copy must share.
         _first_call(autograd, X)

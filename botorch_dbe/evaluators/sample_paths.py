@@ -16,7 +16,7 @@ from torch import Tensor
 from botorch_dbe.adapters.known import is_ensemble
 from botorch_dbe.adapters.models.paths import read_paths
 from botorch_dbe.errors import ShapeError, Unsupported
-from botorch_dbe.gp.backend import Array, backend_for
+from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 
 
@@ -69,18 +69,20 @@ class FusedPaths:
     name: ClassVar[str] = "fused"
     reason: ClassVar[None] = None
 
-    def __init__(self, objective: PathObjective, points: Tensor, round_off: float = 0.0) -> None:
+    def __init__(
+        self, objective: PathObjective, points: Tensor, xp: Backend, round_off: float = 0.0
+    ) -> None:
         """`round_off` is as in `read_paths`."""
         model: Any = objective.paths
         self._objective, self._points = objective, points
-        xp = self._xp = backend_for(points.device)
+        self.xp = xp
         paths = self._paths = read_paths(model, xp, points.shape[-1], round_off)
         if is_ensemble(model.model) and not model.ensemble_as_batch:
             raise Unsupported("the members of the ensemble share their points")
         self._dtype = torch.promote_types(paths.dtype, points.dtype)
         X, size = xp.from_torch(points)[:, None], 4 * paths.chunk
         parts = [paths.on_every_path(X[i : i + size]) for i in range(0, len(X), size)]
-        Y = xp.to_torch(xp.concatenate(parts, -2)).to(self._dtype)
+        Y = xp.for_model(xp.concatenate(parts, -2)).to(self._dtype)
         Y = Y.reshape(*model.batch_shape, *Y.shape[-2:])
         # The transform may differ by path, so it always gets outputs for all restarts.
         self._idle = Y[..., :1, :].repeat_interleave(objective.num_restarts, -2)
@@ -94,16 +96,16 @@ class FusedPaths:
 
     def with_round_off(self, multiples: tuple[float, float]) -> "FusedPaths":
         """A path is a mean function, and has no variance to move."""
-        return FusedPaths(self._objective, self._points[:2], multiples[0])
+        return FusedPaths(self._objective, self._points[:2], self.xp, multiples[0])
 
     def __call__(self, X: np.ndarray, gradient: bool) -> tuple[np.ndarray, Any]:
-        xp, restarts = self._xp, X[:, 0, -1].astype(int)
+        xp, restarts = self.xp, X[:, 0, -1].astype(int)
         owners, points = restarts // self._objective.num_restarts, X[:, 0, :-1].copy()
         with np.errstate(all="ignore"):
             Y, jacobian = self._with_jacobian(owners, xp.from_numpy(points))
             values, by_X = Y[:, 0], jacobian[:, 0]
             if self._objective.transform:
-                values, by_Y = self._transformed(xp.to_torch(xp.from_numpy(restarts)), Y)
+                values, by_Y = self._transformed(xp.for_model(xp.from_numpy(restarts)), Y)
                 # by_x = Σ by_Yⱼ dYⱼ/dx, over the outputs j
                 by_X = (by_Y[..., None] * jacobian).sum(1)
         gradients = np.zeros(X.shape)
@@ -113,15 +115,15 @@ class FusedPaths:
     @torch.enable_grad()
     def _transformed(self, restarts: Tensor, Y: Array) -> tuple[Array, Array]:
         """The transform of the `k x m` outputs of k restarts, and its gradient by autograd."""
-        leaf = self._xp.to_torch(Y).to(self._dtype).requires_grad_()
+        leaf = self.xp.for_model(Y).to(self._dtype).requires_grad_()
         whole = self._idle.flatten(0, -2).index_put((restarts,), leaf).view_as(self._idle)
         values = self._objective.of_outputs(whole).reshape(-1)[restarts]
         (by_Y,) = torch.autograd.grad(values.sum(), leaf, materialize_grads=True)
-        return self._xp.from_torch(values.detach()), self._xp.from_torch(by_Y)
+        return self.xp.from_torch(values.detach()), self.xp.from_torch(by_Y)
 
     def _with_jacobian(self, owners: np.ndarray, X: Array) -> tuple[Array, Array]:
         """`k x m` values and `k x m x d` derivatives. `owners` number the paths of all members."""
-        xp, paths = self._xp, self._paths
+        xp, paths = self.xp, self._paths
         m = len(paths.outputs)
         numbers, members = np.divmod(owners, len(paths.outputs[0]))
         numbers, members = xp.from_numpy(numbers), np.broadcast_to(members[:, None], (len(X), m))

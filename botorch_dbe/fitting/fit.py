@@ -23,6 +23,7 @@ from botorch_dbe.engine.report import Report, publish, reporting_only_to
 from botorch_dbe.errors import NotALikelihoodError, SearchWarning, Unsupported, warn
 from botorch_dbe.fitting.model_fit import WrongLoss
 from botorch_dbe.fitting.optimizer import FusedOptimizer
+from botorch_dbe.runtime.gpytorch_lock import modules_of
 from botorch_dbe.runtime.grad_mode import with_gradients
 
 
@@ -120,7 +121,7 @@ def fit_gpytorch_mll_fused(
         members = [fit(one) for one in mll.mlls]
         return mll if any(one.training for one in members) else mll.eval()
     finally:
-        publish(_report(ours, reasons, perf_counter() - began))
+        publish(_report(mll, ours, reasons, perf_counter() - began))
 
 
 def fitting_for_ax() -> AbstractContextManager[None]:
@@ -198,14 +199,16 @@ def _fallback_reason(error: Exception) -> str:
     return str(error) if isinstance(error, Unsupported) else describe_failure("fused", error)
 
 
-def _report(ours: FusedOptimizer, reasons: list[str], seconds: float) -> Report:
+def _report(mll: Any, ours: FusedOptimizer, reasons: list[str], seconds: float) -> Report:
+    devices = [one.device.type for module in modules_of(mll) for one in module.parameters(False)]
+    placement = {"device": devices[0]} if reasons and devices else {} if reasons else ours.placement
     return Report(
         kind="fit",
         evaluator="autograd" if reasons else "fused",
         fallback_reason="; ".join(dict.fromkeys(reasons)) or None,
-        compiled=not reasons and ours.compiled,
         batch_sizes=ours.batch_sizes,
         timings={"fit": seconds},
         restarts=ours.results,
         rescue_gain=sum(ours.rescue_gains) if ours.rescue_gains and not reasons else None,
+        **placement,
     )

@@ -64,8 +64,15 @@ class ModelFit:
         self.jitter = 0.0
 
     def _new_loss(self) -> Loss:
+        device, targets = self._parameters[0].device, getattr(self.mll.model, "train_targets", None)
+        # Each GP factorizes and inverts its matrix.
+        work = targets.numel() * targets.shape[-1] ** 2 / 3 if torch.is_tensor(targets) else 0
         with gpytorch_lock():
-            return Loss(self.mll, self._parameters, backend_for(self._parameters[0].device))
+            loss = Loss(self.mll, self._parameters, xp := backend_for(device, work))
+            # If each evaluation calls the model's own modules, the rest stays beside them.
+            if loss.hyper.under_autograd and (beside := backend_for(device)).device != xp.device:
+                return Loss(self.mll, self._parameters, beside)
+        return loss
 
     def __call__(
         self, rows: Sequence[int], z: np.ndarray, gradient: bool = True

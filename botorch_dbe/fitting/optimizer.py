@@ -24,6 +24,7 @@ from botorch_dbe.engine.settings import LBFGSB, parse_solver
 from botorch_dbe.errors import warn
 from botorch_dbe.fitting.model_fit import ModelFit
 from botorch_dbe.fitting.rescue import rescue
+from botorch_dbe.gp.backend import placement_of
 from botorch_dbe.runtime.same_as_botorch import follows_botorch
 
 # L-BFGS-B also stops when one step gains little, which a poor estimate of the curvature can cause
@@ -44,7 +45,7 @@ class FusedOptimizer:
     Attributes:
         results: The result of each GP in each attempt, for the report.
         batch_sizes: The number of active GPs in each round of all attempts.
-        compiled: Whether the last attempt ran on the compiled loops.
+        placement: The report's fields for where the last attempt ran.
         rescue_gains: The nats that each rescue has gained.
     """
 
@@ -53,7 +54,7 @@ class FusedOptimizer:
         self._own_steps = not follows_botorch()
         self.results: list[RestartResult] = []
         self.batch_sizes: list[int] = []
-        self.compiled = False
+        self.placement: dict[str, Any] = {}
         self.rescue_gains: list[float] = []
 
     def limit(self, optimizer_kwargs: Mapping[str, Any]) -> None:
@@ -125,7 +126,7 @@ class FusedOptimizer:
             for fit in fits:
                 if fit.loss.hyper.under_autograd:
                     fit.loss.hyper.write(fit.start)
-        self.compiled = fits[0].loss.hyper.xp.loops is not None
+        self.placement = placement_of(fits[0].loss.hyper.xp)
 
     def _stopped_early(self, result: RestartResult, problem: Problem, gradient: np.ndarray) -> bool:
         """Whether it stopped on a steep slope, and no tolerance of the caller's asked for that."""

@@ -1,11 +1,14 @@
-"""The arrays that the closed-form mathematics runs on: NumPy's on the CPU, torch's elsewhere.
+"""The arrays that the closed-form mathematics runs on: NumPy's on the host, torch's on a device.
 
-NumPy's overhead per operation is a fraction of torch's, and overhead is most of a round. Both
-backends compute in float64. Names that the two libraries share are passed through.
+NumPy's overhead per operation is a fraction of torch's, and overhead is most of a round. So small
+work runs on the host even if the model is on a device. Both backends compute in float64. Names that
+the two libraries share are passed through.
 """
 
+import math
+import os
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -19,10 +22,25 @@ from botorch_dbe.native import loops as compiled_loops
 from botorch_dbe.native import say_once_if_missing
 
 Array = Any  # An ndarray or a Tensor, as the backend has it.
+HOST = torch.device("cpu")
+
+_VARIABLE = "BOTORCH_DBE_PLACEMENT"
+_PLACEMENTS = ("auto", "host", "device")
+# Multiply-adds in a round. The host does so many in about the time in which a GPU launches the
+# round's hundred kernels. It is an estimate: no GPU has been timed.
+_MAX_HOST_WORK = 2e7
 
 
 class NumpyBackend:
-    """NumPy arrays on the CPU, with the compiled loops if `loops` is given."""
+    """NumPy arrays on the host, with the compiled loops if `loops` is given.
+
+    Attributes:
+        device: Where the arrays are.
+        home: Where the model is.
+        uploads: How many arrays it has handed to a model on a device.
+    """
+
+    device = HOST
 
     # Elements per intermediate array: a chain of elementwise steps then stays in the CPU's cache.
     chunk_elements = 2**15
@@ -31,7 +49,9 @@ class NumpyBackend:
     erfcx, ndtr, log_ndtr = scipy.special.erfcx, scipy.special.ndtr, scipy.special.log_ndtr
     expit = scipy.special.expit
 
-    def __init__(self, loops: Any = None) -> None:
+    def __init__(self, loops: Any = None, home: torch.device = HOST) -> None:
+        self.home, self.uploads = home, 0
+        self._widest = torch.float64 if has_float64(home) else torch.float32
         self.loops = loops  # The compiled ones, which then take the place of some array code.
         self.evidence = partial(evidence.on_the_cpu, loops)
 
@@ -43,7 +63,16 @@ class NumpyBackend:
         return tensor.numpy(force=True).astype(np.float64, copy=False)
 
     def to_torch(self, array: Array) -> Tensor:
+        """A view of `array`, for torch's operations."""
         return torch.from_numpy(array)
+
+    def for_model(self, array: Array) -> Tensor:
+        """`array` as the caller's modules can take it."""
+        tensor = torch.from_numpy(array)
+        if self.home is HOST:
+            return tensor
+        self.uploads += 1
+        return (tensor.to(self._widest) if tensor.is_floating_point() else tensor).to(self.home)
 
     def from_numpy(self, array: np.ndarray) -> Array:
         return array
@@ -119,11 +148,9 @@ class TorchBackend:
     evidence = staticmethod(evidence.by_torch)
 
     def __init__(self, device: torch.device) -> None:
-        self.device = device
-        try:
-            torch.empty(0, dtype=torch.float64, device=device)
-        except (TypeError, RuntimeError):
-            raise Unsupported(f"the device {device.type} has no float64") from None
+        self.device = self.home = device
+        if not has_float64(device):
+            raise Unsupported(f"the device {device.type} has no float64")
 
     def __getattr__(self, name: str) -> Any:
         self.__dict__[name] = found = getattr(torch, name)
@@ -153,6 +180,8 @@ class TorchBackend:
     def to_torch(self, array: Array) -> Tensor:
         return array
 
+    for_model = to_torch
+
     def from_numpy(self, array: np.ndarray) -> Array:
         return torch.from_numpy(array).to(self.device)
 
@@ -178,21 +207,38 @@ class TorchBackend:
         return _invert_lower(roots)
 
 
+@cache
+def has_float64(device: torch.device) -> bool:
+    try:
+        torch.empty(0, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        return False
+    return True
+
+
 Backend = NumpyBackend | TorchBackend
 NUMPY = NumpyBackend()
 COMPILED = NumpyBackend(compiled_loops)
 
 
-def backend_for(device: torch.device) -> Backend:
-    if device.type != "cpu":
+def backend_for(device: torch.device, work: float = math.inf) -> Backend:
+    """Where the closed forms run for a model on `device`, given the multiply-adds of one round.
+
+    The default is for rounds that call the caller's modules, and so use the device anyway.
+    """
+    placement = os.environ.get(_VARIABLE) or "auto"
+    if placement not in _PLACEMENTS:
+        raise ValueError(f"`{_VARIABLE}` is {placement!r}. Set it to one of {_PLACEMENTS}.")
+    is_large = work > _MAX_HOST_WORK if placement == "auto" else placement == "device"
+    if device.type != "cpu" and is_large and has_float64(device):
         return TorchBackend(device)
     say_once_if_missing()
-    return COMPILED
+    return COMPILED if device.type == "cpu" else NumpyBackend(COMPILED.loops, device)
 
 
-def runs_compiled(evaluator: str, device: torch.device) -> bool:
-    """Whether the evaluator of this name uses the compiled loops on `device`."""
-    return evaluator != "autograd" and device.type == "cpu" and COMPILED.loops is not None
+def placement_of(xp: Backend) -> dict[str, Any]:
+    """The fields of a report that say where its closed forms ran."""
+    return {"device": xp.device.type, "compiled": xp.loops is not None}
 
 
 def download(values: Tensor, gradients: Tensor | None) -> tuple[np.ndarray, Any]:

@@ -58,14 +58,14 @@ class BatchMember:
         def part(X: Array) -> tuple[Array, Pullback]:
             if isinstance(X, Tensor) and X.requires_grad:  # A second derivative is wanted.
                 return function(X.to(self.dtype, copy=True)).double(), zero_pullback
-            leaf = xp.to_torch(X).detach().requires_grad_(torch.is_grad_enabled())
+            leaf = xp.for_model(X).detach().requires_grad_(torch.is_grad_enabled())
             with gpytorch_lock():
-                result = function(leaf.to(self.dtype, copy=True)).double()
+                result = function(leaf.to(self.dtype, copy=True))
 
             def pullback(by: Array) -> Array | None:
                 if not result.requires_grad:
                     return None
-                by_result = xp.to_torch(by)
+                by_result = xp.for_model(by)
                 (by_X,) = torch.autograd.grad(
                     result, leaf, by_result, retain_graph=True, allow_unused=True
                 )

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from botorch_dbe.acquisition.greedy import Picker
 from botorch_dbe.adapters import known
-from botorch_dbe.adapters.acquisition_info import in_working_dtype
+from botorch_dbe.adapters.acquisition_info import read_info
 from botorch_dbe.adapters.functions.lists import read_batch, require_updates
 from botorch_dbe.adapters.guard import replaces
 from botorch_dbe.adapters.known import optimize_acqf_discrete
@@ -23,15 +23,15 @@ from botorch_dbe.adapters.models.joint_size import require_joint_posterior
 from botorch_dbe.adapters.pending import own_pending, pending_restored, require_pending_support
 from botorch_dbe.adapters.recognition import describe_failure
 from botorch_dbe.argument_checks import require_memory, whole_number
-from botorch_dbe.engine.report import Report, publish, record
+from botorch_dbe.engine.report import publish, record
 from botorch_dbe.errors import ShapeError, Unsupported, warn
 from botorch_dbe.evaluators.accelerated import unwrap
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.check import objection
-from botorch_dbe.evaluators.choice import choose
+from botorch_dbe.evaluators.choice import choose, report_on
 from botorch_dbe.evaluators.chunks import NUMERICAL_ERRORS, Chunked
 from botorch_dbe.evaluators.fused import Fused
-from botorch_dbe.gp.backend import Array, as_array, runs_compiled
+from botorch_dbe.gp.backend import Array, as_array
 from botorch_dbe.optim.accelerate import accelerate
 from botorch_dbe.pipeline.small_constraints import warn_of_small_constraints
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock, modules_of
@@ -197,7 +197,8 @@ def _by_updates(
 ) -> tuple[list[int], Tensor | None]:
     """The picks' places among `rows`, and their values."""
     require_updates(acqf)
-    if in_working_dtype(rows[:1], acqf).dtype != rows.dtype:
+    info = read_info(acqf, rows.shape[1], rows.dtype, rows.device)
+    if info.dtype != rows.dtype:
         raise Unsupported("the points and the model differ in dtype")
     if not rows.isfinite().all():
         raise Unsupported("a row is not finite")
@@ -205,7 +206,7 @@ def _by_updates(
     with pending_restored(acqf) as make_pending, np.errstate(all="ignore"):
         real = Autograd(acqf, rows.dtype, rows.device)
         with gpytorch_lock():
-            fused = choose(real, as_array(rows[:_PROBES, None]))
+            fused = choose(real, as_array(rows[:_PROBES, None]), xp=info.backend(len(rows)))
             if not isinstance(fused, Fused):
                 raise Unsupported(fused.reason)
             batch = read_batch(acqf, fused.xp, fused.xp.from_torch(rows[:_PROBES]))
@@ -223,9 +224,7 @@ def _by_updates(
             raise Unsupported(mismatch.reason)
         values = _values(acqf, rows[places], make_pending) if with_values else None
     timings = {"search": picked - began, "check": perf_counter() - picked}
-    publish(
-        Report(evaluator="fused", compiled=runs_compiled("fused", rows.device), timings=timings)
-    )
+    publish(report_on(fused, timings=timings))
     return places, values
 
 

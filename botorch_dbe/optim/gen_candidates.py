@@ -13,7 +13,7 @@ from torch import Tensor
 from botorch_dbe.adapters.guard import replaces
 from botorch_dbe.adapters.known import gen_candidates_scipy
 from botorch_dbe.adapters.models.joint_size import require_joint_posterior
-from botorch_dbe.argument_checks import check_callable, require_memory, require_same_device
+from botorch_dbe.argument_checks import check_callable, require_data, require_memory
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.driver import BYTES_PER_RESTART
 from botorch_dbe.errors import ShapeError
@@ -144,8 +144,8 @@ def gen_candidates_decoupled(
 
 def _broadcast_bound(bound: Any, name: str, default: float, starts: Tensor) -> np.ndarray:
     """The lower or upper bound as a `q x d` array, which is `default` if `bound` is None."""
-    if isinstance(bound, Tensor) and bound.ndim:
-        require_same_device(f"`{name}`", bound.device, "`initial_conditions`", starts.device)
+    if isinstance(bound, Tensor):
+        require_data(bound, f"`{name}`")
     try:
         return np.broadcast_to(as_array(default if bound is None else bound), starts.shape[-2:])
     except (TypeError, ValueError):

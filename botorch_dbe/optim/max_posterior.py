@@ -15,7 +15,7 @@ from botorch_dbe.adapters.recognition import describe_failure
 from botorch_dbe.argument_checks import require_memory
 from botorch_dbe.engine.report import Report, publish
 from botorch_dbe.errors import Unsupported
-from botorch_dbe.gp.backend import runs_compiled
+from botorch_dbe.gp.backend import backend_for, placement_of
 from botorch_dbe.pipeline.small_constraints import warn_of_small_constraints
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 
@@ -50,6 +50,7 @@ class _Draws:
     def __init__(self, X: Tensor, count: int, noise: Any) -> None:
         self._X, self._count, self._noise = X, count, noise
         self._reasons: list[str] = []
+        self._xp = backend_for(X.device, X.shape[-2:-1].numel() ** 3 / 3)  # One factorization.
         self._began = perf_counter()
         if X.is_cpu:
             require_memory("num_samples", count * X.shape[:-1].numel() * X.element_size())
@@ -60,7 +61,7 @@ class _Draws:
         require_covariances("X", model, points, 0.5)  # We hold one triangle, of one list at a time.
         try:
             with torch.no_grad(), np.errstate(all="ignore"):
-                return draw_samples(model, self._X, self._count, self._noise, transform)
+                return draw_samples(model, self._xp, self._X, self._count, self._noise, transform)
         except Unsupported as refusal:
             self._reasons.append(str(refusal))
         except Exception as error:  # If the fault is the caller's, the model raises it again.
@@ -73,10 +74,13 @@ class _Draws:
 
     def report(self) -> None:
         evaluator = "autograd" if self._reasons else "fused"
+        placement: Any = (
+            {"device": self._X.device.type} if self._reasons else placement_of(self._xp)
+        )
         report = Report(
             evaluator=evaluator,
             fallback_reason="; ".join(dict.fromkeys(self._reasons)) or None,
-            compiled=runs_compiled(evaluator, self._X.device),
             timings={"search": perf_counter() - self._began},
+            **placement,
         )
         publish(report)

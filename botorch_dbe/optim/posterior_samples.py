@@ -23,7 +23,7 @@ from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.choice import attempt
 from botorch_dbe.evaluators.own_rows import EvaluateRestarts, InOwnRows
 from botorch_dbe.evaluators.sample_paths import FusedPaths, PathObjective
-from botorch_dbe.gp.backend import as_array
+from botorch_dbe.gp.backend import as_array, backend_for
 from botorch_dbe.pipeline.arguments import Arguments, named_constraints, parse_arguments
 from botorch_dbe.pipeline.batched_models import by_number, finish_numbered
 from botorch_dbe.pipeline.default_stages import CONTINUOUS
@@ -81,8 +81,9 @@ def optimize_posterior_samples(
     objective = PathObjective(paths, sample_transform, int(num_restarts))
     function = InOwnRows(objective, points)  # `_starts` gives it the real starts.
 
-    def choose(autograd: Autograd, X: np.ndarray, preference: str) -> Autograd | FusedPaths:
-        return attempt("fused", autograd, lambda: FusedPaths(objective, points))
+    def choose(autograd: Autograd, *_: object) -> Autograd | FusedPaths:
+        xp = backend_for(points.device)  # Every path has thousands of features at every raw sample.
+        return attempt("fused", autograd, lambda: FusedPaths(objective, points, xp))
 
     starts = partial(_starts, objective, points)
     stages = replace(

@@ -18,8 +18,8 @@ from botorch_dbe.adapters.acquisition_info import (
 from botorch_dbe.adapters.models.joint_size import require_joint_posterior
 from botorch_dbe.argument_checks import (
     check_callable,
+    require_data,
     require_memory,
-    require_same_device,
     whole_number,
 )
 from botorch_dbe.errors import ShapeError, warn
@@ -200,8 +200,7 @@ def _check_bounds(bounds: Any) -> None:
         )
     if bounds.dtype not in (torch.float32, torch.float64):
         raise ValueError(f"`bounds` is {bounds.dtype}. Pass `bounds.double()`.")
-    if bounds.is_meta:
-        raise ValueError("`bounds` is on the meta device. Move it to the model's device.")
+    require_data(bounds, "`bounds`")
 
 
 def _given_starts(starts: Any, bounds: Tensor, q: int) -> np.ndarray:
@@ -211,7 +210,7 @@ def _given_starts(starts: Any, bounds: Tensor, q: int) -> np.ndarray:
     if len(shape) not in (2, 3) or shape[-1] != d or 0 in shape:
         got = f"has shape {tuple(shape)}" if isinstance(starts, Tensor) else "is not a tensor"
         raise ShapeError(f"{_STARTS} {got}. Pass a tensor of shape `b x q x {d}`.")
-    require_same_device(_STARTS, starts.device, "`bounds`", bounds.device)
+    require_data(starts, _STARTS)
     given = as_array(starts)
     if given.ndim == 2:  # For q = 1 each row is a restart; otherwise the rows are one q-batch.
         return given[:, None] if q == 1 else given[None]

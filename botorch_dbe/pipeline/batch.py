@@ -10,7 +10,7 @@ import torch
 from botorch.exceptions.warnings import OptimizationWarning
 from torch import Tensor
 
-from botorch_dbe.adapters.acquisition_info import in_working_dtype
+from botorch_dbe.adapters.acquisition_info import as_points
 from botorch_dbe.adapters.pending import pending_restored
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.errors import warn
@@ -67,7 +67,7 @@ def optimize_sequentially(
                 if id(acqf) not in set_pending:
                     set_pending[id(acqf)] = stack.enter_context(pending_restored(acqf))
                 with call.randomness.lent():
-                    set_pending[id(acqf)](in_working_dtype(earlier, acqf))
+                    set_pending[id(acqf)](as_points(earlier, acqf))
             point, value = optimize_jointly(call, stages, acqf, deadline.share(len(acqfs) - i))
             points.append(point)
             values.append(value)

@@ -12,13 +12,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_dbe.adapters.acquisition_info import in_working_dtype, working_dtype
+from botorch_dbe.adapters.acquisition_info import as_points
 from botorch_dbe.adapters.real_fantasies import called
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.choice import lean_or_autograd
 from botorch_dbe.evaluators.chunks import Chunked
 from botorch_dbe.evaluators.own_rows import EvaluateRestarts, InOwnRows, in_own_rows, numbered
+from botorch_dbe.gp.backend import Backend
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.default_stages import CONTINUOUS
 from botorch_dbe.pipeline.evaluation import Evaluation
@@ -26,13 +27,13 @@ from botorch_dbe.pipeline.finish.final_values import make_feasible
 from botorch_dbe.pipeline.restarts import Candidates, Restarts, SearchResult
 from botorch_dbe.pipeline.search.continuous import search_with
 from botorch_dbe.pipeline.step import optimize_step
-from botorch_dbe.runtime.gpytorch_lock import lock_for, modules_of
+from botorch_dbe.runtime.gpytorch_lock import lock_for
 from botorch_dbe.runtime.warning_filters import muted
 
 
 def differs_by_start(acqf: Any, starts: Tensor) -> bool:
     """Whether `acqf` takes the starts, but does not give one value for one of them on its own."""
-    points = in_working_dtype(starts.detach().clone(), acqf)
+    points = as_points(starts.detach().clone(), acqf)
     alone = _shape_of_values(acqf, points.reshape(-1, *points.shape[-2:])[:1])
     if alone is None:
         return _shape_of_values(acqf, points) is not None
@@ -51,23 +52,21 @@ def optimize_batched_model(
     call: Arguments, acqf: Any, starts: Tensor, deadline: Deadline
 ) -> tuple[Tensor, Tensor]:
     """Candidates of the shape of `starts`, and the values in the shape that `acqf` gives them."""
-    dtype = working_dtype(modules_of(acqf), starts.dtype, starts.device)
-    points = torch.from_numpy(np.concatenate([level.given for level in call.levels])).to(
-        starts.device, dtype
-    )
+    given = np.concatenate([level.given for level in call.levels])
+    points = call.read(acqf).points(torch.from_numpy(given))
     function = InOwnRows(acqf, points.view(*starts.shape[:-2] or (1,), *starts.shape[-2:]))
     call = replace(call, options=replace(call.options, batch_limit=len(points)))
     stages = replace(CONTINUOUS, choose=_choose, search=_search, finish=finish_numbered)
     found = optimize_step(call, stages, call.read(function), deadline)
     X = call.domain.tensor(found.X[..., :-1]).contiguous().view(starts.shape)
     with lock_for(acqf), torch.no_grad():
-        values = acqf(X.to(dtype, copy=True)).to(X)
+        values = acqf(X.to(points, copy=True)).to(X)
     feasible = torch.from_numpy(found.feasible).to(X.device).view(function.aligned(values))
     return X, values.masked_fill(~(values.isfinite() & feasible), -torch.inf)
 
 
-def _choose(autograd: Autograd, X: np.ndarray, preference: str) -> Autograd:
-    chosen = autograd if preference == "autograd" else lean_or_autograd(autograd, X)
+def _choose(autograd: Autograd, X: np.ndarray, preference: str, xp: Backend) -> Autograd:
+    chosen = autograd if preference == "autograd" else lean_or_autograd(autograd, X, xp)
     return replace(chosen, reason="the function differs from start to start")
 
 

@@ -21,7 +21,7 @@ from botorch_dbe.evaluators.check import Fast, Guarded, mixes_rows
 from botorch_dbe.evaluators.choice import choose
 from botorch_dbe.evaluators.chunks import Chunked, Evaluator, dropping_errors
 from botorch_dbe.evaluators.own_rows import InOwnRows, samples_by_index
-from botorch_dbe.gp.backend import backend_for
+from botorch_dbe.gp.backend import Backend
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.restarts import Restarts
 from botorch_dbe.runtime.gpytorch_lock import lock_for
@@ -31,8 +31,8 @@ from botorch_dbe.runtime.warning_filters import muted
 _FEW_OBSERVATIONS = 200  # One thread is a tenth faster at 50, and a little slower at 300.
 _MIXES = "the function mixes the rows of a batch, so each restart is evaluated alone"
 
-# From the function itself, points at which to try it, and `options["evaluator"]`.
-Choose = Callable[[Autograd, np.ndarray, str], Autograd | Fast]
+# From the function itself, points at which to try it, `options["evaluator"]` and the backend.
+Choose = Callable[[Autograd, np.ndarray, str, Backend], Autograd | Fast]
 
 
 class Evaluation:
@@ -42,6 +42,7 @@ class Evaluation:
         acqf: The caller's acquisition function.
         info: What we know of it.
         autograd: Evaluates `acqf` itself, with gradients by autograd.
+        xp: The backend for its closed forms.
         chosen: The evaluator for the search, or None until one has been asked for.
         misled: Whether the last evaluator to be replaced was wrong by more than round-off.
         units: Runs the solvers, and keeps track of how much the function varies.
@@ -49,7 +50,9 @@ class Evaluation:
 
     def __init__(self, info: AcquisitionInfo, call: Arguments, choose: Choose = choose) -> None:
         self.info, self.acqf, self._call, self._choose = info, info.function, call, choose
-        self.autograd = Autograd(info.function, info.dtype, call.domain.device)
+        self.autograd = Autograd(info.function, info.dtype, info.points_device)
+        restarts = sum(level.num_restarts for level in call.levels)
+        self.xp = info.backend(restarts * (info.one_shot.size(call.q) if info.one_shot else call.q))
         self.units = AnyUnits()
         self.chosen: Any = None
         self.misled = False
@@ -62,14 +65,28 @@ class Evaluation:
         """
         if self.chosen is None:
             options, randomness = self._call.options, self._call.randomness
+            if self.info.device != self._call.domain.device:
+                self._require_points_to_arrive(X[:1])
             if options.seed is not None and self.info.lacks_sampler:
                 with randomness.lent():
                     Chunked(self.autograd, None).values(X[:1])
             with lock_for(self.acqf):
-                self.chosen = self._choose(self.autograd, X, options.evaluator)
+                self.chosen = self._choose(self.autograd, X, options.evaluator, self.xp)
             if type(self.chosen) is not Autograd:
                 self._guarded = Guarded(self.chosen, self.autograd, options.batch_limit)
         return self.chosen
+
+    def _require_points_to_arrive(self, X: np.ndarray) -> None:
+        """The caller's points are on another device than the model, which may or may not work."""
+        try:
+            with self._call.randomness.lent():
+                Chunked(self.autograd, None).values(X)
+        except (RuntimeError, TypeError) as error:
+            raise ValueError(
+                f"`acq_function` is on {self.info.device}, but `bounds` or the tensor of starts is "
+                f"on {self._call.domain.device}, and it fails on those points. Move them to one "
+                "device with `.to`."
+            ) from error
 
     def evaluator(self, X: np.ndarray) -> Evaluator:
         """The chosen evaluator, with the function itself behind it if it is a fast one."""
@@ -149,8 +166,7 @@ class Evaluation:
     def lengthscales(self, X: np.ndarray) -> np.ndarray | None:
         """For each feature the shortest among the outputs, in the caller's units, near `X`."""
         try:
-            xp = backend_for(self.info.device)
-            return 1.0 / self.info.inverse_lengthscale(xp, X).clip(1e-300)
+            return 1.0 / self.info.inverse_lengthscale(self.xp, X).clip(1e-300)
         except (Unsupported, FeatureCountError) as reason:
             warn(f"`options['scaling']` is 'lengthscale', but {reason}. Using 'unit'.", UserWarning)
             return None

@@ -40,7 +40,7 @@ _CHUNK = 64  # Raw samples in one evaluation.
 def joint_value(call: Arguments, acqf: Any, X: Tensor) -> Tensor:
     """The value of the `q x d` batch `X` as a whole."""
     info = call.read(acqf)
-    points = X.to(info.dtype)
+    points = info.points(X)
     if info.one_shot is None:
         with call.randomness.lent(), torch.no_grad():
             return called(acqf, points[None]).reshape(1).to(X)

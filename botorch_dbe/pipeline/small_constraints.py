@@ -9,7 +9,7 @@ import torch
 from botorch.exceptions.warnings import InputDataWarning
 from torch import Tensor
 
-from botorch_dbe.adapters.acquisition_info import in_working_dtype
+from botorch_dbe.adapters.acquisition_info import as_points
 from botorch_dbe.adapters.functions.outcome_constraints import (
     SmoothedConstraints,
     smoothed_constraints,
@@ -74,7 +74,7 @@ def _values_if_in_doubt(found: SmoothedConstraints, like: Tensor) -> dict[int, T
     points = promising_points(found.function, found.d, _MAX_POINTS)
     if len(points) < 2:
         return {}
-    X = in_working_dtype(torch.from_numpy(points).to(like), found.function)
+    X = as_points(torch.from_numpy(points).to(like), found.function)
     return found.values(found.predicted(X))
 
 

@@ -13,7 +13,7 @@ from botorch_dbe.engine.deadline import NEVER, Deadline
 from botorch_dbe.engine.report import Report, publish
 from botorch_dbe.engine.results import StopReason
 from botorch_dbe.errors import SearchWarning, warn
-from botorch_dbe.gp.backend import runs_compiled
+from botorch_dbe.evaluators.choice import report_on
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.finish.choice import best_row
@@ -129,13 +129,9 @@ class _Step:
 
     def report(self, candidates: Candidates) -> Report:
         results = [pair for one in self._searches for pair in zip(one.results, one.ends.added)]
-        chosen = self._evaluation.chosen
-        name = "autograd" if chosen is None else chosen.name
-        reason = "the caller's hooks ran every stage" if chosen is None else chosen.reason
-        return Report(
-            evaluator=name,
-            compiled=runs_compiled(name, self._evaluation.autograd.device),
-            fallback_reason=reason,
+        unused = replace(self._evaluation.autograd, reason="the caller's hooks ran every stage")
+        return report_on(
+            self._evaluation.chosen or unused,
             batch_sizes=[size for found in self._searches for size in found.batch_sizes],
             timings=self._timings,
             restarts=[result for result, added in results if not added],

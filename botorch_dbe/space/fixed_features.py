@@ -41,6 +41,10 @@ class Level:
         return self._regions[q]
 
     @property
+    def num_restarts(self) -> int:
+        return self.num_new_starts + (0 if self.given is None else len(self.given))
+
+    @property
     def features(self) -> dict[int, Any]:
         """The fixed values in BoTorch's form."""
         features: dict[int, Any] = {}

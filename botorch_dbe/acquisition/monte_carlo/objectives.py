@@ -92,7 +92,7 @@ class Outcomes:
         q = X.shape[1]  # The callables reduce any copies of a point.
         stacked = xp.stack([xp.permuted(one, (2, 0, 1)) for one in samples], -1)  # S x b x q x m
         gradient = torch.is_grad_enabled()
-        leaves = [xp.to_torch(one).detach().requires_grad_(gradient) for one in (stacked, X)]
+        leaves = [xp.for_model(one).detach().requires_grad_(gradient) for one in (stacked, X)]
         # Copies, and each result copied at once: a callable may write into what it is given.
         Y = leaves[0].to(self.dtype, copy=True, memory_format=torch.contiguous_format)
         points = leaves[1] if self.objective is None else leaves[1].to(self.dtype, copy=True)
@@ -100,7 +100,7 @@ class Outcomes:
         def checked_copy(result: Tensor) -> Tensor:
             if result.shape != (S, b, q):
                 raise Unsupported("an objective or constraint changes the shape of the samples")
-            return result.to(torch.float64, copy=True)
+            return result.clone()
 
         results = [checked_copy(result) for result in self.run_callables(Y, points)]
 
@@ -110,7 +110,7 @@ class Outcomes:
                 raise no_gradient()
             by_Y = by_X = None
             if differentiable:
-                grad_outputs = [xp.to_torch(xp.permuted(by[i], (2, 0, 1))) for i in differentiable]
+                grad_outputs = [xp.for_model(xp.permuted(by[i], (2, 0, 1))) for i in differentiable]
                 outputs = [results[i] for i in differentiable]
                 by_Y, by_X = torch.autograd.grad(outputs, leaves, grad_outputs, allow_unused=True)
             by_samples: list[Array] = [None] * len(samples)

@@ -81,7 +81,7 @@ def read_affine(
     xp, dtype = surrogate.xp, surrogate.dtype
 
     def evaluate(samples: np.ndarray) -> np.ndarray:
-        Y = xp.to_torch(xp.from_numpy(samples)).to(dtype, copy=True).requires_grad_()
+        Y = xp.for_model(xp.from_numpy(samples)).to(dtype, copy=True).requires_grad_()
         X = Y.new_zeros((*Y.shape[1:3], surrogate.d), requires_grad=True)
         with torch.enable_grad(), _AffineOnly(Y, X):
             results = [one.clone() for one in callables(Y, X)]

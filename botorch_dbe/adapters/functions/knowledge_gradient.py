@@ -122,7 +122,7 @@ def _read_decoupled(acqf: Any, surrogate: Surrogate, q: int, p: int) -> list[Obs
     xp, m, members = surrogate.xp, len(surrogate.processes), submodels(acqf.model)
     if len(members) != m or not all(isinstance(one, known.SingleTaskGP) for one in members):
         raise Unsupported("the list has a member that is no `SingleTaskGP` with one output")
-    mask = acqf.construct_evaluation_mask(xp.to_torch(xp.zeros((q, surrogate.d))))
+    mask = acqf.construct_evaluation_mask(xp.for_model(xp.zeros((q, surrogate.d))))
     if mask is None:
         mask = torch.ones(p, m, dtype=torch.bool, device="cpu")
     listed = known_kind(acqf.sampler, [known.ListSampler]) and len(acqf.sampler.samplers) == m

@@ -65,7 +65,7 @@ def read_sampling(
             [jittered_cholesky(xp, one.covariance, j) for one, j in zip(moments, jitters)]
         )
         drawn = [one.mean.T + L @ base[:p] for one, L, base in zip(moments, roots, bases)]
-        samples = xp.to_torch(xp.stack(drawn)).permute(2, 1, 0).to(surrogate.dtype).contiguous()
+        samples = xp.for_model(xp.stack(drawn)).permute(2, 1, 0).to(surrogate.dtype).contiguous()
     if p:
         # A large jitter makes a value rough. The check's shifted copies say so by giving NaN.
         share = 1.0 if outputs[0].parts[0].round_off_shift is None else _SMALL_JITTER
@@ -112,7 +112,7 @@ def _by_output(sampler: Any, m: int, points: int) -> Tensor:
 def _posterior_of_shape(surrogate: Surrogate, m: int, points: int) -> Any:
     """To draw base samples, a sampler needs only a posterior's shape."""
     batch = (1,) if surrogate.member.count is None else (1, 1)
-    zeros = surrogate.xp.to_torch(surrogate.xp.zeros((m, *batch, points))).to(surrogate.dtype)
+    zeros = surrogate.xp.for_model(surrogate.xp.zeros((m, *batch, points))).to(surrogate.dtype)
     return as_posterior(zeros.unbind(), torch.diag_embed(zeros + 1).unbind())
 
 

@@ -77,7 +77,7 @@ class Hyperparameters:
 
     def write(self, raw: np.ndarray) -> None:
         """Copies `B x size` raw values into the model's parameters."""
-        whole = torch.from_numpy(raw).to(self.parameters[0].device)
+        whole = self.xp.for_model(self.xp.from_numpy(raw))
         with torch.no_grad():
             for parameter, place in zip(self.parameters, self.places):
                 parameter.copy_(whole[:, place].reshape(parameter.shape))
@@ -130,7 +130,7 @@ class Hyperparameters:
             tensor = function()
             shape = tensor.shape[tensor.ndim - ndim :]
             matrix = (1, 1, *shape)[-2:]
-            return tensor.expand(batch + shape).reshape(count, *matrix).double()
+            return tensor.expand(batch + shape).reshape(count, *matrix)
 
         first = each()
         if not first.requires_grad:
@@ -157,7 +157,7 @@ class Hyperparameters:
 
         def pullback(by: Array) -> Array:
             sizes = [one.shape[1] * one.shape[2] for one in tensors]
-            parts = xp.to_torch(by[:, self.size :]).split(sizes, 1)
+            parts = xp.for_model(by[:, self.size :]).split(sizes, 1)
             by_tensors = [part.reshape(one.shape) for part, one in zip(parts, tensors)]
             found = torch.autograd.grad(
                 tensors, self.parameters, by_tensors, materialize_grads=True

@@ -107,13 +107,13 @@ def forward(kernel: Any, left: Tensor, right: Tensor) -> Tensor:
 def _by_autograd(node: KernelNode, member: BatchMember, d: int) -> Kernel:
     """Calls the kernel's own `forward`, under autograd."""
     xp, kernel = member.xp, node.module
-    columns = xp.to_torch(xp.as_indices(xp.from_list(node.columns)))
+    columns = xp.for_model(xp.as_indices(xp.from_list(node.columns)))
     everything = node.columns == tuple(range(d))
 
     matrix = member.called(partial(forward, kernel))
 
     def against(inputs: Array) -> Differentiable:
-        rows = CalledRows(matrix, xp.to_torch(inputs)[:, columns].to(member.dtype))
+        rows = CalledRows(matrix, xp.for_model(inputs)[:, columns].to(member.dtype))
         return member.by_autograd(lambda Z: rows(Z if everything else Z.index_select(-1, columns)))
 
     inverse_square = xp.zeros(len(node.columns)) + 1.0

@@ -22,7 +22,7 @@ from botorch_dbe.adapters.models.reading import (
 from botorch_dbe.adapters.values import jitters_for
 from botorch_dbe.argument_checks import require_memory
 from botorch_dbe.errors import SearchWarning, Unsupported, warn
-from botorch_dbe.gp.backend import backend_for
+from botorch_dbe.gp.backend import Backend
 from botorch_dbe.gp.posterior.joint_samples import joint_root
 from botorch_dbe.gp.posterior.point_lists import PointLists
 from botorch_dbe.gp.posterior.surrogate import Output
@@ -44,16 +44,18 @@ def scores_of(strategy: Any) -> Callable[[Tensor, Tensor], Tensor]:
     return strategy._convert_samples_to_scores
 
 
-def draw_samples(model: Any, X: Tensor, count: int, noise: Any, transform: Any) -> Tensor:
+def draw_samples(
+    model: Any, xp: Backend, X: Tensor, count: int, noise: Any, transform: Any
+) -> Tensor:
     """`count x batch x N x m` samples at `batch x N x d` points. It may raise `Unsupported`.
 
     `noise` and `transform` are the posterior's `observation_noise` and `posterior_transform`.
     """
-    outputs = _read_outputs(model, X, noise, transform)
+    outputs = _read_outputs(model, xp, X, noise, transform)
     # With a kernel of low rank, the model itself may do with less than our triangle.
-    require_memory("X", X.is_cpu * X.element_size() * X.shape[-2] ** 2 // 2)
+    require_memory("X", (xp.device.type == "cpu") * X.element_size() * X.shape[-2] ** 2 // 2)
     each = [PointLists(output.parts) for output in outputs]
-    xp, lists_of_points = each[0].xp, X.reshape(-1, *X.shape[-2:])
+    lists_of_points = X.reshape(-1, *X.shape[-2:])
     step = max(X.shape[-2] // _CHECKED_POINTS, 1)
     own_batch = _check(each, model, lists_of_points[0, ::step][:_CHECKED_POINTS], noise, transform)
     samples: Any = None
@@ -68,22 +70,22 @@ def draw_samples(model: Any, X: Tensor, count: int, noise: Any, transform: Any) 
             warn(f"A not p.d., added jitter of {root.jitter:.1e} to the diagonal", NumericalWarning)
         if samples is None:  # Only now, so that after a refusal BoTorch draws what it would have.
             shape = len(lists_of_points), len(each), len(points.mean), count
-            samples = torch.randn(shape, dtype=X.dtype, device=X.device)
+            samples = torch.randn(shape, dtype=X.dtype, device=X.device).to(xp.device)
         samples[i, j] = root.times(samples[i, j]) + xp.to_torch(points.mean)[:, None]
         del root  # Before the next one is built.
     m = sum(output.count for output in outputs)
     by_output = samples.reshape(*np.broadcast_shapes(own_batch, X.shape[:-2]), m, -1, count)
-    return by_output.movedim(-1, 0).mT.contiguous()
+    return by_output.movedim(-1, 0).mT.contiguous().to(X.device)
 
 
-def _read_outputs(model: Any, X: Tensor, noise: Any, transform: Any) -> list[Output]:
+def _read_outputs(model: Any, xp: Backend, X: Tensor, noise: Any, transform: Any) -> list[Output]:
     if X.shape[-2] < FEWEST_POINTS:
         raise Unsupported(f"there are fewer than {FEWEST_POINTS} candidates")
     if not isinstance(noise, bool):
         raise Unsupported("`observation_noise` is a tensor")
     if linear_operator.settings.ciq_samples.on():
         raise Unsupported("the setting ciq_samples is on")
-    surrogate = read_model(model, backend_for(X.device), X.shape[-1])[0]
+    surrogate = read_model(model, xp, X.shape[-1])[0]
     require_plain_outcomes(surrogate)
     if not X.dtype == surrogate.dtype == torch.float64:
         raise Unsupported("below float64, round-off decides on the jitter and so on the samples")
@@ -107,10 +109,10 @@ def _check(
     with gpytorch_lock():
         posterior = model.posterior(X, observation_noise=noise, posterior_transform=transform)
         batch, covariance = posterior.mean.shape[:-2], posterior.covariance_matrix
-        means = posterior.mean.mT.reshape(len(each), -1)
+        means = posterior.mean.mT.reshape(len(each), -1).to(each[0].xp.device)
     if batch.numel() != 1:
         raise Unsupported("the model's posterior is batched")
-    size, covariance = means.shape[1], covariance.reshape(covariance.shape[-2:])
+    size, covariance = means.shape[1], covariance.reshape(covariance.shape[-2:]).to(means.device)
     for j, lists in enumerate(each):
         xp, own = lists.xp, slice(j * size, (j + 1) * size)
         points = lists.project(xp.from_torch(X))

@@ -18,6 +18,7 @@ from botorch_dbe.errors import Unsupported
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.lean.posterior import LeanPosterior
 from botorch_dbe.evaluators.lean.proxies import LeanModel
+from botorch_dbe.gp.backend import Backend
 from botorch_dbe.runtime.gpytorch_lock import modules_of
 
 
@@ -58,6 +59,10 @@ class Lean(Autograd):
     @property
     def _callers_function(self) -> Any:
         return self.original
+
+    @property
+    def xp(self) -> Backend:
+        return self.posteriors[0].xp
 
     @property
     def served(self) -> bool:

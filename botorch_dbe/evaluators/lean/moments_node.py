@@ -60,7 +60,7 @@ class _Node(torch.autograd.Function):
         if gradient:
             ctx.xp, ctx.on_torch, ctx.batched, ctx.pullback = xp, on_torch, batched, pullback
             ctx.save_for_backward(X)
-        return tuple(map(xp.to_torch, arrays))
+        return tuple(map(xp.for_model, arrays))
 
     @staticmethod
     def backward(ctx: Any, *by: Tensor) -> tuple[Tensor | None, ...]:
@@ -70,5 +70,5 @@ class _Node(torch.autograd.Function):
             (by_X,) = torch.autograd.grad(moments, X, by, create_graph=True)
         else:
             with np.errstate(all="ignore"):
-                by_X = ctx.xp.to_torch(ctx.pullback(list(map(ctx.xp.from_torch, by)))).to(X.dtype)
+                by_X = ctx.xp.for_model(ctx.pullback(list(map(ctx.xp.from_torch, by)))).to(X.dtype)
         return by_X, None, None, None, None, None

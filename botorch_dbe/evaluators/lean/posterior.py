@@ -3,7 +3,7 @@
 from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -38,7 +38,7 @@ class LeanPosterior:
 
     Attributes:
         model: The caller's model.
-        device: The device of the points.
+        device: The device of the model.
         multiples: The multiples of their round-off by which to move means and variances, if any.
         served: Whether any call has been answered by the closed form.
         batch: The batch shape of the model's data; () for an ensemble.
@@ -51,11 +51,16 @@ class LeanPosterior:
 
     def __post_init__(self) -> None:
         self.batch = batch_of(self.model)
-        self._xp, self._torch = backend_for(self.device), TorchBackend(self.device)
+        self.xp = backend_for(self.device)
         self._read: dict[tuple[Backend, int, bool], list[Surrogate]] = {}
         self._for_fantasies: dict[int, FantasyGP | FantasyList] = {}
-        self._surrogates(self._xp, num_features(self.model))
+        self._surrogates(self.xp, num_features(self.model))
         self._strategies = self.strategies()
+
+    @cached_property
+    def _torch(self) -> TorchBackend:
+        """For second derivatives."""
+        return TorchBackend(self.device)
 
     def strategies(self) -> list[Any]:
         """GPyTorch replaces these when a model changes."""
@@ -98,7 +103,7 @@ class LeanPosterior:
             raise Unsupported("fantasies of a changed model, or under changed settings")
         d = X.shape[-1]
         if d not in self._for_fantasies:
-            surrogate = self._surrogates(self._xp, d)[0]
+            surrogate = self._surrogates(self.xp, d)[0]
             twin = copy(self)  # Without the cache that will hold `on_torch`, so there is no cycle.
             twin._for_fantasies = {}
 
@@ -122,7 +127,7 @@ class LeanPosterior:
         (q, d), gps = X.shape[-2:], submodels(self.model)
         if q > 1 and interleaves_outputs(self.model):
             raise Unsupported("a covariance that is ordered by point")
-        first = self._surrogates(self._xp, d, noisy)[0]
+        first = self._surrogates(self.xp, d, noisy)[0]
         if first.groups:
             first.require_joint(count_copies(gps, d) * q)
         # A weighted sum of the outputs is folded into the moments, unless a transform comes first.
@@ -140,7 +145,7 @@ class LeanPosterior:
     def _gaussian(self, X: Tensor, noisy: bool, transform: Any) -> Any:
         """The normal distribution at X, after a `ScalarizedPosteriorTransform` if one is given."""
         d = X.shape[-1]
-        first = self._surrogates(self._xp, d, noisy)[0]
+        first = self._surrogates(self.xp, d, noisy)[0]
         ensemble = first.member.count is not None
         batch = self.batch
         if first.member.count is not None:
@@ -155,8 +160,10 @@ class LeanPosterior:
                 return each[0]
             return [Stacked(xp, members, batch) for members in zip(*each)]
 
-        on_torch = partial(outputs, self._torch)
-        moments = differentiable_moments(X, self._xp, outputs(self._xp), on_torch, bool(batch))
+        def on_torch() -> list[Any]:
+            return outputs(self._torch)
+
+        moments = differentiable_moments(X, self.xp, outputs(self.xp), on_torch, bool(batch))
         count = len(first.processes) if first.joint and transform is None else 1
         if not ensemble and count == 1:
             gaussians = [Gaussian(one.mean, partial(getattr, one, "covariance")) for one in moments]
