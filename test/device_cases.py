@@ -6,13 +6,14 @@ those in `WITHOUT_FLOAT64` also on one without. Name cases after the dtype to ru
     python test/device_cases.py float64 LogEI mixed
 """
 
+import io
 import json
 import os
 import sys
 import traceback
 import warnings
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import nullcontext, redirect_stdout
 from dataclasses import dataclass
 from functools import cache, partial
 from unittest import mock
@@ -52,6 +53,7 @@ from set_ups import random_set_up
 
 from botorch_dbe import (
     accelerate,
+    device_check,
     fit_gpytorch_mll_fused,
     gen_candidates_decoupled,
     optimize_acqf_discrete_decoupled,
@@ -61,8 +63,10 @@ from botorch_dbe import (
     record,
     same_as_botorch,
 )
+from botorch_dbe.__main__ import main
 from botorch_dbe.adapters.models.reading import submodels
 from botorch_dbe.errors import SearchWarning
+from botorch_dbe.evaluators.fused import Fused
 from botorch_dbe.pipeline import evaluation
 
 OPTIONS = {"maxiter": 4, "seed": 0}
@@ -460,6 +464,24 @@ def run_mixed_devices(precision, name):
             X, value = MIXED_DEVICES[name](acqf, bounds.cpu(), device)
         found.append([X.device.type, X.tolist(), value.tolist(), [r.evaluator for r in reports]])
     return found
+
+
+def run_command(precision, sabotage):
+    """The exit status and the output of the command for a card, at a tiny size."""
+    name, call = _device(precision)[0].type, Fused.on_device
+
+    def wrong(self, X, gradient):
+        values, gradients = call(self, X, gradient)
+        return values + 1, gradients
+
+    rows = {k: v for k, v in device_check._ROWS.items() if k == "LogEI" or not sabotage}
+    with (
+        mock.patch.object(device_check, "_ROWS", rows),
+        mock.patch.object(device_check, "_SIZES", [device_check._WARM_UP]),
+        mock.patch.object(Fused, "on_device", wrong if sabotage else call),
+        redirect_stdout(io.StringIO()) as output,
+    ):
+        return main(["--device", name]), output.getvalue()
 
 
 def run_mistake(precision, name):

@@ -14,6 +14,7 @@ from device_cases import (
     WITHOUT_FLOAT64,
     other_placement,
     run_case,
+    run_command,
     run_mistake,
     run_mixed_devices,
 )
@@ -21,6 +22,7 @@ from fresh import fresh_process
 from helpers import cube, log_ei, optimize, q_log_ei
 from torch.utils import backend_registration
 
+from botorch_dbe.__main__ import main
 from botorch_dbe.adapters.acquisition_info import read_info
 from botorch_dbe.gp.backend import COMPILED, backend_for
 
@@ -104,6 +106,24 @@ def test_thousands_of_observations_and_long_lists_stay_on_the_device():
         return replace(info, device=torch.device("meta")).backend(points).device.type
 
     assert [place(300, 20), place(2000, 20), place(50, 10_000)] == ["cpu", "meta", "meta"]
+
+
+def test_the_command_for_a_card(ask):
+    status, output = ask(run_command, "float64", False)
+    rows = [line.split()[-2:] for line in output.splitlines()[3:-1]]
+    assert (status, rows) == (0, 5 * [["host", "yes"]] + [["device", "yes"]]), output
+
+
+def test_the_command_fails_on_a_lost_fast_path(ask):
+    status, output = ask(run_command, "float32", True)
+    assert status == 1
+    assert "LogEI, n = 8, placement host: no fast path: the fused evaluator gave" in output
+
+
+@pytest.mark.parametrize("arguments", [["--device", "cuda:99"], ["--device=card"], ["--device"]])
+def test_the_command_explains_a_missing_device(arguments, capsys):
+    assert main(arguments) == 2
+    assert "cannot use the device" in capsys.readouterr().err
 
 
 def test_an_unknown_placement(monkeypatch):

@@ -24,7 +24,7 @@ from botorch_dbe.native import say_once_if_missing
 Array = Any  # An ndarray or a Tensor, as the backend has it.
 HOST = torch.device("cpu")
 
-_VARIABLE = "BOTORCH_DBE_PLACEMENT"
+PLACEMENT_VARIABLE = "BOTORCH_DBE_PLACEMENT"
 _PLACEMENTS = ("auto", "host", "device")
 # Multiply-adds in a round. The host does so many in about the time in which a GPU launches the
 # round's hundred kernels. It is an estimate: no GPU has been timed.
@@ -226,9 +226,9 @@ def backend_for(device: torch.device, work: float = math.inf) -> Backend:
 
     The default is for rounds that call the caller's modules, and so use the device anyway.
     """
-    placement = os.environ.get(_VARIABLE) or "auto"
+    placement = os.environ.get(PLACEMENT_VARIABLE) or "auto"
     if placement not in _PLACEMENTS:
-        raise ValueError(f"`{_VARIABLE}` is {placement!r}. Set it to one of {_PLACEMENTS}.")
+        raise ValueError(f"`{PLACEMENT_VARIABLE}` is {placement!r}. Use one of {_PLACEMENTS}.")
     is_large = work > _MAX_HOST_WORK if placement == "auto" else placement == "device"
     if device.type != "cpu" and is_large and has_float64(device):
         return TorchBackend(device)

@@ -21,10 +21,12 @@ from botorch_dbe.patching.workers import start_workers_with
 
 _USAGE = """\
 usage: python -m botorch_dbe [(script.py | -m module) [argument ...]]
+       python -m botorch_dbe --device NAME
 
 Runs the script or module as `python` would, with BoTorch's optimizers and fit switched to ours,
 also in its worker processes. At the end, stderr gets the calls, their time, and each reason for a
-slow path. Without arguments, it runs a short demonstration."""
+slow path. Without arguments, it runs a short demonstration. With --device, it checks and times us
+beside BoTorch on a device such as cuda or mps."""
 
 
 def run(arguments: list[str]) -> int:

@@ -29,6 +29,7 @@ from botorch_dbe.gp.posterior.surrogate import Output
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 
 FEWEST_POINTS = 400  # For fewer, the check costs more than the factorization saves.
+_MAX_WHOLE = 10_000  # Beyond so many points, the model's draw needs over 3 GB of a device.
 _CHECKED_POINTS = 13
 _LEAST_JITTER = 1e-13  # As a share of the prior variance. Below it, round-off is as large.
 
@@ -81,6 +82,8 @@ def draw_samples(
 def _read_outputs(model: Any, xp: Backend, X: Tensor, noise: Any, transform: Any) -> list[Output]:
     if X.shape[-2] < FEWEST_POINTS:
         raise Unsupported(f"there are fewer than {FEWEST_POINTS} candidates")
+    if xp.device.type != "cpu" and X.shape[-2] <= _MAX_WHOLE:
+        raise Unsupported("on a device, the model's own draw launches fewer kernels")
     if not isinstance(noise, bool):
         raise Unsupported("`observation_noise` is a tensor")
     if linear_operator.settings.ciq_samples.on():
