@@ -14,6 +14,8 @@ NAME = "emulated"
 
 # "up" to the device and "down" from it. To wait for a number or for a shape counts as "down".
 transfers = Counter()
+# What would launch a kernel or a copy, by name. Views and bare allocations do not.
+operations = Counter()
 
 _has_float64 = True
 _kernels = torch.library.Library("aten", "IMPL")
@@ -29,6 +31,10 @@ _INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
 _WAITING = {
     *(aten._local_scalar_dense, aten.equal, aten.allclose, aten._linalg_check_errors),
     *(aten.nonzero, aten.masked_select, aten._unique2, aten.unique_dim),
+}
+_FREE = {
+    *(aten.empty, aten.empty_like, aten.empty_strided, aten.new_empty, aten.new_empty_strided),
+    aten._unsafe_view,
 }
 
 
@@ -136,7 +142,29 @@ def _run(operation, *args, **kwargs):
         return same
 
     result = operation(*plain, **named)
+    if not _is_free(operation, plain, result):
+        operations[packet.__name__] += 1
+    if packet is aten.linalg_cholesky_ex:
+        _spoil_failed_roots(*result, upper=named.get("upper", False))
     return _mapped(wrapped, result) if stays else result
+
+
+def _is_free(operation, args, result):
+    if operation.is_view:  # In inference mode `reshape` and `to` arrive whole, and may copy.
+        is_tensor = isinstance(result, torch.Tensor)
+        return not is_tensor or _address(result) == _address(args[0])
+    return operation.overloadpacket in _FREE or torch.Tag.inplace_view in operation.tags
+
+
+def _address(tensor):
+    return tensor.untyped_storage().data_ptr()
+
+
+def _spoil_failed_roots(roots, info, upper):
+    """CUDA takes the square root of the pivot that fails, and carries that NaN on to the end."""
+    spoiled = (torch.arange(1, roots.shape[-1] + 1) >= info[..., None]) & (info[..., None] > 0)
+    block = spoiled[..., :, None] & spoiled[..., None, :]
+    roots.masked_fill_(block.triu() if upper else block.tril(), torch.nan)
 
 
 def _check_operands(packet, args, on_cpu):
