@@ -151,13 +151,9 @@ def _run(operation, *args, **kwargs):
 
 def _is_free(operation, args, result):
     if operation.is_view:  # In inference mode `reshape` and `to` arrive whole, and may copy.
-        is_tensor = isinstance(result, torch.Tensor)
-        return not is_tensor or _address(result) == _address(args[0])
+        dense = isinstance(result, torch.Tensor) and not args[0].is_sparse
+        return not dense or result.untyped_storage() is args[0].untyped_storage()
     return operation.overloadpacket in _FREE or torch.Tag.inplace_view in operation.tags
-
-
-def _address(tensor):
-    return tensor.untyped_storage().data_ptr()
 
 
 def _spoil_failed_roots(roots, info, upper):
