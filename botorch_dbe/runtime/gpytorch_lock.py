@@ -2,6 +2,9 @@
 
 GPyTorch's settings belong to the process, and a posterior sets and resets several. Two posteriors
 that overlap compute under each other's settings, and can leave them changed for good.
+
+On a device, autograd would hand a backward pass to a thread of its own. If a step of that pass
+asked for the lock, it would wait on a holder that waits on it. So the holder runs its own passes.
 """
 
 import os
@@ -11,6 +14,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import gpytorch
+import torch
 from torch.nn import Module
 
 # Seconds for which a thread waits on the holder. Then it goes ahead regardless, because the user's
@@ -61,7 +65,8 @@ class _FairLock:
             finally:
                 mine.begun.release()
             self._thread.inside = True
-            yield
+            with torch.autograd.set_multithreading_enabled(False):  # For this thread only.
+                yield
         finally:
             self._thread.inside = False
             mine.ended.release()
