@@ -2,10 +2,11 @@
 
 It is a sum over cells and, by inclusion and exclusion, over subsets of the q points. A subset's
 volume in a cell is the product over objectives of min(its least gain, the cell's side).
+Subsets of one size are computed together, as many as the backend's budget of memory allows.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import combinations
@@ -40,6 +41,31 @@ class Cells(NamedTuple):
     sides: Array
 
 
+class Subsets:
+    """The subsets of the q points. K of one size are a `size x K` array of their members."""
+
+    def __init__(self, xp: Backend) -> None:
+        self._xp = xp
+        self._tables: dict[tuple[int, int], Array] = {}  # Kept, so that a device gets them once.
+
+    def groups(self, q: int, sizes: range, elements: Callable[[int], int]) -> Iterator[Array]:
+        """All subsets of these `sizes`. One of them needs arrays of `elements(size)`."""
+        for size in sizes:
+            if (q, size) not in self._tables:
+                table = np.array(list(combinations(range(q), size)))
+                self._tables[q, size] = self._xp.from_numpy(packed(table.T))
+            members = self._tables[q, size]
+            count = max(self._xp.chunk_elements // elements(size), 1)
+            for start in range(0, members.shape[1], count):
+                yield members[:, start : start + count]
+
+    def to_points(self, by_members: Array, members: Array, q: int) -> Array:
+        """The pullback of `array[:, members]`: from `b x size x K x ...` to `b x q x ...`."""
+        b, size, K, *rest = by_members.shape
+        incidence = self._xp.eye(q)[:, members].reshape(q, size * K)
+        return (incidence @ by_members.reshape(b, size * K, -1)).reshape(b, q, *rest)
+
+
 def hypervolume_utility(
     xp: Backend, cells: Cells, samples: int, smooth: safe_math.Smoothing, previous: float = 0.0
 ) -> Utility:
@@ -52,10 +78,11 @@ def hypervolume_utility(
         lower, sides = packed(lower + zeros), packed(xp.clip(sides / tau, zeros, 1e100))
         return CompiledHypervolume(xp, lower, sides, scales, fat, previous, tau, tau_max)
     if not tau_max:
-        return Improvement(xp, lower, upper, scales, fat, previous)
+        return Improvement(xp, Subsets(xp), lower, upper, scales, fat, previous)
     in_use = (sides > 0).all(0)
     return LogImprovement(
         xp=xp,
+        subsets=Subsets(xp),
         lower=lower / tau,
         log_sides=xp.log(xp.where(in_use, sides / tau, 1.0)),
         log_unit=xp.where(in_use, xp.full_like(sides[0], m * math.log(tau)), -math.inf),
@@ -76,6 +103,7 @@ class LogImprovement:
 
     Attributes:
         xp: The array backend.
+        subsets: The subsets of the q points.
         lower: `m x C x S` lower ends of the cells.
         log_sides: `m x C x S` log side lengths; 0 in the empty cells that pad a sample's list.
         log_unit: `C x S`: the logarithm of the unit of volume, or -inf in those empty cells.
@@ -87,6 +115,7 @@ class LogImprovement:
     """
 
     xp: Backend
+    subsets: Subsets
     lower: Array
     log_sides: Array
     log_unit: Array
@@ -97,87 +126,66 @@ class LogImprovement:
     log_previous: float = -math.inf
 
     def __call__(self, results: Sequence[Array]) -> UtilityResult:
-        xp = self.xp
-        m = len(self.lower)
+        xp, subsets = self.xp, self.subsets
+        m, C, _ = self.lower.shape
         b, q, S = results[0].shape
-        ramps = [
-            safe_math.log_ramp(xp, y[:, :, None] / self.tau_relu - lower, self.fat)
-            for y, lower in zip(results, self.lower)
-        ]
-        gains, gain_derivatives = zip(*ramps)  # Logarithms, b x q x C x S for each objective.
+        y = xp.stack(results[:m], 2)[:, :, :, None] / self.tau_relu
+        # Logarithms, b x q x m x C x S.
+        gains, gain_derivative = safe_math.log_ramp(xp, y - self.lower, self.fat)
         feasible = [
             safe_math.log_step(xp, c * by, self.fat) for c, by in zip(results[m:], self.scales)
         ]
-        log_feasible = sum(value for value, _ in feasible) if feasible else None
-        singles = [self._log_volume(gains, log_feasible, [i]) for i in range(q)]
+        log_feasible: Array = sum(value for value, _ in feasible) if feasible else None
+        log, derivative = self._log_volumes(gains, log_feasible)
         # No subset has more volume than the best single point.
-        top = xp.amax(xp.stack([xp.amax(log.reshape(b, -1), 1) for log, _ in singles]), 0)
-        top = xp.at_least(top, max(self.log_previous, -1e308))
-        total = S * xp.exp(self.log_previous - top)
-        by_feasible = xp.zeros_like(results[0])
-        by_gains = [xp.zeros_like(gain) for gain in gains if torch.is_grad_enabled()]
-        for subset in _subsets(q):
-            if len(subset) == 1:
-                log, derivatives = singles[subset[0]]
-            else:
-                log, derivatives = self._log_volume(gains, log_feasible, subset)
-            volume = xp.exp(log - top[:, None, None])
-            volume = volume if len(subset) % 2 else -volume
-            total = total + volume.reshape(b, -1).sum(1)
-            if not by_gains:
-                continue
-            # d total = Σ volume d log volume. Summing now keeps no arrays for each subset.
-            for by_gain, derivative in zip(by_gains, derivatives()):
-                for place, i in enumerate(subset):
-                    by_gain[:, i] += volume * derivative[:, place]
-            if feasible:
-                for i in subset:
-                    by_feasible[:, i] += volume.sum(1)
+        top = xp.at_least(xp.amax(log.reshape(b, -1), 1), max(self.log_previous, -1e308))
+        shift = top[:, None, None, None]
+        volumes = xp.exp(log - shift)
+        total = S * xp.exp(self.log_previous - top) + volumes.reshape(b, -1).sum(1)
+        # d total = Σ volume d log volume. Summing at once keeps no arrays for each subset.
+        gradient = torch.is_grad_enabled()
+        by_gains = volumes[:, :, None] * derivative() if gradient else None
+        by_feasible = volumes.sum(2) if gradient and feasible else None
+        del log, derivative, volumes
+
+        def add_group(members: Array) -> Array:
+            """The signed volume of these subsets. Its derivatives are added to the others."""
+            nonlocal by_gains, by_feasible
+            negated, by_member = safe_math.maximum(xp, -gains[:, members], self.tau_max, self.fat)
+            log_weights = None if log_feasible is None else log_feasible[:, members].sum(1)
+            log, by_least = self._log_volumes(-negated, log_weights)
+            volumes = xp.exp(log - shift)
+            volumes = volumes if len(members) % 2 else -volumes
+            if by_gains is not None:
+                by_members = (volumes[:, :, None] * by_least())[:, None] * by_member()
+                by_gains += subsets.to_points(by_members, members, q)
+            if by_feasible is not None:
+                by_members = xp.broadcast_to(volumes.sum(2)[:, None], (b, *members.shape, S))
+                by_feasible += subsets.to_points(by_members, members, q)
+            return volumes.reshape(b, -1).sum(1)
+
+        for members in subsets.groups(q, range(2, q + 1), lambda size: b * size * m * C * S):
+            total = total + add_group(members)
 
         def pullback() -> list[Array]:
             # d log total = d total / total; then back through the log ramps and the log steps.
             by_total = 1.0 / total[:, None, None]
-            by_objectives = [
-                (by_gain * derivative()).sum(2) * (by_total / self.tau_relu)
-                for by_gain, derivative in zip(by_gains, gain_derivatives)
-            ]
+            by_y = (by_gains * gain_derivative()).sum(3) * (by_total[..., None] / self.tau_relu)
             by_constraints = [
                 scale * by_total * by_feasible * derivative()
                 for (_, derivative), scale in zip(feasible, self.scales)
             ]
-            return by_objectives + by_constraints
+            return [by_y[:, :, j] for j in range(m)] + by_constraints
 
         return top + xp.log(total / S), pullback
 
-    def _log_volume(
-        self, gains: Sequence[Array], log_feasible: Array | None, subset: Sequence[int]
-    ) -> tuple[Array, Callable[[], list[Array]]]:
-        """A subset's `b x C x S` log volumes, and their derivatives by its log gains."""
-        xp = self.xp
-        log, parts = self.log_unit, []
-        for gain, log_side in zip(gains, self.log_sides):
-            least, least_derivative = gain[:, subset[0]], None
-            if len(subset) > 1:
-                members = -xp.stack([gain[:, i] for i in subset], 1)
-                negated, least_derivative = safe_math.maximum(xp, members, self.tau_max, self.fat)
-                least = -negated
-            side, side_derivative = safe_math.minimum_with(
-                xp, least, log_side, self.tau_max, self.fat
-            )
-            log = log + side
-            parts.append((side_derivative, least_derivative))
-        if log_feasible is not None:
-            log += sum(log_feasible[:, i, None] for i in subset)
-
-        def derivatives() -> list[Array]:
-            # For each objective: (d side / d least) (d least / d gain).
-            by_gains = []
-            for outer, inner in parts:
-                by_least = outer()[:, None]
-                by_gains.append(by_least if inner is None else by_least * inner())
-            return by_gains
-
-        return log, derivatives
+    def _log_volumes(self, least: Array, log_weights: Array | None) -> safe_math.Smooth:
+        """K subsets' `b x K x C x S` log volumes, and the derivative by their `least` log gains."""
+        log_sides, derivative = safe_math.minimum_with(
+            self.xp, least, self.log_sides, self.tau_max, self.fat
+        )
+        log = log_sides.sum(2) + self.log_unit
+        return log if log_weights is None else log + log_weights[:, :, None], derivative
 
 
 @dataclass(frozen=True)
@@ -186,6 +194,7 @@ class Improvement:
 
     Attributes:
         xp: The array backend.
+        subsets: The subsets of the q points.
         lower: `m x C x S` lower ends of the C cells, or `m x C x 1` if the samples share them.
         upper: Their upper ends, in the same shape.
         scales: -1 / η for each outcome constraint.
@@ -194,6 +203,7 @@ class Improvement:
     """
 
     xp: Backend
+    subsets: Subsets
     lower: Array
     upper: Array
     scales: list[float]
@@ -201,47 +211,42 @@ class Improvement:
     previous: float = 0.0
 
     def __call__(self, results: Sequence[Array]) -> UtilityResult:
-        xp = self.xp
-        m = len(self.lower)
-        _, q, S = results[0].shape
+        xp, subsets = self.xp, self.subsets
+        m, C, _ = self.lower.shape
+        b, q, S = results[0].shape
         weight, to_constraints = safe_math.feasibility(xp, results[m:], self.scales, self.fat)
-        total = 0.0
-        # The derivatives by each objective, and last by the feasibility weight.
-        by_results = [xp.zeros_like(results[0]) for _ in range(m + 1)]
-        for subset in _subsets(q):
-            least = [reduce(xp.minimum, [y[:, i] for i in subset]) for y in results[:m]]
-            sides = [
-                xp.at_least(xp.minimum(y[:, None], high) - low, 0.0)
-                for y, low, high in zip(least, self.lower, self.upper)
-            ]
-            weights = [weight[:, i] for i in subset] if self.scales else []
-            sign = (1.0 if len(subset) % 2 else -1.0) / S
-            volume = reduce(mul, sides).sum(1)
-            share = reduce(mul, weights, sign)
-            total = total + (share * volume).sum(-1)
+        y = xp.stack(results[:m], 2)  # b x q x m x S
+        total, by_y, by_weight = self.previous, xp.zeros_like(y), xp.zeros_like(results[0])
+        for members in subsets.groups(q, range(1, q + 1), lambda size: b * m * max(size, C) * S):
+            corners = y[:, members]
+            least = xp.amin(corners, 1)  # b x K x m x S
+            sides = xp.at_least(xp.minimum(least[:, :, :, None], self.upper) - self.lower, 0.0)
+            weights = weight[:, members] if self.scales else None
+            sign = (1.0 if len(members) % 2 else -1.0) / S
+            each = [sides[:, :, j] for j in range(m)]
+            volume = reduce(mul, each).sum(2)
+            share = sign if weights is None else sign * weights.prod(1)
+            total = total + (share * volume).reshape(b, -1).sum(1)
             if not torch.is_grad_enabled():
                 continue
             # The derivatives are summed at once, so that no subset's arrays are kept.
             # d volume / d least = Π other sides, in the cells where this side is not clamped.
+            moves = (sides > 0.0) & (least[:, :, :, None] < self.upper)
+            by_least = [share * _times_others(moves[:, :, j], each, j).sum(2) for j in range(m)]
             # It goes to the first point that attains the minimum.
-            for j, (y, side, high) in enumerate(zip(least, sides, self.upper)):
-                moves = (side > 0.0) & (y[:, None] < high)
-                by = share * reduce(mul, sides[:j] + sides[j + 1 :], moves).sum(1)
-                for i in subset:
-                    is_least = results[j][:, i] == y
-                    by_results[j][:, i] += by * is_least
-                    by = by * ~is_least
-            if not self.scales:
-                continue
-            # d total / d weight = sign volume Π other weights.
-            for place, i in enumerate(subset):
-                others = weights[:place] + weights[place + 1 :]
-                by_results[m][:, i] += reduce(mul, others, sign * volume)
-        return total + self.previous, lambda: [*by_results[:m], *to_constraints(by_results[m])]
+            is_least = corners == least[:, None]
+            is_first = is_least & (is_least.cumsum(1) == 1)
+            by_y += subsets.to_points(xp.stack(by_least, 2)[:, None] * is_first, members, q)
+            if weights is not None:
+                # d total / d weight = sign volume Π other weights.
+                signed, each = sign * volume, [weights[:, i] for i in range(len(members))]
+                by_weights = [_times_others(signed, each, i) for i in range(len(members))]
+                by_weight += subsets.to_points(xp.stack(by_weights, 1), members, q)
+        return total, lambda: [*(by_y[:, :, j] for j in range(m)), *to_constraints(by_weight)]
 
 
-def _subsets(q: int) -> list[tuple[int, ...]]:
-    return [subset for size in range(1, q + 1) for subset in combinations(range(q), size)]
+def _times_others(array: Array, factors: list[Array], left_out: int) -> Array:
+    return reduce(mul, factors[:left_out] + factors[left_out + 1 :], array)
 
 
 @dataclass(frozen=True)
