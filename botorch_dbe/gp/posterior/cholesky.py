@@ -1,15 +1,24 @@
 """Cholesky factors of small posterior covariances, with GPyTorch's jitter, and their gradient."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 from botorch_dbe.errors import Unsupported
-from botorch_dbe.gp.backend import Array, Backend
+from botorch_dbe.gp.backend import Array, Backend, TorchBackend
 
 
 def jittered_cholesky(xp: Backend, covariance: Array, jitters: Sequence[float]) -> Array:
     """The lower factors of `b x q x q` matrices, each with the first jitter that works, or NaN."""
     q = covariance.shape[-1]
     factorize = xp.sqrt if q == 1 else xp.cholesky
+    fits = len(jitters) * len(covariance) * q * q <= xp.chunk_elements
+    if isinstance(xp, TorchBackend) and len(jitters) > 1 and fits:
+        # A device cannot stop early without a wait, so it tries all jitters in one batch.
+        ladder = covariance + _uploaded(xp, tuple(jitters)) * xp.eye(q)
+        roots = factorize(ladder.reshape(-1, q, q)).reshape(ladder.shape)
+        successes = (roots[:-1, :, -1:, -1:] > 0.0).cumsum(0)
+        first = (successes == 0).sum(0)
+        return roots.gather(0, first.expand(1, -1, q, q))[0]
     root = factorize(covariance + jitters[0] * xp.eye(q) if jitters[0] else covariance)
     for jitter in jitters[1:]:
         failed = ~(root[:, -1:, -1:] > 0.0)
@@ -17,6 +26,12 @@ def jittered_cholesky(xp: Backend, covariance: Array, jitters: Sequence[float]) 
             break
         root = xp.where(failed, factorize(covariance + jitter * xp.eye(q)), root)
     return root
+
+
+@lru_cache(maxsize=64)
+def _uploaded(xp: Backend, jitters: tuple[float, ...]) -> Array:
+    """`J x 1 x 1 x 1`. It is kept, so that a round sends the device nothing but its points."""
+    return xp.from_list(jitters).reshape(-1, 1, 1, 1)
 
 
 def least_jitter(xp: Backend, covariance: Array, jitters: Sequence[float]) -> Sequence[float]:
