@@ -93,15 +93,20 @@ def by_torch(K: Tensor, noise: Tensor, residuals: Tensor, jitters: Sequence[floa
     noisy.diagonal(0, -2, -1).add_(noise)
     root, info = torch.linalg.cholesky_ex(noisy)
     largest_jitter = 0.0
-    for jitter in [*jitters[1:], math.inf]:
-        failed = (info != 0) & ~root.diagonal(0, -2, -1).isnan().any(-1)
-        if not failed.any():
-            break
-        noisy.diagonal(0, -2, -1).add_(
-            torch.where(failed[:, None], jitter - largest_jitter, 0.0 * noise)
-        )
-        root, info = torch.linalg.cholesky_ex(noisy)
-        largest_jitter = jitter
+    if info.any():
+        # Only the matrix tells whether jitter can help: CUDA leaves NaN in any root that fails.
+        curable = ~noisy.isnan().flatten(1).any(1)
+        for jitter in jitters[1:]:
+            failed = (info != 0) & curable
+            if not failed.any():
+                break
+            noisy.diagonal(0, -2, -1).add_(failed[:, None].double(), alpha=jitter - largest_jitter)
+            root, info = torch.linalg.cholesky_ex(noisy)
+            largest_jitter = jitter
+        failed = info != 0
+        root.masked_fill_(failed[:, None, None], torch.nan)
+        if (failed & curable).any():
+            largest_jitter = math.inf
     weights = torch.cholesky_solve(residuals[..., None], root)
     total = (weights[..., 0] * residuals + 2 * root.diagonal(0, -2, -1).log()).sum(-1)
     W = torch.cholesky_inverse(root).baddbmm_(weights, weights.mT, alpha=-1.0)

@@ -73,7 +73,11 @@ class Hyperparameters:
         return self.joined(self.parameters).cpu().double().numpy()
 
     def joined(self, tensors: Sequence[Tensor]) -> Tensor:
-        return torch.cat([one.detach().reshape(self.count, -1) for one in tensors], 1)
+        """Tensors in the parameters' shapes, as `B x size`. It is on the CPU if any of them is."""
+        rows = [one.detach().reshape(self.count, -1) for one in tensors]
+        if any(one.is_cpu for one in rows):  # As are the bounds of a constraint registered late.
+            rows = [one.cpu() for one in rows]
+        return torch.cat(rows, 1)
 
     def write(self, raw: np.ndarray) -> None:
         """Copies `B x size` raw values into the model's parameters."""
