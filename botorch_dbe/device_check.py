@@ -191,7 +191,7 @@ def _row(name: str, problem: _Problem) -> tuple[str, list[str]]:
 
 
 def check_device(name: str) -> int:
-    """Prints the table. Returns 0, or 1 for a wrong value or a lost fast path, or 2 for no device."""
+    """Prints the table. The status is 1 for a wrong value or a lost fast path, 2 for no device."""
     try:
         device = torch.ones(1, device=name).device
         torch.ones(1, device=device).item()

@@ -64,6 +64,7 @@ from botorch_dbe import (
     same_as_botorch,
 )
 from botorch_dbe.__main__ import main
+from botorch_dbe.adapters.models import posterior_samples
 from botorch_dbe.adapters.models.reading import submodels
 from botorch_dbe.errors import SearchWarning
 from botorch_dbe.evaluators.fused import Fused
@@ -237,7 +238,7 @@ def from_a_list(acqf, bounds):
 
 def sampled_maxima(acqf, bounds):
     rows = starts(400, 3).to(bounds.dtype).to(bounds.device)
-    with patch():
+    with patch(), mock.patch.object(posterior_samples, "_MAX_WHOLE", 0):
         picks = MaxPosteriorSampling(acqf.model)(rows, num_samples=3)
     return picks, picks.sum()
 

@@ -3,6 +3,7 @@
 Each test's body runs in the one process that has the device.
 """
 
+import os
 import threading
 import warnings
 from functools import cache, partial
@@ -37,6 +38,7 @@ from botorch_dbe import (
     patch,
     record,
 )
+from botorch_dbe.adapters.models import posterior_samples
 from botorch_dbe.evaluators.fused import Fused
 from botorch_dbe.gp.backend import NUMPY, TorchBackend
 from botorch_dbe.gp.posterior.cholesky import jittered_cholesky
@@ -143,9 +145,9 @@ def test_subsets_that_exceed_the_budget_of_memory_are_taken_in_groups(on_device,
     on_device(small_groups, name)
 
 
-def whole_calls(device, name):
+def whole_calls(device, name, place="emulated", share=1.0, iterations=10):
     X, Y = data(n=50, m=2, device=device)
-    search = cube(3, device=device), 1, 2, 16, {"maxiter": 10, "seed": 0}
+    search = cube(3, device=device), 1, 2, 16, {"maxiter": iterations, "seed": 0}
 
     def fit(function):
         model = SingleTaskGP(X, Y[:, :1])
@@ -162,13 +164,23 @@ def whole_calls(device, name):
 
     with record() as reports:
         ours, theirs = counted(call(False))[0], counted(call(True))[0]
-    assert {report.evaluator for report in reports} == {"fused"}
-    assert ours <= theirs
+    assert {(report.evaluator, report.device) for report in reports} == {("fused", place)}
+    assert ours <= share * theirs
 
 
 @pytest.mark.parametrize("name", ["LogEI", "qLogNEI", "long list", "fit"])
 def test_a_whole_call_launches_no_more_than_botorch(on_device, name):
     on_device(whole_calls, name)
+
+
+def small_calls(device, name):
+    with mock.patch.dict(os.environ, BOTORCH_DBE_PLACEMENT="auto"):
+        whole_calls(device, name, place="cpu", share=0.05, iterations=200)
+
+
+@pytest.mark.parametrize("name", ["LogEI", "qLogNEI", "fit"])
+def test_a_small_call_leaves_the_device_almost_idle(on_device, name):
+    on_device(small_calls, name)
 
 
 def thompson_samples(device):
@@ -178,8 +190,12 @@ def thompson_samples(device):
         torch.manual_seed(0)
         return strategy(starts(count, 3).to(device), num_samples=4)
 
-    expected = picks(800)
-    with patch(), record() as reports:
+    theirs, expected = counted(picks, 800)
+    with patch():
+        ours, found = counted(picks, 800)
+    assert ours <= theirs
+    agree([found], [expected], 0.0)
+    with patch(), record() as reports, mock.patch.object(posterior_samples, "_MAX_WHOLE", 0):
         (few, _), (many, found) = counted(picks, 400), counted(picks, 800)
         with mock.patch.object(TorchBackend, "chunk_elements", 800 * 300):
             in_panels, found_in_panels = counted(picks, 800)
@@ -188,7 +204,7 @@ def thompson_samples(device):
     assert few == many < in_panels
 
 
-def test_thompson_sampling_takes_panels_as_wide_as_memory_allows(on_device):
+def test_thompson_sampling_is_the_models_or_takes_panels_as_wide_as_memory_allows(on_device):
     on_device(thompson_samples)
 
 

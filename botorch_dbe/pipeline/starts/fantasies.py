@@ -30,6 +30,7 @@ _LEAST_STARTS = 2
 _POOL = 64  # Points for the fantasies to choose among, besides their own and the candidates.
 _CHEAP = 16  # The number of lean posterior means that cost about as much as one raw sample.
 _CHUNK = 1 << 17  # Lean posterior means in one evaluation.
+_MIN_GAIN = 1e-12  # Of the value. To move a dominated point changes it by round-off alone.
 
 
 def fantasies_maximize(evaluation: Evaluation) -> str | None:
@@ -185,10 +186,10 @@ def _by_trial(
     X = proposals.inside(X, level)
     values = proposals.values(X)
     # The best single jump, and the best jumps of all fantasies at once.
-    together = row.X[0].copy()
+    together, to_beat = row.X[0].copy(), row.values[0] + _MIN_GAIN * abs(row.values[0])
     for i in np.argsort(values, kind="stable"):
-        if values[i] > row.values[0]:
+        if values[i] > to_beat:
             own = slice(q + size * changed[i], q + size * (changed[i] + 1))
             together[own] = X[i, own]
     jumps = proposals.valued(np.array([X[values.argmax()], together]), level[:1].repeat(2))
-    return jumps.where(jumps.values > row.values[0])
+    return jumps.where(jumps.values > to_beat)
