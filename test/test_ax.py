@@ -2,9 +2,11 @@ import copy
 import json
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import ax_helpers
+import numpy as np
 import pytest
 import torch
 from ax.adapter.registry import Generators
@@ -296,3 +298,16 @@ def test_exact_outcomes_around_the_optimum_of_a_small_grid_stay_cheap(monkeypatc
         _, reports = suggest(client)
     assert not any("mixes" in (report.fallback_reason or "") for report in reports)
     assert 0 < sum(rows) < 1024 * (len(reports) - 1)  # Fewer than the searches' raw samples.
+
+
+@pytest.mark.parametrize("patched", [False, True])
+def test_unordered_choices_are_searched_as_categories(patched):
+    parameters = [*FLOATS, choice("c", ["a", "bb", "ccc"]), choice("d", ["a", "bb", "ccc", "dddd"])]
+    stock = choose_generation_strategy(GenerationStrategyDispatchStruct(initialization_budget=5))
+    client = start(parameters, strategy=stock if patched else None)
+    with patch() if patched else nullcontext():
+        _, reports = suggest(client)
+    report = reports[-1]
+    real = [one for one in report.added_restarts if np.isin(one.x[0, 2:], (0, 1)).all()]
+    assert len({one.x[0, 2:].tobytes() for one in real if one.x[0, 2:].sum() == 2}) == 12
+    assert report.value >= max(one.value for one in real if one.x[0, 2:].sum() == 2) - 1e-6

@@ -24,6 +24,8 @@ class Report:
         fallback_reason: Why no faster evaluator was used, or None.
         compiled: Whether a fast evaluator had the compiled loops; if not, it ran as array code.
         device: The type of the device on which the evaluator ran, such as "cpu" or "cuda".
+        value: The function's own value at the step's best candidate, after any post-processing.
+            None for a fit, a list or Thompson sampling.
         batch_sizes: The number of active restarts in each round.
         timings: Seconds per stage: "starts", "search" and "check", where they took place; or "fit".
         restarts: One `RestartResult` per restart.
@@ -61,11 +63,14 @@ class Report:
     divergences: int | None = None
     effective_sample_size: float | None = None
     device: str = "cpu"
+    value: float | None = None
 
     def _summary(self) -> list[str]:
         why = f" ({self.fallback_reason})" if self.fallback_reason else ""
         label = "fit" if self.kind == "fit" else "evaluator"
         lines = [f"{label}: {self.evaluator}{why}"]
+        if self.value is not None:
+            lines.append(f"value of the candidate: {self.value:.6g}")
         if self.batch_sizes:
             lines.append(f"rounds: {len(self.batch_sizes)}, evaluations: {sum(self.batch_sizes)}")
         if self.added_restarts:

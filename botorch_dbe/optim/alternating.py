@@ -28,6 +28,7 @@ from botorch_dbe.pipeline.small_constraints import warn_of_small_constraints
 from botorch_dbe.pipeline.stages import Stages
 from botorch_dbe.pipeline.starts.added import added_starts
 from botorch_dbe.pipeline.starts.on_grid import find_starts_on_grid
+from botorch_dbe.pipeline.starts.rounding import search_rounded
 from botorch_dbe.runtime.grad_mode import with_gradients
 from botorch_dbe.runtime.same_as_botorch import follows_botorch
 from botorch_dbe.space.domain import Domain
@@ -58,7 +59,7 @@ def optimize_acqf_mixed_alternating_decoupled(
     """Maximize over continuous and discrete features that have too many combinations to list.
 
     It replaces `optimize_acqf_mixed_alternating`. Each restart alternates between moves to its
-    best discrete neighbour and a few continuous iterations. The q points are chosen one by one.
+    best discrete neighbour and a continuous search. The q points are chosen one by one.
 
     Args:
         acq_function: The function to maximize. It maps `b x 1 x d` points to `b` values. For q > 1
@@ -165,6 +166,7 @@ def _stages(grid: Grid, settings: AlternatingOptions) -> Stages:
         starts=partial(find_starts_on_grid, grid, settings),
         added=partial(added_starts, grid=grid),
         search=partial(alternating_search, grid, settings),
+        rounded=partial(search_rounded, grid=grid),
     )
 
 

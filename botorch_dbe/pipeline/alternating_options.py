@@ -27,7 +27,7 @@ class AlternatingOptions:
         maxiter_init: Solver iterations for the continuous relaxation.
         maxiter_alternating: Alternations of a discrete and a continuous step.
         maxiter_discrete: Moves to a neighbour in one discrete step.
-        maxiter_continuous: Solver iterations in one continuous step.
+        maxiter_continuous: Solver iterations in one continuous step. None leaves it to us.
         max_discrete_values: An ordinal feature with more values is optimized as a continuous one.
     """
 
@@ -38,7 +38,7 @@ class AlternatingOptions:
     maxiter_init: int = 100
     maxiter_alternating: int = 64
     maxiter_discrete: int = 4
-    maxiter_continuous: int = 8
+    maxiter_continuous: int | None = None
     max_discrete_values: int = 20
 
 

@@ -12,6 +12,7 @@ from botorch_dbe.pipeline.search.delegated import delegate
 from botorch_dbe.pipeline.stages import Stages
 from botorch_dbe.pipeline.starts.added import added_starts
 from botorch_dbe.pipeline.starts.fantasies import moved_starts
+from botorch_dbe.pipeline.starts.rounding import search_rounded
 from botorch_dbe.pipeline.starts.sources import find_starts
 
 CONTINUOUS = Stages(
@@ -20,6 +21,7 @@ CONTINUOUS = Stages(
     added_starts,
     search,
     moved_starts,
+    search_rounded,
     partial(finish, search=search),
     all_rows,
 )

@@ -168,5 +168,7 @@ class Evaluation:
         try:
             return 1.0 / self.info.inverse_lengthscale(self.xp, X).clip(1e-300)
         except (Unsupported, FeatureCountError) as reason:
-            warn(f"`options['scaling']` is 'lengthscale', but {reason}. Using 'unit'.", UserWarning)
+            if self._call.options.scaling == "lengthscale":  # Otherwise it was our own choice.
+                message = f"`options['scaling']` is 'lengthscale', but {reason}. Using 'unit'."
+                warn(message, UserWarning)
             return None

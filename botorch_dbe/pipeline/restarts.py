@@ -56,6 +56,9 @@ class Restarts:
     def best_first(self) -> "Restarts":
         return self.take(np.argsort(-self.values, kind="stable").tolist())
 
+    def first(self, count: int) -> "Restarts":
+        return self.take(list(range(len(self.X)))[:count])
+
     def usual_and_best(self) -> list[int]:
         """The indices of BoTorch's restarts, and of the best added one if that beats them."""
         best = int(np.nan_to_num(self.values, nan=-np.inf).argmax())

@@ -16,6 +16,7 @@ from botorch_dbe.pipeline.restarts import Candidates, Restarts, SearchResult
 FindStarts = Callable[[Arguments, Evaluation, Deadline], Restarts]
 AddStarts = Callable[[Arguments, Evaluation, Restarts, Deadline], Restarts]
 LocalSearch = Callable[[Arguments, Evaluation, Restarts, Deadline], SearchResult]
+FurtherSearch = Callable[[Arguments, Evaluation, Restarts, Deadline], list[SearchResult]]
 Finish = Callable[[Arguments, Evaluation, Restarts, Deadline], Candidates]
 # The third argument is the row of the best candidate.
 SelectRows = Callable[[Arguments, Candidates, int, Deadline], np.ndarray]
@@ -31,6 +32,7 @@ class Stages:
         added: Finds more of them, given those, if the call wants any.
         search: Optimizes from each of them.
         moved: Makes starts for a further search from the last one's ends, if that may help.
+        rounded: Searches again among the points that post-processing can give, if it rounds any.
         finish: Turns the search's last points into feasible candidates with their true values.
         select: Gives the rows of the candidates that `return_best_only=False` would return.
     """
@@ -40,5 +42,6 @@ class Stages:
     added: AddStarts
     search: LocalSearch
     moved: AddStarts
+    rounded: FurtherSearch
     finish: Finish
     select: SelectRows

@@ -45,7 +45,7 @@ def optimize_step(
         if failures and second_failures:
             message = f"No restart of the second try ended normally either ({second_failures})."
             warn(f"{message} The best point of both tries stands.", SearchWarning)
-    publish(step.report(candidates))
+    publish(step.report(call, candidates))
     return candidates
 
 
@@ -69,23 +69,30 @@ class _Step:
         with evaluation.threads():
             starts = self._starts(call)
             earlier: list[StopReason] = []
+            rounded: list[SearchResult] = []
             while True:
                 with self._timed("search"):
                     found = stages.search(call, evaluation, starts, deadline).or_normal(earlier)
                     if call.adds_starts and evaluation.saves_time:
                         found = self._searched_again(call, found)
+                        rounded = stages.rounded(call, evaluation, found.ends, deadline)
                 with self._timed("check"):
-                    candidates = stages.finish(call, evaluation, found.ends, deadline)
+                    # Apart, since their values are real and those of the others only relaxed.
+                    parts = [found, SearchResult.joined(rounded)] if rounded else [found]
+                    candidates = Candidates.joined(
+                        [stages.finish(call, evaluation, one.ends, deadline) for one in parts]
+                    )
                     confirmed = evaluation.confirm(candidates.X, candidates.values)
                     if confirmed and evaluation.confirm_rows(candidates, deadline):
-                        self._searches.append(found)
+                        self._searches.append(SearchResult.joined(parts))
                         return candidates
                 if evaluation.misled or follows_botorch():
-                    starts, earlier = self._starts(call), []
+                    starts, earlier, rounded = self._starts(call), [], []
                 elif call.adds_starts:
                     rows = found.ends.usual_and_best()
                     starts = self._revalued(found.ends.take(rows))
                     earlier = [found.reasons[i] for i in rows]
+                    rounded = [replace(one, ends=self._revalued(one.ends)) for one in rounded]
                 else:  # The caller's starts, or all results, must keep to the limit on iterations.
                     starts = self._revalued(starts)
 
@@ -127,8 +134,9 @@ class _Step:
     def latest(self) -> SearchResult:
         return self._searches[-1]
 
-    def report(self, candidates: Candidates) -> Report:
+    def report(self, call: Arguments, candidates: Candidates) -> Report:
         results = [pair for one in self._searches for pair in zip(one.results, one.ends.added)]
+        best = best_row(call, self._evaluation.info, candidates.X, candidates.scores)
         unused = replace(self._evaluation.autograd, reason="the caller's hooks ran every stage")
         return report_on(
             self._evaluation.chosen or unused,
@@ -137,4 +145,5 @@ class _Step:
             restarts=[result for result, added in results if not added],
             added_restarts=[result for result, added in results if added],
             added_gain=candidates.added_gain,
+            value=float(candidates.scores[best]),
         )

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from botorch_dbe.errors import IndexOutOfRangeError
+from botorch_dbe.errors import IndexOutOfRangeError, InfeasibleError
 from botorch_dbe.gp.backend import as_array
 from botorch_dbe.space.domain import Domain
 from botorch_dbe.space.region import Region, build_region
@@ -33,12 +33,25 @@ class Level:
     given: np.ndarray | None
     num_new_starts: int
     _regions: dict[int, Region] = field(default_factory=dict)
+    _narrowed: dict[bytes, "Level | None"] = field(default_factory=dict, init=False)
 
     def region(self, q: int) -> Region:
         """What the fixed values leave of the domain, for batches of `q` points."""
         if q not in self._regions:
             self._regions[q] = build_region(self.domain, self.fixed, q)
         return self._regions[q]
+
+    def narrowed(self, X: np.ndarray, held: np.ndarray) -> "Level | None":
+        """With the entries `held` of the `q x d` batch `X` fixed too, or None if infeasible."""
+        fixed = np.where(held & np.isnan(self.fixed), X, self.fixed)
+        key = fixed.tobytes()
+        if key not in self._narrowed:
+            self._narrowed[key] = level = Level(self.domain, fixed, None, 0)
+            try:
+                level.region(len(X))
+            except InfeasibleError:
+                self._narrowed[key] = None
+        return self._narrowed[key]
 
     @property
     def num_restarts(self) -> int:

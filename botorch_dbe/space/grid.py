@@ -3,7 +3,7 @@
 They come from `discrete_dims` and `cat_dims` of `optimize_acqf_mixed_alternating`.
 """
 
-from collections.abc import Mapping, Sized
+from collections.abc import Mapping, Sequence, Sized
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -24,14 +24,21 @@ class Grid:
     Attributes:
         ordinal: Features whose neighbours are the next value up and down.
         categorical: Features whose neighbours are all their other values.
+        one_hot: Groups of features of which one is 1 and the others are 0. Each is a category.
     """
 
     ordinal: dict[int, np.ndarray]
     categorical: dict[int, np.ndarray]
+    one_hot: Sequence[np.ndarray] = ()
 
     @property
     def values(self) -> dict[int, np.ndarray]:
         return self.ordinal | self.categorical
+
+    @property
+    def columns(self) -> list[int]:
+        """The indices of all discrete features."""
+        return [*self.values, *(j for group in self.one_hot for j in group.tolist())]
 
     def without(self, features: Any) -> "Grid":
         """The grid of the features whose indices are not in `features`."""
@@ -50,11 +57,13 @@ class Grid:
                     near, position, np.floor(position) + rng.integers(2, size=position.shape)
                 )
             X[..., j] = values[np.ceil(position - 0.5).astype(int)]
+        for group in self.one_hot:
+            X[..., group] = np.eye(len(group))[X[..., group].argmax(-1)]
         return X
 
     def neighbours(self, X: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """`b x d` -> `b x k x d` points moved in one feature, and `b x k`: which really moved."""
-        moves = []
+        moves: list[tuple[Any, np.ndarray]] = []
         for j, values in self.ordinal.items():
             position = np.abs(X[:, j, None] - values).argmin(1)
             moves += [(j, values.take(position + step, mode="clip")) for step in (-1, 1)]
@@ -63,6 +72,7 @@ class Grid:
             if len(values) > _MAX_CATEGORIES:
                 options = rng.permuted(options, axis=1)[:, :_MAX_CATEGORIES]
             moves += [(j, column) for column in options.T]
+        moves += [(group, row) for group in self.one_hot for row in np.eye(len(group))]
         moved = np.repeat(X[:, None], len(moves), 1)
         for k, (j, column) in enumerate(moves):
             moved[:, k, j] = column

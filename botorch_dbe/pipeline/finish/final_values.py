@@ -77,7 +77,7 @@ def _without_idle_added(
             kept.append(i)
             reached = np.append(reached, ends.values[i])
     if deadline.passed:  # The worst restarts make room, so that no more points are evaluated.
-        usual = usual.best_first().take(list(range(max(len(usual.X) - len(kept), 1))))
+        usual = usual.best_first().first(max(len(usual.X) - len(kept), 1))
     return Restarts.joined([usual, ends.take(kept)])
 
 

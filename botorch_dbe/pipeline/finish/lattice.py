@@ -6,14 +6,12 @@ feature at a time, by growing steps, until the rounded point changes.
 """
 
 import math
-from contextlib import suppress
 from dataclasses import replace
 from itertools import combinations, product
 
 import numpy as np
 
 from botorch_dbe.engine.deadline import Deadline
-from botorch_dbe.errors import InfeasibleError
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.finish.choice import (
@@ -147,14 +145,12 @@ def _optimize_continuous(
 ) -> np.ndarray:
     """The first few q-batches, optimized in all but their rounded, flat `columns`."""
     first = first_occurrences(X.reshape(len(X), -1)[:, columns])
-    starts = []
-    for batch in X[first[:_MOST_SEARCHES]]:
-        fixed = np.broadcast_to(level.fixed, batch.shape).flatten()
-        fixed[columns] = batch.ravel()[columns]
-        narrowed = Level(call.domain, fixed.reshape(batch.shape), None, 0)
-        with suppress(InfeasibleError):
-            narrowed.region(len(batch))
-            starts.append(Restarts.of(narrowed, batch[None]))
+    held = np.isin(np.arange(X[0].size), columns).reshape(X[0].shape)
+    starts = [
+        Restarts.of(narrowed, batch[None])
+        for batch in X[first[:_MOST_SEARCHES]]
+        if (narrowed := level.narrowed(batch, held))
+    ]
     if not starts:
         return X[:0]
     found = search(call, evaluation, Restarts.joined(starts), deadline)

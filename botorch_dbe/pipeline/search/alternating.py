@@ -1,8 +1,10 @@
 """The search of `optimize_acqf_mixed_alternating`: discrete and continuous steps take turns.
 
-A discrete step moves each restart to its best neighbour on the grid. A continuous step runs a few
-solver iterations with the discrete features fixed. In both, all restarts are evaluated together.
+A discrete step moves each restart to its best neighbour on the grid. A continuous step runs the
+solver with the discrete features fixed. In both, all restarts are evaluated together.
 """
+
+from typing import Any
 
 import numpy as np
 
@@ -16,8 +18,11 @@ from botorch_dbe.pipeline.finish.choice import make_feasible
 from botorch_dbe.pipeline.restarts import Restarts, SearchResult
 from botorch_dbe.pipeline.search.continuous import search
 from botorch_dbe.pipeline.search.mixed_space import MixedSpace
+from botorch_dbe.runtime.same_as_botorch import follows_botorch
 from botorch_dbe.runtime.warning_filters import muted
 from botorch_dbe.space.grid import Grid
+
+_ITERATIONS, _BOTORCHS_ITERATIONS = 200, 8  # Of one continuous step.
 
 
 def alternating_search(
@@ -34,6 +39,15 @@ def alternating_search(
         return alternation.run()
 
 
+def _continuous_options(call: Arguments, settings: AlternatingOptions) -> dict[str, Any]:
+    """A solver that is stopped early forgets the curvature, so by default we let it converge."""
+    if settings.maxiter_continuous is not None:
+        return {"maxiter": settings.maxiter_continuous}
+    if follows_botorch():
+        return {"maxiter": _BOTORCHS_ITERATIONS}
+    return {"maxiter": _ITERATIONS, "scaling": call.options.given.get("scaling", "lengthscale")}
+
+
 class _Alternation:
     """The state of the search: the `b x d` current points, their `b` values, and their paths."""
 
@@ -41,7 +55,9 @@ class _Alternation:
         self, space: MixedSpace, settings: AlternatingOptions, starts: Restarts, deadline: Deadline
     ) -> None:
         self._space, self._settings, self._deadline = space, settings, deadline
-        self._call = space.with_options(maxiter=settings.maxiter_continuous, tol=settings.tol)
+        self._call = space.with_options(
+            tol=settings.tol, **_continuous_options(space.call, settings)
+        )
         self._X = starts.X[:, 0].copy()
         self._values = starts.values.copy()
         self._added = starts.added
@@ -102,11 +118,11 @@ class _Alternation:
             rows = rows[gains > self._tolerance]
 
     def _continuous_step(self, rows: np.ndarray) -> None:
-        """A few iterations in the continuous features."""
+        """A search in the continuous features."""
         space = self._space
         levels = {i: space.level(self._X[i]) for i in rows.tolist()}
         free = {i: level for i, level in levels.items() if level and len(level.region(1).free)}
-        if not free or not self._settings.maxiter_continuous or self._deadline.passed:
+        if not free or self._settings.maxiter_continuous == 0 or self._deadline.passed:
             return
         rows = np.array(list(free))
         starts = Restarts(

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from botorch_dbe.engine.deadline import Deadline
-from botorch_dbe.errors import InfeasibleError
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.options import parse_options
@@ -32,7 +31,7 @@ class MixedSpace:
         self.grid, self.call, self.evaluation = grid, call, evaluation
         (self.whole,) = call.levels
         self.rng = call.randomness.numpy()
-        self._levels: dict[bytes, Level | None] = {}
+        self._discrete = np.isin(np.arange(call.domain.d), grid.columns)
 
     def with_options(self, **options: Any) -> Arguments:
         """The arguments for a continuous search with these options, without post-processing."""
@@ -72,15 +71,4 @@ class MixedSpace:
 
     def level(self, x: np.ndarray) -> Level | None:
         """The level that fixes the discrete values of `x`, or None if constraints exclude them."""
-        fixed = self.whole.fixed.copy()
-        columns = list(self.grid.values)
-        fixed[0, columns] = x[columns]
-        key = fixed.tobytes()
-        if key not in self._levels:
-            level = Level(self.call.domain, fixed, None, 0)
-            try:
-                level.region(1)
-                self._levels[key] = level
-            except InfeasibleError:
-                self._levels[key] = None
-        return self._levels[key]
+        return self.whole.narrowed(x[None], self._discrete)

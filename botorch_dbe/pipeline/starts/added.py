@@ -41,7 +41,7 @@ def added_starts(
     with muted():
         if fantasies_maximize(evaluation):
             return informed_starts(call, evaluation, proposals)
-        near = _near_observations(proposals, evaluation, samples, starts)
+        near = near_observations(proposals, evaluation, samples, starts)
         faces = proposals.valued(proposals.on_faces(samples, q), proposals.some_levels(samples))
         parts = [
             proposals.distinct(near, math.ceil(_NEAR * restarts / min(q, 2))),
@@ -52,7 +52,7 @@ def added_starts(
     return Restarts.joined(parts)
 
 
-def _near_observations(
+def near_observations(
     proposals: Proposals, evaluation: Evaluation, samples: int, starts: Restarts
 ) -> Restarts:
     """Perturbations of the best observations, and then of the best of those, the best first."""

@@ -57,6 +57,8 @@ class Proposals:
         """Uniform points, each with a random share of its features moved to the nearer bound."""
         u = self.rng.random((*shape, len(self._width)))
         moved = self.rng.random(u.shape) < self.rng.uniform(-0.2, 1.0, (*shape, 1))
+        for group in self._grid.one_hot:  # Ties would favour its first level.
+            moved[..., group] = False
         return self._origin + self._width * np.where(moved, u.round(), u)
 
     def nudged(self, X: np.ndarray) -> np.ndarray:
@@ -110,7 +112,7 @@ class Proposals:
         X = np.where(movable, X, fixed)
         if not domain.linear or not len(X):
             return X
-        movable[..., list(self._grid.values)] = False
+        movable[..., self._grid.columns] = False
         if domain.has_inter_point_constraints:
             return balanced(domain, X, movable, _PROJECTIONS)
         points, movable = (one.reshape(-1, 1, domain.d) for one in np.broadcast_arrays(X, movable))
