@@ -52,6 +52,14 @@ def test_reports_of_a_rescue_and_of_added_restarts():
     assert search.added_gain > 0 and saved["switch"] is botorch_dbe.same_as_botorch
 
 
+def test_reports_with_a_value_and_a_device(saved):
+    assert {(report.value, report.device) for report in saved["reports"]} == {(None, "cpu")}
+    saved = pickle.loads((Path(__file__).parent / "data" / "pickle_0.5.pkl").read_bytes())
+    assert list(map(repr, saved["reports"])) == saved["printed"]
+    found = [(report.value, report.device) for report in saved["reports"]]
+    assert found == [(saved["value"], "cpu"), (saved["value"], "cuda")]
+
+
 def test_public_functions_and_classes(saved):
     assert len(saved["public"]) == 12
     assert all(one is getattr(botorch_dbe, name) for name, one in saved["public"].items())
