@@ -73,10 +73,11 @@ def load_ipython_extension(ipython: object) -> None:
 
 
 def unload_ipython_extension(ipython: object) -> None:
-    """IPython calls this for `%unload_ext botorch_dbe`. Any other patch stays on."""
+    """IPython calls this for `%unload_ext botorch_dbe`: that patch ends, with its summary."""
     from botorch_dbe.patching.switch import notebook_patch
 
     notebook_patch.undo()
+    print(notebook_patch.summary())
 
 
 def __getattr__(name: str) -> Any:

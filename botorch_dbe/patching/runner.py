@@ -14,6 +14,7 @@ from pathlib import Path
 from time import perf_counter
 from types import ModuleType
 
+from botorch_dbe.patching.summary import Summary
 from botorch_dbe.patching.swap import observers
 from botorch_dbe.patching.switch import patch_for_good
 from botorch_dbe.patching.tally import Tally
@@ -24,9 +25,9 @@ usage: python -m botorch_dbe [(script.py | -m module) [argument ...]]
        python -m botorch_dbe --device NAME
 
 Runs the script or module as `python` would, with BoTorch's optimizers and fit switched to ours,
-also in its worker processes. At the end, stderr gets the calls, their time, and each reason for a
-slow path. Without arguments, it runs a short demonstration. With --device, it checks and times us
-beside BoTorch on a device such as cuda or mps."""
+also in its worker processes. At the end, stderr gets the calls, their share of the run, and each
+reason for a slow path. Without arguments, it runs a short demonstration. With --device, it checks
+and times us beside BoTorch on a device such as cuda or mps."""
 
 
 def run(arguments: list[str]) -> int:
@@ -102,8 +103,7 @@ def _patch_until_exit() -> None:
             return
         lines = tally.lines(perf_counter() - began)
         shutil.rmtree(tally.folder, ignore_errors=True)
-        for line in lines:
-            print(f"botorch_dbe: {line}", file=sys.__stderr__)
+        print(Summary.of(lines), file=sys.__stderr__)
 
     _patch_and_count(tally)
     start_workers_with("runner", partial(_patch_and_count, tally))

@@ -1,17 +1,24 @@
 """`patch()` and its handle. BoTorch's functions are redirected as long as any patch is on."""
 
+import os
 import warnings
 from contextlib import ExitStack
 from threading import RLock
 from typing import Self
 
 from botorch_dbe.patching.import_hook import after_botorch_loads
-from botorch_dbe.patching.swap import Swap
+from botorch_dbe.patching.summary import Summary, Totals
+from botorch_dbe.patching.swap import Swap, observers
+from botorch_dbe.patching.tally import RunningTally
 from botorch_dbe.patching.workers import count_earlier_workers, start_workers_with
 
 _lock = RLock()
 _active: set["Patch"] = set()
 _applied = ExitStack()
+_tally = RunningTally()
+observers.append(_tally.observe)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_tally.forget_open_calls)
 
 
 class Patch:
@@ -19,6 +26,8 @@ class Patch:
 
     def __init__(self, workers: bool = False) -> None:
         self._workers = workers
+        self._totals = Totals()  # Up to the last time that it ended.
+        self._start = Totals()  # The process's, when it last began.
 
     def __enter__(self) -> Self:
         # This loads torch. Under the runner that starts another patch, so it comes before the lock.
@@ -27,6 +36,9 @@ class Patch:
         with _lock:
             if not _active:
                 _apply(SWAPS)
+                _tally.forget_slow_paths()
+            if self not in _active:
+                self._start = _tally.read()
             _active.add(self)
             self._update_workers()
         return self
@@ -37,10 +49,24 @@ class Patch:
     def undo(self) -> None:
         """End this patch. BoTorch is itself again once all have ended. A repeat does nothing."""
         with _lock:
+            self._totals = self._so_far()
             _active.discard(self)
             if not _active:
                 _applied.close()
             self._update_workers()
+
+    def summary(self) -> str:
+        """The fits and searches under this patch, their share of its time, and their slow paths.
+
+        It covers all threads of this process, also after the patch has ended.
+        """
+        with _lock:
+            return Summary.of(self._so_far().lines())
+
+    def _so_far(self) -> Totals:
+        if self not in _active:
+            return self._totals
+        return self._totals.plus(_tally.read().since(self._start))
 
     def _update_workers(self) -> None:
         if self._workers:
@@ -75,6 +101,7 @@ def patch(*, workers: bool = False) -> Patch:
 
     Returns:
         A handle. The patch lasts until the handle's `with` block ends or its `undo()` is called.
+        Its `summary()` tells what share of that time the fits and searches took.
 
     Example:
         >>> import torch
