@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 from botorch_dbe.adapters.known import FastNondominatedPartitioning, tell_once
+from botorch_dbe.adapters.pruning import with_baseline_pruned
 from botorch_dbe.native import loops
 
 PARTITION_METHOD = "_partition_space"
@@ -134,11 +135,16 @@ def compiled_box_decompositions(acqf: Any) -> Iterator[None]:
         acqf.p_class = FastNondominatedPartitioning
 
 
-def with_quick_cells(kind: Any) -> type:
-    """A subclass of the noisy hypervolume function `kind` whose constructor uses the loops too."""
+def with_quick_constructor(kind: Any) -> type:
+    """A subclass of the noisy hypervolume function `kind`, built with our pruning and the loops."""
+
+    def construct(self: Any, **arguments: Any) -> None:
+        kind.__init__(self, **with_baseline_pruned(kind, arguments))
 
     def set_cell_bounds(self: Any, *args: Any, **kwargs: Any) -> None:
         with compiled_box_decompositions(self):
             kind._set_cell_bounds(self, *args, **kwargs)
 
-    return type(kind.__name__, (kind,), {"_set_cell_bounds": set_cell_bounds})
+    return type(
+        kind.__name__, (kind,), {"__init__": construct, "_set_cell_bounds": set_cell_bounds}
+    )

@@ -20,7 +20,7 @@ from botorch.acquisition.multi_objective.monte_carlo import qNoisyExpectedHyperv
 from botorch.exceptions.errors import InputDataError
 from torch import Tensor
 
-from botorch_dbe.adapters.box_decomposition import with_quick_cells
+from botorch_dbe.adapters.box_decomposition import with_quick_constructor
 from botorch_dbe.optim.accelerate import accelerate
 from botorch_dbe.optim.alternating import optimize_acqf_mixed_alternating_decoupled
 from botorch_dbe.optim.discrete import optimize_acqf_discrete_decoupled
@@ -46,12 +46,12 @@ _REFUSED = {
 
 def _builder_of(kind: Any) -> type:
     """It serves only while Ax constructs the function. BoTorch's registry must know its inputs."""
-    builder = with_quick_cells(kind)
+    builder = with_quick_constructor(kind)
     ACQF_INPUT_CONSTRUCTOR_REGISTRY[builder] = ACQF_INPUT_CONSTRUCTOR_REGISTRY[kind]
     return builder
 
 
-_WITH_QUICK_CELLS = {
+_BUILDERS = {
     kind: _builder_of(kind)
     for kind in (qLogNoisyExpectedHypervolumeImprovement, qNoisyExpectedHypervolumeImprovement)
 }
@@ -232,7 +232,7 @@ class DecoupledAcquisition(stock.Acquisition):
     def _construct_botorch_acquisition(
         self, botorch_acqf_class: Any, *args: Any, **kwargs: Any
     ) -> Any:
-        builder = _WITH_QUICK_CELLS.get(botorch_acqf_class, botorch_acqf_class)
+        builder = _BUILDERS.get(botorch_acqf_class, botorch_acqf_class)
         acqf = super()._construct_botorch_acquisition(builder, *args, **kwargs)
         if builder is not botorch_acqf_class:
             acqf.__class__ = botorch_acqf_class
