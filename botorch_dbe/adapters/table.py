@@ -411,6 +411,7 @@ OTHERS = {
     "botorch.acquisition.multi_objective.hypervolume_knowledge_gradient": (
         "_split_hvkg_fantasy_points"
     ),
+    "botorch.acquisition.multi_objective.utils": "prune_inferior_points_multi_objective",
     "botorch.acquisition.preference": "SIGMA_JITTER",
     "botorch.acquisition.utils": "project_to_target_fidelity",
     "botorch.generation.gen": "gen_candidates_scipy TGenCandidates",
@@ -426,6 +427,7 @@ OTHERS = {
     ),
     "botorch.optim.optimize_mixed": "optimize_acqf_mixed_alternating",
     "botorch.optim.utils": "get_X_baseline",
+    "botorch.utils.multi_objective.pareto": "is_non_dominated",
     "botorch.utils.safe_math": "fatmax logmeanexp smooth_amax",
     "botorch.utils.sampling": "boltzmann_sample",
     "botorch.utils.transforms": "is_ensemble match_batch_shape unnormalize",

@@ -9,6 +9,7 @@ from torch.quasirandom import SobolEngine
 
 from botorch_dbe.adapters import known
 from botorch_dbe.adapters.box_decomposition import PARTITION_METHOD, partition_space
+from botorch_dbe.adapters.pruning import with_quick_fronts
 from botorch_dbe.fitting.fit import fit_gpytorch_mll_fused
 from botorch_dbe.fitting.nuts import fit_fully_bayesian_model_nuts_fused
 from botorch_dbe.optim.accelerate import accelerate
@@ -91,5 +92,6 @@ SWAPS = [
     Swap("botorch.utils.sampling", "optimize_posterior_samples", _by(optimize_posterior_samples)),
     Swap(known.MaxPosteriorSampling, "forward", _by(sample_maxima)),
     Swap(known.ConstrainedMaxPosteriorSampling, "forward", _by(sample_feasible_maxima)),
+    Swap("botorch.utils.multi_objective.pareto", "is_non_dominated", with_quick_fronts, kind=None),
     Swap(SobolEngine, "_scramble", with_quick_scramble, kind=None),
 ]

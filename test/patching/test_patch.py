@@ -254,6 +254,7 @@ def test_real_calls_through_wrappers_on_every_function(monkeypatch):
         assert paths(sample) == [("fit", "fused")]
         assert is_on(optim.optimize_acqf)
         assert FastNondominatedPartitioning(torch.zeros(3), Y).compute_hypervolume() == 10
+        assert botorch.utils.multi_objective.pareto.is_non_dominated(Y).all()
         assert len(calls["fit_gpytorch_mll"]) == len(calls["optimize_acqf"]) == 1
         for optimizer in OPTIMIZERS.values():
             acqf = qLogExpectedImprovement(model, best_f=0.0)
