@@ -207,6 +207,8 @@ CLASSES = {
     "botorch.models.gpytorch": {
         "BatchedMultiOutputGPyTorchModel": "",
         "GPyTorchModel": "",
+        "ModelListGPyTorchModel": "",
+        "MultiTaskGPyTorchModel": "",
     },
     "botorch.models.kernels.categorical": {
         "CategoricalKernel": (

@@ -8,15 +8,16 @@ The adapters are imported late, since a program that never uses BoTorch must not
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from importlib import import_module
 from sys import _getframe
 from types import FrameType, FunctionType, ModuleType
 from typing import Any
 
+from botorch_dbe.patching.import_hook import once_loaded
 from botorch_dbe.patching.lookup import COPY_MARK, find_definition
 
 Function = Callable[..., Any]
@@ -37,6 +38,7 @@ class Swap:
         replace: Makes the replacement from the original.
         kind: What a call counts as in the runner's summary, if at all.
         imported_by: A module of ours that imports the function, for the replacement to call.
+        waits: Whether to leave it to the user to import the module `owner`.
     """
 
     owner: Any
@@ -44,15 +46,19 @@ class Swap:
     replace: Callable[[Function], Function]
     kind: str | None = "search"
     imported_by: ModuleType | None = None
+    waits: bool = False
 
     @contextmanager
     def applied(self) -> Iterator[None]:
-        function = self._find()
         with ExitStack() as stack:
-            if function is not None:
-                stack.enter_context(self._imported_without_wrapper(function))
-                stack.enter_context(self._redirected(function))
-            yield
+            apply = partial(self._apply, stack)
+            with once_loaded(self.owner, apply) if self.waits else nullcontext(apply()):
+                yield
+
+    def _apply(self, stack: ExitStack) -> None:
+        if (function := self._find()) is not None:
+            stack.enter_context(self._imported_without_wrapper(function))
+            stack.enter_context(self._redirected(function))
 
     def _find(self) -> Function | None:
         """None if this release lacks the function, or if the user has replaced it for good."""
@@ -85,7 +91,7 @@ class Swap:
         router = _Router(original, self.replace, self.kind)
         # In this order, a call from another thread finds its defaults at every moment.
         function.__kwdefaults__ = (function.__kwdefaults__ or {}) | {"_to": router}
-        function.__code__ = _redirect.__code__
+        function.__code__ = (_with_cell() if function.__closure__ else _redirect).__code__
         function.__wrapped__ = original  # For `inspect`.
         try:
             yield
@@ -129,8 +135,20 @@ def _redirect(*args: Any, _to: Function, **kwargs: Any) -> Any:
     return _to(args, kwargs)
 
 
+def _with_cell(cell: None = None) -> Function:
+    """`_redirect` for a method that calls `super()`, whose code must have one free variable."""
+
+    def _redirect(*args: Any, _to: Function, **kwargs: Any) -> Any:
+        nonlocal cell
+        return _to(args, kwargs)
+
+    return _redirect
+
+
 def _copy(function: Any) -> FunctionType:
-    copy = FunctionType(function.__code__, function.__globals__, None, function.__defaults__)
+    copy = FunctionType(
+        function.__code__, function.__globals__, None, function.__defaults__, function.__closure__
+    )
     copy.__kwdefaults__ = function.__kwdefaults__
     copy.__annotations__ = function.__annotations__
     setattr(copy, COPY_MARK, True)

@@ -1,4 +1,4 @@
-"""The table of what `patch()` replaces in BoTorch, and by what."""
+"""The table of what `patch()` replaces, and by what."""
 
 from collections.abc import Callable
 from inspect import getmodule
@@ -20,6 +20,8 @@ from botorch_dbe.optim.max_posterior import sample_feasible_maxima, sample_maxim
 from botorch_dbe.optim.mixed import optimize_acqf_mixed_decoupled
 from botorch_dbe.optim.optimize import optimize_acqf_decoupled
 from botorch_dbe.optim.posterior_samples import optimize_posterior_samples
+from botorch_dbe.patching.leave_one_out import with_transformed_features
+from botorch_dbe.patching.predictions import with_marginals
 from botorch_dbe.patching.sobol import with_quick_scramble
 from botorch_dbe.patching.swap import Function, Swap
 
@@ -57,6 +59,19 @@ def _accelerated(given: Any) -> Any:
 
 _FIT, _OPTIMIZE = "botorch.fit", "botorch.optim.optimize"
 _INITIALIZERS = "botorch.optim.initializers"
+# The classes that define `posterior` for the models that we read.
+_PREDICTING = (
+    known.GPyTorchModel,
+    known.BatchedMultiOutputGPyTorchModel,
+    known.ModelListGPyTorchModel,
+    known.MultiTaskGPyTorchModel,
+    known.AbstractFullyBayesianSingleTaskGP,
+    known.SaasFullyBayesianMultiTaskGP,
+    known.EnsembleMapSaasSingleTaskGP,
+    known.ApproximateGPyTorchModel,
+    known.PairwiseGP,
+)
+_AX_FOLDS = "ax.adapter.cross_validation"
 # The owner is the name of the module that defines a function, or the class of a method.
 SWAPS = [
     Swap(
@@ -94,4 +109,6 @@ SWAPS = [
     Swap(known.ConstrainedMaxPosteriorSampling, "forward", _by(sample_feasible_maxima)),
     Swap("botorch.utils.multi_objective.pareto", "is_non_dominated", with_quick_fronts, kind=None),
     Swap(SobolEngine, "_scramble", with_quick_scramble, kind=None),
+    *(Swap(owner, "posterior", with_marginals, kind=None) for owner in _PREDICTING),
+    Swap(_AX_FOLDS, "_build_cv_results", with_transformed_features, kind=None, waits=True),
 ]

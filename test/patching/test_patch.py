@@ -36,6 +36,7 @@ from botorch_dbe.patching.tally import Tally
 BOUNDS = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64)
 SIZES = {"bounds": BOUNDS, "num_restarts": 2, "raw_samples": 16}
 SHORT_CHAIN = {"warmup_steps": 8, "num_samples": 8, "thinning": 4, "disable_progbar": True}
+SWAPS = [one for one in table.SWAPS if not one.waits]
 
 
 def gp():
@@ -64,7 +65,7 @@ def owner_of(swap):
 
 
 def state():
-    functions = [getattr(owner_of(one), one.name) for one in table.SWAPS]
+    functions = [getattr(owner_of(one), one.name) for one in SWAPS]
     return [(f, f.__code__, f.__defaults__, f.__kwdefaults__, dict(vars(f))) for f in functions]
 
 
@@ -226,7 +227,7 @@ WRAPPERS = {
 
 
 @pytest.mark.parametrize("style", WRAPPERS)
-@pytest.mark.parametrize("one", table.SWAPS, ids=lambda one: one.name)
+@pytest.mark.parametrize("one", SWAPS, ids=lambda one: one.name)
 def test_an_earlier_wrapper_runs_and_reaches_the_replacement(one, style, monkeypatch):
     earlier, calls = getattr(owner_of(one), one.name), []
     arguments = [None] * len(inspect.getfullargspec(earlier).args)
@@ -239,9 +240,9 @@ def test_an_earlier_wrapper_runs_and_reaches_the_replacement(one, style, monkeyp
 
 
 def test_real_calls_through_wrappers_on_every_function(monkeypatch):
-    calls = {one.name: [] for one in table.SWAPS}
+    calls = {one.name: [] for one in SWAPS}
     grid = torch.rand(400, 2, dtype=torch.float64)
-    for one in table.SWAPS:
+    for one in SWAPS:
         wrapper = in_a_closure(getattr(owner_of(one), one.name), calls[one.name])
         monkeypatch.setattr(owner_of(one), one.name, wrapper)
         monkeypatch.setattr(optim, one.name, wrapper, raising=False)
