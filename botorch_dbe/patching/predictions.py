@@ -1,4 +1,4 @@
-"""Decides which calls of a model's `posterior` get their means and variances in closed form."""
+"""Decides which calls of a model's `posterior` get their moments without the joint covariance."""
 
 from contextlib import suppress
 from inspect import signature
@@ -33,7 +33,7 @@ def with_marginals(original: Function) -> Function:
     def posterior(*args: Any, **kwargs: Any) -> Any:
         X = args[1] if len(args) > 1 else kwargs.get("X")
         is_large = isinstance(X, Tensor) and X.shape[:-1].numel() >= MIN_ENSEMBLE_POINTS
-        if is_large and not (torch.is_grad_enabled() or follows_botorch()):
+        if is_large and not follows_botorch():
             with suppress(Exception):  # If the fault is the caller's, BoTorch raises its own error.
                 return _served(original, args, kwargs)
         return original(*args, **kwargs)
@@ -45,11 +45,15 @@ def _served(original: Function, args: tuple[Any, ...], kwargs: dict[str, Any]) -
     given = signature(original).bind(*args, **kwargs).arguments
     given.update(given.pop("kwargs", {}))
     model, X = given.pop("self"), given.pop("X")
-    if X.shape[:-1].numel() < MIN_POINTS and not any(map(known.is_ensemble, submodels(model))):
+    is_ensemble = all(map(known.is_ensemble, submodels(model)))
+    if X.shape[:-1].numel() < MIN_POINTS and not is_ensemble:
         raise Unsupported("few points")
     noisy, transform = given.pop("observation_noise", False), given.pop("posterior_transform", None)
     if not isinstance(noisy, bool) or given.pop("output_indices", None) is not None or given:
         raise Unsupported("another argument is set")
+    # An ensemble's graph would hold several covariances for each member, and so take gigabytes.
+    if torch.is_grad_enabled() and not (is_ensemble and X.ndim == 2 and transform is None):
+        raise Unsupported("gradients")
     if torch.jit.is_tracing() or unpack_dual(X).tangent is not None:
         raise Unsupported("the operations are being followed")
     owner = next(kind for kind in type(model).__mro__ if "posterior" in vars(kind))

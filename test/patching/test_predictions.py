@@ -74,6 +74,16 @@ def test_every_model_that_we_read(name, m):
         assert torch.equal(samples(ours), samples(theirs))
 
 
+def test_float32():
+    draw, model, _ = set_up(m=2)
+    model, X = model.float(), draw.points(N).float()
+    theirs = model.posterior(X)
+    with patch():
+        ours = model.posterior(X)
+    assert is_deferred(ours)
+    assert_close((ours.mean, ours.variance), (theirs.mean, theirs.variance), rtol=0, atol=1e-4)
+
+
 @pytest.mark.parametrize("name", ["stationary", "SAAS"])
 def test_marginals_need_no_joint_distribution(name, monkeypatch):
     draw, model, _ = set_up(name, 2)
@@ -130,6 +140,30 @@ def test_a_mixtures_covariance():
     assert is_deferred(ours)
     expected = model.posterior(X).mixture_covariance_matrix.to_dense()
     assert_close(ours.mixture_covariance_matrix.to_dense(), expected)
+
+
+@pytest.mark.parametrize("m", [1, 2])
+@pytest.mark.parametrize("name", ["SAAS", "SAAS with tasks", "MAP ensemble"])
+def test_an_ensembles_gradients_are_botorchs(name, m, monkeypatch):
+    monkeypatch.setattr(marginals, "_BLOCK", 16)
+    draw, model, _ = set_up(name, m)
+    X = draw.points(N).requires_grad_()
+    leaves = [X, *(one for one in model.parameters() if one.requires_grad)]
+
+    def gradients(posterior, leaves):
+        values = posterior.mean, posterior.mixture_variance, samples(posterior)
+        options = {"retain_graph": True, "materialize_grads": True}
+        return [torch.autograd.grad(one.square().sum(), leaves, **options) for one in values]
+
+    with torch.enable_grad():
+        with patch():
+            first, second = model.posterior(X), model.posterior(X)
+        assert is_deferred(first)
+        expected = gradients(model.posterior(X), leaves)
+        assert_close(gradients(first, leaves), expected)
+        for parameter in model.parameters():
+            parameter.data.zero_()
+        assert_close(gradients(second, [X])[-1], expected[-1][:1])
 
 
 class Shifted(SingleTaskGP):

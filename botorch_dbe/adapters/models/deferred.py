@@ -25,25 +25,28 @@ _MARGINAL = {"mean", "variance", "stddev", "confidence_region", "batch_shape", "
 
 
 def deferred_call(method: Any, model: Any, X: Tensor, **options: Any) -> Callable[[], Any]:
-    """`method(model, X, **options)` without gradients, as it would answer now. It runs once.
+    """`method(model, X, **options)`, as it would answer now. It runs once.
 
     The model must have its caches, and GPyTorch its usual settings.
     """
+    parameters = dict(model.named_parameters(remove_duplicate=False))
     model, X, options = _snapshot(model), X.clone(), deepcopy(options)
-    inference = torch.is_inference_mode_enabled()
+    inference, gradients = torch.is_inference_mode_enabled(), torch.is_grad_enabled()
 
     @cache
     def call() -> Any:
         with (
             gpytorch_lock(),
             torch.inference_mode(inference),
-            torch.no_grad(),
+            torch.set_grad_enabled(gradients),
             ExitStack() as usual,
         ):
             for flag in _MUST_BE_OFF:
                 usual.enter_context(flag(False))
             usual.enter_context(gpytorch.settings.fast_pred_var(True))
             usual.enter_context(gpytorch.settings.observation_nan_policy("ignore"))
+            if gradients:
+                _share_unchanged(parameters, model)
             return method(model, X, **options)
 
     return call
@@ -62,6 +65,14 @@ def _snapshot(model: Module) -> Module:
     for module in modules:
         vars(copies[id(module)]).update(deepcopy(vars(module), copies))
     return copies[id(model)]
+
+
+def _share_unchanged(parameters: dict[str, Any], snapshot: Module) -> None:
+    """Gives `snapshot` those of the caller's parameters that it equals, so they get gradients."""
+    for path, own in parameters.items():
+        kept, (module, _, name) = snapshot.get_parameter(path), path.rpartition(".")
+        if (own.dtype, own.device) == (kept.dtype, kept.device) and torch.equal(own, kept):
+            setattr(snapshot.get_submodule(module), name, own)
 
 
 def deferred_posterior(like: Any, mean: Tensor, variance: Tensor, joint: Callable[[], Any]) -> Any:
@@ -90,7 +101,7 @@ def _deferred(marginal: Any, joint: Callable[[], Any], attribute: str) -> Any:
             real = getattr(joint(), attribute)
         return marginal if real is None else real
 
-    proxy = object.__new__(_forwarding(type(marginal)))  # type: ignore[arg-type]
+    proxy: Any = object.__new__(_forwarding(type(marginal)))  # type: ignore[arg-type]
     object.__setattr__(proxy, "owner", owner)
     return proxy
 

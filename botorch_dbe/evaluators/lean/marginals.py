@@ -20,11 +20,13 @@ from botorch_dbe.gp.posterior.surrogate import Output
 
 _CHECKED_ROWS = 7
 _MIN_CHUNK = 256  # Points.
+_BLOCK = 128  # Points for which BoTorch builds a covariance, where it computes the moments.
 
 
 def marginal_posterior(method: Any, model: Any, X: Tensor, noisy: bool, transform: Any) -> Any:
     """What `method`, BoTorch's `posterior`, returns for `model` at `batch x q x d` points.
 
+    With gradients on, the model must be an ensemble, and `method` gives the moments by blocks.
     Raises `Unsupported` if there is no closed form, or if `method` disagrees with it on a few rows.
     """
     weights = read_scalarization(transform)
@@ -45,9 +47,15 @@ def marginal_posterior(method: Any, model: Any, X: Tensor, noisy: bool, transfor
     options = {"observation_noise": noisy, "posterior_transform": transform}
     theirs = method(model, few, **options)
     joint = deferred_call(method, model, X, **options)
-    members = [[_moments(xp, out, points) for out in one.marginals(weights)] for one in surrogates]
-    moments = torch.stack([torch.stack(outputs, -1) for outputs in members], 1)
-    moments = moments.to(theirs.mean)  # 2 x members x points x m
+    if torch.is_grad_enabled():
+        blocks = [method(model, block, **options) for block in points.split(_BLOCK)]
+        moments = torch.cat([torch.stack([one.mean, one.variance]) for one in blocks], -2)
+    else:
+        members = [
+            torch.stack([_moments(xp, output, points) for output in one.marginals(weights)], -1)
+            for one in surrogates
+        ]
+        moments = torch.stack(members, 1).to(theirs.mean)  # 2 x members x points x m
 
     def arranged(moments: Tensor, like: Tensor) -> Tensor:
         """`2 x batch x q x m`, with an ensemble's members before q."""
@@ -55,8 +63,8 @@ def marginal_posterior(method: Any, model: Any, X: Tensor, noisy: bool, transfor
         return moments.squeeze(-3) if surrogates[0].member.count is None else moments
 
     _check(arranged(moments[:, :, rows], few), theirs, moments)
-    mean, variance = arranged(moments, X)
-    return deferred_posterior(theirs, mean, variance, joint)
+    moments = arranged(moments, X)
+    return deferred_posterior(theirs, moments[0], moments[1], joint)
 
 
 def _moments(xp: Backend, output: Output, points: Tensor) -> Tensor:
