@@ -25,7 +25,7 @@ _HARMLESS = {
     *("_supports_batched_models", "_supports_cache_root", "_default_sample_shape"),
     *("subset_output", "extra_repr", "__str__", "__getstate__", "__setstate__", "__deepcopy__"),
 }
-_MUST_BE_OFF = (
+MUST_BE_OFF = (
     known.propagate_grads,
     known.fantasize,
     gpytorch.settings.fast_computations.covar_root_decomposition,
@@ -119,7 +119,7 @@ def is_plain_standardize(transform: Any) -> bool:
 
 def unusual_setting() -> str | None:
     """A global setting under which a posterior is not the one that we compute."""
-    for flag in _MUST_BE_OFF:
+    for flag in MUST_BE_OFF:
         if flag.on():
             return f"the setting {flag.__name__} is on"
     # BoTorch turns this one on inside `posterior`, unless the user has set it.

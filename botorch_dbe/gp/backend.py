@@ -19,7 +19,6 @@ from torch import Tensor
 from botorch_dbe.errors import Unsupported
 from botorch_dbe.gp import evidence
 from botorch_dbe.native import loops as compiled_loops
-from botorch_dbe.native import say_once_if_missing
 
 Array = Any  # An ndarray or a Tensor, as the backend has it.
 HOST = torch.device("cpu")
@@ -232,7 +231,6 @@ def backend_for(device: torch.device, work: float = math.inf) -> Backend:
     is_large = work > _MAX_HOST_WORK if placement == "auto" else placement == "device"
     if device.type != "cpu" and is_large and has_float64(device):
         return TorchBackend(device)
-    say_once_if_missing()
     return COMPILED if device.type == "cpu" else NumpyBackend(COMPILED.loops, device)
 
 

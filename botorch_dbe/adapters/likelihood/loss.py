@@ -27,10 +27,11 @@ from botorch_dbe.adapters.models.own_forward import read_forward
 from botorch_dbe.adapters.recognition import has_own_forward, recognise, unusual_setting
 from botorch_dbe.adapters.values import jitters_for
 from botorch_dbe.errors import Unsupported
-from botorch_dbe.gp.backend import Backend
+from botorch_dbe.gp.backend import HOST, Backend
 from botorch_dbe.gp.density.density import Density
 from botorch_dbe.gp.density.distributions import evidence
 from botorch_dbe.gp.density.program import Node
+from botorch_dbe.native import say_once_if_missing
 
 LOSSES = (known.ExactMarginalLogLikelihood, known.LeaveOneOutPseudoLikelihood)
 
@@ -49,6 +50,8 @@ class Loss:
         gp, likelihood = mll.model, mll.likelihood
         leaves_one_out = recognise(mll, "loss", LOSSES) is known.LeaveOneOutPseudoLikelihood
         _require_plain(gp, likelihood)
+        if xp.device == HOST:
+            say_once_if_missing()
         self.hyper = Hyperparameters(parameters, gp.train_targets.shape[:-1], xp)
         hyper = weakref.proxy(self.hyper)  # It keeps the readers' closures, which refer to it.
         if has_own_forward(gp):

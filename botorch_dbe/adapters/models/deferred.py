@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.nn import Module
 
 from botorch_dbe.adapters import known
-from botorch_dbe.adapters.recognition import _MUST_BE_OFF
+from botorch_dbe.adapters.recognition import MUST_BE_OFF
 from botorch_dbe.errors import Unsupported
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 
@@ -41,7 +41,7 @@ def deferred_call(method: Any, model: Any, X: Tensor, **options: Any) -> Callabl
             torch.set_grad_enabled(gradients),
             ExitStack() as usual,
         ):
-            for flag in _MUST_BE_OFF:
+            for flag in MUST_BE_OFF:
                 usual.enter_context(flag(False))
             usual.enter_context(gpytorch.settings.fast_pred_var(True))
             usual.enter_context(gpytorch.settings.observation_nan_policy("ignore"))

@@ -31,13 +31,14 @@ from botorch_dbe.adapters.recognition import (
     unusual_setting,
 )
 from botorch_dbe.errors import FeatureCountError, Unsupported
-from botorch_dbe.gp.backend import Array, Backend
+from botorch_dbe.gp.backend import HOST, Array, Backend
 from botorch_dbe.gp.batch_member import BatchMember
 from botorch_dbe.gp.posterior.moments import GaussianProcess
 from botorch_dbe.gp.posterior.solves import Solves
 from botorch_dbe.gp.posterior.surrogate import Scalarization, Surrogate
 from botorch_dbe.gp.prior.tasks import numbered_tasks, with_tasks
 from botorch_dbe.gp.pullbacks import Differentiable, chained
+from botorch_dbe.native import say_once_if_missing
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 
 _ENSEMBLES = (
@@ -66,6 +67,8 @@ def read_model(model: Any, xp: Backend, d: int | None = None) -> list[Surrogate]
     """
     if model is None:
         raise Unsupported("the acquisition function has no model")
+    if xp.device == HOST:
+        say_once_if_missing()
     is_list = isinstance(model, known.ModelListGP)
     if is_list:
         recognise(model, "model", [known.ModelListGP])
