@@ -42,7 +42,6 @@ from botorch_dbe.adapters.models import posterior_samples
 from botorch_dbe.evaluators.fused import Fused
 from botorch_dbe.gp.backend import NUMPY, TorchBackend
 from botorch_dbe.gp.posterior.cholesky import jittered_cholesky
-from botorch_dbe.runtime import gpytorch_lock
 
 pytestmark = pytest.mark.skipif(
     not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"),
@@ -290,15 +289,16 @@ def second_derivatives(device):
         acqf, options = Steepness(gp(*data(device=place))), {"maxiter": 2, "seed": 0}
         return optimize(acqf, cube(3, device=place), 1, 2, 8, options=options)
 
-    askers, ticket = set(), gpytorch_lock._Ticket
+    askers, switch = set(), torch.autograd.set_multithreading_enabled
 
-    def noted():
+    def noted(mode):
+        """Each thread that takes the lock calls this."""
         askers.add(threading.get_ident())
-        return ticket()
+        return switch(mode)
 
     with (
         torch.autograd.set_multithreading_enabled(True),  # As on a real device.
-        mock.patch.object(gpytorch_lock, "_Ticket", noted),
+        mock.patch.object(torch.autograd, "set_multithreading_enabled", noted),
         record() as reports,
     ):
         found = search(device)

@@ -13,6 +13,7 @@ from scipy.special import ndtri
 
 from botorch_dbe.acquisition import safe_math
 from botorch_dbe.acquisition.monte_carlo.gains import Gain
+from botorch_dbe.errors import Unsupported
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.posterior.point_lists import PointLists, Projected
 
@@ -146,7 +147,7 @@ class Batch:
         mean = each[0] if len(each) == 1 else safe_math.log_mean_exp(xp, xp.stack(each, -1))[0]
         gains = xp.to_numpy(mean, None)[0]
         if not np.isfinite(gains).all():
-            raise FloatingPointError("the value of a row is not finite")
+            raise Unsupported("the value of a row is not finite")
         return gains
 
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from botorch_dbe.adapters import known
 from botorch_dbe.adapters.box_decomposition import compiled_box_decompositions
 from botorch_dbe.adapters.inspection import points_added_to_baseline
+from botorch_dbe.adapters.module_state import ModuleState
 from botorch_dbe.runtime.gpytorch_lock import lock_for, modules_of
 
 
@@ -53,28 +54,8 @@ def pending_restored(acqf: Any) -> Iterator[Callable[[Tensor], None]]:
         # Functions with a cached baseline prune or extend it, which `set_X_pending` does not undo.
         for module in modules_of(acqf):
             if isinstance(module, known.CachedCholeskyMCSamplerMixin):
-                stack.callback(_snapshot(module))
-                for sampler in (module.sampler, getattr(module, "base_sampler", None)):
-                    if sampler is not None:
-                        stack.callback(_snapshot(sampler, by_value=True))
+                parts = module, module.sampler, getattr(module, "base_sampler", None)
+                stack.callback(ModuleState(one for one in parts if one is not None).restore)
         if not isinstance(acqf, known.CachedCholeskyMCSamplerMixin):
             stack.callback(make_pending, own)
         yield add
-
-
-def _snapshot(module: Any, by_value: bool = False) -> Callable[[], None]:
-    """Returns the function that puts the module's attributes back."""
-    attributes = dict(vars(module))
-    for name, value in vars(module).items():
-        # The dictionaries of hooks must stay the same objects, since handles point to them.
-        if isinstance(value, dict) and "_hooks" not in name:
-            attributes[name] = value.copy()
-    if by_value:
-        buffers = attributes["_buffers"]
-        buffers |= {name: value.clone() for name, value in buffers.items() if value is not None}
-
-    def restore() -> None:
-        vars(module).clear()
-        vars(module).update(attributes)
-
-    return restore

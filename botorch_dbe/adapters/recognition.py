@@ -5,9 +5,9 @@ under GPyTorch's ordinary settings. Otherwise `Unsupported` gives the reason, wh
 report, and a more general evaluator takes over.
 """
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from inspect import getattr_static
-from typing import Any
+from typing import Any, TypeVar
 
 import gpytorch.settings
 from torch.nn import Module
@@ -34,13 +34,33 @@ MUST_BE_OFF = (
     gpytorch.settings.skip_posterior_variances,
 )
 
+T = TypeVar("T")
+
 
 def describe_failure(name: str, error: Exception) -> str:
-    """The report's words for an unexpected error in the evaluator called `name`."""
+    """The report's words for a refusal or an error of the evaluator called `name`."""
+    if isinstance(error, Unsupported):
+        return str(error)
     if "inference tensor" in str(error).lower():
         raise error  # No fault of the evaluator's: the entry point mends it and calls again.
     known.tell_if_renamed(error)
     return f"the {name} evaluator failed ({type(error).__name__}: {str(error)[:200]})"
+
+
+def with_fallback(
+    name: str, fast: Callable[[], T], slow: Callable[[str], T], raises: tuple[Any, ...] = ()
+) -> T:
+    """`fast()`, or `slow(reason)` if the evaluator `name` refuses, fails, or fails its check.
+
+    If the fault is the user's, their own code raises it again. Errors in `raises` pass at once.
+    """
+    try:
+        return fast()
+    except raises:
+        raise
+    except Exception as error:
+        reason = describe_failure(name, error)
+    return slow(reason)  # Outside the handler, whose traceback holds on to the attempt's memory.
 
 
 def alteration(module: Module) -> str | None:

@@ -125,17 +125,11 @@ class AnyUnits:
         deadline: Deadline,
     ) -> tuple[list[RestartResult], list[int]]:
         """Like the driver's `run`. A variable's range should be about 1."""
-        at_starts: list[np.ndarray] = []
-
-        def observed(active: Sequence[int], x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            values, gradients = evaluate(active, x)
-            if not at_starts:
-                at_starts.append(values)
-                self.observe(np.append(gradients, 0.0))  # A slope is a change across the range.
-            return values, gradients
-
-        results, sizes = run(observed, problems, settings, deadline)
-        self.observe(np.concatenate([*at_starts, [result.value for result in results]]))
+        first: list[tuple[np.ndarray, np.ndarray]] = []
+        results, sizes = run(evaluate, problems, settings, deadline, first.append)
+        for values, gradients in first:
+            self.observe(np.append(gradients, 0.0))  # A slope is a change across the range.
+            self.observe(np.append(values, [result.value for result in results]))
         rows = [i for i, one in enumerate(results) if one.stop_reason is StopReason.CONVERGED]
         least = min((results[i].value for i in rows), default=np.inf)
         if not rows or not 1e-300 < self.variation < _SMALL * max(1.0, abs(least)):

@@ -1,11 +1,13 @@
 """The `AcquisitionFunction` that `accelerate` returns.
 
 It lets any of BoTorch's optimizers use the fast evaluators, by calling it like any other function.
+It reuses its evaluator only for as long as the function's `Fingerprint` stays the same.
 """
 
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
+import gpytorch
 import torch
 from botorch.acquisition.acquisition import AcquisitionFunction
 from torch import Tensor
@@ -14,18 +16,25 @@ from torch.nn import Module
 from botorch_dbe.adapters.acquisition_info import read_info
 from botorch_dbe.adapters.inspection import copy_logarithmic
 from botorch_dbe.adapters.real_fantasies import called
-from botorch_dbe.adapters.recognition import describe_failure
+from botorch_dbe.adapters.recognition import unusual_setting, with_fallback
 from botorch_dbe.engine.report import publish
 from botorch_dbe.evaluators.autograd import Autograd
-from botorch_dbe.evaluators.check import objection, value_scale
-from botorch_dbe.evaluators.choice import choose, report_on
-from botorch_dbe.evaluators.fingerprint import Fingerprint
+from botorch_dbe.evaluators.check import Mismatch, check_values, value_scale
+from botorch_dbe.evaluators.choice import attempt, choose, report_on
 from botorch_dbe.evaluators.fused import Fused
 from botorch_dbe.evaluators.lean.evaluator import Lean
 from botorch_dbe.gp.backend import HOST, as_array
-from botorch_dbe.runtime.blas_threads import single_blas_thread
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
+from botorch_dbe.runtime.threads import single_blas_thread
 
+# Up to this size a tensor is compared by value: a write through `.data` leaves no other trace.
+_SMALL = 4096
+_PLAIN = (bool, int, float, str, type(None))
+_SETTINGS = (
+    gpytorch.settings.min_variance,
+    gpytorch.settings.cholesky_jitter,
+    gpytorch.settings.variational_cholesky_jitter,
+)
 _CHECKED_POINTS = 8
 
 
@@ -76,18 +85,24 @@ class Accelerated(AcquisitionFunction):
                 evaluator = self._evaluator(X.reshape(-1, *X.shape[-2:]))
                 if type(evaluator) is Autograd:
                     return called(self.original, X)
-            try:
-                values = self._fast(evaluator, X)
-                if values.isfinite().all():
-                    return values
-                reason = f"the {evaluator.name} evaluator is not finite where the function is"
-            except Exception as error:
-                reason = describe_failure(evaluator.name, error)
-                values = None
-            with gpytorch_lock():
-                true = called(self.original, X)
-        if values is None or (true.isfinite() & ~values.isfinite()).any():
-            self._adopt(Autograd(self.original, X.dtype, X.device, reason), X)
+            fast = partial(self._finite, evaluator, X)
+            return with_fallback(evaluator.name, fast, partial(self._by_original, X))
+
+    def _by_original(self, X: Tensor, reason: str) -> Tensor:
+        with gpytorch_lock():
+            values = called(self.original, X)
+        self._adopt(Autograd(self.original, X.dtype, X.device, reason), X)
+        return values
+
+    def _finite(self, evaluator: Autograd | Fused, X: Tensor) -> Tensor:
+        """Where a value is not finite, the function's own must not be either."""
+        values = self._fast(evaluator, X)
+        if values.isfinite().all():
+            return values
+        with gpytorch_lock():
+            true = called(self.original, X)
+        if (true.isfinite() & ~values.isfinite()).any():
+            raise Mismatch(f"the {evaluator.name} evaluator is not finite where the function is")
         return true
 
     def _fast(self, evaluator: Autograd | Fused, X: Tensor) -> Tensor:
@@ -129,20 +144,23 @@ def _checked_evaluator(acqf: Any, X: Tensor) -> Autograd | Fused:
     info = read_info(acqf, X.shape[-1], X.dtype, X.device)
     xp, X = info.backend(X.shape[:-1].numel()), X[:_CHECKED_POINTS]
     if info.dtype != X.dtype:
-        return replace(autograd, reason="the points and the model differ in dtype")
+        return autograd.because("the points and the model differ in dtype")
     try:
         with torch.no_grad():
             true = called(acqf, X)
     except Exception:  # As with a batched model, or a `best_f` for each t-batch.
-        return replace(autograd, reason="the function takes only the whole batch, in its own shape")
+        return autograd.because("the function takes only the whole batch, in its own shape")
     if true.shape != X.shape[:1]:
-        return replace(autograd, reason="the function does not give one value per q-batch")
+        return autograd.because("the function does not give one value per q-batch")
     points, values = as_array(X), as_array(true)
     fast = choose(autograd, points, xp=xp, called=True, one_call=False)
-    if not isinstance(fast, Fused | Lean):
+
+    def checked() -> Autograd | Fused:
+        if isinstance(fast, Fused | Lean):
+            check_values(fast, autograd, points, values, None, value_scale(acqf, values))
         return fast
-    mismatch = objection(fast, autograd, points, values, None, value_scale(acqf, values))
-    return fast if mismatch is None else replace(autograd, reason=mismatch.reason)
+
+    return attempt(fast.name, autograd, checked)
 
 
 class _ClosedForm(torch.autograd.Function):
@@ -169,3 +187,43 @@ class _ClosedForm(torch.autograd.Function):
             X = X if create_graph else X.detach().requires_grad_()
             (by_X,) = torch.autograd.grad(ctx.original(X), X, by_values, create_graph=create_graph)
         return by_X, None, None, None
+
+
+class Fingerprint:
+    """Equal to another if the module's attributes and GPyTorch's settings are the same."""
+
+    def __init__(self, module: Module) -> None:
+        self._marks: list[Any] = [unusual_setting()]
+        self._marks += [s.value(dtype) for s in _SETTINGS for dtype in (torch.float, torch.double)]
+        self._alive: dict[int, Any] = {}  # So that no identity in the marks can be reused.
+        self._add(module)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Fingerprint) and self._marks == other._marks
+
+    def _add(self, value: Any) -> None:
+        marks = self._marks
+        if isinstance(value, _PLAIN):
+            marks.append(value)
+            return
+        marks.append(id(value))
+        if id(value) in self._alive:
+            return
+        self._alive[id(value)] = value
+        if isinstance(value, Tensor):
+            marks.append(_tensor_mark(value))
+        elif isinstance(value, Module | dict):
+            attributes = vars(value) if isinstance(value, Module) else value
+            for item in attributes.values():
+                if item is not None and not (isinstance(item, dict | set) and not item):
+                    self._add(item)
+        elif isinstance(value, list | tuple):
+            for item in value:
+                self._add(item)
+
+
+def _tensor_mark(tensor: Tensor) -> Any:
+    if tensor.is_cpu and tensor.numel() <= _SMALL and tensor.dtype is not torch.bfloat16:
+        return tensor.numpy(force=True).tobytes()
+    version = None if tensor.is_inference() else tensor._version
+    return tensor.data_ptr(), tensor.shape, version

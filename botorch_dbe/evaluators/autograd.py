@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -50,6 +50,9 @@ class Autograd:
     @cached_property
     def _reaches_gpytorch(self) -> bool:
         return holds_gpytorch(self.function)
+
+    def because(self, reason: str) -> Self:
+        return replace(self, reason=reason)
 
     def chunk_size(self, limit: int | None) -> int:
         function = self._callers_function

@@ -7,14 +7,15 @@ It also notices a function whose value at one q-batch depends on the others of i
 import math
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
 import torch
 
 from botorch_dbe.adapters.inspection import is_logarithmic
-from botorch_dbe.adapters.recognition import describe_failure
-from botorch_dbe.errors import SearchWarning, warn
+from botorch_dbe.adapters.recognition import describe_failure, with_fallback
+from botorch_dbe.errors import SearchWarning, Unsupported, warn
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.chunks import NUMERICAL_ERRORS, Chunked, Evaluator, is_out_of_memory
 from botorch_dbe.runtime.same_as_botorch import follows_botorch
@@ -37,19 +38,22 @@ class Fast(Evaluator, Protocol):
     def with_round_off(self, multiples: tuple[float, float]) -> Evaluator: ...
 
 
-@dataclass(frozen=True)
-class Mismatch:
-    """A difference that rules out the fast evaluator.
+@dataclass(eq=False)
+class Mismatch(Unsupported):
+    """A failed check, which rules out the fast evaluator.
 
     Attributes:
         reason: What differs, for the report.
         alarming: Whether nothing explains it, so that the user should be warned.
-        round_off: Whether round-off explains it, so that the evaluator's maxima are nearly right.
+        nearly_right: Whether the search's ends are still good starts, as after round-off.
     """
 
     reason: str
     alarming: bool = False
-    round_off: bool = False
+    nearly_right: bool = False
+
+    def __str__(self) -> str:
+        return self.reason
 
 
 def relative_tolerance(dtype: torch.dtype) -> float:
@@ -120,12 +124,15 @@ class Guarded:
         _, true_gradients = self._slow(doubted, True)
         return not np.isfinite(true_gradients).all((1, 2)).any()
 
-    def objection(self, X: np.ndarray, true: np.ndarray) -> Mismatch | None:
-        """Why what `fast` has answered cannot be trusted, given the `true` values at `X`."""
+    def check(self, X: np.ndarray, true: np.ndarray) -> None:
+        """Raises a `Mismatch` unless what `fast` has answered fits the `true` values at `X`."""
         if self.failure is not None and self._scale is None:
-            return None  # It has answered nothing.
-        found = objection(self.fast, self._autograd, X, true, self._limit, self._scale or 0.0)
-        return None if found and found.round_off and self._same_maximum(X, true) else found
+            return  # It has answered nothing.
+        try:
+            check_values(self.fast, self._autograd, X, true, self._limit, self._scale or 0.0)
+        except Mismatch as mismatch:
+            if not (mismatch.nearly_right and self._same_maximum(X, true)):
+                raise
 
     def _same_maximum(self, X: np.ndarray, true: np.ndarray) -> bool:
         """Whether `fast` and a logarithmic function in float64 have about the same best value.
@@ -139,21 +146,20 @@ class Guarded:
         return is_logarithmic(autograd.function) and abs(gap) <= _SAME_LOG_MAXIMUM
 
 
-def objection(
+def check_values(
     fast: Fast, autograd: Autograd, X: np.ndarray, true: np.ndarray, limit: int | None, scale: float
-) -> Mismatch | None:
-    """Why the `true` values at `X` rule out `fast`, if they do. It warns if nothing explains it."""
-    try:
-        mismatch = disagreement(fast, autograd, X, true, limit, scale)
-    except Exception as error:
-        return Mismatch(describe_failure(fast.name, error))
-    if mismatch is not None and mismatch.alarming:
+) -> None:
+    """Raises a `Mismatch` if the `true` values at `X` rule out `fast`, and warns if need be."""
+    compare = partial(disagreement, fast, autograd, X, true, limit, scale)
+    if (mismatch := with_fallback(fast.name, compare, Mismatch)) is None:
+        return
+    if mismatch.alarming:
         warn(
-            f"At a candidate {mismatch.reason}. Using the function itself, with autograd. Where a "
+            f"At a candidate {mismatch}. Using the function itself, with autograd. Where a "
             "call takes `options`, pass `{'evaluator': 'autograd'}` to go there at once.",
             SearchWarning,
         )
-    return mismatch
+    raise mismatch
 
 
 def disagreement(
@@ -205,13 +211,13 @@ def disagreement(
     if len(wrong):
         for i in wrong[:_REPEATS]:
             if _sensitivity(autograd, X[i], true[i]) > error[i] / 10:
-                return Mismatch(f"{round_off}: {describe(i)}", round_off=True)
+                return Mismatch(f"{round_off}: {describe(i)}", nearly_right=True)
         return Mismatch(describe(wrong[0]), alarming=bool(finite.all()))
     # Round-off explains every difference. It still matters if it is large at the best point.
     true_best = int(np.where(finite, true, -np.inf).argmax())
     for i in (best, true_best):
         if i in rows and error[i] > _MATERIAL * size[i]:
-            return Mismatch(f"{round_off}: {describe(i)}", round_off=True)
+            return Mismatch(f"{round_off}: {describe(i)}", nearly_right=True)
     return None
 
 

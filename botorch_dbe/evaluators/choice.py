@@ -10,7 +10,7 @@ from botorch.exceptions.errors import UnsupportedError
 
 from botorch_dbe.adapters.inspection import baseline_root
 from botorch_dbe.adapters.known import AnalyticAcquisitionFunction, Model
-from botorch_dbe.adapters.recognition import describe_failure
+from botorch_dbe.adapters.recognition import with_fallback
 from botorch_dbe.engine.report import Report
 from botorch_dbe.errors import FeatureCountError, Unsupported
 from botorch_dbe.evaluators.autograd import Autograd
@@ -42,7 +42,7 @@ def choose(
         one_call: Whether the result is dropped when the current entry point returns.
     """
     if preference == "autograd":
-        return replace(autograd, reason="options['evaluator'] is 'autograd'")
+        return autograd.because("options['evaluator'] is 'autograd'")
     xp = xp or backend_for(autograd.device)
     fused = attempt("fused", autograd, lambda: _fused(autograd, X, xp, one_call))
     if isinstance(fused, Fused):
@@ -71,17 +71,9 @@ def lean_or_autograd(
 
 
 def attempt(name: str, autograd: Autograd, build: Callable[[], Built]) -> Built | Autograd:
-    """The evaluator called `name`, or `autograd` with the reason why that cannot be built.
-
-    Any failure is a refusal. If the fault is the user's, their own function raises it again.
-    """
-    try:
-        return build()
-    except (FeatureCountError, *NUMERICAL_ERRORS):
-        raise
-    except Exception as error:
-        reason = str(error) if isinstance(error, Unsupported) else describe_failure(name, error)
-        return replace(autograd, reason=reason)
+    """The evaluator called `name`, or `autograd` with the reason why that cannot be built."""
+    slow: Callable[[str], Built | Autograd] = autograd.because
+    return with_fallback(name, build, slow, (FeatureCountError, *NUMERICAL_ERRORS))
 
 
 def _fused(autograd: Autograd, X: np.ndarray, xp: Backend, one_call: bool) -> Fused:

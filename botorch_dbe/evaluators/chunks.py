@@ -1,7 +1,6 @@
 """Evaluation in chunks that fit the caller's limit, the memory and the time left."""
 
 import math
-from collections.abc import Callable
 from time import perf_counter
 from typing import Any, Protocol
 
@@ -39,42 +38,6 @@ def is_out_of_memory(error: BaseException) -> bool:
     return isinstance(error, RuntimeError) and any(sign in str(error) for sign in signs)
 
 
-def dropping_errors(
-    evaluate: Callable[[np.ndarray, bool], tuple[np.ndarray, Any]],
-    X: np.ndarray,
-    gradient: bool,
-    optional: np.ndarray | bool,
-) -> tuple[np.ndarray, Any]:
-    """`evaluate(X, gradient)`, with NaN at the `optional` points that make it raise.
-
-    Those are points that BoTorch would not have asked for. An error at any other point is raised,
-    and so is one that no point repeats. Many optional points are dropped in parts, to save calls.
-    """
-    try:
-        return evaluate(X, gradient)
-    except Exception as error:
-        optional = np.broadcast_to(optional, len(X))
-        if not optional.any() or is_out_of_memory(error):
-            raise
-        unexplained: Exception | None = error
-    values = np.full(len(X), np.nan)
-    gradients = np.full(X.shape, np.nan) if gradient else None
-    parts = np.flatnonzero(~optional), *np.array_split(np.flatnonzero(optional), _MAX_PARTS)
-    for rows in filter(len, parts):
-        try:
-            values[rows], of_rows = evaluate(X[rows], gradient)
-        except Exception:
-            if not optional[rows[0]]:
-                raise
-            unexplained = None
-            continue
-        if gradients is not None:
-            gradients[rows] = of_rows
-    if unexplained is not None:
-        raise unexplained
-    return values, gradients
-
-
 class Chunked:
     """Evaluates any number of q-batches, a chunk at a time.
 
@@ -92,12 +55,43 @@ class Chunked:
         return self(X, False)[0]
 
     def __call__(
-        self, X: np.ndarray, gradient: bool, until_finite: bool = False
+        self,
+        X: np.ndarray,
+        gradient: bool,
+        until_finite: bool = False,
+        optional: np.ndarray | bool = False,
     ) -> tuple[np.ndarray, Any]:
-        """With `until_finite`, go on past the deadline until some value is finite."""
+        """With `until_finite`, go on past the deadline until some value is finite.
+
+        The `optional` points are those that BoTorch would not have asked for. Any error at them
+        gives NaN, unless no point repeats it. Many of them are dropped in parts, to save calls.
+        """
+        try:
+            if self._deadline.end == math.inf and len(X) <= self._size:
+                return self._bisecting(X, gradient)
+            return self._in_chunks(X, gradient, until_finite)
+        except Exception as error:
+            optional = np.broadcast_to(optional, len(X))
+            if not optional.any() or is_out_of_memory(error):
+                raise
+            unexplained: Exception | None = error
+        values, gradients = np.full(len(X), np.nan), np.full(X.shape, np.nan)
+        parts = np.flatnonzero(~optional), *np.array_split(np.flatnonzero(optional), _MAX_PARTS)
+        for rows in filter(len, parts):
+            try:
+                values[rows], gradients[rows] = self(X[rows], gradient, until_finite)
+            except Exception:
+                if not optional[rows[0]]:
+                    raise
+                unexplained = None
+        if unexplained is not None:
+            raise unexplained
+        return values, gradients if gradient else None
+
+    def _in_chunks(
+        self, X: np.ndarray, gradient: bool, until_finite: bool
+    ) -> tuple[np.ndarray, Any]:
         timed = self._deadline.end < math.inf
-        if not timed and len(X) <= self._size:
-            return self._bisecting(X, gradient)
         values = np.full(len(X), np.nan)
         gradients = np.full(X.shape, np.nan) if gradient else None
         done = 0

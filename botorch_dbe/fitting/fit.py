@@ -6,7 +6,7 @@ it again without ours if that cannot fit the model.
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
-from copy import deepcopy
+from functools import partial
 from time import perf_counter
 from typing import Any
 
@@ -18,7 +18,8 @@ from botorch_dbe.adapters.guard import replaces
 from botorch_dbe.adapters.known import ModelListGP, SumMarginalLogLikelihood, fit_gpytorch_mll_scipy
 from botorch_dbe.adapters.likelihood.loss import LOSSES
 from botorch_dbe.adapters.likelihood.side_effects import require_plain_gradients, require_repeatable
-from botorch_dbe.adapters.recognition import describe_failure, known_kind, recognise
+from botorch_dbe.adapters.module_state import restored_on_error
+from botorch_dbe.adapters.recognition import known_kind, recognise, with_fallback
 from botorch_dbe.engine.report import Report, publish, reporting_only_to
 from botorch_dbe.errors import NotALikelihoodError, SearchWarning, Unsupported, warn
 from botorch_dbe.fitting.model_fit import WrongLoss
@@ -86,29 +87,28 @@ def fit_gpytorch_mll_fused(
                 one, closure, optimizer, closure_kwargs, optimizer_kwargs, **kwargs
             )
 
+    def noted(slow: Callable[[], Any], reason: str) -> Any:
+        reasons.append(reason)
+        return slow()
+
     def fit(one: Any) -> Any:
         if _pursues_relevance(one.model):
             return by_botorch(one, attempt)
-        try:
-            _require_plain(one)
-            ours.limit(given)
-            return with_gradients(lambda: fit_gpytorch_mll(one, optimizer=ours, **kwargs))
-        except Exception as error:
-            # BoTorch has rolled back. If the fault is real, its own fit meets it too.
-            reasons.append(_fallback_reason(error))
-        return by_botorch(one)
+        retried = partial(fit_gpytorch_mll, one, optimizer=ours, **kwargs)  # It rolls back.
+        fused = partial(_fused, one, ours, given, retried)
+        return with_fallback(
+            "fused", fused, partial(noted, partial(by_botorch, one)), (SearchWarning,)
+        )
 
     def attempt(one: Any, closure: None = None, **inner: Any) -> Any:
         """Ours or BoTorch's, for a routine that makes many fits with options of its own."""
-        state = deepcopy(one.state_dict())
-        try:
-            _require_plain(one)
-            ours.limit(inner)
-            return with_gradients(lambda: ours(one))
-        except Exception as error:
-            reasons.append(_fallback_reason(error))
-        one.load_state_dict(state)
-        return fit_gpytorch_mll_scipy(one, **inner)
+
+        def fused() -> Any:
+            with restored_on_error(one):
+                return _fused(one, ours, inner, partial(ours, one))
+
+        slow = partial(fit_gpytorch_mll_scipy, one, **inner)
+        return with_fallback("fused", fused, partial(noted, slow), (SearchWarning,))
 
     try:
         if refusal:
@@ -190,13 +190,17 @@ def _solve_together(ours: FusedOptimizer, mlls: Any) -> None:
         with_gradients(lambda: ours.prepare(mlls))
 
 
-def _fallback_reason(error: Exception) -> str:
-    """The report's words for why our fit failed. A wrong loss also gets a warning."""
-    if isinstance(error, WrongLoss):
+def _fused(mll: Any, ours: FusedOptimizer, limits: dict[str, Any], fit: Callable[[], Any]) -> Any:
+    """Runs our `fit` of `mll`, if we know its loss. A wrong loss gets a warning."""
+    _require_plain(mll)
+    ours.limit(limits)
+    try:
+        return with_gradients(fit)
+    except WrongLoss as error:
         warn(f"At the fitted parameters {error}. Fitting again with BoTorch.", SearchWarning)
-    if isinstance(error, ModelFittingError):
-        return "every attempt of the fused fit failed"
-    return str(error) if isinstance(error, Unsupported) else describe_failure("fused", error)
+        raise
+    except ModelFittingError:
+        raise Unsupported("every attempt of the fused fit failed") from None
 
 
 def _report(mll: Any, ours: FusedOptimizer, reasons: list[str], seconds: float) -> Report:

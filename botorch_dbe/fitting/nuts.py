@@ -4,30 +4,58 @@ The model's `PyroModel` is translated into a compiled density, which our own sam
 BoTorch's own methods then load the draws into the model.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
 from inspect import signature
 from operator import index
 from time import perf_counter
 from typing import Any
 
+import numpy as np
 from botorch.fit import fit_fully_bayesian_model_nuts
+from torch import Tensor
 from torch.nn import Module
+from tqdm.auto import tqdm
 
+from botorch_dbe.adapters.bayesian.pyro_models import translate
+from botorch_dbe.adapters.bayesian.pyro_replay import postprocess
 from botorch_dbe.adapters.guard import replaces
-from botorch_dbe.adapters.recognition import describe_failure
+from botorch_dbe.adapters.module_state import restored_on_error
+from botorch_dbe.adapters.recognition import with_fallback
+from botorch_dbe.argument_checks import require_memory
+from botorch_dbe.engine.nuts.chain import NoStart, effective_sample_size, find_start, run_chain
+from botorch_dbe.engine.nuts.trajectory import Move, Point, Transition, transition
 from botorch_dbe.engine.report import Report, publish
 from botorch_dbe.errors import Unsupported
-from botorch_dbe.fitting.nuts_sampling import Samples, sample_posterior
+from botorch_dbe.native import loops, say_once_if_missing
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 from botorch_dbe.runtime.private_draws import PrivateDraws
+from botorch_dbe.runtime.threads import single_blas_thread
 
+_DEEPEST = 62  # No trajectory gets so far, and the compiled sampler counts in 64 bits.
 # BoTorch releases that sample with Pyro take no seed.
 _BOTORCH_TAKES_SEED = "seed" in signature(fit_fully_bayesian_model_nuts).parameters
 
 
 class NotFullyBayesianError(TypeError, AttributeError):
     """What is to be fitted has no `PyroModel`. BoTorch trips over the attribute."""
+
+
+@dataclass(frozen=True)
+class Samples:
+    """The outcome of a fit.
+
+    Attributes:
+        values: The thinned draws, as `load_mcmc_samples` takes them.
+        divergences: How many trajectories diverged after the warm-up.
+        effective_sample_size: The least over the sampler's coordinates, before thinning.
+        compiled: Whether the density and the sampler ran on the compiled loops.
+    """
+
+    values: dict[str, Tensor]
+    divergences: int
+    effective_sample_size: float
+    compiled: bool
 
 
 @replaces(fit_fully_bayesian_model_nuts, "fit")
@@ -87,24 +115,18 @@ def fit_fully_bayesian_model_nuts_fused(
         "seed": _integer("seed", seed),
     }
     began = perf_counter()
-    samples, reason = None, None
-    with _restored_on_error(model):
+    with restored_on_error(model):
         model.train()
+        sample = partial(sample_posterior, model.pyro_model, **settings)
+        # After a `MemoryError`, BoTorch's fit would need more.
+        samples: Samples | str = with_fallback("fused", sample, str, (MemoryError,))
         try:
-            samples = sample_posterior(model.pyro_model, **settings)
-        except MemoryError:  # BoTorch's fit would need more.
-            raise
-        except Unsupported as error:
-            reason = str(error)
-        except Exception as error:  # If the fault is real, BoTorch's own fit meets it too.
-            reason = describe_failure("fused", error)
-        try:
-            if samples is None:
+            if isinstance(samples, str):
                 _fit_by_botorch(model, jit_compile=jit_compile, **settings)
             else:
                 _load(model, samples)
         finally:
-            publish(_report(samples, reason, perf_counter() - began))
+            publish(_report(samples, perf_counter() - began))
 
 
 def _integer(name: str, value: Any, least: int | None = None) -> int:
@@ -115,27 +137,6 @@ def _integer(name: str, value: Any, least: int | None = None) -> int:
     if least is not None and number < least:
         raise ValueError(f"`{name}` must be at least {least}, but is {number}.")
     return number
-
-
-@contextmanager
-def _restored_on_error(model: Module) -> Iterator[None]:
-    """Put back the attributes of the model and its parts, if the block raises or is interrupted.
-
-    A fit replaces modules and tensors and writes into none, so references to them are enough.
-    """
-    tables = [
-        table
-        for module in model.modules()
-        for table in (vars(module), module._modules, module._parameters, module._buffers)
-    ]
-    saved: list[tuple[Any, dict[str, Any]]] = [(table, dict(table)) for table in tables]
-    try:
-        yield
-    except BaseException:
-        for table, entries in saved:
-            table.clear()
-            table.update(entries)
-        raise
 
 
 def _fit_by_botorch(model: Any, **settings: Any) -> None:
@@ -151,10 +152,11 @@ def _load(model: Any, samples: Samples) -> None:
         model.eval()
 
 
-def _report(samples: Samples | None, reason: str | None, seconds: float) -> Report:
+def _report(samples: Samples | str, seconds: float) -> Report:
+    """`samples` is the reason if BoTorch has fitted."""
     timings = {"fit": seconds}
-    if samples is None:
-        return Report(kind="fit", evaluator="autograd", fallback_reason=reason, timings=timings)
+    if isinstance(samples, str):
+        return Report(kind="fit", evaluator="autograd", fallback_reason=samples, timings=timings)
     return Report(
         kind="fit",
         evaluator="fused",
@@ -163,3 +165,57 @@ def _report(samples: Samples | None, reason: str | None, seconds: float) -> Repo
         divergences=samples.divergences,
         effective_sample_size=samples.effective_sample_size,
     )
+
+
+def sample_posterior(
+    pyro_model: Any,
+    *,
+    max_tree_depth: int | tuple[int, int],
+    warmup_steps: int,
+    num_samples: int,
+    thinning: int,
+    disable_progbar: bool,
+    seed: int,
+) -> Samples:
+    """Run one chain, or raise `Unsupported`. It changes nothing in `pyro_model`."""
+    if isinstance(max_tree_depth, tuple):
+        raise Unsupported("`max_tree_depth` is a pair")
+    rng = np.random.default_rng(seed % 2**64)
+    with single_blas_thread, np.errstate(all="ignore"):
+        posterior = translate(pyro_model)
+        # The chain keeps every position. Its diagnostics hold the later ones in four more copies.
+        counts = {"warmup_steps": warmup_steps, "num_samples": 5 * num_samples}
+        largest = max(counts, key=counts.__getitem__)
+        require_memory(largest, 8 * posterior.density.size * sum(counts.values()))
+        say_once_if_missing()
+        try:
+            start = find_start(posterior.at, posterior.density.size, rng)
+        except NoStart as error:
+            raise Unsupported(str(error)) from None
+        capsules = posterior.density.capsules
+        step = partial(transition, posterior.at)
+        if capsules:
+            step = partial(compiled_transition, capsules[0])
+        with tqdm(desc="NUTS", total=warmup_steps + num_samples, disable=disable_progbar) as bar:
+            chain = run_chain(
+                step,
+                start,
+                rng,
+                warmup_steps=warmup_steps,
+                num_samples=num_samples,
+                max_depth=min(max_tree_depth, _DEEPEST),
+                on_step=bar.update,
+            )
+            size = float(effective_sample_size(chain.draws).min())
+            bar.set_postfix_str(f"{chain.divergences} divergences", refresh=False)
+    values = postprocess(pyro_model, posterior.values(chain.draws[::thinning]))
+    return Samples(values, chain.divergences, size, compiled=bool(capsules))
+
+
+def compiled_transition(capsule: Any, start: Point, move: Move) -> Transition:
+    """As `transition`, for the compiled density in `capsule`."""
+    position, gradient = start.position.copy(), start.gradient.copy()
+    log_density, *statistics = loops.sampler_transition(
+        capsule, position, gradient, start.log_density, *move
+    )
+    return Transition(Point(position, gradient, log_density), *statistics)

@@ -6,9 +6,8 @@ import torch
 from botorch.acquisition.acquisition import AcquisitionFunction
 
 from botorch_dbe.adapters.known import MultiOutputAcquisitionFunction
-from botorch_dbe.adapters.recognition import describe_failure
+from botorch_dbe.adapters.recognition import with_fallback
 from botorch_dbe.engine.report import Report, publish
-from botorch_dbe.errors import Unsupported
 from botorch_dbe.evaluators.accelerated import Accelerated
 from botorch_dbe.evaluators.chunks import NUMERICAL_ERRORS
 from botorch_dbe.evaluators.lean.evaluator import read_posteriors
@@ -48,12 +47,13 @@ def accelerate(acqf: AcquisitionFunction) -> AcquisitionFunction:
         return acqf
     tensor = next(chain(acqf.parameters(), acqf.buffers()), None)
     device = torch.device("cpu") if tensor is None else tensor.device
-    try:
+
+    def view() -> AcquisitionFunction:
         read_posteriors(acqf, device)
         return Accelerated(acqf)
-    except NUMERICAL_ERRORS:
-        raise
-    except Exception as error:
-        reason = str(error) if isinstance(error, Unsupported) else describe_failure("lean", error)
-        publish(Report(evaluator="autograd", fallback_reason=reason))
+
+    def itself(reason: str) -> AcquisitionFunction:
+        publish(Report(evaluator="autograd", fallback_reason=reason, device=device.type))
         return acqf
+
+    return with_fallback("lean", view, itself, NUMERICAL_ERRORS)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
+from functools import partial
 from time import perf_counter
 from typing import Any
 
@@ -21,13 +22,13 @@ from botorch_dbe.adapters.guard import replaces
 from botorch_dbe.adapters.known import optimize_acqf_discrete
 from botorch_dbe.adapters.models.joint_size import require_joint_posterior
 from botorch_dbe.adapters.pending import own_pending, pending_restored, require_pending_support
-from botorch_dbe.adapters.recognition import describe_failure
+from botorch_dbe.adapters.recognition import with_fallback
 from botorch_dbe.argument_checks import require_memory, whole_number
 from botorch_dbe.engine.report import publish, record
 from botorch_dbe.errors import ShapeError, Unsupported, warn
 from botorch_dbe.evaluators.accelerated import unwrap
 from botorch_dbe.evaluators.autograd import Autograd
-from botorch_dbe.evaluators.check import objection
+from botorch_dbe.evaluators.check import check_values
 from botorch_dbe.evaluators.choice import choose, report_on
 from botorch_dbe.evaluators.chunks import NUMERICAL_ERRORS, Chunked
 from botorch_dbe.evaluators.fused import Fused
@@ -99,43 +100,28 @@ def optimize_acqf_discrete_decoupled(
         q = len(rows)
     require_memory("q", q * max(rows.is_cpu * rows[0].nbytes, 8))
     require_joint_posterior("q", q, acqf)
-    picks, values = _pick(acqf, q, rows, limit, unique, return_acq_values)
-    warn_of_small_constraints([acqf], picks)
-    return picks, values
-
-
-def _pick(
-    acqf: Any, q: int, rows: Tensor, limit: int, unique: bool, with_values: bool
-) -> tuple[Tensor, Tensor | None]:
-    """By updates where they apply, and otherwise by BoTorch's loop."""
-    reason = None
     if q > 1:
         require_pending_support(acqf)
+    by_botorch = partial(_by_botorch, acqf, q, rows, limit, unique)
     if q > 1 and not follows_botorch():
-        try:
-            places, values = with_gradients(
-                lambda: _by_updates(acqf, q, rows.detach(), limit, unique, with_values)
-            )
-            return rows[places], values
-        except (Unsupported, FloatingPointError) as refusal:
-            reason = str(refusal)
-        except Exception as error:  # If the fault is the caller's, BoTorch's loop raises it again.
-            reason = describe_failure("fused", error)
-    with record() as reports:
-        picks, values = _by_botorch(acqf, q, rows, limit, unique)
-    if reason is not None and reports and reports[-1].fallback_reason is None:
-        publish(replace(reports[-1], fallback_reason=f"each pick values every row anew: {reason}"))
-    return picks, values if with_values else None
+        by_updates = partial(_by_updates, acqf, q, rows, limit, unique, return_acq_values)
+        picks, values = with_fallback("fused", partial(with_gradients, by_updates), by_botorch)
+    else:
+        picks, values = by_botorch(None)
+    warn_of_small_constraints([acqf], picks)
+    return picks, values if return_acq_values else None
 
 
-def _by_botorch(acqf: Any, q: int, rows: Tensor, limit: int, unique: bool) -> tuple[Tensor, Tensor]:
-    """BoTorch's loop, on the accelerated function."""
+def _by_botorch(
+    acqf: Any, q: int, rows: Tensor, limit: int, unique: bool, reason: str | None
+) -> tuple[Tensor, Tensor | None]:
+    """BoTorch's loop, on the accelerated function. `reason` says why updates do not serve."""
     # Under `patch()`, a call by its name would switch off our box decompositions for the loop.
     loop = getattr(optimize_acqf_discrete, "__wrapped__", optimize_acqf_discrete)
-    with _left_as_found(acqf) if q > 1 else nullcontext():
+    with _left_as_found(acqf) if q > 1 else nullcontext(), record() as reports:
         function = accelerate(acqf) if isinstance(acqf, AcquisitionFunction) else acqf
         try:
-            return loop(function, q, rows, max_batch_size=limit, unique=unique)
+            result = loop(function, q, rows, max_batch_size=limit, unique=unique)
         except NUMERICAL_ERRORS as error:
             if rows.isfinite().all():
                 raise
@@ -143,6 +129,9 @@ def _by_botorch(acqf: Any, q: int, rows: Tensor, limit: int, unique: bool) -> tu
                 "`choices` has rows with NaN or infinity, at which `acq_function` fails. Pass "
                 "`choices[choices.isfinite().all(-1)]`, or fill in what those rows lack."
             ) from error
+    if reason is not None and reports and reports[-1].fallback_reason is None:
+        publish(replace(reports[-1], fallback_reason=f"each pick values every row anew: {reason}"))
+    return result
 
 
 @contextmanager
@@ -191,11 +180,10 @@ def _require_rows(points: Any, name: str, d: int | None = None) -> None:
     raise ShapeError(f"`{name}` {got}. Pass an `n x {d or 'd'}` tensor, with a point in each row.")
 
 
-@torch.no_grad()
 def _by_updates(
     acqf: Any, q: int, rows: Tensor, limit: int, unique: bool, with_values: bool
-) -> tuple[list[int], Tensor | None]:
-    """The picks' places among `rows`, and their values."""
+) -> tuple[Tensor, Tensor | None]:
+    """The picks, and their values."""
     require_updates(acqf)
     info = read_info(acqf, rows.shape[1], rows.dtype, rows.device)
     if info.dtype != rows.dtype:
@@ -203,7 +191,7 @@ def _by_updates(
     if not rows.isfinite().all():
         raise Unsupported("a row is not finite")
     began = perf_counter()
-    with pending_restored(acqf) as make_pending, np.errstate(all="ignore"):
+    with pending_restored(acqf) as make_pending, torch.no_grad(), np.errstate(all="ignore"):
         real = Autograd(acqf, rows.dtype, rows.device)
         with gpytorch_lock():
             fused = choose(real, as_array(rows[:_PROBES, None]), xp=info.backend(len(rows)))
@@ -220,12 +208,11 @@ def _by_updates(
         picked = perf_counter()
         # The gains stand on the same reading of the model and the function as the closed form.
         X = as_array(rows[places][:, None])
-        if mismatch := objection(fused, real, X, Chunked(real, limit).values(X), limit, scale=1.0):
-            raise Unsupported(mismatch.reason)
+        check_values(fused, real, X, Chunked(real, limit).values(X), limit, scale=1.0)
         values = _values(acqf, rows[places], make_pending) if with_values else None
     timings = {"search": picked - began, "check": perf_counter() - picked}
     publish(report_on(fused, timings=timings))
-    return places, values
+    return rows[places], values
 
 
 def _values(acqf: Any, picks: Tensor, make_pending: Callable[[Tensor], None]) -> Tensor:

@@ -1,6 +1,7 @@
 """What `patch()` puts in place of BoTorch's generators of starts for the knowledge gradients."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -45,14 +46,16 @@ def with_our_stages(original: Generator) -> Generator:
             ic_generator=original,
         )
 
+        def starts(evaluation: Evaluation, _: object) -> Tensor:
+            X = find_starts(call, evaluation, NEVER).X
+            with muted():
+                evaluation.check(X[:2], evaluation.true_values(X[:2]))
+            return call.domain.tensor(X)
+
         def run() -> Tensor:
             evaluation = Evaluation(call.read(acqf), call)
             with call.scope(acqf):
-                while True:  # A second time, by autograd, if a fast evaluator proves wrong.
-                    X = find_starts(call, evaluation, NEVER).X
-                    with muted():
-                        if evaluation.confirm(X[:2], evaluation.true_values(X[:2])):
-                            return call.domain.tensor(X)
+                return evaluation.checked(partial(starts, evaluation))
 
         return with_gradients(run)
 

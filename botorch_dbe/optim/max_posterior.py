@@ -1,5 +1,6 @@
 """The `forward` of `MaxPosteriorSampling` and of its constrained form, under `patch()`."""
 
+from functools import partial
 from time import perf_counter
 from typing import Any
 
@@ -11,10 +12,9 @@ from botorch_dbe.adapters import known
 from botorch_dbe.adapters.models.joint_size import require_covariances
 from botorch_dbe.adapters.models.posterior_samples import draw_samples, require_known, scores_of
 from botorch_dbe.adapters.models.reading import submodels
-from botorch_dbe.adapters.recognition import describe_failure
+from botorch_dbe.adapters.recognition import with_fallback
 from botorch_dbe.argument_checks import require_memory
 from botorch_dbe.engine.report import Report, publish
-from botorch_dbe.errors import Unsupported
 from botorch_dbe.gp.backend import backend_for, placement_of
 from botorch_dbe.pipeline.small_constraints import warn_of_small_constraints
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
@@ -50,23 +50,26 @@ class _Draws:
     def __init__(self, X: Tensor, count: int, noise: Any) -> None:
         self._X, self._count, self._noise = X, count, noise
         self._reasons: list[str] = []
-        self._xp = backend_for(X.device, X.shape[-2:-1].numel() ** 3 / 3)  # One factorization.
+        self._points = X.shape[-2:-1].numel()
+        self._xp = backend_for(X.device, self._points**3 / 3)  # One factorization.
         self._began = perf_counter()
         if X.is_cpu:
             require_memory("num_samples", count * X.shape[:-1].numel() * X.element_size())
 
     def of(self, model: Any, transform: Any = None) -> Tensor:
         """`count x batch x N x m` samples."""
-        lists, points = self._X.shape[:-2].numel(), self._X.shape[-2:-1].numel()
-        require_covariances("X", model, points, 0.5)  # We hold one triangle, of one list at a time.
-        try:
+        require_covariances("X", model, self._points, 0.5)  # One triangle, of one list at a time.
+
+        def fused() -> Tensor:
             with torch.no_grad(), np.errstate(all="ignore"):
                 return draw_samples(model, self._xp, self._X, self._count, self._noise, transform)
-        except Unsupported as refusal:
-            self._reasons.append(str(refusal))
-        except Exception as error:  # If the fault is the caller's, the model raises it again.
-            self._reasons.append(describe_failure("fused", error))
-        require_covariances("X", model, points, 2 * lists)  # A covariance and its root for each.
+
+        return with_fallback("fused", fused, partial(self._by_model, model, transform))
+
+    def _by_model(self, model: Any, transform: Any, reason: str) -> Tensor:
+        self._reasons.append(reason)
+        # A covariance and its root for each list.
+        require_covariances("X", model, self._points, 2 * self._X.shape[:-2].numel())
         keywords = {} if transform is None else {"posterior_transform": transform}
         with gpytorch_lock():
             posterior = model.posterior(self._X, observation_noise=self._noise, **keywords)

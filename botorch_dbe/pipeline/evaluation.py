@@ -7,8 +7,7 @@ If the final values show that a fast evaluator was wrong, autograd takes its pla
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -17,19 +16,20 @@ from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.resume import AnyUnits
 from botorch_dbe.errors import FeatureCountError, Unsupported, warn
 from botorch_dbe.evaluators.autograd import Autograd
-from botorch_dbe.evaluators.check import Fast, Guarded, mixes_rows
+from botorch_dbe.evaluators.check import Fast, Guarded, Mismatch, mixes_rows
 from botorch_dbe.evaluators.choice import choose
-from botorch_dbe.evaluators.chunks import Chunked, Evaluator, dropping_errors
+from botorch_dbe.evaluators.chunks import Chunked, Evaluator
 from botorch_dbe.evaluators.own_rows import InOwnRows, samples_by_index
 from botorch_dbe.gp.backend import Backend
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.restarts import Restarts
 from botorch_dbe.runtime.gpytorch_lock import lock_for
-from botorch_dbe.runtime.torch_threads import one_torch_thread
+from botorch_dbe.runtime.threads import one_torch_thread
 from botorch_dbe.runtime.warning_filters import muted
 
 _FEW_OBSERVATIONS = 200  # One thread is a tenth faster at 50, and a little slower at 300.
 _MIXES = "the function mixes the rows of a batch, so each restart is evaluated alone"
+T = TypeVar("T")
 
 # From the function itself, points at which to try it, `options["evaluator"]` and the backend.
 Choose = Callable[[Autograd, np.ndarray, str, Backend], Autograd | Fast]
@@ -44,7 +44,6 @@ class Evaluation:
         autograd: Evaluates `acqf` itself, with gradients by autograd.
         xp: The backend for its closed forms.
         chosen: The evaluator for the search, or None until one has been asked for.
-        misled: Whether the last evaluator to be replaced was wrong by more than round-off.
         units: Runs the solvers, and keeps track of how much the function varies.
     """
 
@@ -55,7 +54,6 @@ class Evaluation:
         self.xp = info.backend(restarts * (info.one_shot.size(call.q) if info.one_shot else call.q))
         self.units = AnyUnits()
         self.chosen: Any = None
-        self.misled = False
         self._guarded: Guarded | None = None
 
     def choose(self, X: np.ndarray) -> Any:
@@ -115,43 +113,53 @@ class Evaluation:
         if not len(X):
             return np.empty(0)
         chunked = Chunked(self.evaluator(X), self._call.options.init_batch_limit, deadline)
-        values, _ = dropping_errors(partial(chunked, until_finite=until_finite), X, False, optional)
+        values, _ = chunked(X, False, until_finite, optional)
         return np.where(np.isfinite(values), values, -np.inf)
 
     def true_values(self, X: np.ndarray, optional: np.ndarray | bool = False) -> np.ndarray:
         """By the caller's own function, with NaN at the `optional` points at which it raises."""
-        chunked = Chunked(self.autograd, self._call.options.batch_limit)
-        return dropping_errors(chunked, X, False, optional)[0]
+        return Chunked(self.autograd, self._call.options.batch_limit)(X, False, False, optional)[0]
 
-    def confirm(self, X: np.ndarray, true: np.ndarray) -> bool:
-        """Whether the search stands, given the `true` values at its last points `X`.
+    def checked(self, work: Callable[[Mismatch | None], T]) -> T:
+        """Runs `work` until no check in it fails. It is told of the check that failed last."""
+        mismatch = None
+        while True:
+            try:
+                return work(mismatch)
+            except Mismatch as failed:
+                mismatch = replace(failed)  # Without the traceback, which holds on to memory.
 
-        If not, autograd takes the fast evaluator's place, and the caller must search again.
+    def check(self, X: np.ndarray, true: np.ndarray) -> None:
+        """Raises a `Mismatch` unless the search stands, given the `true` values at its ends `X`.
+
+        Autograd then takes the fast evaluator's place.
         """
-        if self._guarded is None:
-            return True
-        with muted():
-            mismatch = self._guarded.objection(X, true)
-        if reason := self._guarded.failure or (mismatch and mismatch.reason):
-            self.chosen, self._guarded = replace(self.autograd, reason=reason), None
-        self.misled = mismatch is not None and not mismatch.round_off
-        return mismatch is None
+        if (guarded := self._guarded) is None:
+            return
+        try:
+            with muted():
+                guarded.check(X, true)
+        except Mismatch as mismatch:
+            guarded.failure = guarded.failure or mismatch.reason
+            raise
+        finally:
+            if guarded.failure:
+                self.chosen, self._guarded = self.autograd.because(guarded.failure), None
 
-    def confirm_rows(self, points: Restarts, deadline: Deadline) -> bool:
-        """Whether the `points` have their values also without each other, if time allows the test.
+    def check_rows(self, points: Restarts, deadline: Deadline) -> None:
+        """Raises a `Mismatch` if the `points` need each other for their values, and time allows.
 
-        If not, the function gets one row at a time from now on, and the caller must search again.
+        The function then gets one row at a time.
         """
         by_design = isinstance(self.acqf, InOwnRows) or samples_by_index(self.acqf)
         if by_design or self.autograd.alone or deadline.passed or not self._mixes_rows(points):
-            return True
+            return
         # At a repeated point round-off decides on the jitter, and round-off depends on the batch.
         repeats = self.info.repeats_a_point(points.X)
-        if repeats.all() or (repeats.any() and not self._mixes_rows(points.where(~repeats))):
-            return True
-        self.autograd = replace(self.autograd, alone=True, reason=_MIXES)
-        self.chosen, self._guarded, self.misled = self.autograd, None, False
-        return False
+        if not repeats.any() or (not repeats.all() and self._mixes_rows(points.where(~repeats))):
+            self.autograd = replace(self.autograd, alone=True, reason=_MIXES)
+            self.chosen, self._guarded = self.autograd, None
+            raise Mismatch(_MIXES, nearly_right=True)
 
     def _mixes_rows(self, points: Restarts) -> bool:
         evaluator, limit = self.chosen or self.autograd, self._call.options.batch_limit

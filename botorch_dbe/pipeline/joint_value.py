@@ -86,13 +86,16 @@ def _maximize(call: Arguments, function: _Summed, num_fantasies: int) -> Tensor:
     call = replace(call, options=inner_options(call))
     evaluation = Evaluation(call.read(function), call)
     raw = _raw_samples(call, evaluation, level, num_fantasies)
-    while True:  # A second time, by autograd, if the lean evaluator proves wrong.
+
+    def maxima(_: object) -> Tensor:
         starts = Restarts.of(level, _starts(call, evaluation, raw))
         ends = search(call, evaluation, starts, NEVER).ends.X
         # A restart's sum can rise while one of its terms falls, so the starts count too.
         values = _by_fantasy(evaluation, function, np.concatenate([ends, starts.X]))
-        if evaluation.confirm(ends, as_array(values.sum(0))[: len(ends)]):
-            return values.nan_to_num(nan=-torch.inf).amax(1, keepdim=True)
+        evaluation.check(ends, as_array(values.sum(0))[: len(ends)])
+        return values.nan_to_num(nan=-torch.inf).amax(1, keepdim=True)
+
+    return evaluation.checked(maxima)
 
 
 def _raw_samples(

@@ -6,10 +6,12 @@ repeat their numbers, so beside them we redirect each draw. That gives the same 
 torch a little.
 """
 
+import re
 import threading
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -18,43 +20,15 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
+from botorch_dbe.runtime.private_draws import PrivateDraws
 from botorch_dbe.runtime.shared_change import SharedChange
 
-_DRAWS = frozenset(
-    [
-        "rand",
-        "randn",
-        "randint",
-        "rand_like",
-        "randn_like",
-        "randint_like",
-        "randperm",
-        "multinomial",
-        "normal",
-        "bernoulli",
-        "poisson",
-        "binomial",
-        "uniform_",
-        "normal_",
-        "random_",
-        "bernoulli_",
-        "exponential_",
-        "geometric_",
-        "cauchy_",
-        "log_normal_",
-        "_standard_gamma",
-        "_sample_dirichlet",
-        "kaiming_uniform_",
-        "gumbel_softmax",
-        "rrelu",
-        "dropout",
-        "dropout1d",
-        "dropout2d",
-        "dropout3d",
-        "alpha_dropout",
-        "feature_alpha_dropout",
-    ]
+# The names of torch's functions that draw. To watch every operation would slow all of them more.
+_DRAWS = re.compile(
+    r"rand|multinomial|normal_?$|bernoulli|poisson|binomial|uniform|exponential|geometric|cauchy"
+    r"|standard_gamma|dirichlet|gumbel|rrelu|dropout"
 )
+_draws = cache(_DRAWS.search)
 
 
 def _is_just_seeded(state: Tensor) -> bool:
@@ -93,7 +67,7 @@ class _Redirected(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        draws = getattr(func, "__name__", "") in _DRAWS and kwargs.get("training", True)
+        draws = _draws(getattr(func, "__name__", "")) and kwargs.get("training", True)
         if not draws or kwargs.get("generator") is not None:
             return func(*args, **kwargs)
         state, last = torch.get_rng_state(), self._after_own_seed
@@ -102,14 +76,8 @@ class _Redirected(TorchFunctionMode):
             drawn = func(*args, **kwargs)
             self._after_own_seed = torch.get_rng_state()
             return drawn
-        with suppress(TypeError, RuntimeError):
-            return func(*args, **kwargs | {"generator": self._generator})
-        try:  # It takes no generator, as dropout does, or none of the CPU.
-            torch.set_rng_state(self._generator.get_state())
+        with PrivateDraws(self._generator):
             return func(*args, **kwargs)
-        finally:
-            self._generator.set_state(torch.get_rng_state())
-            torch.set_rng_state(state)
 
 
 class Randomness:

@@ -13,6 +13,7 @@ from botorch_dbe.engine.deadline import NEVER, Deadline
 from botorch_dbe.engine.report import Report, publish
 from botorch_dbe.engine.results import StopReason
 from botorch_dbe.errors import SearchWarning, warn
+from botorch_dbe.evaluators.check import Mismatch
 from botorch_dbe.evaluators.choice import report_on
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
@@ -56,57 +57,62 @@ class _Step:
         self._stages, self._evaluation, self._deadline = stages, evaluation, deadline
         self._timings: dict[str, float] = {}
         self._searches: list[SearchResult] = []
+        # What a pass keeps for going on after a failed check.
+        self._starts: Restarts
+        self._reasons: list[StopReason] = []
+        self._rounded: list[SearchResult] = []
 
     @contextmanager
     def _timed(self, name: str) -> Iterator[None]:
         began = perf_counter()
-        yield
-        self._timings[name] = self._timings.get(name, 0.0) + perf_counter() - began
+        try:
+            yield
+        finally:
+            self._timings[name] = self._timings.get(name, 0.0) + perf_counter() - began
 
     def run_pass(self, call: Arguments) -> Candidates:
         """Runs the three stages. If their values prove wrong, they go on by slower means."""
-        stages, evaluation, deadline = self._stages, self._evaluation, self._deadline
-        with evaluation.threads():
-            starts = self._starts(call)
-            earlier: list[StopReason] = []
-            rounded: list[SearchResult] = []
-            while True:
-                with self._timed("search"):
-                    found = stages.search(call, evaluation, starts, deadline).or_normal(earlier)
-                    if call.adds_starts and evaluation.saves_time:
-                        found = self._searched_again(call, found)
-                        rounded = stages.rounded(call, evaluation, found.ends, deadline)
-                with self._timed("check"):
-                    # Apart, since their values are real and those of the others only relaxed.
-                    parts = [found, SearchResult.joined(rounded)] if rounded else [found]
-                    candidates = Candidates.joined(
-                        [stages.finish(call, evaluation, one.ends, deadline) for one in parts]
-                    )
-                    confirmed = evaluation.confirm(candidates.X, candidates.values)
-                    if confirmed and evaluation.confirm_rows(candidates, deadline):
-                        self._searches.append(SearchResult.joined(parts))
-                        return candidates
-                if evaluation.misled or follows_botorch():
-                    starts, earlier, rounded = self._starts(call), [], []
-                elif call.adds_starts:
-                    rows = found.ends.usual_and_best()
-                    starts = self._revalued(found.ends.take(rows))
-                    earlier = [found.reasons[i] for i in rows]
-                    rounded = [replace(one, ends=self._revalued(one.ends)) for one in rounded]
-                else:  # The caller's starts, or all results, must keep to the limit on iterations.
-                    starts = self._revalued(starts)
+        with self._evaluation.threads():
+            return self._evaluation.checked(partial(self._stages_after, call))
 
-    def _starts(self, call: Arguments) -> Restarts:
+    def _stages_after(self, call: Arguments, mismatch: Mismatch | None) -> Candidates:
         stages, evaluation, deadline = self._stages, self._evaluation, self._deadline
+        if mismatch is None or not mismatch.nearly_right or follows_botorch():
+            starts = self._new_starts(call)
+        else:
+            starts = self._revalued(self._starts)
+            self._rounded = [replace(one, ends=self._revalued(one.ends)) for one in self._rounded]
+        with self._timed("search"):
+            found = stages.search(call, evaluation, starts, deadline).or_normal(self._reasons)
+            if call.adds_starts and evaluation.saves_time:
+                found = self._searched_again(call, found)
+                self._rounded = stages.rounded(call, evaluation, found.ends, deadline)
+        # If a check fails, we go on from the ends. Given starts keep to their limit of iterations.
+        if call.adds_starts:
+            rows = found.ends.usual_and_best()
+            self._starts, self._reasons = found.ends.take(rows), [found.reasons[i] for i in rows]
+        with self._timed("check"):
+            # Apart, since their values are real and those of the others only relaxed.
+            parts = [found, SearchResult.joined(self._rounded)] if self._rounded else [found]
+            each = [stages.finish(call, evaluation, one.ends, deadline) for one in parts]
+            candidates = Candidates.joined(each)
+            evaluation.check(candidates.X, candidates.values)
+            evaluation.check_rows(candidates, deadline)
+        self._searches.append(SearchResult.joined(parts))
+        return candidates
+
+    def _new_starts(self, call: Arguments) -> Restarts:
+        stages, evaluation, deadline = self._stages, self._evaluation, self._deadline
+        self._rounded, self._reasons = [], []
         with self._timed("starts"):
             starts = stages.starts(call, evaluation, deadline)
             if call.adds_starts and evaluation.saves_time and not deadline.passed:
                 added = stages.added(call, evaluation, starts, deadline.share(4))
                 starts = Restarts.joined([starts, added])
-            # Under a time limit, no time may be left for this test at the end.
-            if deadline.end == np.inf or evaluation.confirm_rows(starts, deadline):
-                return starts
-        return self._starts(call) if follows_botorch() else self._revalued(starts)
+            self._starts = starts
+            if deadline.end < np.inf:  # No time may be left for this test at the end.
+                evaluation.check_rows(starts, deadline)
+        return starts
 
     def _revalued(self, starts: Restarts) -> Restarts:
         """With the values of the evaluator that has taken over."""

@@ -22,57 +22,36 @@ from torch.nn import Module
 _PATIENCE = 2.0
 
 
-class _Ticket:
-    """A thread's place in the queue. Its signals are locks, which cost far less than events.
-
-    Attributes:
-        begun: Released when the thread stops waiting.
-        ended: Released when it leaves the block.
-    """
+class _Lock:
+    """A reentrant lock. A thread waits for it until one holder has kept it for `_PATIENCE`."""
 
     def __init__(self) -> None:
-        self.begun, self.ended = threading.Lock(), threading.Lock()
-        self.begun.acquire()
-        self.ended.acquire()
+        self._renew()
+        if hasattr(os, "register_at_fork"):  # A thread that held the lock is gone in the child.
+            os.register_at_fork(after_in_child=self._renew)
 
-
-class _FairLock:
-    """A reentrant lock, granted in order of arrival so that no call starves another of its time."""
-
-    def __init__(self) -> None:
-        self._clear()
-        self._thread = threading.local()
-        if hasattr(os, "register_at_fork"):  # The threads in line are gone in the child.
-            os.register_at_fork(after_in_child=self._clear)
-
-    def _clear(self) -> None:
-        self._joining = threading.Lock()
-        self._last: _Ticket | None = None
+    def _renew(self) -> None:
+        self._lock, self._thread, self._turns = threading.Lock(), threading.local(), 0
 
     @contextmanager
     def hold(self) -> Iterator[None]:
-        if getattr(self._thread, "inside", False):
+        thread, lock, seen, held = self._thread, self._lock, None, False
+        if getattr(thread, "inside", False):
             yield
             return
-        mine = _Ticket()
         try:
-            try:
-                with self._joining:
-                    ahead, self._last = self._last, mine
-                if ahead is not None:
-                    ahead.begun.acquire()
-                    ahead.ended.acquire(timeout=_PATIENCE)
-            finally:
-                mine.begun.release()
-            self._thread.inside = True
+            while not held and seen != self._turns:
+                seen, held = self._turns, lock.acquire(timeout=_PATIENCE)
+            thread.inside, self._turns = True, self._turns + held
             with torch.autograd.set_multithreading_enabled(False):  # For this thread only.
                 yield
         finally:
-            self._thread.inside = False
-            mine.ended.release()
+            thread.inside = False
+            if held:
+                lock.release()
 
 
-gpytorch_lock = _FairLock().hold
+gpytorch_lock = _Lock().hold
 
 
 def modules_of(function: Any) -> list[Module]:

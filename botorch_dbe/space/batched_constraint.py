@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from botorch_dbe.argument_checks import boolean_error, is_boolean
-from botorch_dbe.space.boolean_casts import ends_in_cast
 
+_CASTS = {"to", "type", "type_as", "byte", "short", "int", "long", "half", "float", "double"}
 MIN_BATCH_SIZE = 3  # For fewer arguments single calls are as fast.
 _CHUNK = 256  # A GP may well take a batch as one joint posterior.
 _PROBES = 3  # The number of arguments at which a batched form is compared with single calls.
@@ -139,3 +140,29 @@ def _jacobians(terms: Tensor, X: Tensor) -> np.ndarray:
     ]
     stacked = torch.stack([column.reshape(len(terms), -1) for column in columns], 1)
     return stacked.numpy(force=True).astype(np.float64)
+
+
+class _LastCast(TorchFunctionMode):
+    """`result` is that of torch's latest operation, if that was a cast of booleans."""
+
+    result: Any = None
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        result = func(*args, **(kwargs or {}))
+        is_cast = getattr(func, "__name__", "") in _CASTS and isinstance(args[0], Tensor)
+        self.result = result if is_cast and args[0].dtype == torch.bool else None
+        return result
+
+
+def ends_in_cast(function: Callable[[Tensor], Any], x: Tensor) -> bool:
+    """Whether the last operation of `function(x)` casts booleans to the numbers it returns.
+
+    Such a constraint, as `(x[0] >= 0.8).float()`, is never negative and so holds everywhere. Its
+    values do not give it away, since a sound constraint on a count may also be 0 or 1 at every
+    point tried. So we watch torch's calls.
+    """
+    with torch.no_grad(), _LastCast() as last:
+        term = function(x)
+    return isinstance(term, Tensor) and term is last.result

@@ -14,11 +14,16 @@ from scipy import special
 from botorch_dbe.adapters.bayesian import pyro_models
 from botorch_dbe.adapters.bayesian.pyro_models import PyroPosterior
 from botorch_dbe.engine.nuts import trajectory
-from botorch_dbe.engine.nuts.adaptation import inverse_mass_root, mass_windows
-from botorch_dbe.engine.nuts.chain import NoStart, find_start, run_chain
-from botorch_dbe.engine.nuts.diagnostics import effective_sample_size
+from botorch_dbe.engine.nuts.chain import (
+    NoStart,
+    effective_sample_size,
+    find_start,
+    inverse_mass_root,
+    mass_windows,
+    run_chain,
+)
 from botorch_dbe.engine.nuts.trajectory import Move, Point, transition
-from botorch_dbe.fitting.nuts_sampling import compiled_transition
+from botorch_dbe.fitting.nuts import compiled_transition
 from botorch_dbe.gp.density import distributions
 from botorch_dbe.gp.density.density import Density
 from botorch_dbe.gp.density.program import Program

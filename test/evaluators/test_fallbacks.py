@@ -222,7 +222,7 @@ def test_a_nearly_singular_baseline_in_large_units_stays_fused(seed):
 def test_after_round_off_autograd_goes_on_from_the_ends(monkeypatch):
     _, expected = optimize(log_ei(), cube(3), 1, 4, 256, options={"seed": 0})
     acqf, rows = log_ei(), []
-    monkeypatch.setattr(check, "disagreement", lambda *_: check.Mismatch("it", round_off=True))
+    monkeypatch.setattr(check, "disagreement", lambda *_: check.Mismatch("it", nearly_right=True))
     monkeypatch.setattr(check, "_SAME_LOG_MAXIMUM", -1.0)
     forward = type(acqf).forward
     monkeypatch.setattr(type(acqf), "forward", lambda f, X: rows.append(len(X)) or forward(f, X))

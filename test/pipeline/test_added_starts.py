@@ -47,7 +47,7 @@ from botorch_dbe import (
     same_as_botorch,
 )
 from botorch_dbe.adapters.observed import promising_points
-from botorch_dbe.evaluators.chunks import dropping_errors
+from botorch_dbe.evaluators.chunks import Chunked
 
 D = 8
 
@@ -294,9 +294,10 @@ def test_only_errors_that_an_optional_point_repeats_are_dropped(gradient):
             raise ValueError("outside")
         return X.sum((1, 2)), X if gradient else None
 
-    X = np.arange(4.0).reshape(4, 1, 1)
-    values, _ = dropping_errors(evaluate, X, gradient, np.arange(4) < 2)
+    evaluate.chunk_size = lambda limit: 8
+    X, chunked = np.arange(4.0).reshape(4, 1, 1), Chunked(evaluate, None)
+    values, _ = chunked(X, gradient, optional=np.arange(4) < 2)
     np.testing.assert_array_equal(values, [np.nan, 1, 2, 3])
     for points, optional in [(X, np.arange(4) > 0), (np.ones((5, 1, 1)), True)]:
         with pytest.raises(ValueError, match="outside"):
-            dropping_errors(evaluate, points, gradient, optional)
+            chunked(points, gradient, optional=optional)

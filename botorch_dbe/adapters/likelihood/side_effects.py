@@ -5,17 +5,14 @@ at the end would not show what it has missed. Such models are therefore left to 
 """
 
 from collections.abc import Callable
-from copy import copy
 from functools import partial
-from numbers import Number
 from typing import Any
 
-import numpy as np
-from torch import Tensor
 from torch.nn import Module, ModuleDict, ModuleList, Softplus
 
 from botorch_dbe.adapters.known import get_loss_closure
 from botorch_dbe.adapters.models.own_forward import features_and_mean
+from botorch_dbe.adapters.module_state import ModuleState, restored_on_error, same
 from botorch_dbe.adapters.recognition import alteration, has_own_forward
 from botorch_dbe.errors import Unsupported
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
@@ -48,19 +45,15 @@ def require_repeatable(mll: Any) -> None:
         loss = partial(features_and_mean, mll.train().model, mll.model.train_inputs[0])
     else:
         return
-    at_first, draws = _State(mll.model), PrivateDraws()
-    try:
-        with gpytorch_lock(), muted(), draws:
+    with restored_on_error(mll.model) as at_first:
+        with gpytorch_lock(), muted(), PrivateDraws() as draws:
             first = loss()
-            between = _State(mll.model)
+            between = ModuleState(mll.model.modules())
             second = loss()
         if changed := between.changed():
             raise Unsupported(f"{changed} changes with each evaluation of the loss")
-        if not _same(first, second):
+        if not same(first, second):
             raise Unsupported("the loss differs from one evaluation to the next")
-    except BaseException:
-        at_first.restore()
-        raise
     if draws.count:  # It draws once, to fill a cache. In BoTorch's fit that advances the generator.
         at_first.restore()
         with gpytorch_lock(), muted():
@@ -72,57 +65,3 @@ def _is_stateless(module: Module) -> bool:
     kind = type(module)
     is_known = kind in _STATELESS or kind.__module__.startswith(_LIBRARIES)
     return is_known and not alteration(module)
-
-
-class _State:
-    """The buffers and attributes of a model's modules, with copies of what can change in place."""
-
-    def __init__(self, model: Module) -> None:
-        # The module's name, one of its dictionaries, the entries as they were, and their copies.
-        self._tables: list[tuple[str, Any, dict[str, Any], dict[str, Any]]] = [
-            (type(module).__name__, table, dict(table), {k: _copy(v) for k, v in table.items()})
-            for module in model.modules()
-            for table in (module._buffers, module._parameters, vars(module))
-        ]
-
-    def changed(self) -> str | None:
-        """The name of an entry that has another value now, if any has."""
-        for owner, table, _, copies in self._tables:
-            for name, value in copies.items():
-                if not _same(value, table.get(name)):
-                    return f"{owner}.{name}"
-        return None
-
-    def restore(self) -> None:
-        for _, table, entries, copies in self._tables:
-            table.clear()
-            table.update(entries)
-            for name, value in entries.items():
-                if _same(value, copies[name]):
-                    continue
-                if isinstance(value, Tensor):
-                    value.data = copies[name]
-                elif isinstance(value, list):
-                    value[:] = copies[name]
-                else:
-                    value[...] = copies[name]
-
-
-def _copy(value: Any) -> Any:
-    if isinstance(value, Tensor):
-        return value.detach().clone()
-    return copy(value) if isinstance(value, np.ndarray | list) else value
-
-
-def _same(old: Any, new: Any) -> bool:
-    """Numbers and arrays are compared by value, lists by length, and other objects not at all."""
-    if old is new:
-        return True
-    if isinstance(old, Tensor):
-        alike = isinstance(new, Tensor) and old.shape == new.shape
-        return alike and bool(((old == new) | (old.isnan() & new.isnan())).all())
-    if isinstance(old, np.ndarray | Number):
-        return np.asarray(old).tobytes() == np.asarray(new).tobytes()
-    if isinstance(old, list):
-        return isinstance(new, list) and len(old) == len(new)
-    return True

@@ -7,6 +7,7 @@ and one product. `GaussianProcess` has the formulas and the letters.
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from botorch_dbe.errors import Unsupported
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.posterior.moments import GaussianProcess
 
@@ -119,7 +120,7 @@ class PointLists:
         xp, unexplained = self.xp, point.unexplained
         added = nugget * (abs(point.variance) + (point.columns * point.columns).sum(-1)) + 1e-300
         if not (unexplained > -1e3 * added).all():
-            raise FloatingPointError("round-off has made a pick's variance negative")
+            raise Unsupported("round-off has made a pick's variance negative")
         pivot = xp.sqrt(abs(unexplained) + added)[:, None]
         point = point._replace(loadings=xp.concatenate([point.loadings, pivot], 1))
         if picks is None:

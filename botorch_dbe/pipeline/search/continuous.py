@@ -19,7 +19,7 @@ from botorch_dbe.engine.report import is_recording
 from botorch_dbe.engine.results import RestartResult
 from botorch_dbe.engine.settings import GRADIENT_FREE, SLSQP, UNBOUNDED, SolverSettings
 from botorch_dbe.errors import UnboundedMethodError
-from botorch_dbe.evaluators.chunks import Chunked, dropping_errors
+from botorch_dbe.evaluators.chunks import Chunked
 from botorch_dbe.evaluators.own_rows import (
     EvaluateRestarts,
     depends_on_row,
@@ -54,7 +54,7 @@ def search(
         chunked = Chunked(evaluator, options.batch_limit, deadline)
 
         def in_any_row(rows: Sequence[int], X: np.ndarray, grad: bool) -> tuple[np.ndarray, Any]:
-            return dropping_errors(chunked, X, grad, starts.added.take(rows))
+            return chunked(X, grad, optional=starts.added.take(rows))
 
         return search_with(in_any_row, call, evaluation, starts, deadline)
 

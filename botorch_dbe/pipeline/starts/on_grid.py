@@ -15,8 +15,8 @@ from botorch_dbe.pipeline.alternating_options import AlternatingOptions
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.restarts import Restarts
+from botorch_dbe.pipeline.search.alternating import MixedSpace
 from botorch_dbe.pipeline.search.continuous import search
-from botorch_dbe.pipeline.search.mixed_space import MixedSpace
 from botorch_dbe.pipeline.starts.raw_samples import RawSampler, require_samples_fit
 from botorch_dbe.pipeline.starts.sampled import sampled_starts, select
 from botorch_dbe.runtime.warning_filters import muted
