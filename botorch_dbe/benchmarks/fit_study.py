@@ -15,7 +15,7 @@ from botorch_dbe.benchmarks.fit_workloads import log_likelihood
 from botorch_dbe.benchmarks.quality_problems import PROBLEMS
 from botorch_dbe.engine.report import record
 from botorch_dbe.fitting.fit import fit_gpytorch_mll_fused
-from botorch_dbe.runtime.threads import single_blas_thread
+from botorch_dbe.runtime.blas_threads import single_blas_thread
 
 # Their number shares no factor with that of `_FUNCTIONS`, so that every pair occurs.
 KINDS: dict[str, models.Build] = {

@@ -16,7 +16,7 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from botorch_dbe.runtime.threads import single_blas_thread
+from botorch_dbe.runtime.blas_threads import single_blas_thread
 
 NEEDS_EXTRA = "This needs the extra `benchmarks`: `botorch_dbe[benchmarks]`."
 Finished = Iterator[tuple[Any, Any]]

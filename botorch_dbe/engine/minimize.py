@@ -15,7 +15,7 @@ from botorch_dbe.engine.report import Report, publish
 from botorch_dbe.engine.restart import Problem
 from botorch_dbe.engine.results import RestartResult
 from botorch_dbe.engine.settings import adapt_callback, parse_solver
-from botorch_dbe.runtime.threads import single_blas_thread
+from botorch_dbe.runtime.blas_threads import single_blas_thread
 
 
 def minimize_batched(

@@ -24,8 +24,8 @@ from botorch_dbe.evaluators.choice import attempt, choose, report_on
 from botorch_dbe.evaluators.fused import Fused
 from botorch_dbe.evaluators.lean.evaluator import Lean
 from botorch_dbe.gp.backend import HOST, as_array
+from botorch_dbe.runtime.blas_threads import single_blas_thread
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
-from botorch_dbe.runtime.threads import single_blas_thread
 
 # Up to this size a tensor is compared by value: a write through `.data` leaves no other trace.
 _SMALL = 4096

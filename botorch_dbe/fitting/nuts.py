@@ -28,9 +28,9 @@ from botorch_dbe.engine.nuts.trajectory import Move, Point, Transition, transiti
 from botorch_dbe.engine.report import Report, publish
 from botorch_dbe.errors import Unsupported
 from botorch_dbe.native import loops, say_once_if_missing
+from botorch_dbe.runtime.blas_threads import single_blas_thread
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 from botorch_dbe.runtime.private_draws import PrivateDraws
-from botorch_dbe.runtime.threads import single_blas_thread
 
 _DEEPEST = 62  # No trajectory gets so far, and the compiled sampler counts in 64 bits.
 # BoTorch releases that sample with Pyro take no seed.
@@ -119,7 +119,7 @@ def fit_fully_bayesian_model_nuts_fused(
         model.train()
         sample = partial(sample_posterior, model.pyro_model, **settings)
         # After a `MemoryError`, BoTorch's fit would need more.
-        samples: Samples | str = with_fallback("fused", sample, str, (MemoryError,))
+        samples: Any = with_fallback("fused", sample, str, (MemoryError,))
         try:
             if isinstance(samples, str):
                 _fit_by_botorch(model, jit_compile=jit_compile, **settings)

@@ -7,9 +7,12 @@ If the final values show that a fast evaluator was wrong, autograd takes its pla
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
+from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
+import torch
+from threadpoolctl import ThreadpoolController
 
 from botorch_dbe.adapters.acquisition_info import AcquisitionInfo
 from botorch_dbe.engine.deadline import Deadline
@@ -24,7 +27,6 @@ from botorch_dbe.gp.backend import Backend
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.restarts import Restarts
 from botorch_dbe.runtime.gpytorch_lock import lock_for
-from botorch_dbe.runtime.threads import one_torch_thread
 from botorch_dbe.runtime.warning_filters import muted
 
 _FEW_OBSERVATIONS = 200  # One thread is a tenth faster at 50, and a little slower at 300.
@@ -168,8 +170,10 @@ class Evaluation:
 
     def threads(self) -> AbstractContextManager[object]:
         """Limits torch to one thread for an analytic function of a small GP, which is faster so."""
-        small = self.info.is_analytic_on_fewer(_FEW_OBSERVATIONS)
-        return one_torch_thread() if small else nullcontext()
+        # Asking for the count also makes torch set up a new thread now, before its limit is saved.
+        if self.info.is_analytic_on_fewer(_FEW_OBSERVATIONS) and torch.get_num_threads() > 1:
+            return _openmp().limit(limits=1)
+        return nullcontext()
 
     def lengthscales(self, X: np.ndarray) -> np.ndarray | None:
         """For each feature the shortest among the outputs, in the caller's units, near `X`."""
@@ -180,3 +184,9 @@ class Evaluation:
                 message = f"`options['scaling']` is 'lengthscale', but {reason}. Using 'unit'."
                 warn(message, UserWarning)
             return None
+
+
+@cache
+def _openmp() -> ThreadpoolController:
+    """The runtimes whose limit holds for the calling thread only, so that calls may overlap."""
+    return ThreadpoolController().select(prefix=["libgomp", "libiomp", "libomp"])

@@ -7,7 +7,7 @@ import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
-from botorch_dbe.runtime.threads import single_blas_thread
+from botorch_dbe.runtime.blas_threads import single_blas_thread
 
 T = TypeVar("T")
 

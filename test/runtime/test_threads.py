@@ -172,7 +172,7 @@ def test_thread_limits_work_in_one_thread_after_a_call_in_another():
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, nullcontext
 from threadpoolctl import threadpool_info, threadpool_limits
-from botorch_dbe.runtime.threads import single_blas_thread
+from botorch_dbe.runtime.blas_threads import single_blas_thread
 
 def counts(limit):
     with limit():

@@ -1,14 +1,9 @@
-"""Limits on threads: one for BLAS while the solvers run, and one for torch on small problems.
-
-On those, waking torch's other threads costs more than they save.
-"""
+"""The limit of one BLAS thread, under which the solvers run."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 
 import scipy.linalg  # noqa: F401  SciPy's BLAS must be loaded before the controller looks for it.
-import torch
 from threadpoolctl import ThreadpoolController
 
 from botorch_dbe.runtime.shared_change import SharedChange
@@ -45,15 +40,3 @@ def _give_up_control() -> None:
 
 # The solvers' BLAS calls are too small to gain from threads, and idle ones spin against torch's.
 single_blas_thread = SharedChange(_limit)
-
-
-@cache
-def _openmp() -> ThreadpoolController:
-    """The runtimes whose limit holds for the calling thread only, so that calls may overlap."""
-    return ThreadpoolController().select(prefix=["libgomp", "libiomp", "libomp"])
-
-
-def one_torch_thread() -> AbstractContextManager[object]:
-    """Limit torch to one thread, for the calling thread only, until the block ends."""
-    # Asking for the count also makes torch set up a new thread now, before its limit is saved.
-    return _openmp().limit(limits=1) if torch.get_num_threads() > 1 else nullcontext()
