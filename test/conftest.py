@@ -10,7 +10,7 @@ from hypothesis import HealthCheck, Phase, settings
 from packaging.version import Version
 from threadpoolctl import threadpool_limits
 
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 from botorch_dbe.errors import SearchWarning
 
 settings.register_profile(
@@ -121,7 +121,7 @@ def _default_dtype():
 def _seeded_and_strict(caplog):
     """A mismatch of evaluators, or a failed search, fails any test that does not expect it."""
     torch.manual_seed(0)
-    known.tell_once.cache_clear()
+    compat.tell_once.cache_clear()
     with warnings.catch_warnings():
         warnings.simplefilter("error", SearchWarning)
         yield

@@ -19,12 +19,12 @@ from botorch.sampling import SobolQMCNormalSampler
 from threadpoolctl import threadpool_info
 
 from botorch_dbe import optimize_acqf_decoupled, record
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 from botorch_dbe.evaluators import choice
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.gp.backend import COMPILED, NUMPY, TorchBackend
 
-BEFORE_0_17, BEFORE_0_18 = known.release() < (0, 17), known.release() < (0, 18)
+BEFORE_0_17, BEFORE_0_18 = compat.release() < (0, 17), compat.release() < (0, 18)
 F64 = torch.float64
 BACKENDS = COMPILED, NUMPY, TorchBackend(torch.device("cpu"))
 

@@ -9,7 +9,7 @@ import math
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.pullbacks import Differentiable, Pullback
 
-_MOST_IN_A_GROUP = 12
+_MAX_IN_A_GROUP = 12
 
 
 def observed_first(
@@ -44,7 +44,7 @@ class FantasyGroups:
 
     def __init__(self, xp: Backend, own: int, observed: int, ordered: Differentiable) -> None:
         self.xp, self.observed, self._own, self._ordered = xp, observed, own, ordered
-        self.count = math.ceil(own / _MOST_IN_A_GROUP)
+        self.count = math.ceil(own / _MAX_IN_A_GROUP)
         self.size = math.ceil(own / self.count)
 
     def grouped(self, array: Array, filling: Array | None = None) -> Array:

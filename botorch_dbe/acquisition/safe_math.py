@@ -13,7 +13,7 @@ from botorch_dbe.gp.backend import Array, Backend
 Smooth = tuple[Array, Callable[[], Array]]
 
 # A fat factor is rarely below 1e-30, so a product of this many does not underflow.
-MOST_FACTORS = 8
+MAX_FACTORS = 8
 _KNEE = math.sqrt(1 / 3)
 
 
@@ -35,7 +35,7 @@ class Smoothing:
 
     def is_compiled(self, xp: Backend, objectives: int) -> bool:
         """Whether a compiled loop gives the hypervolume under these settings."""
-        few_factors = objectives + len(self.scales) <= MOST_FACTORS
+        few_factors = objectives + len(self.scales) <= MAX_FACTORS
         return bool(xp.loops) and (not self.tau_max or (self.fat and few_factors))
 
 

@@ -13,7 +13,7 @@ from botorch.optim import initializers
 from torch import Tensor
 from torch.nn import Module
 
-from botorch_dbe.adapters import known, observed
+from botorch_dbe.adapters import compat, observed
 from botorch_dbe.adapters.functions.registry import CLOSED_FORMS, fixed_features
 from botorch_dbe.adapters.models.reading import read_model
 from botorch_dbe.gp.backend import Array, Backend, as_array, backend_for
@@ -80,7 +80,7 @@ class AcquisitionInfo:
         for module in self.modules:
             if isinstance(targets := getattr(module, "train_targets", None), Tensor):
                 work += targets.numel() * targets.shape[-1]
-            elif isinstance(module, known.MCSamplerMixin):
+            elif isinstance(module, compat.MCSamplerMixin):
                 work += _SAMPLES_WORK
         return backend_for(self.device, points * work)
 
@@ -99,7 +99,7 @@ class AcquisitionInfo:
         """The `p x d` points that BoTorch takes for its baseline; none if it finds none."""
         found = None
         with suppress(AttributeError):  # Only an `AcquisitionFunction` has a model.
-            found = known.get_X_baseline(self.function)
+            found = compat.get_X_baseline(self.function)
         if found is None or found.shape[-1] != self.d:
             return np.empty((0, self.d))
         return as_array(found).reshape(-1, self.d)
@@ -107,22 +107,25 @@ class AcquisitionInfo:
     @property
     def lacks_sampler(self) -> bool:
         """Whether its first call will draw the seed of a sampler."""
-        mixins = (one for one in self.modules if isinstance(one, known.MCSamplerMixin))
+        mixins = (one for one in self.modules if isinstance(one, compat.MCSamplerMixin))
         return any(getattr(one, "sampler", 0) is None for one in mixins)
 
     @property
     def ignores_repeats(self) -> bool:
         """A repeat adds nothing to a best sample or a hypervolume, whatever the smoothing says."""
-        kinds = known.SampleReducingMCAcquisitionFunction, known.MultiObjectiveMCAcquisitionFunction
+        kinds = (
+            compat.SampleReducingMCAcquisitionFunction,
+            compat.MultiObjectiveMCAcquisitionFunction,
+        )
         return isinstance(self.function, kinds)
 
     def is_analytic_on_fewer(self, observations: int) -> bool:
         """Whether it is an analytic closed form, on a plain GP with fewer `observations`."""
         acqf = self.function
-        analytic = isinstance(acqf, known.AnalyticAcquisitionFunction)
+        analytic = isinstance(acqf, compat.AnalyticAcquisitionFunction)
         if not analytic or type(acqf) not in CLOSED_FORMS:
             return False
-        targets: Any = acqf.model.train_targets if type(acqf.model) is known.SingleTaskGP else None
+        targets: Any = acqf.model.train_targets if type(acqf.model) is compat.SingleTaskGP else None
         return targets is not None and targets.numel() < observations
 
     def repeats_a_point(self, X: np.ndarray) -> np.ndarray:
@@ -135,7 +138,7 @@ class AcquisitionInfo:
         """BoTorch's own generator for this function, if that is not the usual one."""
         if self.one_shot is None:
             return None
-        known.require(known.qKnowledgeGradient, known.qHypervolumeKnowledgeGradient)
+        compat.require(compat.qKnowledgeGradient, compat.qHypervolumeKnowledgeGradient)
         if self.one_shot.kind == "point":
             return initializers.gen_one_shot_kg_initial_conditions
         return initializers.gen_one_shot_hvkg_initial_conditions if self.one_shot.kind else None
@@ -155,7 +158,7 @@ def read_info(acqf: Any, d: int, dtype: torch.dtype, device: torch.device) -> Ac
 
 
 def is_one_shot(acqf: Any) -> bool:
-    return isinstance(acqf, known.OneShotAcquisitionFunction)
+    return isinstance(acqf, compat.OneShotAcquisitionFunction)
 
 
 def _read_one_shot(acqf: Any, d: int) -> OneShot | None:
@@ -163,15 +166,15 @@ def _read_one_shot(acqf: Any, d: int) -> OneShot | None:
         return None
     kind: Any = None
     project = None
-    if isinstance(acqf, known.qKnowledgeGradient):
+    if isinstance(acqf, compat.qKnowledgeGradient):
         kind, project = "point", getattr(acqf, "project", None)
-    elif isinstance(acqf, known.qHypervolumeKnowledgeGradient):
+    elif isinstance(acqf, compat.qHypervolumeKnowledgeGradient):
         kind = "Pareto set"
-    if isinstance(acqf, known.qMultiFidelityHypervolumeKnowledgeGradient):
+    if isinstance(acqf, compat.qMultiFidelityHypervolumeKnowledgeGradient):
         targets = acqf.target_fidelities
-        project = partial(known.project_to_target_fidelity, target_fidelities=targets, d=d)
+        project = partial(compat.project_to_target_fidelity, target_fidelities=targets, d=d)
     usual = kind == "point" and (
-        getattr(acqf.evaluate, "__func__", None) is known.qKnowledgeGradient.evaluate
+        getattr(acqf.evaluate, "__func__", None) is compat.qKnowledgeGradient.evaluate
     )
     return OneShot(
         kind=kind,
@@ -179,12 +182,12 @@ def _read_one_shot(acqf: Any, d: int) -> OneShot | None:
         candidates=acqf.extract_candidates,
         set_size=getattr(acqf, "num_pareto", 1),
         project=project,
-        has_usual_value=usual and not known.is_ensemble(acqf.model),
+        has_usual_value=usual and not compat.is_ensemble(acqf.model),
     )
 
 
 def _inverse_lengthscale(acqf: Any, xp: Backend, X: Array) -> np.ndarray:
-    if isinstance(acqf, known.FixedFeatureAcquisitionFunction):
+    if isinstance(acqf, compat.FixedFeatureAcquisitionFunction):
         place, free = fixed_features(acqf, xp, X.shape[-1])
         return _inverse_lengthscale(acqf.acq_func, xp, place(X))[free.tolist()]
     by_member = [
@@ -199,7 +202,7 @@ def _dtype_and_device(
 ) -> tuple[torch.dtype, torch.device]:
     """Those of the GP, if there is one: given points of another dtype, BoTorch converts it."""
     for module in modules:
-        if isinstance(module, known.ExactGP) and module.train_inputs:
+        if isinstance(module, compat.ExactGP) and module.train_inputs:
             return module.train_inputs[0].dtype, module.train_inputs[0].device
     tensors = chain.from_iterable(chain(m.parameters(False), m.buffers(False)) for m in modules)
     devices = [tensor.device for tensor in tensors if tensor.ndim]
@@ -221,7 +224,7 @@ def stale_caches_cleared(acqf: Any, dtype: torch.dtype) -> Iterator[None]:
     uncached = [
         module
         for module in modules
-        if isinstance(module, known.ExactGP)
+        if isinstance(module, compat.ExactGP)
         and module.prediction_strategy is None
         and module.train_inputs
         and module.train_inputs[0].dtype != dtype
@@ -229,7 +232,7 @@ def stale_caches_cleared(acqf: Any, dtype: torch.dtype) -> Iterator[None]:
     try:
         yield
     finally:
-        if uncached and any(isinstance(one, known.AnalyticAcquisitionFunction) for one in modules):
+        if uncached and any(isinstance(one, compat.AnalyticAcquisitionFunction) for one in modules):
             with gpytorch_lock():
                 for module in uncached:
                     module.prediction_strategy = None

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from botorch_dbe.adapters.known import FastNondominatedPartitioning, tell_once
+from botorch_dbe.adapters.compat import FastNondominatedPartitioning, tell_once
 from botorch_dbe.adapters.pruning import with_baseline_pruned
 from botorch_dbe.native import loops
 
 PARTITION_METHOD = "_partition_space"
-_MOST_COMPARED = 500  # Points, each with every other. For more, BoTorch has a leaner way.
+_MAX_COMPARED = 500  # Points, each with every other. For more, BoTorch has a leaner way.
 
 
 def partition_space(partitioning: Any, by_botorch: Callable[[Any], None]) -> None:
@@ -66,7 +66,7 @@ def _negated_front(partitioning: Any) -> torch.Tensor:
     """Replaces `_compute_pareto_Y`, whose many small tensors cost more than the cells do."""
     negated = partitioning._neg_Y
     points, reference = _read(negated), _read(partitioning._neg_ref_point)
-    plain = negated.ndim == 2 and len(negated) <= _MOST_COMPARED and not partitioning.sort
+    plain = negated.ndim == 2 and len(negated) <= _MAX_COMPARED and not partitioning.sort
     if not plain or points is None or reference is None or reference.shape != points.shape[1:]:
         return FastNondominatedPartitioning._compute_pareto_Y(partitioning)
     points = points[(points < reference).all(1)]

@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 
 import torch
 
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.real_fantasies import models_kept_whole
 from botorch_dbe.adapters.table import ESSENTIAL
 from botorch_dbe.engine.report import Report, publish
@@ -35,7 +35,7 @@ def replaces(
     """
 
     def guard(ours: Function) -> Function:
-        if known.is_missing(theirs):
+        if compat.is_missing(theirs):
             return ours
         arguments = _Arguments(ours, theirs, in_its_place)
 
@@ -47,7 +47,7 @@ def replaces(
                 result = theirs(*args, **kwargs)
             else:
                 try:
-                    known.require(*_essential())
+                    compat.require(*_essential())
                     with models_kept_whole():
                         return ours(*own_args, **own_kwargs)
                 except (AttributeError, NothingFiniteError) as error:
@@ -56,7 +56,7 @@ def replaces(
                     reason = f"`{theirs.__name__}` has changed ({error})"
                 # If the fault is the caller's, BoTorch now raises its own error.
                 result = theirs(*args, **kwargs)
-            known.tell_once(reason)
+            compat.tell_once(reason)
             if kind is not None:
                 publish(Report(kind=kind, evaluator="autograd", fallback_reason=reason))
             return result
@@ -70,7 +70,7 @@ class _Arguments:
     """Compares a call with the signatures of our function and of BoTorch's."""
 
     def __init__(self, ours: Any, theirs: Any, in_its_place: bool) -> None:
-        own, every = known.named_parameters(ours), known.named_parameters(theirs)
+        own, every = compat.named_parameters(ours), compat.named_parameters(theirs)
         kinds = {one.kind for one in signature(ours).parameters.values()}
         self._passes_all_on = Parameter.VAR_POSITIONAL in kinds
         self._new = {name: one.default for name, one in every.items() if name not in own}
@@ -93,7 +93,7 @@ class _Arguments:
             return args, kwargs, None
         named = self._defaults | named | kwargs
         for name, default in self._new.items():
-            if not known.is_default(named.pop(name, default), default):
+            if not compat.is_default(named.pop(name, default), default):
                 return args, kwargs, name
         return args[:first], named, None
 
@@ -104,14 +104,14 @@ def _positional(parameters: dict[str, Parameter]) -> list[str]:
 
 @cache
 def _essential() -> list[Any]:
-    return [getattr(known, name) for name in ESSENTIAL.split()]
+    return [getattr(compat, name) for name in ESSENTIAL.split()]
 
 
 def _may_be_a_change(error: Exception) -> bool:
     """Whether our own code missed an attribute, or gave up where this BoTorch would go on."""
     if isinstance(error, NothingFiniteError):
         return _starts_where_nothing_is_finite()
-    if type(error) not in (AttributeError, known.MissingError):
+    if type(error) not in (AttributeError, compat.MissingError):
         return False  # One of our own errors about the caller's input.
     frames = [frame.f_code for frame, _ in walk_tb(error.__traceback__)]
     cause = next(code for code in reversed(frames) if code.co_name != "__getattr__")
@@ -124,7 +124,7 @@ def _starts_where_nothing_is_finite() -> bool:
     X = torch.zeros(2, 1, 1, device="cpu")
     try:
         with muted():
-            known.initialize_q_batch(X, X[:, 0, 0] - torch.inf, 1)
+            compat.initialize_q_batch(X, X[:, 0, 0] - torch.inf, 1)
     except Exception:
         return False
     return True

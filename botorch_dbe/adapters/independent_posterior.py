@@ -12,7 +12,7 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from botorch_dbe.adapters.known import GPyTorchPosterior
+from botorch_dbe.adapters.compat import GPyTorchPosterior
 from botorch_dbe.adapters.models.distributions import as_posterior
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 
 
 def is_logarithmic(function: object) -> bool:
@@ -46,7 +46,7 @@ def task_feature(module: object) -> int | None:
 def hypervolume_gradient_mixes_rows() -> bool:
     """Whether the hypervolume knowledge gradient gives a q-batch the fantasies of another."""
     rows = torch.arange(2.0, device="cpu")[:, None, None].expand(2, 3, 1)
-    by_fantasy = known._split_hvkg_fantasy_points(rows, 2, 1)[1]
+    by_fantasy = compat._split_hvkg_fantasy_points(rows, 2, 1)[1]
     return by_fantasy.flatten().tolist() != [0.0, 1.0, 0.0, 1.0]
 
 

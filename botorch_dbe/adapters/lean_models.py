@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.inspection import training_inputs
 from botorch_dbe.adapters.models.reading import submodels
 from botorch_dbe.runtime.gpytorch_lock import modules_of
@@ -24,7 +24,7 @@ def num_features(model: Any) -> int:
 
 def prediction_caches(acqf: Any) -> list[Any]:
     """What GPyTorch leaves behind, anew each time that a model of `acqf` itself predicts."""
-    gps = [one for one in modules_of(acqf) if isinstance(one, known.ExactGP)]
+    gps = [one for one in modules_of(acqf) if isinstance(one, compat.ExactGP)]
     return [getattr(gp.prediction_strategy, "_last_test_train_covar", None) for gp in gps]
 
 
@@ -35,13 +35,13 @@ def transformed(
     if outcome_transform is None and posterior_transform is None:
         return posterior
     # The points as the model passes them on.
-    if not isinstance(model, (known.MultiTaskGP, known.ModelList)):
+    if not isinstance(model, (compat.MultiTaskGP, compat.ModelList)):
         X = model.transform_inputs(X)
-        if isinstance(model, known.BatchedMultiOutputGPyTorchModel) and model.num_outputs > 1:
+        if isinstance(model, compat.BatchedMultiOutputGPyTorchModel) and model.num_outputs > 1:
             X = X.unsqueeze(-3)
     if outcome_transform is not None:  # It tells posteriors apart by their exact type.
-        plain = known.GPyTorchPosterior(posterior.distribution)
+        plain = compat.GPyTorchPosterior(posterior.distribution)
         posterior = outcome_transform.untransform_posterior(plain, X=X)
     if posterior_transform is None:
         return posterior
-    return posterior_transform(posterior=posterior, **known.points_argument(X))
+    return posterior_transform(posterior=posterior, **compat.points_argument(X))

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from botorch_dbe.adapters.compat import ExactGP, FixedFeatureAcquisitionFunction
 from botorch_dbe.adapters.functions.registry import free_features
 from botorch_dbe.adapters.inspection import task_feature, training_inputs
-from botorch_dbe.adapters.known import ExactGP, FixedFeatureAcquisitionFunction
 from botorch_dbe.gp.backend import as_array
 from botorch_dbe.runtime.gpytorch_lock import modules_of
 

@@ -8,7 +8,7 @@ import torch
 from botorch.exceptions.errors import UnsupportedError
 from torch import Tensor
 
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.box_decomposition import compiled_box_decompositions
 from botorch_dbe.adapters.inspection import points_added_to_baseline
 from botorch_dbe.adapters.module_state import ModuleState
@@ -18,7 +18,7 @@ from botorch_dbe.runtime.gpytorch_lock import lock_for, modules_of
 def require_pending_support(acqf: Any) -> None:
     method = getattr(acqf, "set_X_pending", None)
     function = getattr(method, "__func__", method)
-    if function in (None, known.AnalyticAcquisitionFunction.set_X_pending):
+    if function in (None, compat.AnalyticAcquisitionFunction.set_X_pending):
         raise UnsupportedError(
             f"`acq_function` is a {type(acqf).__name__}, which takes no pending points, so it "
             "cannot choose q > 1 points in turn. Pass q=1, or a Monte Carlo one such as qLogEI."
@@ -28,7 +28,7 @@ def require_pending_support(acqf: Any) -> None:
 
 def own_pending(acqf: Any) -> Tensor | None:
     """The points that the caller has made pending."""
-    noisy: bool = isinstance(acqf, known.qLogNoisyExpectedImprovement)
+    noisy: bool = isinstance(acqf, compat.qLogNoisyExpectedImprovement)
     if noisy and acqf.incremental:
         # It keeps them at the end of its baseline, and `set_X_pending` would drop them.
         pending = points_added_to_baseline(acqf)
@@ -53,9 +53,9 @@ def pending_restored(acqf: Any) -> Iterator[Callable[[Tensor], None]]:
     with ExitStack() as stack:
         # Functions with a cached baseline prune or extend it, which `set_X_pending` does not undo.
         for module in modules_of(acqf):
-            if isinstance(module, known.CachedCholeskyMCSamplerMixin):
+            if isinstance(module, compat.CachedCholeskyMCSamplerMixin):
                 parts = module, module.sampler, getattr(module, "base_sampler", None)
                 stack.callback(ModuleState(one for one in parts if one is not None).restore)
-        if not isinstance(acqf, known.CachedCholeskyMCSamplerMixin):
+        if not isinstance(acqf, compat.CachedCholeskyMCSamplerMixin):
             stack.callback(make_pending, own)
         yield add

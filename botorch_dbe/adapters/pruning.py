@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from botorch_dbe.acquisition.pareto import non_dominated
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 
 MAX_OBJECTIVES = 16  # With many more, our copies would take more memory than BoTorch does.
 _DTYPES = (torch.float64, torch.float32, torch.int64, torch.int32)
@@ -56,7 +56,7 @@ def with_baseline_pruned(kind: type, arguments: dict[str, Any]) -> dict[str, Any
     if not arguments.get("prune_baseline") or not isinstance(X, Tensor) or X.ndim != 2:
         return arguments
     prune = _quick_pruning()
-    if prune is None or known.new_arguments(kind) or ref_point is None or len(ref_point) < 2:
+    if prune is None or compat.new_arguments(kind) or ref_point is None or len(ref_point) < 2:
         return arguments
     ref_point = torch.as_tensor(ref_point, dtype=X.dtype, device=X.device)
     X = prune(X=X, ref_point=ref_point, **{name: arguments.get(name) for name in _PASSED_ON})
@@ -65,13 +65,13 @@ def with_baseline_pruned(kind: type, arguments: dict[str, Any]) -> dict[str, Any
 
 def _quick_pruning() -> Callable[..., Tensor] | None:
     """BoTorch's pruning, run with globals of its own in which `is_non_dominated` is ours."""
-    prune, theirs = known.prune_inferior_points_multi_objective, known.is_non_dominated
+    prune, theirs = compat.prune_inferior_points_multi_objective, compat.is_non_dominated
     if type(prune) is not FunctionType or prune.__globals__.get("is_non_dominated") is not theirs:
         return None
-    if known.named_parameters(prune).keys() != _OF_PRUNING:
+    if compat.named_parameters(prune).keys() != _OF_PRUNING:
         return None
-    if list(known.named_parameters(theirs)) != ["Y", "maximize", "deduplicate"]:
+    if list(compat.named_parameters(theirs)) != ["Y", "maximize", "deduplicate"]:
         return None
-    names = prune.__globals__ | {"is_non_dominated": with_quick_fronts(known.is_non_dominated)}
+    names = prune.__globals__ | {"is_non_dominated": with_quick_fronts(compat.is_non_dominated)}
     copy = FunctionType(prune.__code__, names, None, prune.__defaults__, prune.__closure__)
     return partial(copy, **(prune.__kwdefaults__ or {}))

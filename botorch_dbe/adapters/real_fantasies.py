@@ -13,7 +13,7 @@ from typing import Any
 from torch import Tensor
 from torch.nn import Module
 
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.inspection import shallow_copy
 from botorch_dbe.adapters.recognition import known_kind
 
@@ -27,7 +27,7 @@ _SET_ASIDE = {
     },
     "get_fantasy_likelihood": {"noise_covar": "old_noise_covar"},
 }
-_MOST_AT_ONCE = 1024  # Points of an integral. More are taken in blocks.
+_MAX_AT_ONCE = 1024  # Points of an integral. More are taken in blocks.
 _BLOCK = 256  # A block's time and memory are quadratic in its size.
 
 
@@ -56,7 +56,7 @@ def models_kept_whole() -> Iterator[None]:
 
 def _in_blocks(function: Any, parents: tuple[Module, ...] = ()) -> Any:
     """`function`, or a copy of it if it is or wraps a large integral."""
-    if not isinstance(function, Module) or isinstance(function, known.Model):
+    if not isinstance(function, Module) or isinstance(function, compat.Model):
         return function
     is_view = type(function) is not function.__class__  # One from `accelerate` sees to its own.
     if is_view or function in parents:
@@ -76,13 +76,13 @@ def _in_blocks(function: Any, parents: tuple[Module, ...] = ()) -> Any:
 
 def _is_large_integral(acqf: Any) -> bool:
     """Whether it is a mean of many points' own variances, under a model that is no lean proxy."""
-    if not isinstance(acqf, known.qNegIntegratedPosteriorVariance):
+    if not isinstance(acqf, compat.qNegIntegratedPosteriorVariance):
         return False
     points, transform = acqf.mc_points, acqf.posterior_transform
-    pointwise = transform is None or known_kind(transform, [known.ScalarizedPosteriorTransform])
-    plain = pointwise and known_kind(acqf, [known.qNegIntegratedPosteriorVariance])
-    large = points.shape[:-1].numel() > _MOST_AT_ONCE
-    return bool(large and plain and issubclass(type(acqf.model), known.Model))
+    pointwise = transform is None or known_kind(transform, [compat.ScalarizedPosteriorTransform])
+    plain = pointwise and known_kind(acqf, [compat.qNegIntegratedPosteriorVariance])
+    large = points.shape[:-1].numel() > _MAX_AT_ONCE
+    return bool(large and plain and issubclass(type(acqf.model), compat.Model))
 
 
 def _integral(acqf: Any, X: Tensor) -> Any:

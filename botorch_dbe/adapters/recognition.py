@@ -13,7 +13,7 @@ import gpytorch.settings
 from torch.nn import Module
 from torch.nn.modules import module as torch_module
 
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 from botorch_dbe.errors import Unsupported
 
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
@@ -26,8 +26,8 @@ _HARMLESS = {
     *("subset_output", "extra_repr", "__str__", "__getstate__", "__setstate__", "__deepcopy__"),
 }
 MUST_BE_OFF = (
-    known.propagate_grads,
-    known.fantasize,
+    compat.propagate_grads,
+    compat.fantasize,
     gpytorch.settings.fast_computations.covar_root_decomposition,
     gpytorch.settings.fast_pred_samples,
     gpytorch.settings.prior_mode,
@@ -43,7 +43,7 @@ def describe_failure(name: str, error: Exception) -> str:
         return str(error)
     if "inference tensor" in str(error).lower():
         raise error  # No fault of the evaluator's: the entry point mends it and calls again.
-    known.tell_if_renamed(error)
+    compat.tell_if_renamed(error)
     return f"the {name} evaluator failed ({type(error).__name__}: {str(error)[:200]})"
 
 
@@ -99,7 +99,7 @@ def _parent_among(kind: type, kinds: Collection[type]) -> type | None:
 def known_kind(module: Any, kinds: Collection[type]) -> type | None:
     """The one of `kinds` that `module` behaves as, if any."""
     kind = _parent_among(type(module), kinds)
-    return None if kind is None or alteration(module) or known.new_setting(module, kind) else kind
+    return None if kind is None or alteration(module) or compat.new_setting(module, kind) else kind
 
 
 def recognise(module: Any, role: str, kinds: Collection[type]) -> type:
@@ -107,7 +107,7 @@ def recognise(module: Any, role: str, kinds: Collection[type]) -> type:
     kind = _parent_among(type(module), kinds)
     if kind is None:
         raise Unsupported(f"no closed form for the {role} {type(module).__name__}")
-    if reason := alteration(module) or known.new_setting(module, kind):
+    if reason := alteration(module) or compat.new_setting(module, kind):
         raise Unsupported(reason)
     return kind
 
@@ -121,19 +121,19 @@ def replaces_only_forward(model: Any, like: type) -> bool:
 
 def has_own_forward(model: Any) -> bool:
     """Whether it is an exact GP with one output and one input, of a class that the user wrote."""
-    if not isinstance(model, known.ExactGP) or not isinstance(model, known.GPyTorchModel):
+    if not isinstance(model, compat.ExactGP) or not isinstance(model, compat.GPyTorchModel):
         return False
     inputs: Any = model.train_inputs or ()
-    if type(model).forward is known.SingleTaskGP.forward or len(inputs) != 1:
+    if type(model).forward is compat.SingleTaskGP.forward or len(inputs) != 1:
         return False
     return (
-        replaces_only_forward(model, known.SingleTaskGP) and getattr(model, "num_outputs", 1) == 1
+        replaces_only_forward(model, compat.SingleTaskGP) and getattr(model, "num_outputs", 1) == 1
     )
 
 
 def is_plain_standardize(transform: Any) -> bool:
     """Whether an outcome transform is undone by its `means` and `stdvs`, for all outputs."""
-    is_standardize = transform is not None and known_kind(transform, [known.Standardize])
+    is_standardize = transform is not None and known_kind(transform, [compat.Standardize])
     return bool(is_standardize and transform._outputs is None and transform._is_trained)
 
 

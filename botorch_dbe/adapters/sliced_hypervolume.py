@@ -11,12 +11,12 @@ from weakref import proxy  # A copy that held itself would keep its arrays until
 import torch
 from torch import Tensor
 
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.recognition import known_kind
 
 HYPERVOLUME_KINDS = (
-    known.qHypervolumeKnowledgeGradient,
-    known.qMultiFidelityHypervolumeKnowledgeGradient,
+    compat.qHypervolumeKnowledgeGradient,
+    compat.qMultiFidelityHypervolumeKnowledgeGradient,
 )
 
 
@@ -47,7 +47,7 @@ def _pays(q: int, m: int) -> bool:
 
 def goes_by_slices(acqf: Any) -> bool:
     """Whether slices serve this hypervolume knowledge gradient."""
-    plain = not acqf._log and not known.is_ensemble(acqf.model)
+    plain = not acqf._log and not compat.is_ensemble(acqf.model)
     return plain and _pays(acqf.num_pareto, len(acqf.ref_point))
 
 
@@ -56,7 +56,7 @@ def use_slices(original: Any, copied: Any) -> None:
     if known_kind(original, HYPERVOLUME_KINDS):
         if goes_by_slices(original):
             vars(copied)["forward"] = partial(_knowledge_gradient, proxy(copied))
-    elif known_kind(original, [known.qExpectedHypervolumeImprovement]):
+    elif known_kind(original, [compat.qExpectedHypervolumeImprovement]):
         shared_cells = original.cell_lower_bounds.ndim == 2
         if original.constraints is None and shared_cells:
             vars(copied)["_compute_qehvi"] = partial(_improvement, proxy(copied))
@@ -74,11 +74,11 @@ def _improvement(acqf: Any, samples: Tensor, X: Tensor | None = None) -> Tensor:
 def _knowledge_gradient(acqf: Any, X: Tensor) -> Tensor:
     """The mean over fantasies of the hypervolume at each fantasy's own points."""
     X = X if X.ndim > 2 else X[None]
-    candidates, own = known._split_hvkg_fantasy_points(X, acqf.num_fantasies, acqf.num_pareto)
+    candidates, own = compat._split_hvkg_fantasy_points(X, acqf.num_fantasies, acqf.num_pareto)
     mask = acqf.construct_evaluation_mask(candidates)
     observed = candidates
     if acqf.X_pending is not None:
-        observed = torch.cat([candidates, known.match_batch_shape(acqf.X_pending, candidates)], -2)
+        observed = torch.cat([candidates, compat.match_batch_shape(acqf.X_pending, candidates)], -2)
     fantasy = acqf.model.fantasize(observed, acqf.sampler, evaluation_mask=mask)
     if getattr(acqf, "project", None) is not None:
         own = acqf.project(own)

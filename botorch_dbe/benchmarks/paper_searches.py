@@ -17,21 +17,21 @@ from botorch_dbe.pipeline.arguments import Arguments, named_constraints, parse_a
 from botorch_dbe.pipeline.batch import optimize_jointly
 from botorch_dbe.pipeline.default_stages import CONTINUOUS
 from botorch_dbe.pipeline.evaluation import Evaluation
-from botorch_dbe.pipeline.restarts import Restarts, SearchResult
+from botorch_dbe.pipeline.restarts import Points, SearchResult
 from botorch_dbe.pipeline.search.continuous import search, search_with
 from botorch_dbe.pipeline.stages import LocalSearch
 
 
 def sequential(
-    call: Arguments, evaluation: Evaluation, starts: Restarts, deadline: Deadline
+    call: Arguments, evaluation: Evaluation, starts: Points, deadline: Deadline
 ) -> SearchResult:
     """One restart after the other, so that every evaluation is of one point."""
     each = [search(call, evaluation, starts.take([i]), deadline) for i in range(len(starts.X))]
-    return SearchResult.joined(each)
+    return SearchResult.concatenate(each)
 
 
 def coupled(
-    call: Arguments, evaluation: Evaluation, starts: Restarts, deadline: Deadline
+    call: Arguments, evaluation: Evaluation, starts: Points, deadline: Deadline
 ) -> SearchResult:
     """One solver for the sum over the restarts. It sees them as one batch of b·q points."""
     evaluator = Chunked(evaluation.evaluator(starts.X), call.options.batch_limit)
@@ -41,10 +41,10 @@ def coupled(
         values, gradients = evaluator(X.reshape(shape), True)
         return values.sum(keepdims=True), gradients.reshape(X.shape)
 
-    joint = Restarts.of(level, starts.X.reshape(1, -1, shape[-1]))
+    joint = Points.of(level, starts.X.reshape(1, -1, shape[-1]))
     found = search_with(total, call, evaluation, joint, deadline)
     X = found.ends.X.reshape(shape)
-    return replace(found, ends=Restarts.of(level, X, evaluator(X, False)[0]))
+    return replace(found, ends=Points.of(level, X, evaluator(X, False)[0]))
 
 
 def optimize_by(

@@ -21,7 +21,7 @@ from botorch_dbe.optim.alternating import optimize_acqf_mixed_alternating_decoup
 from botorch_dbe.optim.optimize import optimize_acqf_decoupled
 
 RESTARTS, RAW_SAMPLES = 20, 1024  # As in Ax.
-_MOST_INITIAL = 20
+_MAX_INITIAL = 20
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class Problem:
 
     def initial(self, seed: int) -> Tensor:
         """2d + 2 Sobol points, or at most 20, moved into the space."""
-        n = min(2 * self.d + 2, _MOST_INITIAL)
+        n = min(2 * self.d + 2, _MAX_INITIAL)
         X = SobolEngine(self.d, scramble=True, seed=seed).draw(n, dtype=torch.float64)
         X[:, self.function.discrete_inds] = X[:, self.function.discrete_inds].round()
         return X * (self.budget / X.sum(-1, keepdim=True)).clamp(max=1) if self.budget else X

@@ -29,7 +29,7 @@ ROWS: dict[str, Row] = {
 }
 # A row on which BoTorch takes longer than this stops after the least number of seeds.
 _SLOW_SECONDS = 5.0
-_LEAST_SEEDS = 3
+_MIN_SEEDS = 3
 
 
 def speed(names: Sequence[str], seeds: int) -> Iterator[dict[str, Any]]:
@@ -60,7 +60,7 @@ def _measure(row: Row, seeds: int) -> dict[str, Any]:
     seconds: dict[Any, list[float]] = {side: [] for side in (False, True, *peers)}
     values: dict[bool, list[float]] = {False: [], True: []}
     for seed in range(min(seeds, slow_seeds or seeds)):
-        if seed >= _LEAST_SEEDS and median(seconds[False]) > _SLOW_SECONDS:
+        if seed >= _MIN_SEEDS and median(seconds[False]) > _SLOW_SECONDS:
             break
         for ours in (False, True) if seed % 2 else (True, False):
             call = row.prepare(ours, seed)

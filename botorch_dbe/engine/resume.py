@@ -47,7 +47,9 @@ def resume(
         values = None if second.values is None else shift + second.values / factor
         second = replace(second, value=shift + second.value / factor, values=values)
         feasible = second.stop_reason is not StopReason.INFEASIBLE
-        return joined(first, second, second if feasible and second.value < first.value else first)
+        return merge_runs(
+            first, second, second if feasible and second.value < first.value else first
+        )
 
     seconds, sizes = run(rescaled, list(map(from_end, problems, firsts)), left, deadline)
     return list(map(to_the_better_end, firsts, seconds)), sizes
@@ -80,7 +82,7 @@ def remaining(settings: SolverSettings, spent: Sequence[RestartResult]) -> Solve
     return replace(settings, options=options, max_evaluations=evaluations)
 
 
-def joined(first: RestartResult, second: RestartResult, end: RestartResult) -> RestartResult:
+def merge_runs(first: RestartResult, second: RestartResult, end: RestartResult) -> RestartResult:
     """The steps of two runs as one result, with the point of `end`, which is either of them."""
 
     def both(one: np.ndarray | None, other: np.ndarray | None) -> np.ndarray | None:
@@ -98,7 +100,7 @@ def joined(first: RestartResult, second: RestartResult, end: RestartResult) -> R
     )
 
 
-class AnyUnits:
+class RescalingSolver:
     """Runs the solvers so that a function in small units is solved as well as any other.
 
     SciPy's tolerances are absolute, and stop a restart at once on a function that varies by 1e-6.

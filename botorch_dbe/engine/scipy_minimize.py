@@ -23,7 +23,7 @@ from botorch_dbe.engine.restart import PROHIBITIVE, SOLVER_SLACK, Problem, Resta
 from botorch_dbe.engine.results import StopReason
 from botorch_dbe.engine.settings import GRADIENT_FREE, LBFGSB, SLSQP, UNBOUNDED, SolverSettings
 
-_LEAST_SHARE = 0.25  # Of a violation, that the constraint's slope must account for.
+_MIN_SHARE = 0.25  # Of a violation, that the constraint's slope must account for.
 # A refused step this much shorter than the longest shows a jump, which no solver can follow.
 _JUMP = 1e-8
 _PATIENCE = 3  # Iterations in a row that leave a violation exactly as it is.
@@ -227,7 +227,7 @@ class PlateauGuard:
             return False
         gradient_norms = np.linalg.norm(self._jac(x)[worse], axis=1)
         length = float(np.linalg.norm(x - self.iterate))
-        if (gradient_norms * length >= _LEAST_SHARE * added[worse]).all():
+        if (gradient_norms * length >= _MIN_SHARE * added[worse]).all():
             return False
         if length < _JUMP * self._longest:
             raise Stuck

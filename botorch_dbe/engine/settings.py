@@ -26,10 +26,10 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
     SLSQP: {"ftol": 1e-6},
 }
 _LIMITS = ("maxiter", "maxfun")
-_LEAST_COUNTS = {"maxcor": 1, "max_cor": 1, "maxls": 1}
+_MIN_COUNTS = {"maxcor": 1, "max_cor": 1, "maxls": 1}
 _TOLERANCES = ("ftol", "factr", "gtol", "pgtol", "tol")
 _WITHOUT_EFFECT = ("disp", "iprint", "eps")
-_KNOWN = (*_LIMITS, *_LEAST_COUNTS, *_TOLERANCES, *_WITHOUT_EFFECT)
+_KNOWN = (*_LIMITS, *_MIN_COUNTS, *_TOLERANCES, *_WITHOUT_EFFECT)
 _POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
 
 Callback = Callable[[np.ndarray, float], object]
@@ -113,8 +113,8 @@ def _checked_numbers(given: dict[str, Any], method: str) -> dict[str, Any]:
             # SciPy stops on reaching `maxiter`, which SLSQP truncates, or on exceeding `maxfun`.
             truncated = key == "maxfun" or method == SLSQP
             checked[key] = count_limit(value, name, math.floor if truncated else math.ceil)
-        elif key in _LEAST_COUNTS:
-            checked[key] = whole_number(value, name, _LEAST_COUNTS[key])
+        elif key in _MIN_COUNTS:
+            checked[key] = whole_number(value, name, _MIN_COUNTS[key])
         elif key in _TOLERANCES:
             checked[key] = non_negative(value, name)
     return checked

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from botorch.exceptions.errors import UnsupportedError
 
+from botorch_dbe.adapters.compat import AnalyticAcquisitionFunction, Model
 from botorch_dbe.adapters.inspection import baseline_root
-from botorch_dbe.adapters.known import AnalyticAcquisitionFunction, Model
 from botorch_dbe.adapters.recognition import with_fallback
 from botorch_dbe.engine.report import Report
 from botorch_dbe.errors import FeatureCountError, Unsupported

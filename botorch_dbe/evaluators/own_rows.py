@@ -1,8 +1,8 @@
 """Functions that differ from restart to restart: they must see each in its own row.
 
-Of a batched model's function, or of sample paths, `InOwnRows` makes an ordinary function whose
-points carry their restart's number as a further feature. So the usual evaluators, chunks and check
-can ask about any few of the restarts.
+Of a batched model's function, or of sample paths, `PerRestartFunction` makes an ordinary function
+whose points carry their restart's number as a further feature. So the usual evaluators, chunks and
+check can ask about any few of the restarts.
 
 BoTorch's `IndexSampler` draws other members of an ensemble for each row, and draws anew when the
 batch changes its size. A solver needs one function throughout, so there too each restart keeps its
@@ -17,8 +17,8 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
+from botorch_dbe.adapters.compat import EnsembleModel, IndexSampler
 from botorch_dbe.adapters.inspection import copy_logarithmic
-from botorch_dbe.adapters.known import EnsembleModel, IndexSampler
 from botorch_dbe.errors import ShapeError
 from botorch_dbe.evaluators.chunks import Chunked
 from botorch_dbe.runtime.gpytorch_lock import modules_of
@@ -36,7 +36,7 @@ def numbered(X: np.ndarray, restarts: Sequence[int] | None = None) -> np.ndarray
     return points
 
 
-class InOwnRows(Module):
+class PerRestartFunction(Module):
     """From `numbered` points of distinct restarts to one value for each: the sum of its values.
 
     Attributes:

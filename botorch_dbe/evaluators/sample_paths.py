@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_dbe.adapters.known import is_ensemble
+from botorch_dbe.adapters.compat import is_ensemble
 from botorch_dbe.adapters.models.paths import read_paths
 from botorch_dbe.errors import ShapeError, Unsupported
 from botorch_dbe.gp.backend import Array, Backend

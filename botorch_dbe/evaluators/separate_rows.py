@@ -10,20 +10,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.inspection import hypervolume_gradient_mixes_rows
 from botorch_dbe.adapters.recognition import known_kind
 from botorch_dbe.adapters.sliced_hypervolume import HYPERVOLUME_KINDS
 from botorch_dbe.runtime.gpytorch_lock import modules_of
 
-_KINDS = (*HYPERVOLUME_KINDS, known.qMultiStepLookahead)
+_KINDS = (*HYPERVOLUME_KINDS, compat.qMultiStepLookahead)
 
 
 def _mixes(acqf: Any) -> bool:
     """Whether `acqf` has this fault, with the installed BoTorch."""
     if isinstance(acqf, HYPERVOLUME_KINDS):
         return hypervolume_gradient_mixes_rows()
-    if not isinstance(acqf, known.qMultiStepLookahead) or max(acqf.batch_sizes, default=1) == 1:
+    if not isinstance(acqf, compat.qMultiStepLookahead) or max(acqf.batch_sizes, default=1) == 1:
         return False
     like = torch.zeros(1, 1, device="cpu") if acqf.X_pending is None else acqf.X_pending
     rows = like.new_tensor([0.0, 1.0])[:, None, None]

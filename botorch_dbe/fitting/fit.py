@@ -14,8 +14,12 @@ import torch
 from botorch.exceptions.errors import ModelFittingError
 from botorch.fit import fit_gpytorch_mll
 
+from botorch_dbe.adapters.compat import (
+    ModelListGP,
+    SumMarginalLogLikelihood,
+    fit_gpytorch_mll_scipy,
+)
 from botorch_dbe.adapters.guard import replaces
-from botorch_dbe.adapters.known import ModelListGP, SumMarginalLogLikelihood, fit_gpytorch_mll_scipy
 from botorch_dbe.adapters.likelihood.loss import LOSSES
 from botorch_dbe.adapters.likelihood.side_effects import require_plain_gradients, require_repeatable
 from botorch_dbe.adapters.module_state import restored_on_error

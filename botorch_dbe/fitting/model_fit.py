@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from linear_operator.utils.errors import NotPSDError
 
-from botorch_dbe.adapters.known import get_loss_closure
+from botorch_dbe.adapters.compat import get_loss_closure
 from botorch_dbe.adapters.likelihood.loss import Loss
 from botorch_dbe.engine.restart import Problem
 from botorch_dbe.engine.results import RestartResult
@@ -23,7 +23,7 @@ from botorch_dbe.runtime.warning_filters import muted
 # 1e-10, which a small noise amplifies to the tolerance of our check.
 _MAX_INPUT_SPREAD = 1e3
 _LAST_DIGITS = 1e-12 * np.arange(6)  # Changes that move a loss by round-off, and no more.
-_MOST_ROUND_OFF = 1e-2  # A loss that is less certain than this is not fit to be minimized.
+_MAX_ROUND_OFF = 1e-2  # A loss that is less certain than this is not fit to be minimized.
 
 
 class WrongLoss(Unsupported):
@@ -55,7 +55,7 @@ class ModelFit:
         self.loss = self._new_loss()
         hyper = self.loss.hyper
         bounds = zip(*map(_raw_bounds, self._parameters, constraints.values()))
-        lower, upper = (hyper.joined(side).cpu().double().numpy() for side in bounds)
+        lower, upper = (hyper.flattened(side).cpu().double().numpy() for side in bounds)
         self.start = hyper.read()
         units = self.loss.units if own_steps else None
         self.coordinates = z = Coordinates(hyper, constraints, lower, upper, units)
@@ -119,7 +119,7 @@ class ModelFit:
                 f"inputs lie {spread:.1e} lengthscales from their mean, so GPyTorch's distances "
                 f"lose digits to round-off: {reason}"
             )
-        if self.own_steps and is_float64 and error.max() < _MOST_ROUND_OFF:
+        if self.own_steps and is_float64 and error.max() < _MAX_ROUND_OFF:
             # At a nearly singular matrix, GPyTorch's loss differs as much from itself.
             own = [self._true_losses(raw * (1 + change))[0] for change in _LAST_DIGITS[::-1]]
             if (error <= np.maximum(10 * np.ptp(own, 0), 1e-6)).all():

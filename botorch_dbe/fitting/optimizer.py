@@ -14,12 +14,12 @@ from botorch.exceptions.warnings import OptimizationWarning
 from linear_operator.utils.errors import NotPSDError
 from linear_operator.utils.warnings import NumericalWarning
 
-from botorch_dbe.adapters.known import OptimizationResult, OptimizationStatus
+from botorch_dbe.adapters.compat import OptimizationResult, OptimizationStatus
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.driver import run
 from botorch_dbe.engine.restart import Problem
 from botorch_dbe.engine.results import RestartResult, StopReason
-from botorch_dbe.engine.resume import another_run, joined, resume
+from botorch_dbe.engine.resume import another_run, merge_runs, resume
 from botorch_dbe.engine.settings import LBFGSB, parse_solver
 from botorch_dbe.errors import warn
 from botorch_dbe.fitting.model_fit import ModelFit
@@ -30,11 +30,11 @@ from botorch_dbe.runtime.same_as_botorch import follows_botorch
 # L-BFGS-B also stops when one step gains little, which a poor estimate of the curvature can cause
 # far from an optimum. A projected gradient above this shows that.
 _MAX_FINAL_GRADIENT = 5e-3
-_MEMORY = 50  # Of L-BFGS-B. A fit's evaluations are dear, and a longer memory saves some.
+_MEMORY = 50  # Of L-BFGS-B. A fit's evaluations are expensive, and a longer memory saves some.
 # On smooth data without noise, an output scale with no prior can grow until the loss is round-off.
 _MAX_SAFE_SCALE = 1e6  # No bound is set below this multiple of the outcomes' variance.
 _HARMLESS_ROUND_OFF = 2e-5  # Of one plus the loss. With more, posterior variances turn negative.
-_MOST_COST = 0.5  # The nats for each observation that the bound may cost.
+_MAX_COST = 0.5  # The nats for each observation that the bound may cost.
 _TWOFOLD = math.log(2.0)
 _DEFAULT_FTOL = parse_solver(LBFGSB, {}, constrained=False).options["ftol"]
 
@@ -192,7 +192,9 @@ class FusedOptimizer:
         if second is None:
             return first
         self.batch_sizes += [1] * second.evaluations
-        return joined(first, second, second if second.value < first.value + _MOST_COST else first)
+        return merge_runs(
+            first, second, second if second.value < first.value + _MAX_COST else first
+        )
 
 
 def _summary(results: Sequence[RestartResult]) -> OptimizationResult:

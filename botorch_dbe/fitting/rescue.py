@@ -13,20 +13,20 @@ import numpy as np
 from botorch_dbe.adapters.likelihood.units import NOISE_SHARE
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.results import RestartResult
-from botorch_dbe.engine.resume import another_run, joined, remaining
+from botorch_dbe.engine.resume import another_run, merge_runs, remaining
 from botorch_dbe.engine.settings import SolverSettings
 from botorch_dbe.fitting.coordinates import Coordinates
 from botorch_dbe.fitting.model_fit import ModelFit
 
 # In nats for each observation, beyond white noise: a tenth of the variance, and a third.
-_NOTHING, _SOMETHING = 0.05, 0.2
+_MAX_USELESS, _MIN_PROMISING = 0.05, 0.2
 _DECISIVE = 15.0  # Nats in all. Gains of up to 10 can make predictions worse.
 _TRIAL = 10  # Iterations within which a start must pass the first fit, or explain something.
 _TENFOLD = math.log(10.0)
 _LONGER = np.log([1.0, 4.0, 20.0, 300.0])
-_MOST_SINGLE = 32  # Up to so many lengthscales are each tried as the only short one.
-_MOST_SINGLE_FREE = 128  # The same, for lengthscales that no prior holds.
-_MOST_SHORT = 5  # The best of those, which are then short together.
+_MAX_SINGLE = 32  # Up to so many lengthscales are each tried as the only short one.
+_MAX_SINGLE_FREE = 128  # The same, for lengthscales that no prior holds.
+_MAX_SHORT = 5  # The best of those, which are then short together.
 _NOISE = 0.01  # Of the outcomes' variance, at a start that should explain all of it.
 _TIE = 0.1  # Nats in all.
 
@@ -46,14 +46,14 @@ def rescue(
     # By Akaike's rule, each hyperparameter can explain a nat by chance. Without a prior, the choice
     # among many lengthscales can explain as much again.
     k = len(lengthscales)
-    by_chance = len(first.x) + (k if free and k > _MOST_SINGLE else 0)
+    by_chance = len(first.x) + (k if free and k > _MAX_SINGLE else 0)
     result = best = first
 
     def explained(end: RestartResult) -> float:
         return fit.loss.explained(row, z.raw([row], end.x[None])[0][0], end.value)
 
     def explains_nothing(end: RestartResult) -> bool:
-        return -math.inf < explained(end) - by_chance / n < _NOTHING
+        return -math.inf < explained(end) - by_chance / n < _MAX_USELESS
 
     def decisive(end: RestartResult) -> float:
         return _DECISIVE + (_by_selection(end.x[lengthscales]) if free and k else 0.0)
@@ -66,7 +66,7 @@ def rescue(
             if not deadline.passed and remaining(settings, [result]):
                 losses[i : i + 1], gradients[i] = fit([row], point, gradient)
                 step = replace(result, iterations=0, evaluations=1, values=losses[[i]], path=point)
-                result = joined(result, step, result)
+                result = merge_runs(result, step, result)
         return np.nan_to_num(losses, nan=np.inf), gradients
 
     def minimized(start: np.ndarray, most: float = math.inf) -> RestartResult | None:
@@ -74,7 +74,7 @@ def rescue(
         problem = replace(fit.problems[row], x0=start)
         found = another_run(lambda _, z: fit([row], z), problem, result, settings, deadline, most)
         if found is not None:
-            result = joined(result, found, result)
+            result = merge_runs(result, found, result)
         return found
 
     origin, useless = z.start[row], explains_nothing(first)
@@ -88,8 +88,8 @@ def rescue(
                 best, useless = end, explains_nothing(end)
         origin = z.typical[row]
     if k and useless:
-        most_single = _MOST_SINGLE_FREE if free else _MOST_SINGLE
-        promising = best.value + max(explained(best) - _SOMETHING, 0.0)
+        most_single = _MAX_SINGLE_FREE if free else _MAX_SINGLE
+        promising = best.value + max(explained(best) - _MIN_PROMISING, 0.0)
         for start in _starts(fit, row, origin, lengthscales, most_single, losses_at):
             trial = minimized(start, _TRIAL)
             if trial is None or not trial.value < promising:
@@ -149,10 +149,10 @@ def _starts(
         tried = np.argsort(-gradients[best, lengthscales])[:most_single]
         one_short = moved(np.where(np.arange(k) == tried[:, None], -_TENFOLD, _TENFOLD))
         losses, _ = losses_at(one_short, gradient=False)
-        few = tried[np.argsort(losses)[: min(1 + k // 8, _MOST_SHORT)]]
+        few = tried[np.argsort(losses)[: min(1 + k // 8, _MAX_SHORT)]]
         steps = np.where(np.isin(np.arange(k), few), math.log(len(few)) - _TENFOLD, _TENFOLD)
         yield moved(steps[None])[0]
-    if k <= _MOST_SINGLE // 2:  # In more features, all points would be too far apart to correlate.
+    if k <= _MAX_SINGLE // 2:  # In more features, all points would be too far apart to correlate.
         yield moved(np.full((1, k), -_TENFOLD), _NOISE)[0]
     if best:
         yield longer[best]

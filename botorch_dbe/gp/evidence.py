@@ -17,7 +17,7 @@ from torch import Tensor
 
 # Observations up to which a fit is one compiled program. Beyond them separate loops are faster,
 # since they use threads.
-_MOST_COMPILED = 250
+_MAX_COMPILED = 250
 _MOST_WITHOUT_AVX2 = 400  # Beyond them LAPACK is faster, with the CPU's own instructions.
 
 

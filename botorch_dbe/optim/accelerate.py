@@ -5,7 +5,7 @@ from itertools import chain
 import torch
 from botorch.acquisition.acquisition import AcquisitionFunction
 
-from botorch_dbe.adapters.known import MultiOutputAcquisitionFunction
+from botorch_dbe.adapters.compat import MultiOutputAcquisitionFunction
 from botorch_dbe.adapters.recognition import with_fallback
 from botorch_dbe.engine.report import Report, publish
 from botorch_dbe.evaluators.accelerated import Accelerated

@@ -11,8 +11,8 @@ from botorch.acquisition.acquisition import AcquisitionFunction
 from botorch.exceptions.errors import UnsupportedError
 from torch import Tensor
 
+from botorch_dbe.adapters.compat import optimize_acqf_mixed_alternating
 from botorch_dbe.adapters.guard import replaces
-from botorch_dbe.adapters.known import optimize_acqf_mixed_alternating
 from botorch_dbe.adapters.pending import require_pending_support
 from botorch_dbe.argument_checks import check_callable
 from botorch_dbe.engine.deadline import Deadline

@@ -15,11 +15,11 @@ from botorch.exceptions.warnings import OptimizationWarning
 from torch import Tensor
 
 from botorch_dbe.acquisition.greedy import Picker
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.acquisition_info import read_info
+from botorch_dbe.adapters.compat import optimize_acqf_discrete
 from botorch_dbe.adapters.functions.lists import read_batch, require_updates
 from botorch_dbe.adapters.guard import replaces
-from botorch_dbe.adapters.known import optimize_acqf_discrete
 from botorch_dbe.adapters.models.joint_size import require_joint_posterior
 from botorch_dbe.adapters.pending import own_pending, pending_restored, require_pending_support
 from botorch_dbe.adapters.recognition import with_fallback
@@ -140,7 +140,7 @@ def _left_as_found(acqf: Any) -> Iterator[None]:
 
     A second reset would have some functions draw random numbers that BoTorch does not.
     """
-    if any(isinstance(one, known.CachedCholeskyMCSamplerMixin) for one in modules_of(acqf)):
+    if any(isinstance(one, compat.CachedCholeskyMCSamplerMixin) for one in modules_of(acqf)):
         with pending_restored(acqf):
             yield
         return

@@ -10,8 +10,8 @@ import numpy as np
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
+from botorch_dbe.adapters.compat import gen_candidates_scipy
 from botorch_dbe.adapters.guard import replaces
-from botorch_dbe.adapters.known import gen_candidates_scipy
 from botorch_dbe.adapters.models.joint_size import require_joint_posterior
 from botorch_dbe.argument_checks import check_callable, require_data, require_memory
 from botorch_dbe.engine.deadline import Deadline
@@ -128,7 +128,7 @@ def gen_candidates_decoupled(
         )
         with call.scope(acqf):
             if may_differ:
-                with call.randomness.lent():
+                with call.randomness.as_global_rng():
                     differs = differs_by_start(acqf, starts)
                 if differs:
                     return optimize_batched_model(call, acqf, starts, deadline)

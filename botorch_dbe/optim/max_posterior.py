@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.models.joint_size import require_covariances
 from botorch_dbe.adapters.models.posterior_samples import draw_samples, require_known, scores_of
 from botorch_dbe.adapters.models.reading import submodels
@@ -24,7 +24,7 @@ def sample_maxima(
     self: Any, X: Tensor, num_samples: int = 1, observation_noise: bool = False
 ) -> Tensor:
     """For each of `num_samples` posterior samples, the best of the `batch x N x d` points X."""
-    require_known(self, known.MaxPosteriorSampling)
+    require_known(self, compat.MaxPosteriorSampling)
     draws = _Draws(X, num_samples, observation_noise)
     samples = draws.of(self.model, self.posterior_transform)
     draws.report()
@@ -36,7 +36,7 @@ def sample_feasible_maxima(
     self: Any, X: Tensor, num_samples: int = 1, observation_noise: bool = False
 ) -> Tensor:
     """Likewise, among the points that a sample of the constraints allows."""
-    require_known(self, known.ConstrainedMaxPosteriorSampling)
+    require_known(self, compat.ConstrainedMaxPosteriorSampling)
     scores, draws = scores_of(self), _Draws(X, num_samples, observation_noise)
     objective = draws.of(self.model, self.posterior_transform)
     constraints = torch.cat([draws.of(model) for model in submodels(self.constraint_model)], -1)

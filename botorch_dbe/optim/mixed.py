@@ -12,7 +12,7 @@ from botorch.acquisition.acquisition import AcquisitionFunction
 from botorch.exceptions.errors import UnsupportedError
 from torch import Tensor
 
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.guard import replaces
 from botorch_dbe.adapters.pending import require_pending_support
 from botorch_dbe.argument_checks import check_callable
@@ -31,7 +31,7 @@ from botorch_dbe.pipeline.starts.sources import find_starts_where_possible
 from botorch_dbe.runtime.grad_mode import with_gradients
 
 
-@replaces(known.optimize_acqf_mixed)
+@replaces(compat.optimize_acqf_mixed)
 def optimize_acqf_mixed_decoupled(
     acq_function: AcquisitionFunction,
     bounds: Tensor,
@@ -46,8 +46,8 @@ def optimize_acqf_mixed_decoupled(
     post_processing_func: Callable[[Tensor], Tensor] | None = None,
     batch_initial_conditions: Tensor | None = None,
     return_best_only: bool = True,
-    gen_candidates: known.TGenCandidates | None = None,
-    ic_generator: known.TGenInitialConditions | None = None,
+    gen_candidates: compat.TGenCandidates | None = None,
+    ic_generator: compat.TGenInitialConditions | None = None,
     timeout_sec: float | None = None,
     retry_on_optimization_warning: bool = True,
     ic_gen_kwargs: dict | None = None,
@@ -190,7 +190,7 @@ def _check_joint(call: Arguments, acqf: Any) -> None:
     """Refuse the arguments that cannot be honoured when the q points are chosen together."""
     hooks = call.gen_candidates, call.ic_generator, call.levels[0].given
     if (
-        isinstance(acqf, known.OneShotAcquisitionFunction)
+        isinstance(acqf, compat.OneShotAcquisitionFunction)
         or any(hook is not None for hook in hooks)
         or set(call.ic_gen_kwargs) - {"generator"}
         or any(len(level.fixed) > 1 for level in call.levels)
@@ -204,7 +204,7 @@ def _check_joint(call: Arguments, acqf: Any) -> None:
 
 def _check_greedy(acqf: Any) -> None:
     """Refuse a function that cannot choose the q points one by one."""
-    if isinstance(acqf, known.OneShotAcquisitionFunction) and not hasattr(acqf, "evaluate"):
+    if isinstance(acqf, compat.OneShotAcquisitionFunction) and not hasattr(acqf, "evaluate"):
         raise UnsupportedError(
             "A one-shot `acq_function` needs an `evaluate` method for the joint value. Pass q=1."
         )

@@ -9,7 +9,7 @@ from botorch.acquisition.acquisition import AcquisitionFunction
 from botorch.exceptions.errors import UnsupportedError
 from torch import Tensor
 
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.guard import replaces
 from botorch_dbe.adapters.pending import require_pending_support
 from botorch_dbe.argument_checks import check_callable
@@ -22,7 +22,7 @@ from botorch_dbe.pipeline.small_constraints import warn_of_small_constraints
 from botorch_dbe.runtime.grad_mode import with_gradients
 
 
-@replaces(known.optimize_acqf)
+@replaces(compat.optimize_acqf)
 def optimize_acqf_decoupled(
     acq_function: AcquisitionFunction | None,
     bounds: Tensor,
@@ -37,11 +37,11 @@ def optimize_acqf_decoupled(
     post_processing_func: Callable[[Tensor], Tensor] | None = None,
     batch_initial_conditions: Tensor | None = None,
     return_best_only: bool = True,
-    gen_candidates: known.TGenCandidates | None = None,
+    gen_candidates: compat.TGenCandidates | None = None,
     sequential: bool = False,
     acq_function_sequence: list[AcquisitionFunction] | None = None,
     *,
-    ic_generator: known.TGenInitialConditions | None = None,
+    ic_generator: compat.TGenInitialConditions | None = None,
     timeout_sec: float | None = None,
     return_acq_values: bool = True,
     return_full_tree: bool = False,
@@ -172,7 +172,7 @@ def _check_sequential(
         )
     if not best_only:
         raise NotImplementedError(f"`return_best_only=False` needs joint optimization. {remedy}.")
-    if any(isinstance(acqf, known.OneShotAcquisitionFunction) for acqf in acqfs):
+    if any(isinstance(acqf, compat.OneShotAcquisitionFunction) for acqf in acqfs):
         raise NotImplementedError(f"A one-shot `acq_function` needs joint optimization. {remedy}.")
     for acqf in acqfs[1:]:
         require_pending_support(acqf)

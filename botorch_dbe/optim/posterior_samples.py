@@ -14,14 +14,14 @@ import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
-from botorch_dbe.adapters.known import unnormalize
+from botorch_dbe.adapters.compat import unnormalize
 from botorch_dbe.argument_checks import require_memory
 from botorch_dbe.engine.deadline import NEVER, Deadline
 from botorch_dbe.engine.driver import BYTES_PER_RESTART
 from botorch_dbe.errors import ShapeError
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.choice import attempt
-from botorch_dbe.evaluators.own_rows import EvaluateRestarts, InOwnRows
+from botorch_dbe.evaluators.own_rows import EvaluateRestarts, PerRestartFunction
 from botorch_dbe.evaluators.sample_paths import FusedPaths, PathObjective
 from botorch_dbe.gp.backend import as_array, backend_for
 from botorch_dbe.pipeline.arguments import Arguments, named_constraints, parse_arguments
@@ -29,7 +29,7 @@ from botorch_dbe.pipeline.batched_models import by_number, finish_numbered
 from botorch_dbe.pipeline.default_stages import CONTINUOUS
 from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.options import parse_options
-from botorch_dbe.pipeline.restarts import Restarts, SearchResult
+from botorch_dbe.pipeline.restarts import Points, SearchResult
 from botorch_dbe.pipeline.search.continuous import search_with
 from botorch_dbe.pipeline.starts.sampled import check_sizes
 from botorch_dbe.pipeline.step import optimize_step
@@ -79,7 +79,7 @@ def optimize_posterior_samples(
     unit = SobolEngine(call.domain.d, scramble=True).draw(int(raw_samples))
     points = unnormalize(unit.to(bounds.device), bounds)
     objective = PathObjective(paths, sample_transform, int(num_restarts))
-    function = InOwnRows(objective, points)  # `_starts` gives it the real starts.
+    function = PerRestartFunction(objective, points)  # `_starts` gives it the real starts.
 
     def choose(autograd: Autograd, *_: object) -> Autograd | FusedPaths:
         xp = backend_for(points.device)  # Every path has thousands of features at every raw sample.
@@ -106,7 +106,7 @@ def _nan_last(values: Tensor) -> Tensor:
 
 def _starts(
     objective: PathObjective, points: Tensor, call: Arguments, evaluation: Evaluation, _: Deadline
-) -> Restarts:
+) -> Points:
     """Each path's best few among the `n x d` points."""
     fast = evaluation.choose(as_array(points)[:, None])
     with torch.no_grad():
@@ -121,12 +121,12 @@ def _starts(
     starts = points[_nan_last(values).topk(objective.num_restarts).indices].unsqueeze(-2)
     evaluation.acqf.starts, domain = starts, call.domain
     X = as_array(starts).reshape(-1, 1, domain.d).clip(domain.lower, domain.upper)
-    return Restarts.of(call.levels[0], X)
+    return Points.of(call.levels[0], X)
 
 
 @np.errstate(all="ignore")
 def _search(
-    call: Arguments, evaluation: Evaluation, starts: Restarts, deadline: Deadline
+    call: Arguments, evaluation: Evaluation, starts: Points, deadline: Deadline
 ) -> SearchResult:
     """The usual search, with the variables scaled by their curvature.
 

@@ -13,7 +13,7 @@ from botorch.acquisition.acquisition import AcquisitionFunction
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.models.reading import submodels
 from botorch_dbe.errors import Unsupported
 from botorch_dbe.evaluators.lean.marginals import marginal_posterior
@@ -45,7 +45,7 @@ def _served(original: Function, args: tuple[Any, ...], kwargs: dict[str, Any]) -
     given = signature(original).bind(*args, **kwargs).arguments
     given.update(given.pop("kwargs", {}))
     model, X = given.pop("self"), given.pop("X")
-    is_ensemble = all(map(known.is_ensemble, submodels(model)))
+    is_ensemble = all(map(compat.is_ensemble, submodels(model)))
     if X.shape[:-1].numel() < MIN_POINTS and not is_ensemble:
         raise Unsupported("few points")
     noisy, transform = given.pop("observation_noise", False), given.pop("posterior_transform", None)

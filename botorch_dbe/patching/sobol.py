@@ -15,7 +15,7 @@ from torch.quasirandom import SobolEngine
 
 _BITS = 30
 _PLACES = 1 << np.arange(_BITS - 1, -1, -1, dtype=np.int32)  # The most significant bit first.
-_LEAST_DIMENSION = 64  # Below it, torch's own takes a millisecond or two.
+_MIN_DIMENSION = 64  # Below it, torch's own takes a millisecond or two.
 
 Scramble = Callable[[Any], None]
 
@@ -56,7 +56,7 @@ def with_quick_scramble(original: Scramble) -> Scramble:
     """Our method in the place of `SobolEngine._scramble`, if it gives what `original` does."""
 
     def scramble(self: Any) -> None:
-        large = type(self) is SobolEngine and self.dimension >= _LEAST_DIMENSION
+        large = type(self) is SobolEngine and self.dimension >= _MIN_DIMENSION
         (scramble_by_words if large and agrees_with(original) else original)(self)
 
     return scramble

@@ -62,7 +62,7 @@ class Swap:
 
     def _find(self) -> Function | None:
         """None if this release lacks the function, or if the user has replaced it for good."""
-        from botorch_dbe.adapters.known import require, tell_once
+        from botorch_dbe.adapters.compat import require, tell_once
 
         try:
             owner = import_module(self.owner) if isinstance(self.owner, str) else self.owner

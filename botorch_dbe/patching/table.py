@@ -7,7 +7,7 @@ from typing import Any
 from botorch.acquisition.acquisition import AcquisitionFunction
 from torch.quasirandom import SobolEngine
 
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.box_decomposition import PARTITION_METHOD, partition_space
 from botorch_dbe.adapters.pruning import with_quick_fronts
 from botorch_dbe.fitting.fit import fit_gpytorch_mll_fused
@@ -61,15 +61,15 @@ _FIT, _OPTIMIZE = "botorch.fit", "botorch.optim.optimize"
 _INITIALIZERS = "botorch.optim.initializers"
 # The classes that define `posterior` for the models that we read.
 _PREDICTING = (
-    known.GPyTorchModel,
-    known.BatchedMultiOutputGPyTorchModel,
-    known.ModelListGPyTorchModel,
-    known.MultiTaskGPyTorchModel,
-    known.AbstractFullyBayesianSingleTaskGP,
-    known.SaasFullyBayesianMultiTaskGP,
-    known.EnsembleMapSaasSingleTaskGP,
-    known.ApproximateGPyTorchModel,
-    known.PairwiseGP,
+    compat.GPyTorchModel,
+    compat.BatchedMultiOutputGPyTorchModel,
+    compat.ModelListGPyTorchModel,
+    compat.MultiTaskGPyTorchModel,
+    compat.AbstractFullyBayesianSingleTaskGP,
+    compat.SaasFullyBayesianMultiTaskGP,
+    compat.EnsembleMapSaasSingleTaskGP,
+    compat.ApproximateGPyTorchModel,
+    compat.PairwiseGP,
 )
 _AX_FOLDS = "ax.adapter.cross_validation"
 # The owner is the name of the module that defines a function, or the class of a method.
@@ -100,13 +100,13 @@ SWAPS = [
     Swap(_OPTIMIZE, "optimize_acqf_discrete_local_search", _on_accelerate),
     Swap(_OPTIMIZE, "optimize_acqf_list", _on_accelerate),
     Swap("botorch.optim.optimize_homotopy", "optimize_acqf_homotopy", _on_accelerate),
-    Swap(known.FastPartitioning, PARTITION_METHOD, _with_our_cells, kind=None),
+    Swap(compat.FastPartitioning, PARTITION_METHOD, _with_our_cells, kind=None),
     Swap("botorch.optim.optimize_mixed", "optimize_acqf_mixed_alternating", _by(alternate)),
     Swap(_INITIALIZERS, "gen_one_shot_kg_initial_conditions", with_our_stages, kind=None),
     Swap(_INITIALIZERS, "gen_one_shot_hvkg_initial_conditions", with_our_stages, kind=None),
     Swap("botorch.utils.sampling", "optimize_posterior_samples", _by(optimize_posterior_samples)),
-    Swap(known.MaxPosteriorSampling, "forward", _by(sample_maxima)),
-    Swap(known.ConstrainedMaxPosteriorSampling, "forward", _by(sample_feasible_maxima)),
+    Swap(compat.MaxPosteriorSampling, "forward", _by(sample_maxima)),
+    Swap(compat.ConstrainedMaxPosteriorSampling, "forward", _by(sample_feasible_maxima)),
     Swap("botorch.utils.multi_objective.pareto", "is_non_dominated", with_quick_fronts, kind=None),
     Swap(SobolEngine, "_scramble", with_quick_scramble, kind=None),
     *(Swap(owner, "posterior", with_marginals, kind=None) for owner in _PREDICTING),

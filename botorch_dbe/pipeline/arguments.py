@@ -26,10 +26,10 @@ from botorch_dbe.errors import ShapeError, warn
 from botorch_dbe.gp.backend import as_array
 from botorch_dbe.pipeline.options import Options, parse_options
 from botorch_dbe.pipeline.randomness import Randomness
-from botorch_dbe.pipeline.restarts import Restarts
+from botorch_dbe.pipeline.restarts import Points
 from botorch_dbe.runtime.same_as_botorch import follows_botorch
 from botorch_dbe.space.domain import Domain, parse_domain
-from botorch_dbe.space.fixed_features import Level, make_levels, parse_fixed
+from botorch_dbe.space.fixed_features import FixedFeatures, make_levels, parse_fixed
 
 Hook = TypeVar("Hook", bound=Callable[..., Any])
 
@@ -64,7 +64,7 @@ class Arguments:
     """
 
     domain: Domain
-    levels: list[Level]
+    levels: list[FixedFeatures]
     options: Options
     randomness: Randomness
     q: int
@@ -80,7 +80,7 @@ class Arguments:
     ic_generator: Callable[..., Tensor | None] | None = None
     ic_gen_kwargs: Mapping[str, Any] = field(default_factory=dict)
     earlier: np.ndarray | None = None
-    inner_maxima: dict[Any, Restarts] = field(default_factory=dict)
+    inner_maxima: dict[Any, Points] = field(default_factory=dict)
 
     def read(self, acqf: Any) -> AcquisitionInfo:
         """The record of `acqf`, as a function of this call's points."""

@@ -19,15 +19,15 @@ from botorch_dbe.errors import InfeasibleError
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.stages import Stages
 from botorch_dbe.pipeline.step import optimize_step
-from botorch_dbe.space.fixed_features import Level
+from botorch_dbe.space.fixed_features import FixedFeatures
 from botorch_dbe.space.region import build_region
 
 Assignment = tuple[int, ...]  # For each point, the index of its entry.
 
-_MOST_ENUMERATED = 32  # Up to this many allowed assignments are all tried.
-_MOST_CLIMBS = 8  # Assignments to climb from, while the nonlinear constraints refuse them.
+_MAX_ENUMERATED = 32  # Up to this many allowed assignments are all tried.
+_MAX_CLIMBS = 8  # Assignments to climb from, while the nonlinear constraints refuse them.
 _SWEEPS = 3  # Over all points, while the best assignment changes.
-_MOST_REGIONS = 5000  # Built in one search for assignments.
+_MAX_REGIONS = 5000  # Built in one search for assignments.
 
 
 def optimize_assignments(
@@ -36,12 +36,12 @@ def optimize_assignments(
     """Optimizes the entries and the free features. Returns `q x d` candidates and `1` value."""
     assignments = _Assignments(call)
     incumbent = _Incumbent(call, stages, acqf)
-    most = max(_MOST_ENUMERATED, call.q * len(call.levels))
+    most = max(_MAX_ENUMERATED, call.q * len(call.levels))
     allowed = list(islice(assignments.at_random(), most + 1))
     if len(allowed) <= most:
         incumbent.optimize(allowed, deadline)
     else:
-        for initial in allowed[:_MOST_CLIMBS]:
+        for initial in allowed[:_MAX_CLIMBS]:
             if incumbent.best is None:
                 _climb(incumbent, assignments, initial, deadline)
     if incumbent.best is None:
@@ -82,7 +82,7 @@ class _Incumbent:
         call = self._call
         restarts = max(level.num_new_starts for level in self._call.levels)
         levels = {
-            Level(call.domain, _fixed_values(call, one), None, restarts): one
+            FixedFeatures(call.domain, _fixed_values(call, one), None, restarts): one
             for one in dict.fromkeys(assignments)
             if one not in self._tried
         }
@@ -145,7 +145,7 @@ class _Assignments:
                 yield tuple(chosen)
                 return
             for entry in choices[points[depth]]:
-                if next(regions_built) >= _MOST_REGIONS:
+                if next(regions_built) >= _MAX_REGIONS:
                     return
                 extended = chosen.copy()
                 extended[points[depth]] = entry

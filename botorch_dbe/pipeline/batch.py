@@ -66,7 +66,7 @@ def optimize_sequentially(
                     call = replace(call, earlier=as_array(earlier))
                 if id(acqf) not in set_pending:
                     set_pending[id(acqf)] = stack.enter_context(pending_restored(acqf))
-                with call.randomness.lent():
+                with call.randomness.as_global_rng():
                     set_pending[id(acqf)](as_points(earlier, acqf))
             point, value = optimize_jointly(call, stages, acqf, deadline.share(len(acqfs) - i))
             points.append(point)

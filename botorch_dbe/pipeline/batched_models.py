@@ -1,6 +1,6 @@
 """The stages for a function that differs from start to start, as that of a batched model does.
 
-The step runs on `InOwnRows` of that function. Each q-batch still has a solver of its own.
+The step runs on `PerRestartFunction` of that function. Each q-batch still has a solver of its own.
 """
 
 from collections.abc import Sequence
@@ -18,13 +18,18 @@ from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.choice import lean_or_autograd
 from botorch_dbe.evaluators.chunks import Chunked
-from botorch_dbe.evaluators.own_rows import EvaluateRestarts, InOwnRows, in_own_rows, numbered
+from botorch_dbe.evaluators.own_rows import (
+    EvaluateRestarts,
+    PerRestartFunction,
+    in_own_rows,
+    numbered,
+)
 from botorch_dbe.gp.backend import Backend
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.default_stages import CONTINUOUS
 from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.finish.final_values import make_feasible
-from botorch_dbe.pipeline.restarts import Candidates, Restarts, SearchResult
+from botorch_dbe.pipeline.restarts import Candidates, Points, SearchResult
 from botorch_dbe.pipeline.search.continuous import search_with
 from botorch_dbe.pipeline.step import optimize_step
 from botorch_dbe.runtime.gpytorch_lock import lock_for
@@ -54,7 +59,7 @@ def optimize_batched_model(
     """Candidates of the shape of `starts`, and the values in the shape that `acqf` gives them."""
     given = np.concatenate([level.given for level in call.levels])
     points = call.read(acqf).points(torch.from_numpy(given))
-    function = InOwnRows(acqf, points.view(*starts.shape[:-2] or (1,), *starts.shape[-2:]))
+    function = PerRestartFunction(acqf, points.view(*starts.shape[:-2] or (1,), *starts.shape[-2:]))
     call = replace(call, options=replace(call.options, batch_limit=len(points)))
     stages = replace(CONTINUOUS, choose=_choose, search=_search, finish=finish_numbered)
     found = optimize_step(call, stages, call.read(function), deadline)
@@ -71,7 +76,7 @@ def _choose(autograd: Autograd, X: np.ndarray, preference: str, xp: Backend) -> 
 
 
 def _search(
-    call: Arguments, evaluation: Evaluation, starts: Restarts, deadline: Deadline
+    call: Arguments, evaluation: Evaluation, starts: Points, deadline: Deadline
 ) -> SearchResult:
     with muted():
         function = in_own_rows(
@@ -80,8 +85,8 @@ def _search(
         return search_with(function, call, evaluation, starts, deadline)
 
 
-def by_number(evaluation: Evaluation, starts: Restarts) -> EvaluateRestarts:
-    """Evaluates an `InOwnRows` at the points of distinct restarts."""
+def by_number(evaluation: Evaluation, starts: Points) -> EvaluateRestarts:
+    """Evaluates an `PerRestartFunction` at the points of distinct restarts."""
     chunked = Chunked(evaluation.evaluator(numbered(starts.X)), len(starts.X))
 
     def evaluate(restarts: Sequence[int], X: np.ndarray, gradient: bool) -> tuple[np.ndarray, Any]:
@@ -92,7 +97,7 @@ def by_number(evaluation: Evaluation, starts: Restarts) -> EvaluateRestarts:
 
 
 def finish_numbered(
-    call: Arguments, evaluation: Evaluation, ends: Restarts, deadline: Deadline
+    call: Arguments, evaluation: Evaluation, ends: Points, deadline: Deadline
 ) -> Candidates:
     """The candidates are `numbered`, since the check evaluates them."""
     points = make_feasible(call, ends)

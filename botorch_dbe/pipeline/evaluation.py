@@ -16,16 +16,16 @@ from threadpoolctl import ThreadpoolController
 
 from botorch_dbe.adapters.acquisition_info import AcquisitionInfo
 from botorch_dbe.engine.deadline import Deadline
-from botorch_dbe.engine.resume import AnyUnits
+from botorch_dbe.engine.resume import RescalingSolver
 from botorch_dbe.errors import FeatureCountError, Unsupported, warn
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.check import Fast, Guarded, Mismatch, mixes_rows
 from botorch_dbe.evaluators.choice import choose
 from botorch_dbe.evaluators.chunks import Chunked, Evaluator
-from botorch_dbe.evaluators.own_rows import InOwnRows, samples_by_index
+from botorch_dbe.evaluators.own_rows import PerRestartFunction, samples_by_index
 from botorch_dbe.gp.backend import Backend
 from botorch_dbe.pipeline.arguments import Arguments
-from botorch_dbe.pipeline.restarts import Restarts
+from botorch_dbe.pipeline.restarts import Points
 from botorch_dbe.runtime.gpytorch_lock import lock_for
 from botorch_dbe.runtime.warning_filters import muted
 
@@ -46,7 +46,7 @@ class Evaluation:
         autograd: Evaluates `acqf` itself, with gradients by autograd.
         xp: The backend for its closed forms.
         chosen: The evaluator for the search, or None until one has been asked for.
-        units: Runs the solvers, and keeps track of how much the function varies.
+        solver: Runs the restarts, and keeps track of how much the function varies.
     """
 
     def __init__(self, info: AcquisitionInfo, call: Arguments, choose: Choose = choose) -> None:
@@ -54,7 +54,7 @@ class Evaluation:
         self.autograd = Autograd(info.function, info.dtype, info.points_device)
         restarts = sum(level.num_restarts for level in call.levels)
         self.xp = info.backend(restarts * (info.one_shot.size(call.q) if info.one_shot else call.q))
-        self.units = AnyUnits()
+        self.solver = RescalingSolver()
         self.chosen: Any = None
         self._guarded: Guarded | None = None
 
@@ -68,7 +68,7 @@ class Evaluation:
             if self.info.device != self._call.domain.device:
                 self._require_points_to_arrive(X[:1])
             if options.seed is not None and self.info.lacks_sampler:
-                with randomness.lent():
+                with randomness.as_global_rng():
                     Chunked(self.autograd, None).values(X[:1])
             with lock_for(self.acqf):
                 self.chosen = self._choose(self.autograd, X, options.evaluator, self.xp)
@@ -79,7 +79,7 @@ class Evaluation:
     def _require_points_to_arrive(self, X: np.ndarray) -> None:
         """The caller's points are on another device than the model, which may or may not work."""
         try:
-            with self._call.randomness.lent():
+            with self._call.randomness.as_global_rng():
                 Chunked(self.autograd, None).values(X)
         except (RuntimeError, TypeError) as error:
             raise ValueError(
@@ -148,12 +148,12 @@ class Evaluation:
             if guarded.failure:
                 self.chosen, self._guarded = self.autograd.because(guarded.failure), None
 
-    def check_rows(self, points: Restarts, deadline: Deadline) -> None:
+    def check_rows(self, points: Points, deadline: Deadline) -> None:
         """Raises a `Mismatch` if the `points` need each other for their values, and time allows.
 
         The function then gets one row at a time.
         """
-        by_design = isinstance(self.acqf, InOwnRows) or samples_by_index(self.acqf)
+        by_design = isinstance(self.acqf, PerRestartFunction) or samples_by_index(self.acqf)
         if by_design or self.autograd.alone or deadline.passed or not self._mixes_rows(points):
             return
         # At a repeated point round-off decides on the jitter, and round-off depends on the batch.
@@ -163,7 +163,7 @@ class Evaluation:
             self.chosen, self._guarded = self.autograd, None
             raise Mismatch(_MIXES, nearly_right=True)
 
-    def _mixes_rows(self, points: Restarts) -> bool:
+    def _mixes_rows(self, points: Points) -> bool:
         evaluator, limit = self.chosen or self.autograd, self._call.options.batch_limit
         with muted():
             return mixes_rows(evaluator, self.autograd, points.X, points.values, limit)

@@ -18,7 +18,7 @@ from botorch_dbe.engine.deadline import NEVER
 from botorch_dbe.gp.backend import as_array
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
-from botorch_dbe.pipeline.restarts import Restarts
+from botorch_dbe.pipeline.restarts import Points
 from botorch_dbe.pipeline.search.continuous import search
 from botorch_dbe.pipeline.starts.current_maxima import best_points, inner_options
 from botorch_dbe.pipeline.starts.one_shot import draw_maxima
@@ -26,7 +26,7 @@ from botorch_dbe.pipeline.starts.raw_samples import RawSampler
 from botorch_dbe.pipeline.starts.sampled import select
 from botorch_dbe.runtime.gpytorch_lock import lock_for
 from botorch_dbe.runtime.warning_filters import muted
-from botorch_dbe.space.fixed_features import Level
+from botorch_dbe.space.fixed_features import FixedFeatures
 
 # The numbers of `evaluate`, for each fantasy.
 _RESTARTS = 20
@@ -42,12 +42,12 @@ def joint_value(call: Arguments, acqf: Any, X: Tensor) -> Tensor:
     info = call.read(acqf)
     points = info.points(X)
     if info.one_shot is None:
-        with call.randomness.lent(), torch.no_grad():
+        with call.randomness.as_global_rng(), torch.no_grad():
             return called(acqf, points[None]).reshape(1).to(X)
     if info.one_shot.has_usual_value:
         with muted():
             return _knowledge_gradient(call, acqf, points).to(X)
-    with call.randomness.lent():
+    with call.randomness.as_global_rng():
         return acqf.evaluate(X=points, bounds=call.bounds).detach().to(X)
 
 
@@ -70,7 +70,7 @@ def _knowledge_gradient(call: Arguments, acqf: Any, X: Tensor) -> Tensor:
     """The mean over the fantasies of their gain in value, from observing the `q x d` points."""
     function = _Summed(acqf, X)
     values = _maximize(call, function, acqf.num_fantasies)  # num_fantasies x 1
-    with call.randomness.lent(), lock_for(acqf), torch.no_grad():
+    with call.randomness.as_global_rng(), lock_for(acqf), torch.no_grad():
         if acqf.current_value is not None:
             values = values - acqf.current_value
         if getattr(acqf, "cost_aware_utility", None) is not None:
@@ -81,14 +81,14 @@ def _knowledge_gradient(call: Arguments, acqf: Any, X: Tensor) -> Tensor:
 def _maximize(call: Arguments, function: _Summed, num_fantasies: int) -> Tensor:
     """The `num_fantasies x 1` maxima. A restart moves one point for each fantasy."""
     domain = call.domain.box()
-    level = Level(domain, np.full((1, domain.d), np.nan), None, _RESTARTS)
+    level = FixedFeatures(domain, np.full((1, domain.d), np.nan), None, _RESTARTS)
     call = replace(call, domain=domain, levels=[level], ic_gen_kwargs={}, inner_maxima={})
     call = replace(call, options=inner_options(call))
     evaluation = Evaluation(call.read(function), call)
     raw = _raw_samples(call, evaluation, level, num_fantasies)
 
     def maxima(_: object) -> Tensor:
-        starts = Restarts.of(level, _starts(call, evaluation, raw))
+        starts = Points.of(level, _starts(call, evaluation, raw))
         ends = search(call, evaluation, starts, NEVER).ends.X
         # A restart's sum can rise while one of its terms falls, so the starts count too.
         values = _by_fantasy(evaluation, function, np.concatenate([ends, starts.X]))
@@ -99,7 +99,7 @@ def _maximize(call: Arguments, function: _Summed, num_fantasies: int) -> Tensor:
 
 
 def _raw_samples(
-    call: Arguments, evaluation: Evaluation, level: Level, num_fantasies: int
+    call: Arguments, evaluation: Evaluation, level: FixedFeatures, num_fantasies: int
 ) -> np.ndarray:
     """`_RAW_SAMPLES x num_fantasies x d`: Sobol points, and maxima of the current model."""
     sampler = RawSampler(evaluation.info, replace(call, q=num_fantasies))

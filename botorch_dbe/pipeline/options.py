@@ -39,7 +39,7 @@ class Options:
         solver: The solver's method and its own options.
         evaluator: "auto", "autograd" or "fused".
         scaling: The units of the solver's variables: "unit", "none" or "lengthscale".
-        any_units: Whether a function in small units gets finer tolerances. It does not if the
+        rescales: Whether a function in small units gets finer tolerances. It does not if the
             caller has set one, nor under `same_as_botorch()`.
         with_grad: Whether gradients come from the evaluator, rather than from finite differences.
         eps: The step of the finite differences, or None for the default.
@@ -55,7 +55,7 @@ class Options:
     solver: SolverSettings
     evaluator: str
     scaling: str
-    any_units: bool
+    rescales: bool
     with_grad: bool
     eps: float | None
     callback: Callback | None
@@ -116,7 +116,7 @@ def parse_options(options: Any, constrained: bool, own_solver: bool = True) -> O
         solver=replace(solver, guarded=constrained),
         evaluator=one_of("evaluator"),
         scaling=one_of("scaling"),
-        any_units=not follows_botorch()
+        rescales=not follows_botorch()
         and not any("tol" in str(k) or k == "factr" for k in for_solver),
         with_grad=bool(given.get("with_grad", True)),
         eps=None if given.get("with_grad", True) else _finite_difference_step(search.get("eps")),

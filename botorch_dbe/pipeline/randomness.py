@@ -120,7 +120,7 @@ class Randomness:
             yield
 
     @contextmanager
-    def lent(self) -> Iterator[None]:
+    def as_global_rng(self) -> Iterator[None]:
         """In the block, BoTorch's and the caller's code draw the numbers of our generator."""
         if self.generator is None:
             yield

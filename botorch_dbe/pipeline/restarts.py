@@ -10,11 +10,11 @@ import numpy as np
 
 from botorch_dbe.engine.results import RestartResult, StopReason
 from botorch_dbe.errors import InfeasibleError, NothingFiniteError
-from botorch_dbe.space.fixed_features import Level
+from botorch_dbe.space.fixed_features import FixedFeatures
 
 
 @dataclass(frozen=True)
-class Restarts:
+class Points:
     """The current point of each restart.
 
     Attributes:
@@ -26,18 +26,18 @@ class Restarts:
 
     X: np.ndarray
     values: np.ndarray
-    levels: list[Level]
+    levels: list[FixedFeatures]
     added: np.ndarray
 
     @staticmethod
-    def of(level: Level, X: np.ndarray, values: np.ndarray | None = None) -> "Restarts":
+    def of(level: FixedFeatures, X: np.ndarray, values: np.ndarray | None = None) -> "Points":
         """Restarts that all belong to `level`."""
         if values is None:
             values = np.full(len(X), np.nan)
-        return Restarts(X, values, [level] * len(X), np.zeros(len(X), bool))
+        return Points(X, values, [level] * len(X), np.zeros(len(X), bool))
 
     @classmethod
-    def joined(cls, parts: Sequence[Self]) -> Self:
+    def concatenate(cls, parts: Sequence[Self]) -> Self:
         parts = [part for part in parts if len(part.X)] or parts[:1]
         arrays = {
             field.name: np.concatenate([getattr(part, field.name) for part in parts])
@@ -46,17 +46,17 @@ class Restarts:
         }
         return cls(levels=[level for part in parts for level in part.levels], **arrays)
 
-    def take(self, rows: list[int]) -> "Restarts":
+    def take(self, rows: list[int]) -> "Points":
         levels = [self.levels[i] for i in rows]
-        return Restarts(self.X[rows], self.values[rows], levels, self.added[rows])
+        return Points(self.X[rows], self.values[rows], levels, self.added[rows])
 
-    def where(self, flags: np.ndarray) -> "Restarts":
+    def where(self, flags: np.ndarray) -> "Points":
         return self.take(np.flatnonzero(flags).tolist())
 
-    def best_first(self) -> "Restarts":
+    def best_first(self) -> "Points":
         return self.take(np.argsort(-self.values, kind="stable").tolist())
 
-    def first(self, count: int) -> "Restarts":
+    def first(self, count: int) -> "Points":
         return self.take(list(range(len(self.X)))[:count])
 
     def usual_and_best(self) -> list[int]:
@@ -64,7 +64,7 @@ class Restarts:
         best = int(np.nan_to_num(self.values, nan=-np.inf).argmax())
         return sorted({*np.flatnonzero(~self.added).tolist(), best})
 
-    def rows(self, level: Level) -> np.ndarray:
+    def rows(self, level: FixedFeatures) -> np.ndarray:
         """The indices of the restarts that belong to `level`."""
         return np.flatnonzero([other is level for other in self.levels])
 
@@ -81,15 +81,15 @@ class SearchResult:
         batch_sizes: The number of restarts in each round of evaluations.
     """
 
-    ends: Restarts
+    ends: Points
     reasons: list[StopReason]
     results: list[RestartResult]
     batch_sizes: list[int]
 
     @staticmethod
-    def joined(parts: Sequence["SearchResult"]) -> "SearchResult":
+    def concatenate(parts: Sequence["SearchResult"]) -> "SearchResult":
         return SearchResult(
-            Restarts.joined([part.ends for part in parts]),
+            Points.concatenate([part.ends for part in parts]),
             [reason for part in parts for reason in part.reasons],
             [result for part in parts for result in part.results],
             [size for part in parts for size in part.batch_sizes],
@@ -125,7 +125,7 @@ Choice = Callable[[np.ndarray, np.ndarray], int]  # From q-batches and their sco
 
 
 @dataclass(frozen=True)
-class Candidates(Restarts):
+class Candidates(Points):
     """The restarts' final points, which the candidates' dtype holds exactly.
 
     After the last stage, `values` are those of the caller's own function.
@@ -178,7 +178,7 @@ class Candidates(Restarts):
         They are compared row by row if both have the same restarts. Otherwise the one with the best
         row wins as a whole. With added restarts only the best is wanted, and all rows stay.
         """
-        both = Candidates.joined([self, other])
+        both = Candidates.concatenate([self, other])
         X, scores = both.X, both.scores
         if self.added.any():
             return both

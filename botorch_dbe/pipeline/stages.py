@@ -11,13 +11,13 @@ import numpy as np
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Choose, Evaluation
-from botorch_dbe.pipeline.restarts import Candidates, Restarts, SearchResult
+from botorch_dbe.pipeline.restarts import Candidates, Points, SearchResult
 
-FindStarts = Callable[[Arguments, Evaluation, Deadline], Restarts]
-AddStarts = Callable[[Arguments, Evaluation, Restarts, Deadline], Restarts]
-LocalSearch = Callable[[Arguments, Evaluation, Restarts, Deadline], SearchResult]
-FurtherSearch = Callable[[Arguments, Evaluation, Restarts, Deadline], list[SearchResult]]
-Finish = Callable[[Arguments, Evaluation, Restarts, Deadline], Candidates]
+FindStarts = Callable[[Arguments, Evaluation, Deadline], Points]
+AddStarts = Callable[[Arguments, Evaluation, Points, Deadline], Points]
+LocalSearch = Callable[[Arguments, Evaluation, Points, Deadline], SearchResult]
+FurtherSearch = Callable[[Arguments, Evaluation, Points, Deadline], list[SearchResult]]
+Finish = Callable[[Arguments, Evaluation, Points, Deadline], Candidates]
 # The third argument is the row of the best candidate.
 SelectRows = Callable[[Arguments, Candidates, int, Deadline], np.ndarray]
 

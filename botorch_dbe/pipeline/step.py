@@ -18,13 +18,13 @@ from botorch_dbe.evaluators.choice import report_on
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.finish.choice import best_row
-from botorch_dbe.pipeline.restarts import Candidates, Restarts, SearchResult
+from botorch_dbe.pipeline.restarts import Candidates, Points, SearchResult
 from botorch_dbe.pipeline.stages import Stages
 from botorch_dbe.runtime.same_as_botorch import follows_botorch
 from botorch_dbe.runtime.warning_filters import muted
 
-_MOST_MOVES = 2
-_LEAST_GAIN = 1e-3  # As a share of the value.
+_MAX_MOVES = 2
+_MIN_GAIN = 1e-3  # As a share of the value.
 
 
 def optimize_step(
@@ -58,7 +58,7 @@ class _Step:
         self._timings: dict[str, float] = {}
         self._searches: list[SearchResult] = []
         # What a pass keeps for going on after a failed check.
-        self._starts: Restarts
+        self._starts: Points
         self._reasons: list[StopReason] = []
         self._rounded: list[SearchResult] = []
 
@@ -93,28 +93,28 @@ class _Step:
             self._starts, self._reasons = found.ends.take(rows), [found.reasons[i] for i in rows]
         with self._timed("check"):
             # Apart, since their values are real and those of the others only relaxed.
-            parts = [found, SearchResult.joined(self._rounded)] if self._rounded else [found]
+            parts = [found, SearchResult.concatenate(self._rounded)] if self._rounded else [found]
             each = [stages.finish(call, evaluation, one.ends, deadline) for one in parts]
-            candidates = Candidates.joined(each)
+            candidates = Candidates.concatenate(each)
             evaluation.check(candidates.X, candidates.values)
             evaluation.check_rows(candidates, deadline)
-        self._searches.append(SearchResult.joined(parts))
+        self._searches.append(SearchResult.concatenate(parts))
         return candidates
 
-    def _new_starts(self, call: Arguments) -> Restarts:
+    def _new_starts(self, call: Arguments) -> Points:
         stages, evaluation, deadline = self._stages, self._evaluation, self._deadline
         self._rounded, self._reasons = [], []
         with self._timed("starts"):
             starts = stages.starts(call, evaluation, deadline)
             if call.adds_starts and evaluation.saves_time and not deadline.passed:
                 added = stages.added(call, evaluation, starts, deadline.share(4))
-                starts = Restarts.joined([starts, added])
+                starts = Points.concatenate([starts, added])
             self._starts = starts
             if deadline.end < np.inf:  # No time may be left for this test at the end.
                 evaluation.check_rows(starts, deadline)
         return starts
 
-    def _revalued(self, starts: Restarts) -> Restarts:
+    def _revalued(self, starts: Points) -> Points:
         """With the values of the evaluator that has taken over."""
         with self._timed("starts"), muted():
             values = self._evaluation.scores(starts.X, NEVER, optional=starts.added)
@@ -123,7 +123,7 @@ class _Step:
     def _searched_again(self, call: Arguments, found: SearchResult) -> SearchResult:
         """With further searches from moved ends, for as long as those gain."""
         evaluation, deadline = self._evaluation, self._deadline
-        for _ in range(_MOST_MOVES):
+        for _ in range(_MAX_MOVES):
             best = np.fmax.reduce(found.ends.values)
             if deadline.passed or not np.isfinite(best):
                 break
@@ -131,8 +131,8 @@ class _Step:
             if not len(moved.X):
                 break
             more = self._stages.search(call, evaluation, moved, deadline)
-            found = SearchResult.joined([found, more])
-            if not more.ends.values.max() - best > _LEAST_GAIN * abs(best):
+            found = SearchResult.concatenate([found, more])
+            if not more.ends.values.max() - best > _MIN_GAIN * abs(best):
                 break
         return found
 

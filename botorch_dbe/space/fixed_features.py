@@ -18,7 +18,7 @@ from botorch_dbe.space.region import Region, build_region
 
 
 @dataclass(eq=False)
-class Level:
+class FixedFeatures:
     """One set of fixed values, and the starts that it has or needs.
 
     Attributes:
@@ -33,7 +33,7 @@ class Level:
     given: np.ndarray | None
     num_new_starts: int
     _regions: dict[int, Region] = field(default_factory=dict)
-    _narrowed: dict[bytes, "Level | None"] = field(default_factory=dict, init=False)
+    _narrowed: dict[bytes, "FixedFeatures | None"] = field(default_factory=dict, init=False)
 
     def region(self, q: int) -> Region:
         """What the fixed values leave of the domain, for batches of `q` points."""
@@ -41,12 +41,12 @@ class Level:
             self._regions[q] = build_region(self.domain, self.fixed, q)
         return self._regions[q]
 
-    def narrowed(self, X: np.ndarray, held: np.ndarray) -> "Level | None":
+    def narrowed(self, X: np.ndarray, held: np.ndarray) -> "FixedFeatures | None":
         """With the entries `held` of the `q x d` batch `X` fixed too, or None if infeasible."""
         fixed = np.where(held & np.isnan(self.fixed), X, self.fixed)
         key = fixed.tobytes()
         if key not in self._narrowed:
-            self._narrowed[key] = level = Level(self.domain, fixed, None, 0)
+            self._narrowed[key] = level = FixedFeatures(self.domain, fixed, None, 0)
             try:
                 level.region(len(X))
             except InfeasibleError:
@@ -116,17 +116,17 @@ def _column(value: Any, name: str, b: int, q: int) -> np.ndarray:
 
 def make_levels(
     domain: Domain, fixed: np.ndarray, given: np.ndarray | None, total: int, name: str
-) -> list[Level]:
+) -> list[FixedFeatures]:
     """Levels for `total` restarts, of which the first have the `given` starts, called `name`."""
     known = 0 if given is None else len(given)
     if given is not None:
         given = domain.check_starts(given, fixed[:known], name)
     if len(fixed) == 1:
-        return [Level(domain, fixed[0], given, total - known)]
+        return [FixedFeatures(domain, fixed[0], given, total - known)]
     levels = []  # Each restart has fixed values of its own, and so is a level.
     for i, values in enumerate(fixed):
         if given is not None and i < known:
-            levels.append(Level(domain, values, given[i : i + 1], num_new_starts=0))
+            levels.append(FixedFeatures(domain, values, given[i : i + 1], num_new_starts=0))
         else:
-            levels.append(Level(domain, values, given=None, num_new_starts=1))
+            levels.append(FixedFeatures(domain, values, given=None, num_new_starts=1))
     return levels

@@ -46,9 +46,9 @@ def edit_sources(edits):
 
 def hide(names):
     """As if these names of the table had moved to other modules, where programs still find them."""
-    known = import_module("botorch_dbe.adapters.known")
+    compat = import_module("botorch_dbe.adapters.compat")
     for name in names:
-        known._PLACES[name] = "botorch.elsewhere", name
+        compat._PLACES[name] = "botorch.elsewhere", name
 
 
 def run(case):

@@ -13,7 +13,7 @@ import torch
 from helpers import BEFORE_0_18
 
 import botorch_dbe
-from botorch_dbe.adapters import known, table
+from botorch_dbe.adapters import compat, table
 
 NAMES = [
     *(name for names in table.CLASSES.values() for name in names),
@@ -25,13 +25,13 @@ OUR_OWN = {"_constraint", "_replace", "_to"}  # They have these too, by chance.
 
 @pytest.mark.skipif(BEFORE_0_18, reason="older releases lack some names")
 def test_every_name_exists():
-    assert not [name for name in NAMES if known.is_missing(getattr(known, name))]
+    assert not [name for name in NAMES if compat.is_missing(getattr(compat, name))]
 
 
 def test_no_constructor_has_gained_an_argument():
     """If one has, read what it does. Then handle it or refuse it, and add it to the table."""
-    classes = [getattr(known, name) for names in table.CLASSES.values() for name in names]
-    assert not {kind: new for kind in classes if (new := known.new_arguments(kind))}
+    classes = [getattr(compat, name) for names in table.CLASSES.values() for name in names]
+    assert not {kind: new for kind in classes if (new := compat.new_arguments(kind))}
 
 
 @cache

@@ -40,7 +40,7 @@ from botorch_dbe.adapters.likelihood.loss import LOSSES, Loss
 from botorch_dbe.benchmarks.models import outlier_noise, robust
 from botorch_dbe.errors import SearchWarning
 from botorch_dbe.gp.backend import COMPILED, NUMPY, TorchBackend
-from botorch_dbe.gp.evidence import _MOST_COMPILED
+from botorch_dbe.gp.evidence import _MAX_COMPILED
 from botorch_dbe.gp.prior import stationary
 
 NOT_EXACT = ("variational", "pairwise")
@@ -80,7 +80,7 @@ def assert_gpytorchs_loss(model, under_autograd=None, kind=ExactMarginalLogLikel
     slopes = torch.autograd.grad(true.sum(), parameters, materialize_grads=True)
     for xp in (COMPILED, NUMPY, TorchBackend(torch.device("cpu"))):
         loss = Loss(mll, parameters, xp)
-        raw, expected = loss.hyper.read(), loss.hyper.joined(slopes).numpy()
+        raw, expected = loss.hyper.read(), loss.hyper.flattened(slopes).numpy()
         for rows in (list(range(len(raw))), [len(raw) - 1]):
             values, gradients = loss(rows, raw[rows])
             np.testing.assert_allclose(
@@ -88,7 +88,7 @@ def assert_gpytorchs_loss(model, under_autograd=None, kind=ExactMarginalLogLikel
             )
             np.testing.assert_allclose(gradients, expected[rows], rtol=1e-5, atol=1e-6)
         assert under_autograd in (None, loss.hyper.under_autograd)
-        small = model.train_targets.shape[-1] <= _MOST_COMPILED
+        small = model.train_targets.shape[-1] <= _MAX_COMPILED
         assert bool(loss.terms[0].capsules) == (xp.loops is not None and small)
 
 
@@ -131,7 +131,7 @@ def test_multi_fidelity_kernels(truncated, iteration):
 
 
 def test_more_points_than_one_compiled_call_takes():
-    X, Y = data(_MOST_COMPILED + 1)
+    X, Y = data(_MAX_COMPILED + 1)
     assert_gpytorchs_loss(SingleTaskGP(X, Y))
     no_priors = {
         "covar_module": kernels.RBFKernel(),

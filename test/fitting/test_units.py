@@ -66,7 +66,7 @@ def test_parameters_stay_finite_and_can_be_fitted_again(dtype, seed):
 
 @seeds
 @pytest.mark.parametrize(("mean", "unit"), [(1e3, 300.0), (1e9, 1e6), (0.0, 1e-4)])
-def test_outcomes_in_any_units_give_the_same_likelihood(mean, unit, seed):
+def test_outcomes_in_rescales_give_the_same_likelihood(mean, unit, seed):
     (X, Y), (X_test, Y_test) = split(wave, 25, 2, seed)
     plain, model = (
         unstandardized(X, a + b * Y, likelihood=GaussianLikelihood(None, GreaterThan(1e-6 * b**2)))
@@ -79,7 +79,7 @@ def test_outcomes_in_any_units_give_the_same_likelihood(mean, unit, seed):
 
 @seeds
 @pytest.mark.parametrize("spans", [(1e3, 1e3), (1e4, 5.0)], ids=str)
-def test_inputs_in_any_units(spans, seed):
+def test_inputs_in_rescales(spans, seed):
     (X, Y), (X_test, Y_test) = split(wave, 30, 2, seed, 0.0)
     model = SingleTaskGP(X * torch.tensor(spans), Y)
     assert fit(model).rescue_gain > 15
@@ -87,7 +87,7 @@ def test_inputs_in_any_units(spans, seed):
 
 
 @seeds
-def test_noise_in_any_units_stays_noise(seed):
+def test_noise_in_rescales_stays_noise(seed):
     (X, Y), (X_test, Y_test) = split(pure_noise, 30, 2, seed)
     model = SingleTaskGP(1e3 * X, Y)
     assert fit(model).rescue_gain is None and explained(model, 1e3 * X_test, Y_test) > -0.2

@@ -18,7 +18,7 @@ from botorch_dbe import patch, record
 from botorch_dbe.adapters.guard import replaces
 from botorch_dbe.errors import SearchWarning
 from botorch_dbe.evaluators.autograd import Autograd
-from botorch_dbe.evaluators.own_rows import InOwnRows, numbered
+from botorch_dbe.evaluators.own_rows import PerRestartFunction, numbered
 from botorch_dbe.evaluators.sample_paths import FusedPaths, PathObjective
 from botorch_dbe.gp.backend import COMPILED
 from botorch_dbe.optim import posterior_samples
@@ -64,7 +64,7 @@ def test_values_and_gradients(name, seed, shape):
     starts = torch.rand(*paths.batch_shape, 3, 1, 3, dtype=F64)
     X, points = numbered(starts.view(-1, 1, 3).numpy()), torch.rand(7, 3, dtype=F64)
     fast = FusedPaths(objective, points, COMPILED)
-    real = Autograd(InOwnRows(objective, starts), F64, starts.device)
+    real = Autograd(PerRestartFunction(objective, starts), F64, starts.device)
     close(fast.raw_values, objective.on_every_path(points).detach(), 1e-8, 1e-8)
     for active in (X, X[1::2]):
         found, true = fast(active, True), real(active, True)

@@ -51,7 +51,7 @@ def compare(seed, name, m, noise, summed, batch):
     model, _, Y = random_model(draw, name, m)
     transform = scalarized(draw, Y) if summed else None
     with pytest.MonkeyPatch.context() as small:
-        small.setattr(posterior_samples, "FEWEST_POINTS", 1)
+        small.setattr(posterior_samples, "MIN_POINTS", 1)
         small.setattr(joint_samples, "_WIDTH", 4)
         ours, theirs, report = both(
             Samples(model, None, transform), draw.points(*batch, 11), 3, noise

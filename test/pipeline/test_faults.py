@@ -203,7 +203,7 @@ def test_out_of_memory_halves_the_batch(evaluator, error):
 
 @pytest.mark.parametrize("evaluator", ["fused", "autograd"])
 @pytest.mark.parametrize("widths", [(1e-3, 1, 1e4), (1e7, 1e7, 1e7), (1e-9, 1e-9, 1e-9)])
-def test_the_same_value_in_any_units(evaluator, widths):
+def test_the_same_value_in_rescales(evaluator, widths):
     def value(widths):
         (X, Y), bounds = data(), (cube(3) - 2) * tensor(widths)
         model = gp((X - 2) * tensor(widths), Y, input_transform=Normalize(3, bounds=bounds))

@@ -156,7 +156,7 @@ def test_bounds_that_only_constraints_make_tight(upper):
 
 @pytest.mark.parametrize("scale", [1e-8, 1.0, 1e8])
 @pytest.mark.parametrize("steepness", [1.0, 1e8])
-def test_any_units(scale, steepness):
+def test_rescales(scale, steepness):
     widths = tensor([scale, 1.0, 1 / scale])
     acqf = Function(lambda X: -steepness * (X / widths - 0.8).square().sum((-1, -2)))
     constraint = (torch.arange(3), -scale / widths, -1.2 * scale)

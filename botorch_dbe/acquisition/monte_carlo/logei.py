@@ -28,7 +28,7 @@ def log_improvement(
     """
     ramps = 0 if best is None else 1
     scales = [1.0 / tau] * ramps + scales
-    if xp.loops and ramps and fat and fat_max and len(scales) <= safe_math.MOST_FACTORS:
+    if xp.loops and ramps and fat and fat_max and len(scales) <= safe_math.MAX_FACTORS:
         return CompiledImprovement(xp, best, scales[1:], fat, tau, tau_max)
 
     def as_product(z: Sequence[Array]) -> tuple[Array, Callable[[], list[Array]]]:
@@ -50,7 +50,7 @@ def log_improvement(
     def utility(results: Sequence[Array]) -> tuple[Array, Callable[[], list[Array]]]:
         z = [imul(y - best, scales[0]) for y in results[:ramps]]
         z += [c * scale for c, scale in zip(results[ramps:], scales[ramps:])]
-        if fat and z[0].shape[1] == 1 and len(z) <= safe_math.MOST_FACTORS:
+        if fat and z[0].shape[1] == 1 and len(z) <= safe_math.MAX_FACTORS:
             return as_product(z)
         terms = [safe_math.log_ramp(xp, one, fat) for one in z[:ramps]]
         terms += [safe_math.log_step(xp, one, fat) for one in z[ramps:]]

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.bayesian.pyro_reading import (
     Observations,
     is_multitask,
@@ -27,7 +27,7 @@ from botorch_dbe.gp.density.program import Node, Program, kumaraswamy
 from botorch_dbe.gp.prior.stationary import matern52
 
 # The model's own code holds n x n x d differences, so it is checked on this many observations.
-_MOST_CHECKED = 128
+_MAX_CHECKED = 128
 
 
 @dataclass(frozen=True)
@@ -65,10 +65,10 @@ def translate(pyro_model: Any) -> PyroPosterior:
     kind = recognise_pyro_model(pyro_model)
     data = read_observations(pyro_model)
     posterior = _posterior(pyro_model, kind, data)
-    if len(data.X) <= _MOST_CHECKED:
+    if len(data.X) <= _MAX_CHECKED:
         _check(posterior, pyro_model, data)
     else:
-        few = data.first(_MOST_CHECKED)
+        few = data.first(_MAX_CHECKED)
         _check(_posterior(pyro_model, kind, few), pyro_model, few)
     return posterior
 
@@ -120,9 +120,9 @@ def _posterior(model: Any, kind: type, data: Observations) -> PyroPosterior:
     mean = priors.site("mean", (model.num_tasks,) if is_multitask(model) else (), normal, 0.0, 1.0)
     noise: Any = data.Yvar
     if noise is None:
-        noise = priors.site("noise", (), gamma, 0.9, 10.0) + known.MIN_INFERRED_NOISE_LEVEL
+        noise = priors.site("noise", (), gamma, 0.9, 10.0) + compat.MIN_INFERRED_NOISE_LEVEL
     features = _features(priors, model)
-    is_linear = kind is known.LinearPyroModel
+    is_linear = kind is compat.LinearPyroModel
     kernel = _linear_kernel(priors, model) if is_linear else _matern_kernel(priors, model, kind)
     task_table = _task_table(priors, model) if is_multitask(model) else None
     log_density = sum(priors.terms[1:], priors.terms[0])
@@ -161,7 +161,7 @@ def _features(priors: _Priors, model: Any) -> Callable[[np.ndarray], Node]:
 
 def _matern_kernel(priors: _Priors, model: Any, kind: type) -> Callable[[Node], Node]:
     d = model.ard_num_dims
-    if kind is known.SaasPyroModel:
+    if kind is compat.SaasPyroModel:
         shrinkage = priors.site("kernel_tausq", (), half_cauchy, 0.1)
         relevance = priors.site("_kernel_inv_length_sq", (d,), half_cauchy, 1.0)
         inverse_lengthscale = (shrinkage * relevance) ** 0.5

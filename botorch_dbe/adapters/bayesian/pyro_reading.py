@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 from botorch_dbe.errors import Unsupported
 from botorch_dbe.gp.backend import as_array
 
 _FILES = tuple(
-    str(known.FOLDER / "models" / f"fully_bayesian{end}.py") for end in ("", "_multitask")
+    str(compat.FOLDER / "models" / f"fully_bayesian{end}.py") for end in ("", "_multitask")
 )
 _KINDS = (
-    known.SaasPyroModel,
-    known.MaternPyroModel,
-    known.LinearPyroModel,
+    compat.SaasPyroModel,
+    compat.MaternPyroModel,
+    compat.LinearPyroModel,
 )
 # The methods that `sample` never calls: they set the model up, or load the draws.
 _OUTSIDE_THE_DENSITY = {
@@ -51,7 +51,7 @@ def is_botorchs(function: Any) -> bool:
 
 
 def is_multitask(pyro_model: Any) -> bool:
-    return isinstance(pyro_model, known.LatentFeatureMultiTaskPyroMixin)
+    return isinstance(pyro_model, compat.LatentFeatureMultiTaskPyroMixin)
 
 
 def recognise_pyro_model(pyro_model: Any) -> type:
@@ -66,7 +66,7 @@ def recognise_pyro_model(pyro_model: Any) -> type:
         raise Unsupported(f"{name} is in prior mode")
     classes = kind.__mro__[:-1]
     if is_multitask(pyro_model):
-        classes = known.LatentFeatureMultiTaskPyroMixin.__mro__[:-1] + classes
+        classes = compat.LatentFeatureMultiTaskPyroMixin.__mro__[:-1] + classes
     # The class that comes first in the method resolution order has the last word.
     expected = {key: value for one in reversed(classes) for key, value in vars(one).items()}
     for method, function in expected.items():

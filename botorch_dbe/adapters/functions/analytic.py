@@ -16,7 +16,7 @@ from botorch_dbe.acquisition.analytic import (
     summed,
 )
 from botorch_dbe.acquisition.closed_form import MomentFunction
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.models.reading import read_scalarization
 from botorch_dbe.adapters.values import min_variance, read_points, scalar
 from botorch_dbe.errors import Unsupported
@@ -107,4 +107,4 @@ def eubo(acqf: Any, surrogate: Surrogate, q: int) -> MomentFunction:
         raise Unsupported("EUBO compares exactly two points")
     if len(surrogate.processes) != 1 or surrogate.member.count is not None:
         raise Unsupported("the preference model has several outputs or members")
-    return best_option(surrogate, winner, known.SIGMA_JITTER)
+    return best_option(surrogate, winner, compat.SIGMA_JITTER)

@@ -8,7 +8,7 @@ from botorch_dbe.acquisition.closed_form import MomentFunction
 from botorch_dbe.acquisition.entropy.conditioned import Members
 from botorch_dbe.acquisition.entropy.joint import joint_entropy
 from botorch_dbe.acquisition.entropy.max_value import max_value_entropy
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.functions.sampling import read_base_samples
 from botorch_dbe.adapters.models.batched_reading import read_batched
 from botorch_dbe.adapters.models.reading import read_scalarization
@@ -59,7 +59,7 @@ def joint(acqf: Any, surrogate: Surrogate, q: int) -> MomentFunction:
     maxima = xp.from_torch(acqf.optimal_output_values)[..., 0]
     pending = read_points(acqf.X_pending, "X_pending", xp)
     q += 0 if pending is None else len(pending)
-    floors = min_variance(surrogate.dtype), known.JES_CLAMP_LB
+    floors = min_variance(surrogate.dtype), compat.JES_CLAMP_LB
     function = joint_entropy(xp, maxima, members.noise, jitters_for(surrogate.dtype), *floors)
     return MomentFunction([initial, members], function, pending, width=N * q * q)
 
@@ -81,7 +81,7 @@ def max_value(acqf: Any, surrogate: Surrogate, q: int) -> MomentFunction:
         members = _read_members(acqf.model, surrogate, transform)
         F, noise, outputs = len(members.noise), members.noise[..., None], [members]
 
-    floors = min_variance(surrogate.dtype), known.MES_CLAMP_LB
+    floors = min_variance(surrogate.dtype), compat.MES_CLAMP_LB
     function = max_value_entropy(xp, xp.from_torch(maxima)[:, 0], z, weight, noise, *floors)
     # Most rows of the largest array are never formed, so a chunk may hold more than usual.
     return MomentFunction(outputs, function, width=max(F * len(maxima) * len(z) // 8, 1))

@@ -22,7 +22,7 @@ from botorch_dbe.acquisition.knowledge_gradient import (
     per_cost,
     weighted_mean,
 )
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.functions.affine import read_affine
 from botorch_dbe.adapters.functions.sampling import read_base_samples, read_member_samples
 from botorch_dbe.adapters.models.reading import read_scalarization, submodels
@@ -37,10 +37,10 @@ from botorch_dbe.gp.posterior.surrogate import Surrogate
 from botorch_dbe.runtime.gpytorch_lock import holds_gpytorch
 
 _WITH_FIDELITIES = (
-    known.qMultiFidelityKnowledgeGradient,
-    known.qMultiFidelityHypervolumeKnowledgeGradient,
+    compat.qMultiFidelityKnowledgeGradient,
+    compat.qMultiFidelityHypervolumeKnowledgeGradient,
 )
-_WEIGHTINGS = (known.IdentityMCMultiOutputObjective, known.WeightedMCMultiOutputObjective)
+_WEIGHTINGS = (compat.IdentityMCMultiOutputObjective, compat.WeightedMCMultiOutputObjective)
 
 
 def read_knowledge_gradient(acqf: Any, surrogate: Surrogate, points: int) -> MomentFunction:
@@ -85,7 +85,7 @@ def _require_plain(acqf: Any, surrogate: Surrogate) -> None:
 def _read_mean(acqf: Any, outputs: int, current: float) -> ValueFunction:
     if acqf.objective is not None:
         raise Unsupported("the knowledge gradient has a Monte Carlo objective")
-    if isinstance(acqf.model, known.ModelListGP):
+    if isinstance(acqf.model, compat.ModelListGP):
         raise Unsupported("the fantasies are those of a list")
     weights, offset = read_scalarization(acqf.posterior_transform) or ([1.0], 0.0)
     if len(weights) != outputs:
@@ -120,12 +120,12 @@ def _read_hypervolume(acqf: Any, surrogate: Surrogate, current: float) -> ValueF
 def _read_decoupled(acqf: Any, surrogate: Surrogate, q: int, p: int) -> list[Observation]:
     """Each member of a list has its own sampler, and its column of the `p x m` evaluation mask."""
     xp, m, members = surrogate.xp, len(surrogate.processes), submodels(acqf.model)
-    if len(members) != m or not all(isinstance(one, known.SingleTaskGP) for one in members):
+    if len(members) != m or not all(isinstance(one, compat.SingleTaskGP) for one in members):
         raise Unsupported("the list has a member that is no `SingleTaskGP` with one output")
     mask = acqf.construct_evaluation_mask(xp.for_model(xp.zeros((q, surrogate.d))))
     if mask is None:
         mask = torch.ones(p, m, dtype=torch.bool, device="cpu")
-    listed = known_kind(acqf.sampler, [known.ListSampler]) and len(acqf.sampler.samplers) == m
+    listed = known_kind(acqf.sampler, [compat.ListSampler]) and len(acqf.sampler.samplers) == m
     if not listed or mask.shape != (p, m) or mask.dtype != torch.bool:
         raise Unsupported("the samplers or the evaluation mask do not fit the list and the points")
     observations = []
@@ -145,7 +145,7 @@ def _read_groups(
     xp, count = surrogate.xp, acqf.num_fantasies * size
     if not isinstance(acqf, _WITH_FIDELITIES):
         return FantasyGroups(xp, count, observed, observed_first(xp, q, count, None))
-    no_expansion = signature(known.qMultiFidelityKnowledgeGradient).parameters["expand"].default
+    no_expansion = signature(compat.qMultiFidelityKnowledgeGradient).parameters["expand"].default
     expands = acqf.expand is not no_expansion and not isinstance(acqf, HYPERVOLUME_KINDS)
     readable = not expands and acqf.project is not None and surrogate.one_call
     if readable and (affine := _affine_projection(acqf, surrogate, size)):
@@ -196,12 +196,12 @@ def _read_utility(acqf: Any, surrogate: Surrogate) -> GainUtility:
 
 
 def _has_affine_cost(utility: Any) -> bool:
-    if not known_kind(utility, [known.InverseCostWeightedUtility]) or utility._log:
+    if not known_kind(utility, [compat.InverseCostWeightedUtility]) or utility._log:
         return False
     model = utility.cost_model
     transformed = hasattr(model, "input_transform") or hasattr(model, "outcome_transform")
-    plain = utility._use_mean and known_kind(utility.cost_objective, [known.IdentityMCObjective])
-    return bool(plain and known_kind(model, [known.AffineFidelityCostModel]) and not transformed)
+    plain = utility._use_mean and known_kind(utility.cost_objective, [compat.IdentityMCObjective])
+    return bool(plain and known_kind(model, [compat.AffineFidelityCostModel]) and not transformed)
 
 
 def _called(acqf: Any, member: BatchMember, gains: Array, X: Array) -> GainValues:

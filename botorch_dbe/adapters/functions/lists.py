@@ -13,7 +13,7 @@ from botorch_dbe.acquisition.greedy import Batch, Member
 from botorch_dbe.acquisition.monte_carlo.gains import HypervolumeGain, ImprovementGain
 from botorch_dbe.acquisition.monte_carlo.sampling import Sampling
 from botorch_dbe.acquisition.safe_math import Smoothing
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.functions.hypervolume import read_cells
 from botorch_dbe.adapters.functions.monte_carlo import threshold
 from botorch_dbe.adapters.functions.sampling import constraint_scales, read_outcomes, read_sampling
@@ -27,9 +27,9 @@ from botorch_dbe.gp.posterior.point_lists import PointLists
 from botorch_dbe.gp.posterior.surrogate import Surrogate
 
 _KINDS = (
-    known.qLogExpectedImprovement,
-    known.qLogNoisyExpectedImprovement,
-    known.qLogNoisyExpectedHypervolumeImprovement,
+    compat.qLogExpectedImprovement,
+    compat.qLogNoisyExpectedImprovement,
+    compat.qLogNoisyExpectedHypervolumeImprovement,
 )
 _SHARP = 1e-2  # BoTorch's default `tau_max`. Up to it, we take the maximum over a batch as exact.
 
@@ -39,7 +39,7 @@ def require_updates(acqf: Any) -> None:
     kind = known_kind(acqf, _KINDS)
     if kind is None:
         raise Unsupported(f"no update for the acquisition function {type(acqf).__name__}")
-    if kind is known.qLogNoisyExpectedHypervolumeImprovement:
+    if kind is compat.qLogNoisyExpectedHypervolumeImprovement:
         if not acqf.cache_pending or acqf._max_iep:
             raise Unsupported("`cache_pending` is off, or `max_iep` is set")
     elif _joins_pending(acqf) and scalar(acqf._q_reduction.keywords["tau"], "tau_max") > _SHARP:
@@ -63,16 +63,16 @@ def read_batch(acqf: Any, xp: Backend, X: Array) -> Batch:
 
 def _joins_pending(acqf: Any) -> bool:
     """Whether it values a candidate and the pending points jointly, or else as its baseline."""
-    if isinstance(acqf, known.qLogNoisyExpectedImprovement):
+    if isinstance(acqf, compat.qLogNoisyExpectedImprovement):
         return not acqf.incremental
-    return isinstance(acqf, known.qLogExpectedImprovement)
+    return isinstance(acqf, compat.qLogExpectedImprovement)
 
 
 def _read_member(acqf: Any, surrogate: Surrogate) -> Member:
     if surrogate.joint is not None or surrogate.groups:
         raise Unsupported("the outputs are correlated, or a list's member has several")
-    several = isinstance(acqf, known.qLogNoisyExpectedHypervolumeImprovement)
-    noisy = not isinstance(acqf, known.qLogExpectedImprovement)
+    several = isinstance(acqf, compat.qLogNoisyExpectedHypervolumeImprovement)
+    noisy = not isinstance(acqf, compat.qLogExpectedImprovement)
     transform = None if several else acqf.posterior_transform
     sampling = read_sampling(acqf, surrogate, 1, None, transform, noisy)
     constraints = acqf.constraints if several else acqf._constraints

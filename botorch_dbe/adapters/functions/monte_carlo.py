@@ -8,8 +8,8 @@ import torch
 from botorch_dbe.acquisition.closed_form import MomentFunction
 from botorch_dbe.acquisition.monte_carlo import logei, utilities
 from botorch_dbe.acquisition.monte_carlo.sampling import Sampling, sample_average
+from botorch_dbe.adapters.compat import fatmax, logmeanexp, smooth_amax
 from botorch_dbe.adapters.functions.sampling import constraint_scales, read_outcomes, read_sampling
-from botorch_dbe.adapters.known import fatmax, logmeanexp, smooth_amax
 from botorch_dbe.adapters.values import scalar
 from botorch_dbe.errors import Unsupported
 from botorch_dbe.gp.backend import Array

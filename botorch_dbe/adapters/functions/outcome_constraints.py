@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.models.reading import submodels
 from botorch_dbe.adapters.recognition import is_plain_standardize
 
@@ -45,7 +45,7 @@ class SmoothedConstraints(NamedTuple):
         for gp in submodels(self.function.model):
             transform: Any = getattr(gp, "outcome_transform", None)
             is_plain = transform is None or is_plain_standardize(transform)
-            if not is_plain or not isinstance(gp, known.SingleTaskGP) or gp.batch_shape:
+            if not is_plain or not isinstance(gp, compat.SingleTaskGP) or gp.batch_shape:
                 return None
             Y = gp.train_targets.reshape(gp.num_outputs, -1).T
             parts.append(Y if transform is None else transform.means + transform.stdvs * Y)
@@ -67,9 +67,9 @@ class SmoothedConstraints(NamedTuple):
 
 def smoothed_constraints(function: Any, d: int) -> Iterator[SmoothedConstraints]:
     """Those of `function`, of its objective, and of the functions that it wraps."""
-    if not isinstance(function, Module) or isinstance(function, known.Model):
+    if not isinstance(function, Module) or isinstance(function, compat.Model):
         return
-    if isinstance(function, known.FixedFeatureAcquisitionFunction):
+    if isinstance(function, compat.FixedFeatureAcquisitionFunction):
         d = function.d
     if hasattr(function, "model"):
         for owner in (function, getattr(function, "objective", None)):

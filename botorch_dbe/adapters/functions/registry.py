@@ -15,7 +15,7 @@ import torch
 
 from botorch_dbe.acquisition.analytic import ei, log_ei, log_pi, pi
 from botorch_dbe.acquisition.closed_form import ClosedForm, MomentFunction, averaged, on_moments
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.functions import analytic, entropy, hypervolume, monte_carlo
 from botorch_dbe.adapters.functions.knowledge_gradient import read_knowledge_gradient
 from botorch_dbe.adapters.models.reading import read_model, require_plain_outcomes, submodels
@@ -26,35 +26,35 @@ from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.posterior.surrogate import Surrogate
 
 CLOSED_FORMS: dict[type, Callable[[Any, Surrogate, int], MomentFunction]] = {
-    known.LogExpectedImprovement: partial(analytic.improvement, log_ei),
-    known.ExpectedImprovement: partial(analytic.improvement, ei),
-    known.LogProbabilityOfImprovement: partial(analytic.improvement, log_pi),
-    known.ProbabilityOfImprovement: partial(analytic.improvement, pi),
-    known.UpperConfidenceBound: analytic.upper_confidence_bound,
-    known.PosteriorMean: analytic.posterior_mean,
-    known.PosteriorStandardDeviation: analytic.standard_deviation,
-    known.LogConstrainedExpectedImprovement: analytic.log_constrained_ei,
-    known.LogProbabilityOfFeasibility: analytic.log_feasibility,
-    known.qLogExpectedImprovement: partial(monte_carlo.log_improvement, False),
-    known.qLogNoisyExpectedImprovement: partial(monte_carlo.log_improvement, True),
-    known.qLogProbabilityOfFeasibility: monte_carlo.log_feasibility,
-    known.qExpectedImprovement: partial(monte_carlo.improvement, False),
-    known.qNoisyExpectedImprovement: partial(monte_carlo.improvement, True),
-    known.qProbabilityOfImprovement: monte_carlo.probability_of_improvement,
-    known.qSimpleRegret: monte_carlo.simple_regret,
-    known.qUpperConfidenceBound: monte_carlo.upper_confidence_bound,
-    known.qLowerConfidenceBound: monte_carlo.upper_confidence_bound,
-    known.qExpectedHypervolumeImprovement: partial(hypervolume.improvement, False),
-    known.qNoisyExpectedHypervolumeImprovement: partial(hypervolume.improvement, True),
-    known.qLogExpectedHypervolumeImprovement: partial(hypervolume.improvement, False),
-    known.qLogNoisyExpectedHypervolumeImprovement: partial(hypervolume.improvement, True),
-    known.AnalyticExpectedUtilityOfBestOption: analytic.eubo,
-    known.qKnowledgeGradient: read_knowledge_gradient,
-    known.qMultiFidelityKnowledgeGradient: read_knowledge_gradient,
-    known.qHypervolumeKnowledgeGradient: read_knowledge_gradient,
-    known.qMultiFidelityHypervolumeKnowledgeGradient: read_knowledge_gradient,
-    known.qJointEntropySearch: entropy.joint,
-    known.qMaxValueEntropy: entropy.max_value,
+    compat.LogExpectedImprovement: partial(analytic.improvement, log_ei),
+    compat.ExpectedImprovement: partial(analytic.improvement, ei),
+    compat.LogProbabilityOfImprovement: partial(analytic.improvement, log_pi),
+    compat.ProbabilityOfImprovement: partial(analytic.improvement, pi),
+    compat.UpperConfidenceBound: analytic.upper_confidence_bound,
+    compat.PosteriorMean: analytic.posterior_mean,
+    compat.PosteriorStandardDeviation: analytic.standard_deviation,
+    compat.LogConstrainedExpectedImprovement: analytic.log_constrained_ei,
+    compat.LogProbabilityOfFeasibility: analytic.log_feasibility,
+    compat.qLogExpectedImprovement: partial(monte_carlo.log_improvement, False),
+    compat.qLogNoisyExpectedImprovement: partial(monte_carlo.log_improvement, True),
+    compat.qLogProbabilityOfFeasibility: monte_carlo.log_feasibility,
+    compat.qExpectedImprovement: partial(monte_carlo.improvement, False),
+    compat.qNoisyExpectedImprovement: partial(monte_carlo.improvement, True),
+    compat.qProbabilityOfImprovement: monte_carlo.probability_of_improvement,
+    compat.qSimpleRegret: monte_carlo.simple_regret,
+    compat.qUpperConfidenceBound: monte_carlo.upper_confidence_bound,
+    compat.qLowerConfidenceBound: monte_carlo.upper_confidence_bound,
+    compat.qExpectedHypervolumeImprovement: partial(hypervolume.improvement, False),
+    compat.qNoisyExpectedHypervolumeImprovement: partial(hypervolume.improvement, True),
+    compat.qLogExpectedHypervolumeImprovement: partial(hypervolume.improvement, False),
+    compat.qLogNoisyExpectedHypervolumeImprovement: partial(hypervolume.improvement, True),
+    compat.AnalyticExpectedUtilityOfBestOption: analytic.eubo,
+    compat.qKnowledgeGradient: read_knowledge_gradient,
+    compat.qMultiFidelityKnowledgeGradient: read_knowledge_gradient,
+    compat.qHypervolumeKnowledgeGradient: read_knowledge_gradient,
+    compat.qMultiFidelityHypervolumeKnowledgeGradient: read_knowledge_gradient,
+    compat.qJointEntropySearch: entropy.joint,
+    compat.qMaxValueEntropy: entropy.max_value,
 }
 
 
@@ -62,7 +62,7 @@ def _model_of(acqf: Any) -> Any:
     """The model whose `Surrogate` the function's entry takes: the one before any fantasies."""
     if getattr(acqf, "outcome_model", None) is not None:
         raise Unsupported("no closed form for an `outcome_model`")
-    return acqf._init_model if isinstance(acqf, known.qMaxValueEntropy) else acqf.model
+    return acqf._init_model if isinstance(acqf, compat.qMaxValueEntropy) else acqf.model
 
 
 def read_function(
@@ -100,7 +100,7 @@ def with_fixed_features(
     acqf: Any, xp: Backend, d: int, read: Callable[[Any, int], ClosedForm]
 ) -> ClosedForm:
     """`read(function, its number of features)`, within any wrappers that fix some features."""
-    if not known_kind(acqf, [known.FixedFeatureAcquisitionFunction]):
+    if not known_kind(acqf, [compat.FixedFeatureAcquisitionFunction]):
         return read(acqf, d)
     place, free = fixed_features(acqf, xp, d)
     inner = with_fixed_features(acqf.acq_func, xp, acqf.d, read)

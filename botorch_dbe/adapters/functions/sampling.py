@@ -9,7 +9,7 @@ from torch import Tensor
 
 from botorch_dbe.acquisition.monte_carlo.objectives import Combination, Outcomes
 from botorch_dbe.acquisition.monte_carlo.sampling import Sampler, Sampling
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.functions.affine import read_affine
 from botorch_dbe.adapters.models.distributions import as_posterior
 from botorch_dbe.adapters.models.reading import read_scalarization
@@ -20,14 +20,14 @@ from botorch_dbe.gp.backend import Array
 from botorch_dbe.gp.posterior.cholesky import jittered_cholesky, least_jitter, past_round_off
 from botorch_dbe.gp.posterior.surrogate import Output, Surrogate
 
-_SAMPLERS = (known.SobolQMCNormalSampler, known.IIDNormalSampler)
+_SAMPLERS = (compat.SobolQMCNormalSampler, compat.IIDNormalSampler)
 _SMALL_JITTER = 1e-9  # As a share of the prior variance.
 
 _LINEAR = (
-    known.IdentityMCObjective,
-    known.LinearMCObjective,
-    known.IdentityMCMultiOutputObjective,
-    known.WeightedMCMultiOutputObjective,
+    compat.IdentityMCObjective,
+    compat.LinearMCObjective,
+    compat.IdentityMCMultiOutputObjective,
+    compat.WeightedMCMultiOutputObjective,
 )
 
 
@@ -149,11 +149,11 @@ def read_outcomes(sampling: Sampling, objective: Any, constraints: Any) -> Outco
 def _as_combinations(objective: Any, m: int) -> list[Combination] | None:
     """One of BoTorch's linear objectives as combinations of the m outputs, or else None."""
     kind = known_kind(objective, _LINEAR)
-    if kind is known.IdentityMCObjective and m == 1:
+    if kind is compat.IdentityMCObjective and m == 1:
         return [Combination([(0, 1.0)])]
-    if kind is known.LinearMCObjective:
+    if kind is compat.LinearMCObjective:
         return [Combination(list(enumerate(objective.weights.tolist())))]
-    if kind in (known.IdentityMCMultiOutputObjective, known.WeightedMCMultiOutputObjective):
+    if kind in (compat.IdentityMCMultiOutputObjective, compat.WeightedMCMultiOutputObjective):
         chosen = objective.outcomes.tolist() if hasattr(objective, "outcomes") else range(m)
         weights = [1.0] * len(chosen)
         if hasattr(objective, "weights"):

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from botorch_dbe.acquisition.closed_form import ClosedForm
 from botorch_dbe.acquisition.thompson import weighted_sum
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.models.paths import read_paths
 from botorch_dbe.adapters.recognition import known_kind, recognise
 from botorch_dbe.errors import Unsupported
@@ -16,22 +16,22 @@ from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.posterior.paths import SamplePaths
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 
-_FUNCTIONS = (known.PathwiseThompsonSampling, known.PosteriorMean, known.qSimpleRegret)
-_OBJECTIVES = (known.IdentityMCObjective, known.LinearMCObjective, known.GenericMCObjective)
+_FUNCTIONS = (compat.PathwiseThompsonSampling, compat.PosteriorMean, compat.qSimpleRegret)
+_OBJECTIVES = (compat.IdentityMCObjective, compat.LinearMCObjective, compat.GenericMCObjective)
 
 
 def follows_paths(acqf: Any) -> bool:
     """Whether `read_path_function` is the reader for `acqf`."""
     model = getattr(acqf, "model", None)
-    return isinstance(acqf, known.PathwiseThompsonSampling) or isinstance(
-        model, known.MatheronPathModel
+    return isinstance(acqf, compat.PathwiseThompsonSampling) or isinstance(
+        model, compat.MatheronPathModel
     )
 
 
 def read_path_function(acqf: Any, xp: Backend, q: int, d: int, round_off: float) -> ClosedForm:
     """The closed form of `acqf` for `b x q x d` points. `round_off` is as in `read_paths`."""
     kind = recognise(acqf, "acquisition function of sample paths", _FUNCTIONS)
-    if kind is known.PathwiseThompsonSampling:
+    if kind is compat.PathwiseThompsonSampling:
         _draw(acqf, q)
         return _sum_of_paths(acqf, read_paths(acqf.samples, xp, d, round_off), q)
     model = acqf.model
@@ -43,7 +43,7 @@ def read_path_function(acqf: Any, xp: Backend, q: int, d: int, round_off: float)
     paths = read_paths(model, xp, d, round_off)
     return (
         _path_value(acqf, paths, q)
-        if kind is known.PosteriorMean
+        if kind is compat.PosteriorMean
         else _best_on_path(acqf, paths, q)
     )
 
@@ -61,14 +61,14 @@ def _draw(acqf: Any, q: int) -> None:
 def _sum_of_paths(acqf: Any, paths: SamplePaths, q: int) -> ClosedForm:
     """Σ objective(pathᵢ(xᵢ)). Each path and output of an ensemble is that of one member."""
     members = None
-    if known.is_ensemble(acqf.model) and not acqf.samples.ensemble_as_batch:
+    if compat.is_ensemble(acqf.model) and not acqf.samples.ensemble_as_batch:
         members = acqf.ensemble_indices.numpy(force=True)[:, 0]
     elif acqf.samples.batch_shape != (q,):
         raise Unsupported("the model is batched")
     transform = acqf.posterior_transform
 
     def objective(Y: Tensor, X: Tensor) -> Tensor:
-        points = known.points_argument(X.unsqueeze(-2))
+        points = compat.points_argument(X.unsqueeze(-2))
         return acqf.objective(transform.evaluate(Y=Y, **points) if transform else Y)
 
     plain = not transform and _is_identity(acqf.objective, paths)
@@ -123,5 +123,5 @@ def _best_on_path(acqf: Any, paths: SamplePaths, q: int) -> ClosedForm:
 
 def _is_identity(objective: Any, paths: SamplePaths) -> bool:
     return (
-        len(paths.outputs) == 1 and known_kind(objective, [known.IdentityMCObjective]) is not None
+        len(paths.outputs) == 1 and known_kind(objective, [compat.IdentityMCObjective]) is not None
     )

@@ -10,14 +10,14 @@ import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 
 
 def expected_objective(acqf: Any, model: Any, sampler: Any) -> Any:
     """The posterior mean of `model`, or the mean of `acqf`'s objective over `sampler`'s samples."""
     if acqf.objective is None:
-        return known.PosteriorMean(model, acqf.posterior_transform)
-    return known.qSimpleRegret(model, sampler, acqf.objective, acqf.posterior_transform)
+        return compat.PosteriorMean(model, acqf.posterior_transform)
+    return compat.qSimpleRegret(model, sampler, acqf.objective, acqf.posterior_transform)
 
 
 class FantasyValues(AcquisitionFunction):
@@ -35,7 +35,7 @@ class FantasyValues(AcquisitionFunction):
     def observed(self, X: Tensor) -> Tensor:
         """All points that the fantasies observe, given the `b x q x d` candidates."""
         if self.X_pending is not None:
-            X = torch.cat([X, known.match_batch_shape(self.X_pending.to(X), X)], -2)
+            X = torch.cat([X, compat.match_batch_shape(self.X_pending.to(X), X)], -2)
         return X if self.expand is None else self.expand(X)
 
     def values(self, observed: Tensor, points: Tensor) -> Tensor:
@@ -55,12 +55,12 @@ def hypervolume(acqf: Any, points: Tensor) -> Any:
         return _expected_hypervolume(acqf, acqf.model, deepcopy(acqf.inner_sampler))
     one = torch.Size([1])
     with torch.no_grad():
-        posterior = None if known.is_ensemble(acqf.model) else acqf.model.posterior(points)
-        if not isinstance(posterior, known.GPyTorchPosterior):
-            means = known.PosteriorMeanModel(acqf.model)
-            return _expected_hypervolume(acqf, means, known.StochasticSampler(one))
+        posterior = None if compat.is_ensemble(acqf.model) else acqf.model.posterior(points)
+        if not isinstance(posterior, compat.GPyTorchPosterior):
+            means = compat.PosteriorMeanModel(acqf.model)
+            return _expected_hypervolume(acqf, means, compat.StochasticSampler(one))
         # A Gaussian's sample at z = 0 is its mean. In this form the function has a closed form.
-        function = _expected_hypervolume(acqf, acqf.model, known.IIDNormalSampler(one, seed=0))
+        function = _expected_hypervolume(acqf, acqf.model, compat.IIDNormalSampler(one, seed=0))
         function.sampler(posterior)
         function.sampler.base_samples.zero_()
     return function
@@ -70,5 +70,5 @@ def _expected_hypervolume(acqf: Any, model: Any, sampler: Any) -> Any:
     """The improvement over an empty front is the whole hypervolume."""
     reference = acqf.ref_point
     no_points = reference.new_empty(0, len(reference))
-    empty = known.FastNondominatedPartitioning(reference, no_points)
-    return known.qExpectedHypervolumeImprovement(model, reference, empty, sampler, acqf.objective)
+    empty = compat.FastNondominatedPartitioning(reference, no_points)
+    return compat.qExpectedHypervolumeImprovement(model, reference, empty, sampler, acqf.objective)

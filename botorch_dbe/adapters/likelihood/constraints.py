@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.recognition import known_kind, learns
 from botorch_dbe.gp.density.program import Node
 
@@ -32,11 +32,11 @@ def read_constraint(constraint: Any) -> Constraint | None:
     if constraint is None:
         return Constraint(link=None)
     kinds = (
-        known.Interval,
-        known.GreaterThan,
-        known.Positive,
-        known.LogTransformedInterval,
-        known.NonTransformedInterval,
+        compat.Interval,
+        compat.GreaterThan,
+        compat.Positive,
+        compat.LogTransformedInterval,
+        compat.NonTransformedInterval,
     )
     kind = known_kind(constraint, kinds)
     if kind is None:
@@ -49,8 +49,8 @@ def read_constraint(constraint: Any) -> Constraint | None:
     if link is None:
         return None
     lower, upper = constraint
-    if kind is known.Interval:
+    if kind is compat.Interval:
         return Constraint(link, offset=lower, factor=upper - lower)
-    if kind is known.GreaterThan:
+    if kind is compat.GreaterThan:
         return Constraint(link, offset=lower)
     return Constraint(link)

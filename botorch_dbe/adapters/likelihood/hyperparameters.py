@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn import Parameter
 
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.likelihood.constraints import read_constraint
 from botorch_dbe.errors import Unsupported
 from botorch_dbe.gp.backend import Array, Backend
@@ -24,15 +24,15 @@ from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 
 # The properties that are no more than the constrained value of `raw_` and their name.
 _CONSTRAINED = (
-    *(known.Kernel.lengthscale, known.ScaleKernel.outputscale, known.LinearKernel.variance),
-    *(known.IndexKernel.var, known.PositiveIndexKernel.covar_factor),
+    *(compat.Kernel.lengthscale, compat.ScaleKernel.outputscale, compat.LinearKernel.variance),
+    *(compat.IndexKernel.var, compat.PositiveIndexKernel.covar_factor),
     *(
-        known.ConstantMean.constant,
-        known.HomoskedasticNoise.noise,
-        known.LinearTruncatedFidelityKernel.power,
+        compat.ConstantMean.constant,
+        compat.HomoskedasticNoise.noise,
+        compat.LinearTruncatedFidelityKernel.power,
     ),
-    *(known.DownsamplingKernel.power, known.DownsamplingKernel.offset),
-    *(known.ExponentialDecayKernel.power, known.ExponentialDecayKernel.offset),
+    *(compat.DownsamplingKernel.power, compat.DownsamplingKernel.offset),
+    *(compat.ExponentialDecayKernel.power, compat.ExponentialDecayKernel.offset),
 )
 
 
@@ -70,9 +70,9 @@ class Hyperparameters:
 
     def read(self) -> np.ndarray:
         """The model's present raw values, as `B x size`."""
-        return self.joined(self.parameters).cpu().double().numpy()
+        return self.flattened(self.parameters).cpu().double().numpy()
 
-    def joined(self, tensors: Sequence[Tensor]) -> Tensor:
+    def flattened(self, tensors: Sequence[Tensor]) -> Tensor:
         """Tensors in the parameters' shapes, as `B x size`. It is on the CPU if any of them is."""
         rows = [one.detach().reshape(self.count, -1) for one in tensors]
         if any(one.is_cpu for one in rows):  # As are the bounds of a constraint registered late.
@@ -166,7 +166,7 @@ class Hyperparameters:
             found = torch.autograd.grad(
                 tensors, self.parameters, by_tensors, materialize_grads=True
             )
-            return by[:, : self.size] + xp.from_torch(self.joined(found))[chosen]
+            return by[:, : self.size] + xp.from_torch(self.flattened(found))[chosen]
 
         entries = [xp.from_torch(one).reshape(len(raw), -1) for one in tensors]
         return xp.concatenate([xp.from_numpy(raw), *entries], 1), pullback

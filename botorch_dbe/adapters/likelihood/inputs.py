@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_dbe.adapters.known import ChainedInputTransform, MultiTaskGP, Normalize, Warp
+from botorch_dbe.adapters.compat import ChainedInputTransform, MultiTaskGP, Normalize, Warp
 from botorch_dbe.adapters.likelihood.hyperparameters import Hyperparameters
 from botorch_dbe.adapters.recognition import known_kind, learns
 from botorch_dbe.errors import Unsupported

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn import Parameter
 
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.likelihood.gram import one_hot, read_gram
 from botorch_dbe.adapters.likelihood.hyperparameters import Hyperparameters
 from botorch_dbe.adapters.likelihood.inputs import Inputs, read_features, read_inputs
@@ -33,7 +33,7 @@ from botorch_dbe.gp.density.distributions import evidence
 from botorch_dbe.gp.density.program import Node
 from botorch_dbe.native import say_once_if_missing
 
-LOSSES = (known.ExactMarginalLogLikelihood, known.LeaveOneOutPseudoLikelihood)
+LOSSES = (compat.ExactMarginalLogLikelihood, compat.LeaveOneOutPseudoLikelihood)
 
 
 class Loss:
@@ -48,7 +48,7 @@ class Loss:
 
     def __init__(self, mll: Any, parameters: Sequence[Parameter], xp: Backend) -> None:
         gp, likelihood = mll.model, mll.likelihood
-        leaves_one_out = recognise(mll, "loss", LOSSES) is known.LeaveOneOutPseudoLikelihood
+        leaves_one_out = recognise(mll, "loss", LOSSES) is compat.LeaveOneOutPseudoLikelihood
         _require_plain(gp, likelihood)
         if xp.device == HOST:
             say_once_if_missing()
@@ -119,9 +119,14 @@ def _require_plain(gp: Any, likelihood: Any) -> None:
     """Refuses a model or a setting under which GPyTorch's loss is not the one above."""
     if not has_own_forward(gp):
         recognise(
-            gp, "model", [known.SingleTaskGP, known.MultiTaskGP, known.EnsembleMapSaasSingleTaskGP]
+            gp,
+            "model",
+            [compat.SingleTaskGP, compat.MultiTaskGP, compat.EnsembleMapSaasSingleTaskGP],
         )
-    if not isinstance(likelihood, known._GaussianLikelihoodBase) or likelihood is not gp.likelihood:
+    if (
+        not isinstance(likelihood, compat._GaussianLikelihoodBase)
+        or likelihood is not gp.likelihood
+    ):
         raise Unsupported(f"no closed form for the likelihood {type(likelihood).__name__}")
     if not gp.train_inputs or not gp.train_targets.numel():
         raise Unsupported("the model has no data")
@@ -138,7 +143,7 @@ def _require_plain(gp: Any, likelihood: Any) -> None:
 def _read_mean(gp: Any, hyper: Hyperparameters, inputs: Inputs) -> Node:
     """The prior mean, as `1 x 1` or `1 x n`."""
     means = constant_means(gp)
-    if means is None or not all(isinstance(one, known.ConstantMean) for one in means):
+    if means is None or not all(isinstance(one, compat.ConstantMean) for one in means):
         return hyper.traced(lambda: own_mean(gp, inputs.tensor()), 1)
     constants = [hyper.value(one, "constant", 0) for one in means]
     if len(constants) == 1:

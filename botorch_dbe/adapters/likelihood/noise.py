@@ -6,7 +6,7 @@ import torch
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
-from botorch_dbe.adapters.known import GP, MultivariateNormal
+from botorch_dbe.adapters.compat import GP, MultivariateNormal
 from botorch_dbe.adapters.likelihood.gram import one_hot
 from botorch_dbe.adapters.likelihood.hyperparameters import Hyperparameters
 from botorch_dbe.adapters.likelihood.inputs import Inputs

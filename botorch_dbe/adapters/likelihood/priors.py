@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.likelihood.gram import task_covariance
 from botorch_dbe.adapters.likelihood.hyperparameters import Hyperparameters
 from botorch_dbe.adapters.recognition import alteration, known_kind, learns
@@ -32,7 +32,7 @@ class _AttributeProbe:
 
     @staticmethod
     def returned_by(closure: Callable[[Any], Any]) -> str | None:
-        if getattr(closure, "__func__", None) is known.ConstantMean._constant_param:
+        if getattr(closure, "__func__", None) is compat.ConstantMean._constant_param:
             return "constant"
         try:
             return closure(_AttributeProbe()).__name
@@ -47,17 +47,17 @@ def _is_fixed(prior: Any) -> bool:
 
 def _closed_form(prior: Any, module: Any, name: str, hyper: Hyperparameters) -> Node | None:
     """The log density of a prior on the attribute `name`, if both have a closed form."""
-    kind = known_kind(prior, [known.GammaPrior, known.LogNormalPrior, known.NormalPrior])
+    kind = known_kind(prior, [compat.GammaPrior, compat.LogNormalPrior, compat.NormalPrior])
     found = hyper.closed_form(module, name) if kind and _is_fixed(prior) else None
     if found is None or not _broadcasts_to(prior, found[1]):
         return None
     value, parameter = found
-    if kind is known.GammaPrior:
+    if kind is compat.GammaPrior:
         concentration = hyper.spread(prior.concentration, parameter)
         return distributions.gamma(value, concentration, hyper.spread(prior.rate, parameter))
     # torch squares the scale in the prior's own precision, which can be float32.
     scale = hyper.spread(prior.scale**2, parameter) ** 0.5
-    density = distributions.normal if kind is known.NormalPrior else distributions.log_normal
+    density = distributions.normal if kind is compat.NormalPrior else distributions.log_normal
     return density(value, hyper.spread(prior.loc, parameter), scale)
 
 
@@ -92,7 +92,7 @@ def _is_beta_on_tasks(prior: Any, module: Any) -> bool:
     kind = type(prior)  # By name, since older versions of BoTorch lack the class.
     is_beta = (kind.__module__, kind.__name__) == ("botorch.models.utils.priors", "BetaPrior")
     plain = is_beta and _is_fixed(prior) and not prior.batch_shape
-    return bool(plain and known_kind(module, [known.PositiveIndexKernel]))
+    return bool(plain and known_kind(module, [compat.PositiveIndexKernel]))
 
 
 def _beta_on_correlations(prior: Any, module: Any, hyper: Hyperparameters) -> Node:

@@ -10,7 +10,7 @@ from typing import Any
 
 from torch.nn import Module, ModuleDict, ModuleList, Softplus
 
-from botorch_dbe.adapters.known import get_loss_closure
+from botorch_dbe.adapters.compat import get_loss_closure
 from botorch_dbe.adapters.models.own_forward import features_and_mean
 from botorch_dbe.adapters.module_state import ModuleState, restored_on_error, same
 from botorch_dbe.adapters.recognition import alteration, has_own_forward

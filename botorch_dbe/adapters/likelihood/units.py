@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.likelihood.hyperparameters import Hyperparameters
 from botorch_dbe.adapters.likelihood.inputs import Inputs
 from botorch_dbe.adapters.models.kernel_tree import KernelNode, expanded
@@ -39,11 +39,11 @@ class Units:
             variance = self.variances[:, None]
             self._read_kernel(kernel, (1.0 - NOISE_SHARE) * variance)
             for module in modules:
-                if isinstance(module, known.HomoskedasticNoise):
+                if isinstance(module, compat.HomoskedasticNoise):
                     self._set(self.typical, module.raw_noise, NOISE_SHARE * variance)
             self.typical[~(self.typical > 0.0)] = np.nan  # A constant column has no scale.
         for module in modules:
-            if isinstance(module, known.ConstantMean):
+            if isinstance(module, compat.ConstantMean):
                 self._set(self.typical, module.raw_constant, targets.mean(1)[:, None])
         self.shortest[~np.isfinite(self.shortest)] = 0.0
 

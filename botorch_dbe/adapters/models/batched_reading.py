@@ -13,19 +13,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from botorch_dbe.adapters.known import ModelListGP, SingleTaskGP
+from botorch_dbe.adapters.compat import ModelListGP, SingleTaskGP
 from botorch_dbe.adapters.models.prediction_strategy import read_caches
-from botorch_dbe.adapters.models.reading import GPS, Reader, joined, submodels
+from botorch_dbe.adapters.models.reading import GPS, Reader, merge_outputs, submodels
 from botorch_dbe.adapters.recognition import known_kind, recognise, unusual_setting
 from botorch_dbe.errors import Unsupported
 from botorch_dbe.gp.backend import Array, Backend, as_array
 from botorch_dbe.gp.batch_member import BatchMember
 from botorch_dbe.gp.posterior.batches import BatchedProcess, Shape, pooled
-from botorch_dbe.gp.posterior.solves import Solves
+from botorch_dbe.gp.posterior.solves import PosteriorCache
 from botorch_dbe.gp.posterior.surrogate import Surrogate
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 
-_MOST_APART = 1024  # Members that are read and evaluated one by one. More stay with GPyTorch.
+_MAX_APART = 1024  # Members that are read and evaluated one by one. More stay with GPyTorch.
 
 
 def batch_of(model: Any) -> Shape:
@@ -61,16 +61,16 @@ def read_batched(model: Any, xp: Backend, d: int | None = None) -> list[Surrogat
         member = _Member(xp, solves[0].inputs.dtype, batch=batch)
         with suppress(_MembersDiffer):
             parts = tuple(_read_pooled(gp, own, member, d) for gp, own in zip(gps, solves))
-            return [joined(parts) if is_list else parts[0]]
-        if math.prod(batch) > _MOST_APART:
-            raise Unsupported(f"the model is a batch of over {_MOST_APART} GPs that share little")
+            return [merge_outputs(parts) if is_list else parts[0]]
+        if math.prod(batch) > _MAX_APART:
+            raise Unsupported(f"the model is a batch of over {_MAX_APART} GPs that share little")
         readers = [Reader(gp, own, gp, False, xp, d) for gp, own in zip(gps, solves)]
         members = [replace(member, position=position) for position in np.ndindex(*batch)]
         each = [tuple(reader.surrogate(one) for reader in readers) for one in members]
-        return [joined(parts) if is_list else parts[0] for parts in each]
+        return [merge_outputs(parts) if is_list else parts[0] for parts in each]
 
 
-def _read_solves(gp: Any) -> Solves:
+def _read_solves(gp: Any) -> PosteriorCache:
     gp.eval()  # As `posterior` leaves it, with its training inputs transformed.
     inputs, m = gp.train_inputs[0], gp.num_outputs
     if not gp.train_targets.numel() or (m > 1 and (*gp.batch_shape, m) != inputs.shape[:-2]):
@@ -78,7 +78,7 @@ def _read_solves(gp: Any) -> Solves:
     weights, root = read_caches(gp)
     if weights.ndim == 4 and weights.shape[1] == 1 < weights.shape[0]:
         raise Unsupported("GPyTorch drops a batch dimension of this model's mean")
-    return Solves(inputs, weights, root)
+    return PosteriorCache(inputs, weights, root)
 
 
 class _MembersDiffer(Unsupported):
@@ -127,7 +127,7 @@ def _broadcast(tensor: Tensor, *shape: int) -> Tensor:
         raise Unsupported("a part of the model has another batch shape than its inputs") from None
 
 
-def _read_pooled(gp: Any, solves: Solves, member: _Member, d: int | None) -> Surrogate:
+def _read_pooled(gp: Any, solves: PosteriorCache, member: _Member, d: int | None) -> Surrogate:
     m, batch, (n, r) = gp.num_outputs, member.batch, solves.root.shape[-2:]
 
     def by_member(tensor: Tensor, width: int) -> np.ndarray:
@@ -142,7 +142,7 @@ def _read_pooled(gp: Any, solves: Solves, member: _Member, d: int | None) -> Sur
         raise _MembersDiffer
     u, w = pool.own.shape[-2:]
     columns = np.concatenate([pool.shared, np.broadcast_to(np.eye(u), (m, u, u))], -1)
-    common = Solves(
+    common = PosteriorCache(
         torch.from_numpy(pool.inputs), torch.zeros(u, device="cpu"), torch.from_numpy(columns)
     )
     surrogate = Reader(gp, common, gp, False, member.xp, d).surrogate(member)

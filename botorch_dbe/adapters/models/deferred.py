@@ -15,7 +15,7 @@ from linear_operator.operators import DiagLinearOperator, LinearOperator
 from torch import Tensor
 from torch.nn import Module
 
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.recognition import MUST_BE_OFF
 from botorch_dbe.errors import Unsupported
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
@@ -80,10 +80,10 @@ def deferred_posterior(like: Any, mean: Tensor, variance: Tensor, joint: Callabl
 
     Whatever depends on the correlations comes from the posterior that `joint` returns.
     """
-    if type(like) not in (known.GPyTorchPosterior, known.GaussianMixturePosterior):
+    if type(like) not in (compat.GPyTorchPosterior, compat.GaussianMixturePosterior):
         raise Unsupported(f"the posterior is a {type(like).__name__}")
     kind, diagonal = type(like.distribution), DiagLinearOperator(variance.flatten(-2))
-    several = kind is known.MultitaskMultivariateNormal
+    several = kind is compat.MultitaskMultivariateNormal
     posterior = type(like)(kind(mean if several else mean.squeeze(-1), diagonal))
     for name, value in vars(posterior).items():  # A mixture also holds the covariance itself.
         if isinstance(value, kind | LinearOperator):

@@ -6,17 +6,17 @@ import torch
 from linear_operator.operators import BlockDiagLinearOperator, DenseLinearOperator
 from torch import Tensor
 
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 
 
 def as_posterior(
     means: Sequence[Tensor], blocks: Sequence[Tensor], count: int = 1, ensemble: bool = False
-) -> known.GPyTorchPosterior:
+) -> compat.GPyTorchPosterior:
     """From independent outputs' means and covariances, laid out as BoTorch's models do.
 
     If `count` is above 1, the only mean and block are those of as many correlated outputs.
     """
-    kind = known.GaussianMixturePosterior if ensemble else known.GPyTorchPosterior
+    kind = compat.GaussianMixturePosterior if ensemble else compat.GPyTorchPosterior
     if count > 1:
         mean = means[0].unflatten(-1, (count, -1)).mT
         joint = DenseLinearOperator(blocks[0])
@@ -24,5 +24,5 @@ def as_posterior(
         mean = torch.stack([*means], -1)
         joint = BlockDiagLinearOperator(DenseLinearOperator(torch.stack([*blocks], -3)))
     else:
-        return kind(known.MultivariateNormal(means[0], DenseLinearOperator(blocks[0])))
-    return kind(known.MultitaskMultivariateNormal(mean, joint, interleaved=False))
+        return kind(compat.MultivariateNormal(means[0], DenseLinearOperator(blocks[0])))
+    return kind(compat.MultitaskMultivariateNormal(mean, joint, interleaved=False))

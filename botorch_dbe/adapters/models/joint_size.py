@@ -5,7 +5,7 @@ from typing import Any
 import linear_operator.settings
 from torch import Tensor
 
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 from botorch_dbe.argument_checks import require_memory
 
 _MATRICES = 4  # The least number of `q x q` matrices that a Monte Carlo function holds at one time.
@@ -15,9 +15,9 @@ MAX_JOINT = 10_000  # Points. Even where more fit, a search would take days.
 def require_joint_posterior(argument: str, q: int, acqf: Any) -> None:
     """BoTorch's Monte Carlo functions factorize a GP's covariance at the q points."""
     sample_jointly: Any = (
-        known.SampleReducingMCAcquisitionFunction,
-        known.MultiObjectiveMCAcquisitionFunction,
-        known.qKnowledgeGradient,
+        compat.SampleReducingMCAcquisitionFunction,
+        compat.MultiObjectiveMCAcquisitionFunction,
+        compat.qKnowledgeGradient,
     )
     if not isinstance(acqf, sample_jointly) or not _is_botorchs(type(acqf)):
         return
@@ -46,13 +46,13 @@ def _dense_like(model: Any) -> Tensor | None:
     if settings.ciq_samples.on() or settings.fast_computations.covar_root_decomposition.on():
         return None
     for gp in getattr(model, "models", [model]):
-        is_variational = isinstance(gp, known.SingleTaskVariationalGP)
+        is_variational = isinstance(gp, compat.SingleTaskVariationalGP)
         kernel: Any = getattr(gp.model if is_variational else gp, "covar_module", None)
-        while type(kernel) is known.ScaleKernel:
+        while type(kernel) is compat.ScaleKernel:
             kernel = kernel.base_kernel
         # A kernel of low rank, such as the linear one, brings a prediction strategy of its own.
-        is_dense = isinstance(kernel, known.Kernel) and (
-            type(kernel).prediction_strategy is known.Kernel.prediction_strategy
+        is_dense = isinstance(kernel, compat.Kernel) and (
+            type(kernel).prediction_strategy is compat.Kernel.prediction_strategy
         )
         if is_dense and _is_botorchs(getattr(gp, "posterior", None)):
             return next(gp.parameters(), None)

@@ -6,29 +6,29 @@ The posterior (`kernels.py`) and the fit (`../likelihood/gram.py`) both build on
 from dataclasses import dataclass, replace
 from typing import Any
 
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.recognition import known_kind
 from botorch_dbe.errors import Unsupported
 from botorch_dbe.gp.prior import stationary
 
 _RADIAL_FUNCTIONS = {
-    known.RBFKernel: lambda kernel: stationary.rbf,
-    known.MaternKernel: lambda kernel: stationary.MATERN[kernel.nu],
+    compat.RBFKernel: lambda kernel: stationary.rbf,
+    compat.MaternKernel: lambda kernel: stationary.MATERN[kernel.nu],
 }
 _FORMS = {
-    known.AdditiveKernel: "sum",
-    known.ProductKernel: "product",
-    known.ScaleKernel: "scale",
-    known.LinearKernel: "linear",
-    known.IndexKernel: "index",
-    known.PositiveIndexKernel: "index",
-    known.CategoricalKernel: "categorical",
+    compat.AdditiveKernel: "sum",
+    compat.ProductKernel: "product",
+    compat.ScaleKernel: "scale",
+    compat.LinearKernel: "linear",
+    compat.IndexKernel: "index",
+    compat.PositiveIndexKernel: "index",
+    compat.CategoricalKernel: "categorical",
 } | dict.fromkeys(_RADIAL_FUNCTIONS, "stationary")
 # These are of the form "module" until `expanded` gives them their own.
 _FIDELITY_FORMS = {
-    known.LinearTruncatedFidelityKernel: "truncated",
-    known.DownsamplingKernel: "downsampling",
-    known.ExponentialDecayKernel: "exponential_decay",
+    compat.LinearTruncatedFidelityKernel: "truncated",
+    compat.DownsamplingKernel: "downsampling",
+    compat.ExponentialDecayKernel: "exponential_decay",
 }
 
 
@@ -58,7 +58,7 @@ def parse_kernel(kernel: Any, columns: tuple[int, ...], selects: bool = True) ->
     `selects` says whether its `active_dims` apply. They do not for the base of a `ScaleKernel`,
     whose `forward` is called directly.
     """
-    if type(kernel).__call__ is not known.Kernel.__call__:
+    if type(kernel).__call__ is not compat.Kernel.__call__:
         raise Unsupported(f"the kernel {type(kernel).__name__} has a `__call__` of its own")
     if selects and kernel.active_dims is not None:
         columns = tuple(columns[i] for i in kernel.active_dims.reshape(-1).tolist())
@@ -80,7 +80,7 @@ def parse_kernel(kernel: Any, columns: tuple[int, ...], selects: bool = True) ->
 def expanded(node: KernelNode) -> KernelNode:
     """A multi-fidelity kernel as a tree of closed forms. Any other node is returned as it is."""
     kind = known_kind(node.module, _FIDELITY_FORMS) if node.form == "module" else None
-    if kind is known.LinearTruncatedFidelityKernel:
+    if kind is compat.LinearTruncatedFidelityKernel:
         try:
             return _linear_truncated(node)
         except Unsupported:

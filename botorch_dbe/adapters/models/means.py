@@ -5,33 +5,35 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.recognition import known_kind
 from botorch_dbe.gp.backend import Array
 from botorch_dbe.gp.batch_member import BatchMember
 from botorch_dbe.gp.prior.tasks import by_task
 from botorch_dbe.gp.pullbacks import Differentiable, Pullback, zero_pullback
 
-GAUSSIAN = known.GaussianLikelihood
-KNOWN_NOISE = known.FixedNoiseGaussianLikelihood
-NOISE_BY_TASK = known.HadamardGaussianLikelihood
+GAUSSIAN = compat.GaussianLikelihood
+KNOWN_NOISE = compat.FixedNoiseGaussianLikelihood
+NOISE_BY_TASK = compat.HadamardGaussianLikelihood
 
 
 def constant_means(gp: Any) -> list[Any] | None:
     """The one constant mean, or one for each task; None if there is another kind."""
     mean = gp.mean_module
-    by_tasks = isinstance(gp, known.MultiTaskGP) and known_kind(mean, [known.MultitaskMean])
+    by_tasks = isinstance(gp, compat.MultiTaskGP) and known_kind(mean, [compat.MultitaskMean])
     means = list(mean.base_means) if by_tasks else [mean]
     return (
         means
-        if all(known_kind(one, [known.ConstantMean, known.ZeroMean]) for one in means)
+        if all(known_kind(one, [compat.ConstantMean, compat.ZeroMean]) for one in means)
         else None
     )
 
 
 def own_mean(gp: Any, Z: Tensor) -> Tensor:
     """The prior mean from the model's own module, at inputs whose tasks are numbered."""
-    if not (isinstance(gp, known.MultiTaskGP) and isinstance(gp.mean_module, known.MultitaskMean)):
+    if not (
+        isinstance(gp, compat.MultiTaskGP) and isinstance(gp.mean_module, compat.MultitaskMean)
+    ):
         return gp.mean_module(Z)
     column = gp._task_feature
     each = gp.mean_module(torch.cat([Z[..., :column], Z[..., column + 1 :]], -1))
@@ -48,7 +50,7 @@ def read_mean(gp: Any, member: BatchMember) -> tuple[float, Differentiable | Non
         return 0.0, member.by_autograd(member.called(lambda Z: own_mean(gp, Z)))
     zero = member.xp.zeros(())
     constants = [
-        member.of(one.constant) if isinstance(one, known.ConstantMean) else zero for one in means
+        member.of(one.constant) if isinstance(one, compat.ConstantMean) else zero for one in means
     ]
     if len(means) == 1:
         return float(constants[0]), None
@@ -60,24 +62,24 @@ def likelihood_kind(likelihood: Any) -> type | None:
     kind = known_kind(likelihood, [GAUSSIAN, KNOWN_NOISE, NOISE_BY_TASK])
     if kind is None:
         return None
-    plain = type(likelihood.noise_covar).__module__ == known.HomoskedasticNoise.__module__
-    plain &= not isinstance(likelihood.noise_covar, known.HeteroskedasticNoise)
+    plain = type(likelihood.noise_covar).__module__ == compat.HomoskedasticNoise.__module__
+    plain &= not isinstance(likelihood.noise_covar, compat.HeteroskedasticNoise)
     return kind if plain else None
 
 
 def read_noise(gp: Any, member: BatchMember) -> Differentiable | None:
     """The variance that `observation_noise=True` adds, if we know it."""
     xp, likelihood = member.xp, gp.likelihood
-    if isinstance(gp, known.PairwiseGP):  # Its `posterior` ignores the argument.
+    if isinstance(gp, compat.PairwiseGP):  # Its `posterior` ignores the argument.
         return _constant_noise(member, 0.0)
-    if known_kind(likelihood, [known.MultitaskGaussianLikelihood]):
+    if known_kind(likelihood, [compat.MultitaskGaussianLikelihood]):
         return _noise_of_an_output(likelihood, member)
     kind = likelihood_kind(likelihood)
-    tasks = isinstance(gp, known.MultiTaskGP)
+    tasks = isinstance(gp, compat.MultiTaskGP)
     if kind is None or getattr(likelihood, "second_noise_covar", None) is not None:
         return None
     # Only this class's `posterior` gives a new point the mean of the known noise.
-    averages = isinstance(gp, known.BatchedMultiOutputGPyTorchModel)
+    averages = isinstance(gp, compat.BatchedMultiOutputGPyTorchModel)
     noise = member.of(likelihood.noise, likelihood.noise.shape[-1])
     if kind is GAUSSIAN or (kind is KNOWN_NOISE and averages and not tasks):
         return _constant_noise(member, float(noise.mean()))

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.inspection import shallow_copy
 from botorch_dbe.adapters.models.kernel_tree import KernelNode, parse_kernel
 from botorch_dbe.adapters.recognition import known_kind
@@ -38,7 +38,7 @@ def read_forward(model: Any, X: Tensor) -> OwnPrior:
     if X.ndim != 2:
         raise Unsupported(f"{type(model).__name__}.forward is given a batch of points")
     # The means are watched on a shallow copy, so that the model itself stays as it is.
-    means = {name: one for name, one in model._modules.items() if isinstance(one, known.Mean)}
+    means = {name: one for name, one in model._modules.items() if isinstance(one, compat.Mean)}
     watched = {name: _WatchedMean(one) for name, one in means.items()}
     stand_in = shallow_copy(model)
     vars(stand_in).update(watched)
@@ -80,7 +80,7 @@ def require_pointwise(model: Any, prior: OwnPrior, X: Tensor) -> None:
 class _WatchedMean:
     """Stands for a mean module, and keeps the argument and the result of its last call."""
 
-    def __init__(self, module: known.Mean) -> None:
+    def __init__(self, module: compat.Mean) -> None:
         self.module = module
         self._seen: tuple[Tensor, ...] = ()
         self._copies: tuple[Tensor, ...] = ()
@@ -99,17 +99,17 @@ class _WatchedMean:
         if not self._seen or not all(map(torch.equal, self._seen, self._copies)):
             return False
         argument, result = self._seen
-        constant = known_kind(self.module, [known.ConstantMean, known.ZeroMean]) is not None
+        constant = known_kind(self.module, [compat.ConstantMean, compat.ZeroMean]) is not None
         return result is mean and (constant or argument is features)
 
 
 def _call(model: Any, X: Tensor) -> tuple[Tensor, Any]:
     """The mean and the lazy covariance that `forward` returns."""
     name, prior = type(model).__name__, model.forward(X)
-    if type(prior) is not known.MultivariateNormal:
+    if type(prior) is not compat.MultivariateNormal:
         raise Unsupported(f"{name}.forward returns a {type(prior).__name__}")
     covariance = prior.lazy_covariance_matrix
-    plain = type(covariance) is known.LazyEvaluatedKernelTensor and covariance.x1 is covariance.x2
+    plain = type(covariance) is compat.LazyEvaluatedKernelTensor and covariance.x1 is covariance.x2
     if not plain or covariance.params or covariance.last_dim_is_batch:
         raise Unsupported(f"the covariance of {name}.forward is not one kernel on one input")
     return prior.loc, covariance

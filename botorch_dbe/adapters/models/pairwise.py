@@ -11,10 +11,10 @@ from typing import Any
 import torch
 
 from botorch_dbe.errors import Unsupported
-from botorch_dbe.gp.posterior.solves import Solves, signed_root
+from botorch_dbe.gp.posterior.solves import PosteriorCache, signed_root
 
 
-def read_pairwise(gp: Any) -> Solves:
+def read_pairwise(gp: Any) -> PosteriorCache:
     """From the model's own K, f and H, so that they have the jitter that `posterior` sees."""
     if gp._has_no_data() or gp.batch_shape:
         raise Unsupported("the model is batched or has no data")
@@ -30,4 +30,4 @@ def read_pairwise(gp: Any) -> Solves:
     identity = torch.eye(len(H), dtype=H.dtype, device=H.device)
     root, signs = signed_root(torch.linalg.solve(identity + H @ gp.covar.double(), H))
     singular_jitter = gp._jitter * float(gp.covar_module.outputscale)
-    return Solves(Z, weights, root, signs, singular_jitter=singular_jitter)
+    return PosteriorCache(Z, weights, root, signs, singular_jitter=singular_jitter)

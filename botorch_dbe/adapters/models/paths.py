@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.models.kernel_tree import parse_kernel
 from botorch_dbe.adapters.models.kernels import read_kernel
 from botorch_dbe.adapters.models.means import read_mean
@@ -31,8 +31,13 @@ from botorch_dbe.gp.prior.fourier_features import FourierSums
 from botorch_dbe.gp.pullbacks import Differentiable, chained
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 
-_LINEAR = (known.InverseLengthscaleTransform, known.FeatureSelector)
-_KNOWN = (*_LINEAR, known.ChainedTransform, known.OutputscaleTransform, known.SineCosineTransform)
+_LINEAR = (compat.InverseLengthscaleTransform, compat.FeatureSelector)
+_KNOWN = (
+    *_LINEAR,
+    compat.ChainedTransform,
+    compat.OutputscaleTransform,
+    compat.SineCosineTransform,
+)
 
 
 def read_paths(model: Any, xp: Backend, d: int, round_off: float = 0.0) -> SamplePaths:
@@ -40,11 +45,11 @@ def read_paths(model: Any, xp: Backend, d: int, round_off: float = 0.0) -> Sampl
 
     `round_off` moves the paths by this multiple of the round-off in the model's own arithmetic.
     """
-    recognise(model, "sample paths of the type", [known.MatheronPathModel])
+    recognise(model, "sample paths of the type", [compat.MatheronPathModel])
     if reason := unusual_setting():
         raise Unsupported(reason)
     drawn = [model._path]
-    if recognise(model._path, "path", [known.MatheronPath, known.PathList]) is known.PathList:
+    if recognise(model._path, "path", [compat.MatheronPath, compat.PathList]) is compat.PathList:
         _require_unset(model._path, "input_transform", "output_transform", "join")
         drawn = list(model._path)
     outputs: list[list[ProcessPaths]] = []
@@ -69,14 +74,14 @@ def _require_unset(module: Any, *names: str) -> None:
 
 def _prior_and_update(path: Any) -> tuple[Any, Any]:
     """The two terms of a `MatheronPath`, if it is put together as `draw_matheron_paths` does it."""
-    recognise(path, "path", [known.MatheronPath])
+    recognise(path, "path", [compat.MatheronPath])
     if path.join is not sum or list(path.keys()) != ["prior_paths", "update_paths"]:
         raise Unsupported("the paths are not the sum of a prior and an update")
     prior, update = path.values()
     for term in (prior, update):
-        recognise(term, "path", [known.GeneralizedLinearPath])
+        recognise(term, "path", [compat.GeneralizedLinearPath])
         _require_unset(term, "output_transform")
-    recognise(update.feature_map, "feature map", [known.KernelEvaluationMap])
+    recognise(update.feature_map, "feature map", [compat.KernelEvaluationMap])
     _require_unset(path, "input_transform")
     _require_unset(update, "input_transform", "bias_module")
     _require_unset(update.feature_map, "output_transform")
@@ -110,7 +115,7 @@ class _Reader:
         self._standardize: Any = None
         self.untransform: Differentiable | None = None
         if path.output_transform is not None:
-            recognise(path.output_transform, "transform of paths", [known.OutcomeUntransformer])
+            recognise(path.output_transform, "transform of paths", [compat.OutcomeUntransformer])
             self._read_outcome_transform(path.output_transform.transform)
 
     def _read_outcome_transform(self, transform: Any) -> None:
@@ -170,12 +175,12 @@ class _Reader:
 
 def _read_fourier_sums(features: Any, weights: Array, member: BatchMember, d: int) -> FourierSums:
     """The sums of BoTorch's feature map `features` with `S x 2F` weights, the sines' first."""
-    recognise(features, "feature map", [known.KernelFeatureMap])
+    recognise(features, "feature map", [compat.KernelFeatureMap])
     xp, count = member.xp, features.weight.shape[-2]
     before, after = _steps(features.input_transform), _steps(features.output_transform)
-    scalings = [known.OutputscaleTransform] * (len(after) - 1)
+    scalings = [compat.OutputscaleTransform] * (len(after) - 1)
     linear = features.bias is None and all(kind in _LINEAR for kind, _ in before)
-    if not linear or [kind for kind, _ in after] != [known.SineCosineTransform, *scalings]:
+    if not linear or [kind for kind, _ in after] != [compat.SineCosineTransform, *scalings]:
         raise Unsupported("the paths' features are not sines and cosines of the inputs")
     # A linear map is known by what it makes of the identity.
     basis = torch.eye(d, dtype=features.weight.dtype, device=features.weight.device)
@@ -202,6 +207,6 @@ def _steps(transform: Any) -> list[tuple[type, Any]]:
     if transform is None:
         return []
     kind = recognise(transform, "transform of features", _KNOWN)
-    if kind is known.ChainedTransform:
+    if kind is compat.ChainedTransform:
         return [step for link in reversed(transform.transforms) for step in _steps(link)]
     return [(kind, transform)]

@@ -12,7 +12,7 @@ import torch
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.models.reading import (
     interleaves_outputs,
     read_model,
@@ -28,16 +28,16 @@ from botorch_dbe.gp.posterior.point_lists import PointLists
 from botorch_dbe.gp.posterior.surrogate import Output
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 
-FEWEST_POINTS = 400  # For fewer, the check costs more than the factorization saves.
+MIN_POINTS = 400  # For fewer, the check costs more than the factorization saves.
 _MAX_WHOLE = 10_000  # Beyond so many points, the model's draw needs over 3 GB of a device.
 _CHECKED_POINTS = 13
-_LEAST_JITTER = 1e-13  # As a share of the prior variance. Below it, round-off is as large.
+_MIN_JITTER = 1e-13  # As a share of the prior variance. Below it, round-off is as large.
 
 
 def require_known(strategy: Any, kind: type) -> None:
     """Has the guard give the call to BoTorch, if `strategy` sets an argument that is new to us."""
-    if reason := known.new_setting(strategy, kind):
-        raise known.MissingError(reason)
+    if reason := compat.new_setting(strategy, kind):
+        raise compat.MissingError(reason)
 
 
 def scores_of(strategy: Any) -> Callable[[Tensor, Tensor], Tensor]:
@@ -65,7 +65,7 @@ def draw_samples(
         root = joint_root(each[j], points, jitters_for(X.dtype))
         if root is None or not xp.isfinite(points.mean).all():
             raise Unsupported("the posterior is not finite, or its covariance has no Cholesky root")
-        if 0 < root.jitter < _LEAST_JITTER * sum(part.prior_variance for part in outputs[j].parts):
+        if 0 < root.jitter < _MIN_JITTER * sum(part.prior_variance for part in outputs[j].parts):
             raise Unsupported("for such large outcomes, round-off decides on the jitter")
         if root.jitter:
             warn(f"A not p.d., added jitter of {root.jitter:.1e} to the diagonal", NumericalWarning)
@@ -80,8 +80,8 @@ def draw_samples(
 
 
 def _read_outputs(model: Any, xp: Backend, X: Tensor, noise: Any, transform: Any) -> list[Output]:
-    if X.shape[-2] < FEWEST_POINTS:
-        raise Unsupported(f"there are fewer than {FEWEST_POINTS} candidates")
+    if X.shape[-2] < MIN_POINTS:
+        raise Unsupported(f"there are fewer than {MIN_POINTS} candidates")
     if xp.device.type != "cpu" and X.shape[-2] <= _MAX_WHOLE:
         raise Unsupported("on a device, the model's own draw launches fewer kernels")
     if not isinstance(noise, bool):

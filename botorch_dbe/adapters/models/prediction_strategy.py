@@ -11,7 +11,7 @@ from linear_operator.operators import (
 )
 from torch import Tensor
 
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 from botorch_dbe.errors import Unsupported
 
 _BLOCK = 64  # Rows at a time, in the inverse of a triangle.
@@ -24,14 +24,19 @@ def read_caches(gp: Any) -> tuple[Tensor, Tensor]:
     that the final check of values does not factorize K a second time.
     """
     cg_tolerance = gpytorch.settings.cg_tolerance(gpytorch.settings.eval_cg_tolerance.value())
-    with known.gpt_posterior_settings(), cg_tolerance, torch.inference_mode(False), torch.no_grad():
+    with (
+        compat.gpt_posterior_settings(),
+        cg_tolerance,
+        torch.inference_mode(False),
+        torch.no_grad(),
+    ):
         strategy = gp.prediction_strategy
         if strategy is None:
-            strategy = gp.prediction_strategy = known.prediction_strategy(*_strategy_arguments(gp))
+            strategy = gp.prediction_strategy = compat.prediction_strategy(*_strategy_arguments(gp))
             _share_factorization(strategy)
         if type(strategy).__name__ == "LinearPredictionStrategy":  # The same, in other terms.
-            strategy = known.DefaultPredictionStrategy(*_strategy_arguments(gp))
-        if type(strategy) is not known.DefaultPredictionStrategy:
+            strategy = compat.DefaultPredictionStrategy(*_strategy_arguments(gp))
+        if type(strategy) is not compat.DefaultPredictionStrategy:
             raise Unsupported(f"no closed form for {type(strategy).__name__}")
         return strategy.mean_cache, strategy.covar_cache
 
@@ -47,7 +52,7 @@ def _share_factorization(strategy: Any) -> None:
 
     K and L never come from our closed forms, so that the final check stays independent of them.
     """
-    default = type(strategy) is known.DefaultPredictionStrategy
+    default = type(strategy) is compat.DefaultPredictionStrategy
     if not default or gpytorch.settings.fast_computations.solves.on():
         return
     covariance = strategy.lik_train_train_covar
@@ -58,10 +63,10 @@ def _share_factorization(strategy: Any) -> None:
         whitened = torch.linalg.solve_triangular(L, residuals, upper=False)
         weights = torch.linalg.solve_triangular(L.mT, whitened, upper=True)
         inverse_root = TriangularLinearOperator(_inverse(L).mT, upper=True)
-        known.add_to_cache(covariance, "root_inv_decomposition", RootLinearOperator(inverse_root))
+        compat.add_to_cache(covariance, "root_inv_decomposition", RootLinearOperator(inverse_root))
     else:
         weights = root._cholesky_solve(residuals)
-    known.add_to_cache(
+    compat.add_to_cache(
         strategy, "mean_cache", weights[..., 0], "ignore"
     )  # Keyed by the NaN policy.
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.models.kernel_tree import parse_kernel
 from botorch_dbe.adapters.models.kernels import read_kernel
 from botorch_dbe.adapters.models.means import read_mean, read_noise
@@ -34,7 +34,7 @@ from botorch_dbe.errors import FeatureCountError, Unsupported
 from botorch_dbe.gp.backend import HOST, Array, Backend
 from botorch_dbe.gp.batch_member import BatchMember
 from botorch_dbe.gp.posterior.moments import GaussianProcess
-from botorch_dbe.gp.posterior.solves import Solves
+from botorch_dbe.gp.posterior.solves import PosteriorCache
 from botorch_dbe.gp.posterior.surrogate import Scalarization, Surrogate
 from botorch_dbe.gp.prior.tasks import numbered_tasks, with_tasks
 from botorch_dbe.gp.pullbacks import Differentiable, chained
@@ -42,22 +42,22 @@ from botorch_dbe.native import say_once_if_missing
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 
 _ENSEMBLES = (
-    known.AbstractFullyBayesianSingleTaskGP,
-    known.SaasFullyBayesianMultiTaskGP,
-    known.EnsembleMapSaasSingleTaskGP,
+    compat.AbstractFullyBayesianSingleTaskGP,
+    compat.SaasFullyBayesianMultiTaskGP,
+    compat.EnsembleMapSaasSingleTaskGP,
 )
-GPS = (known.SingleTaskGP, known.MultiTaskGP, *_ENSEMBLES)
-_VARIATIONAL = (known.SingleTaskVariationalGP, known.ApproximateGPyTorchModel)
+GPS = (compat.SingleTaskGP, compat.MultiTaskGP, *_ENSEMBLES)
+_VARIATIONAL = (compat.SingleTaskVariationalGP, compat.ApproximateGPyTorchModel)
 
 
 def submodels(model: Any) -> list[Any]:
     """The models of a `ModelListGP`, or else the model alone."""
-    return list(model.models) if isinstance(model, known.ModelListGP) else [model]
+    return list(model.models) if isinstance(model, compat.ModelListGP) else [model]
 
 
 def interleaves_outputs(model: Any) -> bool:
     """Whether its posterior's covariance is ordered by point, and not by output as usual."""
-    return isinstance(model, known.ApproximateGPyTorchModel) and model.num_outputs > 1
+    return isinstance(model, compat.ApproximateGPyTorchModel) and model.num_outputs > 1
 
 
 def read_model(model: Any, xp: Backend, d: int | None = None) -> list[Surrogate]:
@@ -69,9 +69,9 @@ def read_model(model: Any, xp: Backend, d: int | None = None) -> list[Surrogate]
         raise Unsupported("the acquisition function has no model")
     if xp.device == HOST:
         say_once_if_missing()
-    is_list = isinstance(model, known.ModelListGP)
+    is_list = isinstance(model, compat.ModelListGP)
     if is_list:
-        recognise(model, "model", [known.ModelListGP])
+        recognise(model, "model", [compat.ModelListGP])
         if any(map(interleaves_outputs, model.models)):
             raise Unsupported("the list has a variational GP with several outputs")
     with gpytorch_lock(), torch.no_grad():
@@ -82,10 +82,10 @@ def read_model(model: Any, xp: Backend, d: int | None = None) -> list[Surrogate]
         return read[0]
     if len({surrogates[0].member.count for surrogates in read}) > 1:
         raise Unsupported("the list's models are ensembles of different sizes")
-    return [joined(together) for together in zip(*read)]
+    return [merge_outputs(together) for together in zip(*read)]
 
 
-def joined(parts: tuple[Surrogate, ...]) -> Surrogate:
+def merge_outputs(parts: tuple[Surrogate, ...]) -> Surrogate:
     """One surrogate for a model list, which treats all outputs as independent."""
     for part in parts:
         require_plain_outcomes(part)
@@ -97,7 +97,7 @@ def joined(parts: tuple[Surrogate, ...]) -> Surrogate:
 def read_scalarization(posterior_transform: Any) -> Scalarization | None:
     if posterior_transform is None:
         return None
-    recognise(posterior_transform, "posterior transform", [known.ScalarizedPosteriorTransform])
+    recognise(posterior_transform, "posterior transform", [compat.ScalarizedPosteriorTransform])
     return Scalarization(posterior_transform.weights.tolist(), float(posterior_transform.offset))
 
 
@@ -109,16 +109,16 @@ def require_plain_outcomes(surrogate: Surrogate) -> None:
 
 
 def _read_gp(gp: Any, xp: Backend, d: int | None) -> list[Surrogate]:
-    kinds = (*GPS, *_VARIATIONAL, known.PairwiseGP)
+    kinds = (*GPS, *_VARIATIONAL, compat.PairwiseGP)
     own_forward = known_kind(gp, kinds) is None and has_own_forward(gp)
     kind = None if own_forward else recognise(gp, "model", kinds)
     ensemble = kind in _ENSEMBLES
     # Leaves the model as `posterior` does: in eval mode, with its training inputs transformed.
     gp.eval()
     if kind in _VARIATIONAL:
-        own_forward = not known_kind(gp.model, [known._SingleTaskVariationalGP])
+        own_forward = not known_kind(gp.model, [compat._SingleTaskVariationalGP])
         reader = Reader(gp, read_variational(gp), gp.model, own_forward, xp, d)
-    elif kind is known.PairwiseGP:
+    elif kind is compat.PairwiseGP:
         reader = Reader(gp, read_pairwise(gp), gp, own_forward, xp, d)
     else:
         reader = Reader(gp, _read_exact(gp, ensemble), gp, own_forward, xp, d)
@@ -128,11 +128,11 @@ def _read_gp(gp: Any, xp: Backend, d: int | None) -> list[Surrogate]:
     return [reader.surrogate(replace(reader.unbatched, index=i, count=count)) for i in range(count)]
 
 
-def _read_exact(gp: Any, ensemble: bool) -> Solves:
+def _read_exact(gp: Any, ensemble: bool) -> PosteriorCache:
     """α = K⁻¹ (y - prior mean) and A = K⁻¹, with K the noisy covariance of the training inputs."""
     if gp.train_inputs is None or len(gp.batch_shape) != ensemble or not gp.train_targets.numel():
         raise Unsupported("the model is batched or has no data")
-    return Solves(gp.train_inputs[0], *read_caches(gp))
+    return PosteriorCache(gp.train_inputs[0], *read_caches(gp))
 
 
 class Reader:
@@ -143,11 +143,17 @@ class Reader:
     """
 
     def __init__(
-        self, gp: Any, solves: Solves, prior: Any, own_forward: bool, xp: Backend, d: int | None
+        self,
+        gp: Any,
+        solves: PosteriorCache,
+        prior: Any,
+        own_forward: bool,
+        xp: Backend,
+        d: int | None,
     ) -> None:
         self._gp, self._solves, self._prior = gp, solves, prior
         self.unbatched = BatchMember(xp, solves.inputs.dtype)
-        self._multi_task = isinstance(gp, known.MultiTaskGP)
+        self._multi_task = isinstance(gp, compat.MultiTaskGP)
         self._transforms = active_transforms(getattr(gp, "input_transform", None))
         self._n, self._transformed_d = solves.inputs.shape[-2:]
         given = gp._original_train_inputs if gp._has_transformed_inputs else solves.inputs
@@ -239,7 +245,7 @@ def _numbered_tasks(gp: Any, xp: Backend, check_only: bool = False) -> Different
     return numbered_tasks(xp, gp._task_feature, numbers, check_only)
 
 
-def _columns(solves: Solves, member: BatchMember) -> tuple[Array, int]:
+def _columns(solves: PosteriorCache, member: BatchMember) -> tuple[Array, int]:
     """[α, the root's positive columns, its negative ones], and the number of the latter."""
     n, r = solves.root.shape[-2:]
     weights, root = member.of(solves.weights, n)[:, None], member.of(solves.root, n, r)

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.recognition import known_kind
 from botorch_dbe.errors import Unsupported
 from botorch_dbe.gp.backend import Array, Backend
@@ -19,14 +19,14 @@ from botorch_dbe.gp.batch_member import BatchMember
 from botorch_dbe.gp.prior import input_transforms
 from botorch_dbe.gp.pullbacks import Differentiable, chained
 
-_AFFINE = (known.AffineInputTransform, known.Normalize, known.InputStandardize)
-_ONE_TO_MANY = (known.InputPerturbation, known.AppendFeatures)
+_AFFINE = (compat.AffineInputTransform, compat.Normalize, compat.InputStandardize)
+_ONE_TO_MANY = (compat.InputPerturbation, compat.AppendFeatures)
 _KNOWN = (
     *_AFFINE,
     *_ONE_TO_MANY,
-    known.Log10,
-    known.Warp,
-    known.ChainedInputTransform,
+    compat.Log10,
+    compat.Warp,
+    compat.ChainedInputTransform,
 )
 
 
@@ -35,14 +35,14 @@ def active_transforms(transform: Any) -> list[Any]:
     kind = None if transform is None else known_kind(transform, _KNOWN)
     if transform is None or (kind is not None and not transform.transform_on_eval):
         return []
-    if kind is known.ChainedInputTransform:
+    if kind is compat.ChainedInputTransform:
         return [one for link in transform.values() for one in active_transforms(link)]
     return [transform]
 
 
 def keeps_features(transform: Any) -> bool:
     """Whether the transform is known to return as many features as it is given."""
-    return known_kind(transform, _KNOWN) not in (None, known.AppendFeatures)
+    return known_kind(transform, _KNOWN) not in (None, compat.AppendFeatures)
 
 
 def read_transforms(listed: Sequence[Any], member: BatchMember, d: int) -> list[Differentiable]:
@@ -51,7 +51,7 @@ def read_transforms(listed: Sequence[Any], member: BatchMember, d: int) -> list[
     After an unknown transform, all run under autograd.
     """
     kinds = [known_kind(transform, _KNOWN) for transform in listed]
-    if known.AppendFeatures in kinds and None not in kinds:
+    if compat.AppendFeatures in kinds and None not in kinds:
         # Here the training inputs do not tell how many features each transform will be given.
         return [_for_any_width(partial(_steps, [one], member)) for one in listed]
     return _steps(listed, member, d)
@@ -75,7 +75,7 @@ def _steps(listed: Sequence[Any], member: BatchMember, d: int) -> list[Different
         elif kind in _AFFINE:
             offset, width = spread(transform.offset, 0.0), spread(transform.coefficient, 1.0)
             steps.append(input_transforms.affine(offset, width))
-        elif kind is known.Log10:
+        elif kind is compat.Log10:
             steps.append(input_transforms.log10(xp, _mask(transform, xp, d)))
         elif member.dtype == torch.float64:
             steps += read_transforms(active_transforms(transform._normalize), member, d)
@@ -89,7 +89,7 @@ def _steps(listed: Sequence[Any], member: BatchMember, d: int) -> list[Different
 
 def _one_to_many(transform: Any, member: BatchMember, d: int) -> Differentiable:
     xp = member.xp
-    if isinstance(transform, known.AppendFeatures):
+    if isinstance(transform, compat.AppendFeatures):
         if transform._f is None and not transform.skip_expand:
             return input_transforms.appended(xp, xp.from_torch(transform.feature_set))
         return _by_autograd(transform, member)

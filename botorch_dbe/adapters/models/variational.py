@@ -14,17 +14,17 @@ import torch
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.recognition import recognise, replaces_only_forward
 from botorch_dbe.errors import Unsupported
-from botorch_dbe.gp.posterior.solves import Solves, signed_root
+from botorch_dbe.gp.posterior.solves import PosteriorCache, signed_root
 
-_WHITENED = known.VariationalStrategy
-_UNWHITENED = known.UnwhitenedVariationalStrategy
-_BY_OUTPUT = known.IndependentMultitaskVariationalStrategy
+_WHITENED = compat.VariationalStrategy
+_UNWHITENED = compat.UnwhitenedVariationalStrategy
+_BY_OUTPUT = compat.IndependentMultitaskVariationalStrategy
 
 
-def read_variational(gp: Any) -> Solves:
+def read_variational(gp: Any) -> PosteriorCache:
     """The solves of an `ApproximateGPyTorchModel`, with its outputs as the batch if several."""
     strategy = _strategy(gp)
     whitened = recognise(strategy, "variational strategy", [_WHITENED, _UNWHITENED]) is _WHITENED
@@ -38,7 +38,7 @@ def read_variational(gp: Any) -> Solves:
     prior = gp.model.forward(Z)
     if distribution.mean.shape[:-1] != batch or prior.batch_shape not in ((), batch):
         raise Unsupported("the model is batched")
-    if type(prior) is not known.MultivariateNormal:
+    if type(prior) is not compat.MultivariateNormal:
         raise Unsupported(f"no closed form for the prior {type(prior).__name__}")
 
     K = prior.lazy_covariance_matrix.add_jitter(strategy.jitter_val).to_dense()
@@ -52,12 +52,12 @@ def read_variational(gp: Any) -> Solves:
         S = inverse @ S @ inverse.mT
     root, signs = signed_root(identity - S)
     jitter = strategy.jitter_val if whitened else 0.0
-    return Solves(Z, (inverse.mT @ m)[..., 0], inverse.mT @ root, signs, jitter)
+    return PosteriorCache(Z, (inverse.mT @ m)[..., 0], inverse.mT @ root, signs, jitter)
 
 
 def _strategy(gp: Any) -> Any:
     """The strategy that holds the inducing points."""
-    if not replaces_only_forward(gp.model, known.ApproximateGP):
+    if not replaces_only_forward(gp.model, compat.ApproximateGP):
         raise Unsupported(f"no closed form for the model {type(gp.model).__name__}")
     strategy = gp.model.variational_strategy
     if gp.num_outputs > 1:
@@ -75,14 +75,14 @@ def _cache_unbatched_root(strategy: Any, K: Tensor) -> None:
 
     We call the model with several batch shapes, and an unbatched L serves them all.
     """
-    with suppress(known.CachingError):
-        known.pop_from_cache_ignore_args(strategy, "cholesky_factor")
+    with suppress(compat.CachingError):
+        compat.pop_from_cache_ignore_args(strategy, "cholesky_factor")
     with torch.inference_mode(False), torch.no_grad():
         strategy._cholesky_factor(K.clone())
 
 
 def _covariance(distribution: Any, identity: Tensor) -> Tensor:
     """S, which is zero for a point mass."""
-    if isinstance(distribution, known.MultivariateNormal):
+    if isinstance(distribution, compat.MultivariateNormal):
         return distribution.lazy_covariance_matrix.to_dense().double()
     return 0.0 * identity.expand(*distribution.mean.shape, -1)

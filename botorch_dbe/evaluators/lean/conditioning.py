@@ -25,7 +25,7 @@ from botorch_dbe.gp.posterior.moments import GaussianProcess, Moments
 from botorch_dbe.gp.posterior.surrogate import Output
 
 _GROUP = 16  # So many test points share one joint covariance with the observed points.
-_LEAST_FIXED = 48  # Fewer fixed test points are not worth preparing.
+_MIN_FIXED = 48  # Fewer fixed test points are not worth preparing.
 _FIXED_BLOCK = 128  # The cost of a block of fixed test points is quadratic in its size.
 
 
@@ -71,7 +71,7 @@ class Unconditioned:
         """The GP at `batch x q x d` points X, and their `batch x q x p` covariance with A."""
         sizes = zip(reversed(X.shape[:-2]), reversed(A.shape[:-2]))
         all_pairs = all(1 in pair for pair in sizes)
-        if all_pairs and not X.requires_grad and X.shape[:-1].numel() >= _LEAST_FIXED:
+        if all_pairs and not X.requires_grad and X.shape[:-1].numel() >= _MIN_FIXED:
             return self._with_fixed_points(X, A)
         return self._in_groups(X, A)
 
@@ -181,8 +181,8 @@ def conditioned(
     """`output`, given Y at A. `noisy` is its distribution there with the `noise`, if known."""
     noise = noise.expand(*noise.shape[:-1], A.shape[-2])
     if isinstance(output, Conditioned):  # Condition once, on the observations of all stages.
-        A, Y = joined(output.A, A, -2), joined(output.Y, Y, -1)
-        noise = joined(output.noise, noise, -1)
+        A, Y = broadcast_cat(output.A, A, -2), broadcast_cat(output.Y, Y, -1)
+        noise = broadcast_cat(output.noise, noise, -1)
         output, noisy = output.base, None
     noisy = noisy or output(A).with_noise(noise)
     if noisy.root is None:
@@ -195,7 +195,7 @@ def conditioned(
     return Conditioned(output, A, Y, noise, inverse_root, times(inverse_root, Y - noisy.mean))
 
 
-def joined(first: Tensor, second: Tensor, axis: int) -> Tensor:
+def broadcast_cat(first: Tensor, second: Tensor, axis: int) -> Tensor:
     """Both along `axis`, with the dimensions before it broadcast."""
     batch = broadcast(first.shape[:axis], second.shape[:axis])
     return torch.cat([one.expand(*batch, *one.shape[axis:]) for one in (first, second)], axis)

@@ -10,8 +10,8 @@ from typing import Any, ClassVar
 
 import torch
 
+from botorch_dbe.adapters.compat import Model
 from botorch_dbe.adapters.inspection import shallow_copy
-from botorch_dbe.adapters.known import Model
 from botorch_dbe.adapters.lean_models import prediction_caches
 from botorch_dbe.adapters.sliced_hypervolume import use_slices
 from botorch_dbe.errors import Unsupported

@@ -14,7 +14,7 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.independent_posterior import (
     Gaussian,
     IndependentPosterior,
@@ -29,15 +29,15 @@ from botorch_dbe.evaluators.lean.conditioning import (
     Conditioned,
     Unconditioned,
     broadcast,
+    broadcast_cat,
     conditioned,
-    joined,
 )
 
 # The methods whose work is done here. A model that has another must do that itself.
 _METHODS: dict[str, list[type]] = {
-    "fantasize": [known.FantasizeMixin],
-    "condition_on_observations": [known.SingleTaskGP, known.GPyTorchModel],
-    "get_fantasy_model": [known.ExactGP],
+    "fantasize": [compat.FantasizeMixin],
+    "condition_on_observations": [compat.SingleTaskGP, compat.GPyTorchModel],
+    "get_fantasy_model": [compat.ExactGP],
 }
 
 
@@ -58,7 +58,7 @@ class _Fantasy:
 
     def _posterior(self: Any, outputs: list[Gaussian], X: Tensor, transform: Any = None) -> Any:
         gp = self.members[0] if isinstance(self, FantasyList) else self
-        is_sum = known_kind(transform, [known.ScalarizedPosteriorTransform])
+        is_sum = known_kind(transform, [compat.ScalarizedPosteriorTransform])
         if gp.outcome_transform is None and is_sum:
             weights = transform.weights.tolist()
             if len(weights) == len(outputs):
@@ -114,7 +114,7 @@ class FantasyGP(_Fantasy):
             Y = torch.stack(torch.broadcast_tensors(*further), -1).to(self.dtype)
             if self.outcome_transform is None and hasattr(self.original, "outcome_transform"):
                 Y = self.original.outcome_transform(Y)[0]
-            targets = joined(targets, Y.mT if len(further) > 1 else Y[..., 0], -1)
+            targets = broadcast_cat(targets, Y.mT if len(further) > 1 else Y[..., 0], -1)
         return targets.expand(
             *self.batch_shape, *targets.shape[-self.original.train_targets.ndim :]
         )
@@ -186,7 +186,7 @@ class FantasyGP(_Fantasy):
             if self.known_noise:
                 variances = torch.stack(torch.broadcast_tensors(*noise), -1) / self.noise_scale
                 keywords["noise"] = variances.to(Y).expand(Y.shape[Y.ndim - X.ndim :])
-            with known.fantasize() if noisy else nullcontext():
+            with compat.fantasize() if noisy else nullcontext():
                 return self.real().condition_on_observations(X, Y, **keywords)
 
         batch = broadcast(self.batch_shape, X.shape[:-2], Y.shape[:-2])
@@ -210,7 +210,7 @@ class FantasyList(_Fantasy):
     @classmethod
     def of(cls, model: Any, members: Sequence[FantasyGP]) -> "FantasyList":
         """`model` as it is, with no further observations."""
-        if type(model) is not known.ModelListGP or any(len(one.outputs) > 1 for one in members):
+        if type(model) is not compat.ModelListGP or any(len(one.outputs) > 1 for one in members):
             raise Unsupported("fantasies of a list's subclass, or of members with several outputs")
         return cls(model, lambda: model, members)
 
@@ -232,7 +232,7 @@ class FantasyList(_Fantasy):
         propagate_grads: bool = False,
     ) -> "FantasyList":
         """The `q x m` `evaluation_mask` says which outputs are observed at each point."""
-        listed, masked = isinstance(sampler, known.ListSampler), evaluation_mask is not None
+        listed, masked = isinstance(sampler, compat.ListSampler), evaluation_mask is not None
         if masked and (not listed or evaluation_mask.shape != (X.shape[-2], len(self.members))):
             raise Unsupported("an evaluation mask that does not fit the points or the sampler")
         members = []
@@ -241,7 +241,7 @@ class FantasyList(_Fantasy):
             noise = None if observation_noise is None else observation_noise[..., rows, j : j + 1]
             own_sampler = sampler.samplers[j] if listed else sampler
             members.append(member.fantasize(X[..., rows, :], own_sampler, noise))
-        real = cache(lambda: known.ModelListGP(*(member.real() for member in members)))
+        real = cache(lambda: compat.ModelListGP(*(member.real() for member in members)))
         return FantasyList(self.original, real, members)
 
     def condition_on_observations(self, X: Any, Y: Tensor, noise: Any = None) -> "FantasyList":
@@ -255,8 +255,8 @@ def _require_points(X: Any) -> None:
 
 def _require_plain_conditioning(gp: Any) -> None:
     """Refuses a GP whose observations do not enter as the formulas of `conditioning.py` say."""
-    is_one_task = isinstance(gp, known.ExactGP) and not isinstance(gp, known.MultiTaskGP)
-    if not is_one_task or known.is_ensemble(gp):
+    is_one_task = isinstance(gp, compat.ExactGP) and not isinstance(gp, compat.MultiTaskGP)
+    if not is_one_task or compat.is_ensemble(gp):
         raise Unsupported(f"fantasies of a {type(gp).__name__}")
     for name, owners in _METHODS.items():
         usual = [None, *(getattr(owner, name) for owner in owners)]

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_dbe.adapters import known
+from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.independent_posterior import Gaussian, IndependentPosterior
 from botorch_dbe.adapters.lean_models import num_features, transformed
 from botorch_dbe.adapters.models.batched_reading import batch_of, read_batched
@@ -69,7 +69,7 @@ class LeanPosterior:
     def is_current(self) -> bool:
         """Whether the model and GPyTorch's settings are as they were when it was read."""
         # Look-ahead functions turn this on, for gradients that the closed form has anyway.
-        with known.propagate_grads(False):
+        with compat.propagate_grads(False):
             return not unusual_setting() and self.strategies() == self._strategies
 
     def __call__(self, X: Tensor, *args: Any, **kwargs: Any) -> Any:
@@ -118,7 +118,7 @@ class LeanPosterior:
             for gp in submodels(self.model):
                 own, outputs = outputs[: gp.num_outputs], outputs[gp.num_outputs :]
                 members.append(FantasyGP.of(gp, own, surrogate.outcome_transform, surrogate.dtype))
-            is_list = isinstance(self.model, known.ModelList)
+            is_list = isinstance(self.model, compat.ModelList)
             self._for_fantasies[d] = FantasyList.of(self.model, members) if is_list else members[0]
         return self._for_fantasies[d]
 
@@ -132,13 +132,13 @@ class LeanPosterior:
             first.require_joint(count_copies(gps, d) * q)
         # A weighted sum of the outputs is folded into the moments, unless a transform comes first.
         folded, outcome_transform = None, first.outcome_transform
-        is_sum = known_kind(transform, [known.ScalarizedPosteriorTransform])
+        is_sum = known_kind(transform, [compat.ScalarizedPosteriorTransform])
         if outcome_transform is None and is_sum:
             folded, transform = transform, None
         if first.member.count is not None and not (outcome_transform is transform is None):
             raise Unsupported("a transform of an ensemble's posterior")
         posterior = self._gaussian(X, noisy, folded)
-        if any(isinstance(gp, known.MultiTaskGP) for gp in gps) and posterior.mean.isnan().any():
+        if any(isinstance(gp, compat.MultiTaskGP) for gp in gps) and posterior.mean.isnan().any():
             raise Unsupported("an unknown task, for which the model itself raises the error")
         return transformed(posterior, self.model, X, outcome_transform, transform)
 

@@ -106,7 +106,7 @@ def _needed_for(result: Node) -> list[Node]:
 
 def _is_compiled(node: Node) -> bool:
     if node.operation is operations.evidence:
-        return node.operands[0].shape[0] <= evidence._MOST_COMPILED
+        return node.operands[0].shape[0] <= evidence._MAX_COMPILED
     return node.operation is not operations.stationary or node.option in COMPILED_RADIALS
 
 

@@ -144,7 +144,7 @@ class Stacked:
             array = xp.permuted(array, (*order, *range(rank, array.ndim)))
             return array.reshape(len(self.members), -1, *array.shape[rank:])
 
-        def joined(each: Sequence[Array]) -> Array:
+        def stacked(each: Sequence[Array]) -> Array:
             """The inverse of `split`."""
             array = xp.stack(each).reshape(*(shape[axis] for axis in order), *each[0].shape[1:])
             return xp.permuted(array, (*map(order.index, range(rank)), *range(rank, array.ndim)))
@@ -155,10 +155,10 @@ class Stacked:
 
         def pullback(by: Moments) -> Array:
             each = map(Moments, split(by.mean), split(by.covariance))
-            by_points = joined([back(one) for back, one in zip(pullbacks, each)])
+            by_points = stacked([back(one) for back, one in zip(pullbacks, each)])
             return _summed(by_points, shape, given).reshape(X.shape)
 
-        return Moments(joined(means), joined(covariances)), pullback
+        return Moments(stacked(means), stacked(covariances)), pullback
 
 
 def _padded(batch: Shape, shape: Shape) -> Shape:

@@ -36,8 +36,8 @@ MomentsPullback = Callable[[Moments], Array]
 # From mapped points to the rows [μ, v, w, loadings], the covariance without w wᵀ, and the pullback
 # to those points. That takes the gradient by [w, loadings] in the place of the loadings'.
 Projection = Callable[[Array], tuple[Array, Array, Callable[[Moments], Array | None]]]
-_MOST_COMPILED = 2048  # Training inputs. Products with more stay with BLAS.
-_LEAST_PIVOT = 1e-15  # As a share of the prior variance.
+_MAX_COMPILED = 2048  # Training inputs. Products with more stay with BLAS.
+_MIN_PIVOT = 1e-15  # As a share of the prior variance.
 
 
 class RoundOff(NamedTuple):
@@ -153,7 +153,7 @@ class GaussianProcess:
         """The costly part of the posterior, compiled where the kernel and the size allow it."""
         xp, kernel, p = self.xp, self.kernel, self.num_negative + self.num_baseline
         n, width = self.matrix.shape
-        if xp.loops and kernel.radial in COMPILED and n <= _MOST_COMPILED:
+        if xp.loops and kernel.radial in COMPILED and n <= _MAX_COMPILED:
             constants = kernel.inverse_lengthscale, self.inputs, self.matrix, self.prior_variance, p
             return compiled_moments.projection(xp.loops, COMPILED.index(kernel.radial), *constants)
         rows, matrix, prior_variance = self._rows, self.matrix, self.prior_variance
@@ -203,7 +203,7 @@ class GaussianProcess:
     def _is_singular(self, covariance: Array) -> Array:
         """For each of `b` covariances, whether a Cholesky pivot is lost in round-off."""
         pivots = self.xp.cholesky(covariance).diagonal(0, -2, -1)
-        return ~(pivots * pivots > _LEAST_PIVOT * self.prior_variance).all(-1)
+        return ~(pivots * pivots > _MIN_PIVOT * self.prior_variance).all(-1)
 
     def mean(self, Z: Array, projected: Array) -> tuple[Array, Pullback | None]:
         """The `b x q` means, from μ in the `projected` rows, and the pullback of `prior_mean`."""

@@ -14,7 +14,7 @@ from torch import Tensor
 from botorch_dbe.errors import Unsupported
 
 
-class Solves(NamedTuple):
+class PosteriorCache(NamedTuple):
     """Z, α and A = root diag(signs) rootᵀ. Each tensor may have the model's batch in front.
 
     Attributes:

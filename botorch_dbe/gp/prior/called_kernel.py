@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-_MOST_IN_ONE_CALL = 64  # Points. Up to here their unwanted pairs cost less than a second call.
+_MAX_IN_ONE_CALL = 64  # Points. Up to here their unwanted pairs cost less than a second call.
 
 
 class CalledRows:
@@ -45,7 +45,7 @@ class CalledRows:
     def _flat(self, Z: Tensor) -> Tensor:
         b, q, d = Z.shape
         n, points = self._inputs.shape[1], Z.reshape(1, b * q, d)
-        if b * q > _MOST_IN_ONE_CALL:
+        if b * q > _MAX_IN_ONE_CALL:
             cross, within = self._matrix(points, self._inputs), self._matrix(Z, Z)
         else:
             cross, pairs = self._with_copies(points).split([n, b * q], -1)

@@ -10,13 +10,13 @@ from botorch_dbe.errors import warn
 from botorch_dbe.gp.backend import as_array
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
-from botorch_dbe.pipeline.restarts import Candidates, Restarts
+from botorch_dbe.pipeline.restarts import Candidates, Points
 from botorch_dbe.space.projection import project
 
 _ALL_POINTS = slice(None)
 
 
-def make_feasible(call: Arguments, ends: Restarts) -> Candidates:
+def make_feasible(call: Arguments, ends: Points) -> Candidates:
     """Post-processes the points. An infeasible one is projected, if that makes it feasible."""
     X = post_process(call, ends.X)
     feasible, strictly_feasible = call.domain.feasibility(X)

@@ -16,7 +16,7 @@ from botorch_dbe.pipeline.finish.choice import make_feasible
 from botorch_dbe.pipeline.finish.lattice import climb_lattice
 from botorch_dbe.pipeline.finish.repair import repair
 from botorch_dbe.pipeline.randomness import Randomness
-from botorch_dbe.pipeline.restarts import Candidates, Restarts
+from botorch_dbe.pipeline.restarts import Candidates, Points
 from botorch_dbe.pipeline.stages import LocalSearch
 from botorch_dbe.runtime.warning_filters import muted
 
@@ -27,7 +27,7 @@ _SAME_VALUE = 1e-6
 def finish(
     call: Arguments,
     evaluation: Evaluation,
-    ends: Restarts,
+    ends: Points,
     deadline: Deadline,
     search: LocalSearch | None = None,
     quiet: bool = True,
@@ -56,15 +56,15 @@ def finish(
 
 
 def _without_idle_added(
-    call: Arguments, evaluation: Evaluation, ends: Restarts, deadline: Deadline
-) -> Restarts:
+    call: Arguments, evaluation: Evaluation, ends: Points, deadline: Deadline
+) -> Points:
     """BoTorch's restarts, and then the best few added ones that can still win.
 
     So the candidate is BoTorch's, unless an added restart has found a higher maximum.
     """
     if not ends.added.any():
         return ends
-    same = _SAME_VALUE * min(evaluation.units.variation, 1.0)
+    same = _SAME_VALUE * min(evaluation.solver.variation, 1.0)
     usual = ends.where(~ends.added)
     reached = usual.values
     # Post-processing and constraints can change the order. Without them only the best can win.
@@ -78,10 +78,10 @@ def _without_idle_added(
             reached = np.append(reached, ends.values[i])
     if deadline.passed:  # The worst restarts make room, so that no more points are evaluated.
         usual = usual.best_first().first(max(len(usual.X) - len(kept), 1))
-    return Restarts.joined([usual, ends.take(kept)])
+    return Points.concatenate([usual, ends.take(kept)])
 
 
-def _distinct(call: Arguments, ends: Restarts) -> Restarts:
+def _distinct(call: Arguments, ends: Points) -> Points:
     """The best of each group of restarts that agree to a thousandth of the bounds' width."""
     width = call.domain.upper - call.domain.lower
     width = np.where((width > 0) & (width < np.inf), width, 1.0)
@@ -91,7 +91,7 @@ def _distinct(call: Arguments, ends: Restarts) -> Restarts:
     return ends.take(sorted(best_at.values()))
 
 
-def _leaders(ends: Restarts) -> Restarts:
+def _leaders(ends: Points) -> Points:
     """The best few restarts, and the best of each level."""
     best_first = np.argsort(-ends.values, kind="stable").tolist()
     best_at = {(ends.levels[i], ends.added[i]): i for i in reversed(best_first)}
@@ -101,7 +101,7 @@ def _leaders(ends: Restarts) -> Restarts:
 def _processed(
     call: Arguments,
     evaluation: Evaluation,
-    ends: Restarts,
+    ends: Points,
     deadline: Deadline,
     search: LocalSearch | None,
 ) -> Candidates:
@@ -120,13 +120,13 @@ def _processed(
             if call.domain.constrained:
                 points = climb_lattice(call, evaluation, search, group, points, deadline)
         parts.append(points)
-    return Candidates.joined(parts)
+    return Candidates.concatenate(parts)
 
 
 def _to_candidates(
     call: Arguments,
     evaluation: Evaluation,
-    ends: Restarts,
+    ends: Points,
     deadline: Deadline,
     search: LocalSearch | None,
     quiet: bool,

@@ -20,22 +20,22 @@ from botorch_dbe.pipeline.finish.choice import (
     make_feasible,
     post_process,
 )
-from botorch_dbe.pipeline.restarts import Candidates, Restarts
+from botorch_dbe.pipeline.restarts import Candidates, Points
 from botorch_dbe.pipeline.stages import LocalSearch
-from botorch_dbe.space.fixed_features import Level
+from botorch_dbe.space.fixed_features import FixedFeatures
 
 _STEPS = 2.0 ** np.arange(-14, 1)  # In widths of the region.
-_MOST_CLIMBS = 4  # From the distinct results with the highest values.
-_MOST_MOVES = 64  # In one climb.
-_MOST_NEIGHBOURS = 1024  # Of one point.
-_MOST_SEARCHES = 32  # Neighbours of one point whose continuous features are optimized.
+_MAX_CLIMBS = 4  # From the distinct results with the highest values.
+_MAX_MOVES = 64  # In one climb.
+_MAX_NEIGHBOURS = 1024  # Of one point.
+_MAX_SEARCHES = 32  # Neighbours of one point whose continuous features are optimized.
 
 
 def climb_lattice(
     call: Arguments,
     evaluation: Evaluation,
     search: LocalSearch | None,
-    ends: Restarts,
+    ends: Points,
     points: Candidates,
     deadline: Deadline,
 ) -> Candidates:
@@ -43,7 +43,7 @@ def climb_lattice(
     X, feasible = points.X.copy(), points.feasible
     seen: set[bytes] = set()
     for i in np.argsort(-ends.values, kind="stable"):
-        if len(seen) >= _MOST_CLIMBS:
+        if len(seen) >= _MAX_CLIMBS:
             break
         if not feasible[i] or X[i].tobytes() in seen:
             continue
@@ -59,7 +59,7 @@ def _climb(
     call: Arguments,
     evaluation: Evaluation,
     search: LocalSearch | None,
-    level: Level,
+    level: FixedFeatures,
     X: np.ndarray,
     deadline: Deadline,
 ) -> np.ndarray:
@@ -67,7 +67,7 @@ def _climb(
     rng = call.randomness.numpy()
     region = level.region(len(X))
     visited: set[bytes] = set()
-    for _ in range(_MOST_MOVES):
+    for _ in range(_MAX_MOVES):
         if deadline.passed:
             break
         rounded, steps = _lattice_steps(call, level, X)
@@ -90,7 +90,9 @@ def _climb(
     return X
 
 
-def _lattice_steps(call: Arguments, level: Level, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _lattice_steps(
+    call: Arguments, level: FixedFeatures, X: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Probes `post_processing_func` around the `q x d` batch `X`, in each of n free variables.
 
     Returns:
@@ -123,7 +125,7 @@ def _moves(steps: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     k = len(steps)
     moves = list(steps.reshape(-1, steps.shape[-1]))
     for size in range(2, k + 1):
-        room = _MOST_NEIGHBOURS - len(moves)
+        room = _MAX_NEIGHBOURS - len(moves)
         if math.comb(k, size) * 2**size > room:
             features = rng.random((max(room, 0), k)).argsort(1)[:, :size]
             moves += list(steps[features, rng.integers(2, size=features.shape)].sum(1))
@@ -138,7 +140,7 @@ def _optimize_continuous(
     call: Arguments,
     evaluation: Evaluation,
     search: LocalSearch,
-    level: Level,
+    level: FixedFeatures,
     X: np.ndarray,
     columns: np.ndarray,
     deadline: Deadline,
@@ -147,11 +149,11 @@ def _optimize_continuous(
     first = first_occurrences(X.reshape(len(X), -1)[:, columns])
     held = np.isin(np.arange(X[0].size), columns).reshape(X[0].shape)
     starts = [
-        Restarts.of(narrowed, batch[None])
-        for batch in X[first[:_MOST_SEARCHES]]
+        Points.of(narrowed, batch[None])
+        for batch in X[first[:_MAX_SEARCHES]]
         if (narrowed := level.narrowed(batch, held))
     ]
     if not starts:
         return X[:0]
-    found = search(call, evaluation, Restarts.joined(starts), deadline)
+    found = search(call, evaluation, Points.concatenate(starts), deadline)
     return make_feasible(call, found.ends).X

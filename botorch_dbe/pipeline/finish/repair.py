@@ -19,18 +19,18 @@ from botorch_dbe.pipeline.finish.choice import (
     post_process,
     repeated_points,
 )
-from botorch_dbe.pipeline.restarts import Candidates, Restarts
-from botorch_dbe.space.fixed_features import Level
+from botorch_dbe.pipeline.restarts import Candidates, Points
+from botorch_dbe.space.fixed_features import FixedFeatures
 from botorch_dbe.space.projection import project
 from botorch_dbe.space.region import build_region
 
 _SPREADS = np.geomspace(1e-3, 0.5, 512)[:, None, None]  # In widths of the region, nearest first.
-_MOST_REPAIRS = 4  # Of the results with the highest values. More are tried while none is feasible.
-_MOST_PROJECTIONS = 8  # Scattered points whose other features make up for the processed ones.
+_MAX_REPAIRS = 4  # Of the results with the highest values. More are tried while none is feasible.
+_MAX_PROJECTIONS = 8  # Scattered points whose other features make up for the processed ones.
 
 
 def repair(
-    call: Arguments, evaluation: Evaluation, ends: Restarts, points: Candidates, deadline: Deadline
+    call: Arguments, evaluation: Evaluation, ends: Points, points: Candidates, deadline: Deadline
 ) -> Candidates:
     """Improves the best of the `points` that `make_feasible` made of `ends`, where they need it."""
     X, feasible = points.X.copy(), points.feasible.copy()
@@ -41,7 +41,7 @@ def repair(
     for i in np.argsort(-ends.values, kind="stable"):
         if not needs_repair[i] or processed[i].tobytes() in seen:
             continue
-        if feasible.any() and (len(seen) >= _MOST_REPAIRS or deadline.passed):
+        if feasible.any() and (len(seen) >= _MAX_REPAIRS or deadline.passed):
             break
         seen.add(processed[i].tobytes())
         known = X[i] if feasible[i] else None
@@ -56,7 +56,7 @@ class _RandomSearch:
     """Searches near a solver's last point for one that is feasible and new after processing."""
 
     def __init__(
-        self, call: Arguments, evaluation: Evaluation, level: Level, deadline: Deadline
+        self, call: Arguments, evaluation: Evaluation, level: FixedFeatures, deadline: Deadline
     ) -> None:
         self._call, self._evaluation, self._level = call, evaluation, level
         self._deadline = deadline
@@ -103,7 +103,7 @@ class _RandomSearch:
         projected = []
         if not held.all():
             first = first_occurrences(results[:, held])
-            for X in results[first[:_MOST_PROJECTIONS]]:
+            for X in results[first[:_MAX_PROJECTIONS]]:
                 with suppress(InfeasibleError):
                     region = build_region(domain, np.where(held, X, np.nan), len(X))
                     point = project(region, X)

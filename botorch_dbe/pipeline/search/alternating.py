@@ -17,11 +17,11 @@ from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.finish.choice import make_feasible
 from botorch_dbe.pipeline.options import parse_options
-from botorch_dbe.pipeline.restarts import Restarts, SearchResult
+from botorch_dbe.pipeline.restarts import Points, SearchResult
 from botorch_dbe.pipeline.search.continuous import search
 from botorch_dbe.runtime.same_as_botorch import follows_botorch
 from botorch_dbe.runtime.warning_filters import muted
-from botorch_dbe.space.fixed_features import Level
+from botorch_dbe.space.fixed_features import FixedFeatures
 from botorch_dbe.space.grid import Grid
 from botorch_dbe.space.projection import balanced
 
@@ -49,7 +49,7 @@ class MixedSpace:
     def with_options(self, **options: Any) -> Arguments:
         """The arguments for a continuous search with these options, without post-processing."""
         parsed = parse_options(self.call.options.given | options, self.call.domain.constrained)
-        parsed = replace(parsed, any_units=self.call.options.any_units)
+        parsed = replace(parsed, rescales=self.call.options.rescales)
         return replace(self.call, options=parsed, post_processing_func=None)
 
     def scores(
@@ -82,7 +82,7 @@ class MixedSpace:
         movable[:, list(self.grid.values)] = False
         return balanced(self.call.domain, X[:, None], movable, _PROJECTIONS)[:, 0]
 
-    def level(self, x: np.ndarray) -> Level | None:
+    def level(self, x: np.ndarray) -> FixedFeatures | None:
         """The level that fixes the discrete values of `x`, or None if constraints exclude them."""
         return self.whole.narrowed(x[None], self._discrete)
 
@@ -92,7 +92,7 @@ def alternating_search(
     settings: AlternatingOptions,
     call: Arguments,
     evaluation: Evaluation,
-    starts: Restarts,
+    starts: Points,
     deadline: Deadline,
 ) -> SearchResult:
     """Alternates from each start until it stops improving. It optimizes single points: q = 1."""
@@ -114,7 +114,7 @@ class _Alternation:
     """The state of the search: the `b x d` current points, their `b` values, and their paths."""
 
     def __init__(
-        self, space: MixedSpace, settings: AlternatingOptions, starts: Restarts, deadline: Deadline
+        self, space: MixedSpace, settings: AlternatingOptions, starts: Points, deadline: Deadline
     ) -> None:
         self._space, self._settings, self._deadline = space, settings, deadline
         self._call = space.with_options(
@@ -123,7 +123,7 @@ class _Alternation:
         self._X = starts.X[:, 0].copy()
         self._values = starts.values.copy()
         self._added = starts.added
-        space.evaluation.units.observe(starts.values)
+        space.evaluation.solver.observe(starts.values)
         self._evaluations = np.ones(len(self._X), int)
         self._batch_sizes: list[int] = []
         self._paths = [[(x.copy(), value)] for x, value in zip(self._X, self._values)]
@@ -131,7 +131,7 @@ class _Alternation:
     @property
     def _tolerance(self) -> float:
         """The least gain that counts. It is finer for a function that varies by less than 1."""
-        variation = self._space.evaluation.units.variation if self._call.options.any_units else 1.0
+        variation = self._space.evaluation.solver.variation if self._call.options.rescales else 1.0
         return self._settings.tol * min(variation, 1.0)
 
     def run(self) -> SearchResult:
@@ -152,7 +152,7 @@ class _Alternation:
         reasons = [unfinished if i in active else StopReason.CONVERGED for i in range(len(self._X))]
         levels = [space.level(x) or space.whole for x in self._X]
         results = [self._result(*one) for one in enumerate(reasons)] if is_recording() else []
-        ends = Restarts(self._X[:, None], self._values, levels, self._added)
+        ends = Points(self._X[:, None], self._values, levels, self._added)
         return SearchResult(ends, reasons, results, self._batch_sizes)
 
     def _accept(self, rows: np.ndarray, X: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -187,7 +187,7 @@ class _Alternation:
         if not free or self._settings.maxiter_continuous == 0 or self._deadline.passed:
             return
         rows = np.array(list(free))
-        starts = Restarts(
+        starts = Points(
             self._X[rows, None], self._values[rows], list(free.values()), self._added[rows]
         )
         found = search(self._call, space.evaluation, starts, self._deadline)

@@ -28,9 +28,9 @@ from botorch_dbe.evaluators.own_rows import (
 )
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
-from botorch_dbe.pipeline.restarts import Restarts, SearchResult
+from botorch_dbe.pipeline.restarts import Points, SearchResult
 from botorch_dbe.runtime.warning_filters import muted
-from botorch_dbe.space.fixed_features import Level
+from botorch_dbe.space.fixed_features import FixedFeatures
 from botorch_dbe.space.nonlinear import RoundOfConstraints
 from botorch_dbe.space.variables import StackedVariables, Variables, make_variables
 
@@ -39,7 +39,7 @@ _GROUP_SIZE = 128  # Restarts, after which a group takes no further level.
 
 
 def search(
-    call: Arguments, evaluation: Evaluation, starts: Restarts, deadline: Deadline
+    call: Arguments, evaluation: Evaluation, starts: Points, deadline: Deadline
 ) -> SearchResult:
     """Maximizes the acquisition function from each of the `starts`."""
     options = call.options
@@ -60,7 +60,7 @@ def search(
 
 
 def search_by_level(
-    call: Arguments, evaluation: Evaluation, starts: Restarts, deadline: Deadline
+    call: Arguments, evaluation: Evaluation, starts: Points, deadline: Deadline
 ) -> SearchResult:
     """Searches groups of levels in turn, best first, and leaves out those that time does not allow.
 
@@ -71,12 +71,12 @@ def search_by_level(
         if found and deadline.passed:
             break
         found.append(search(call, evaluation, starts.take(rows), deadline))
-    return SearchResult.joined(found)
+    return SearchResult.concatenate(found)
 
 
-def _groups(starts: Restarts) -> list[list[int]]:
+def _groups(starts: Points) -> list[list[int]]:
     """The rows of `starts` in groups of whole levels, ordered by the value of their best start."""
-    rows: dict[Level, list[int]] = defaultdict(list)
+    rows: dict[FixedFeatures, list[int]] = defaultdict(list)
     for i, level in enumerate(starts.levels):
         rows[level].append(i)
     values = np.nan_to_num(starts.values, nan=-np.inf)
@@ -92,7 +92,7 @@ def search_with(
     function: EvaluateRestarts,
     call: Arguments,
     evaluation: Evaluation,
-    starts: Restarts,
+    starts: Points,
     deadline: Deadline,
     variables: Variables | None = None,
 ) -> SearchResult:
@@ -142,7 +142,7 @@ def search_with(
         constraints.prepare(np.concatenate(first_points))
     problems = [v.problem(X, options.callback, round_=constraints) for v, X in zip(each, starts.X)]
     objective = with_constraints if call.domain.nonlinear else evaluate
-    solve = evaluation.units.run if options.any_units else run
+    solve = evaluation.solver.run if options.rescales else run
     results, batch_sizes = solve(objective, problems, settings, deadline)
 
     z = np.zeros((len(results), max(len(result.x) for result in results)))
@@ -157,7 +157,7 @@ def search_with(
     return SearchResult(replace(starts, X=X, values=values), reasons, reported, batch_sizes)
 
 
-def _variables(call: Arguments, evaluation: Evaluation, starts: Restarts) -> list[Variables]:
+def _variables(call: Arguments, evaluation: Evaluation, starts: Points) -> list[Variables]:
     """The solver's variables for each restart. Restarts of one level share them."""
     scaling, q = call.options.scaling, starts.X.shape[1]
     lengthscales = evaluation.lengthscales(starts.X) if scaling == "lengthscale" else None

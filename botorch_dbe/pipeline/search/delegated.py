@@ -13,12 +13,12 @@ from botorch_dbe.gp.backend import as_array
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.options import OWN
-from botorch_dbe.pipeline.restarts import Restarts, SearchResult
+from botorch_dbe.pipeline.restarts import Points, SearchResult
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 
 
 def delegate(
-    call: Arguments, evaluation: Evaluation, starts: Restarts, deadline: Deadline
+    call: Arguments, evaluation: Evaluation, starts: Points, deadline: Deadline
 ) -> SearchResult:
     """Calls `gen_candidates` as BoTorch does: level by level, in groups of `batch_limit`."""
     assert call.gen_candidates is not None and call.bounds is not None

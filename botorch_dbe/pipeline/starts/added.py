@@ -13,7 +13,7 @@ from botorch_dbe.adapters.observed import promising_points
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
-from botorch_dbe.pipeline.restarts import Restarts
+from botorch_dbe.pipeline.restarts import Points
 from botorch_dbe.pipeline.starts.fantasies import fantasies_maximize, informed_starts
 from botorch_dbe.pipeline.starts.proposals import Proposals
 from botorch_dbe.runtime.warning_filters import muted
@@ -28,10 +28,10 @@ _CENTRES = 16  # The distinct best samples of the first draw, around which the s
 def added_starts(
     call: Arguments,
     evaluation: Evaluation,
-    starts: Restarts,
+    starts: Points,
     deadline: Deadline,
     grid: Grid | None = None,
-) -> Restarts:
+) -> Points:
     """Starts to join `starts`. Their number grows with the root of the number of levels."""
     assert call.raw_samples is not None
     proposals = Proposals(call, evaluation, starts, deadline, grid)
@@ -49,12 +49,12 @@ def added_starts(
         ]
         if q > 1:
             parts.append(_point_by_point(proposals, samples, [near, faces, starts]))
-    return Restarts.joined(parts)
+    return Points.concatenate(parts)
 
 
 def near_observations(
-    proposals: Proposals, evaluation: Evaluation, samples: int, starts: Restarts
-) -> Restarts:
+    proposals: Proposals, evaluation: Evaluation, samples: int, starts: Points
+) -> Points:
     """Perturbations of the best observations, and then of the best of those, the best first."""
     q, d = starts.X.shape[1:]
     observed = promising_points(evaluation.acqf, d, samples)[:, None].repeat(q, 1)
@@ -63,10 +63,10 @@ def near_observations(
     beside = proposals.valued(proposals.nudged(observed), proposals.nearest_levels(observed))
     first = _around(proposals, beside, samples)
     second = _around(proposals, proposals.distinct(first, _CENTRES), samples)
-    return Restarts.joined([beside, first, second]).best_first()
+    return Points.concatenate([beside, first, second]).best_first()
 
 
-def _around(proposals: Proposals, centres: Restarts, n: int) -> Restarts:
+def _around(proposals: Proposals, centres: Points, n: int) -> Points:
     """`n` q-batches whose points are perturbations of the `centres`' points, mostly the first's."""
     if not len(centres.X):
         return centres
@@ -76,9 +76,9 @@ def _around(proposals: Proposals, centres: Restarts, n: int) -> Restarts:
     return proposals.valued(proposals.perturbed(centres.X[ranks, np.arange(q)]), levels)
 
 
-def _point_by_point(proposals: Proposals, samples: int, groups: list[Restarts]) -> Restarts:
+def _point_by_point(proposals: Proposals, samples: int, groups: list[Points]) -> Points:
     """One q-batch: the best so far, with each point in turn replaced by the best of many others."""
-    known = Restarts.joined(groups).best_first()
+    known = Points.concatenate(groups).best_first()
     best = known.take([0])
     q, d = best.X.shape[1:]
     n = math.ceil(4 * samples / q)
@@ -87,5 +87,5 @@ def _point_by_point(proposals: Proposals, samples: int, groups: list[Restarts]) 
         X = best.X.repeat(n, 0)
         X[:, i] = proposals.perturbed(proposals.rng.choice(pool, n))
         found = proposals.valued(X, proposals.indices(best.levels).repeat(n))
-        best = Restarts.joined([best, found]).best_first().take([0])
+        best = Points.concatenate([best, found]).best_first().take([0])
     return best if best.added[0] else best.take([])

@@ -24,12 +24,12 @@ from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.options import Options, parse_options
 from botorch_dbe.pipeline.randomness import Randomness
-from botorch_dbe.pipeline.restarts import Restarts
+from botorch_dbe.pipeline.restarts import Points
 from botorch_dbe.pipeline.search.continuous import search
 from botorch_dbe.pipeline.starts.raw_samples import RawSampler, require_samples_fit
 from botorch_dbe.pipeline.starts.sampled import sampled_starts
 from botorch_dbe.runtime.gpytorch_lock import lock_for
-from botorch_dbe.space.fixed_features import Level
+from botorch_dbe.space.fixed_features import FixedFeatures
 
 ToTargetFidelity = Callable[[Tensor], Tensor]
 
@@ -37,8 +37,8 @@ _PROBES = 64  # Points at which a projection shows what it does.
 
 
 def best_points(
-    call: Arguments, evaluation: Evaluation, level: Level, deadline: Deadline
-) -> Restarts:
+    call: Arguments, evaluation: Evaluation, level: FixedFeatures, deadline: Deadline
+) -> Points:
     """`k x 1 x d` local maxima of the posterior mean, or of the expected objective."""
     acqf = evaluation.acqf
     inner = _inner_call(call, 1, inner_options(call))
@@ -51,8 +51,8 @@ def best_points(
 
 
 def best_pareto_sets(
-    call: Arguments, evaluation: Evaluation, level: Level, deadline: Deadline
-) -> Restarts:
+    call: Arguments, evaluation: Evaluation, level: FixedFeatures, deadline: Deadline
+) -> Points:
     """`k x num_pareto x d` local maxima of the hypervolume. The caller's options hold for them."""
     acqf = evaluation.acqf
     options = replace(call.options, callback=None, evaluator=_evaluator(call))
@@ -60,7 +60,7 @@ def best_pareto_sets(
 
     def value_function() -> Any:
         points = _samples(inner, evaluation, level, 1, deadline)
-        with call.randomness.lent(), lock_for(acqf):
+        with call.randomness.as_global_rng(), lock_for(acqf):
             return hypervolume(acqf, points)
 
     project = evaluation.info.one_shot.project if evaluation.info.one_shot else None
@@ -85,7 +85,7 @@ def _inner_call(call: Arguments, q: int, options: Options) -> Arguments:
     raw = given.get("raw_inner_samples", 1024)
     raw = whole_number(raw, "options['raw_inner_samples']", restarts)
     domain = call.domain.pointwise()
-    level = Level(domain, np.full((1, domain.d), np.nan), None, restarts)
+    level = FixedFeatures(domain, np.full((1, domain.d), np.nan), None, restarts)
     inner = replace(call, domain=domain, levels=[level], q=q, raw_samples=raw, options=options)
     require_samples_fit(inner, raw, "options['raw_inner_samples']")
     require_memory("options['num_inner_restarts']", restarts * BYTES_PER_RESTART)
@@ -97,9 +97,9 @@ def _maxima(
     outer: Evaluation,
     value_function: Callable[[], Any],
     project: ToTargetFidelity | None,
-    level: Level,
+    level: FixedFeatures,
     deadline: Deadline,
-) -> Restarts:
+) -> Points:
     """The local maxima of `value_function()` after `project`, within `level`."""
     domain, fixed = inner.domain, level.fixed
     if project is not None:
@@ -114,22 +114,22 @@ def _maxima(
     if key not in inner.inner_maxima:
         function = value_function() if project is None else _Projected(value_function(), project)
         evaluation = Evaluation(inner.read(function), inner)
-        inner_level = Level(domain, fixed, None, inner.levels[0].num_new_starts)
+        inner_level = FixedFeatures(domain, fixed, None, inner.levels[0].num_new_starts)
         starts = sampled_starts(inner, evaluation, inner_level, deadline.share(2))
         inner.inner_maxima[key] = search(inner, evaluation, starts, deadline).ends
     ends = inner.inner_maxima[key]
     X = np.where(np.isnan(level.fixed), ends.X.clip(domain.lower, domain.upper), level.fixed)
     finite = np.isfinite(ends.values)
-    return Restarts.of(level, X[finite], ends.values[finite])
+    return Points.of(level, X[finite], ends.values[finite])
 
 
 def _samples(
-    inner: Arguments, outer: Evaluation, level: Level, n: int, deadline: Deadline
+    inner: Arguments, outer: Evaluation, level: FixedFeatures, n: int, deadline: Deadline
 ) -> Tensor:
     """About `n x q x d` feasible points, as the acquisition function takes them."""
     options = inner_options(inner)
     sampler = RawSampler(outer.info, replace(inner, options=options, ic_gen_kwargs={}))
-    X = sampler.draw(Level(inner.domain, level.fixed, None, n), n, 0, deadline)
+    X = sampler.draw(FixedFeatures(inner.domain, level.fixed, None, n), n, 0, deadline)
     return torch.from_numpy(X).to(inner.domain.device, outer.info.dtype)
 
 

@@ -19,14 +19,14 @@ from botorch_dbe.evaluators.lean.evaluator import Lean
 from botorch_dbe.gp.backend import as_array
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
-from botorch_dbe.pipeline.restarts import Restarts
+from botorch_dbe.pipeline.restarts import Points
 from botorch_dbe.pipeline.starts.current_maxima import best_pareto_sets, best_points, inner_options
 from botorch_dbe.pipeline.starts.proposals import Proposals
 from botorch_dbe.runtime.gpytorch_lock import lock_for
 from botorch_dbe.runtime.warning_filters import muted
 
 _SHARE = 0.2  # Starts for each of the caller's restarts.
-_LEAST_STARTS = 2
+_MIN_STARTS = 2
 _POOL = 64  # Points for the fantasies to choose among, besides their own and the candidates.
 _CHEAP = 16  # The number of lean posterior means that cost about as much as one raw sample.
 _CHUNK = 1 << 17  # Lean posterior means in one evaluation.
@@ -38,7 +38,7 @@ def fantasies_maximize(evaluation: Evaluation) -> str | None:
     return evaluation.info.one_shot.kind if evaluation.info.one_shot else None
 
 
-def informed_starts(call: Arguments, evaluation: Evaluation, proposals: Proposals) -> Restarts:
+def informed_starts(call: Arguments, evaluation: Evaluation, proposals: Proposals) -> Points:
     """Starts whose fantasies lie at the current model's maxima, and half of the candidates near."""
     assert call.raw_samples is not None
     acqf, q, d = evaluation.acqf, call.q, call.domain.d
@@ -56,12 +56,12 @@ def informed_starts(call: Arguments, evaluation: Evaluation, proposals: Proposal
                 X = proposals.inside(X, np.full(n, index))
                 X = _by_table(call, evaluation, proposals, X, X[:, : q + 1], index)
         parts.append(proposals.valued(X, np.full(len(X), index)))
-    return proposals.distinct(Restarts.joined(parts).best_first(), count, q)
+    return proposals.distinct(Points.concatenate(parts).best_first(), count, q)
 
 
 def moved_starts(
-    call: Arguments, evaluation: Evaluation, ends: Restarts, deadline: Deadline
-) -> Restarts:
+    call: Arguments, evaluation: Evaluation, ends: Points, deadline: Deadline
+) -> Points:
     """The best few `ends` of a search, after each fantasy has jumped to its best known point."""
     one_shot = evaluation.info.one_shot
     if one_shot is None:
@@ -76,12 +76,12 @@ def moved_starts(
             X = ends.X[ends.rows(level)]
             X = _by_table(call, evaluation, proposals, X, X, index)
             parts.append(proposals.valued(X, np.full(len(X), index)))
-    return proposals.distinct(Restarts.joined(parts).best_first(), _count(proposals), q)
+    return proposals.distinct(Points.concatenate(parts).best_first(), _count(proposals), q)
 
 
 def _count(proposals: Proposals) -> int:
     restarts = max(level.num_new_starts for level in proposals.levels)
-    return max(math.ceil(_SHARE * restarts), _LEAST_STARTS)
+    return max(math.ceil(_SHARE * restarts), _MIN_STARTS)
 
 
 def _maxima(
@@ -163,8 +163,8 @@ def _pool(
 
 
 def _by_trial(
-    call: Arguments, evaluation: Evaluation, proposals: Proposals, row: Restarts, q: int, size: int
-) -> Restarts:
+    call: Arguments, evaluation: Evaluation, proposals: Proposals, row: Points, q: int, size: int
+) -> Points:
     """One `row` of any one-shot function, with the jumps that raise the function's own value.
 
     A fantasy's `size` points are replaced by another's, or one of them by one near the candidates.

@@ -14,7 +14,7 @@ from botorch_dbe.errors import InfeasibleError, NothingFiniteError
 from botorch_dbe.pipeline.alternating_options import AlternatingOptions
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
-from botorch_dbe.pipeline.restarts import Restarts
+from botorch_dbe.pipeline.restarts import Points
 from botorch_dbe.pipeline.search.alternating import MixedSpace
 from botorch_dbe.pipeline.search.continuous import search
 from botorch_dbe.pipeline.starts.raw_samples import RawSampler, require_samples_fit
@@ -24,7 +24,7 @@ from botorch_dbe.space.grid import Grid
 from botorch_dbe.space.projection import project
 
 _ROUNDINGS = 16  # Tried for a relaxed optimum whose nearest point on the grid is infeasible.
-_MOST_DRAWS = 4
+_MAX_DRAWS = 4
 
 
 def find_starts_on_grid(
@@ -33,13 +33,13 @@ def find_starts_on_grid(
     call: Arguments,
     evaluation: Evaluation,
     deadline: Deadline,
-) -> Restarts:
+) -> Points:
     """Chooses the starts among the candidates by their values. It aims for half of the time."""
     with muted():
         return _grid_starts(MixedSpace(grid, call, evaluation), settings, deadline.share(2))
 
 
-def _grid_starts(space: MixedSpace, settings: AlternatingOptions, deadline: Deadline) -> Restarts:
+def _grid_starts(space: MixedSpace, settings: AlternatingOptions, deadline: Deadline) -> Points:
     call, wanted = space.call, space.whole.num_new_starts
     sizes = [len(values) for values in space.grid.ordinal.values()]
     binary = all(size == 2 for size in sizes)
@@ -64,7 +64,7 @@ def _grid_starts(space: MixedSpace, settings: AlternatingOptions, deadline: Dead
     X, scores = _topped_up(space, X, deadline)
     n = min(wanted, len(X))
     chosen, _ = select(scores, n, {}, False, call.randomness, space.evaluation.info.dtype)
-    return Restarts.of(space.whole, X[chosen, None], scores[chosen])
+    return Points.of(space.whole, X[chosen, None], scores[chosen])
 
 
 def _relaxed_optima(
@@ -136,7 +136,7 @@ def _topped_up(
     """The usable ones of `X` and their values, with raw samples if these are too few."""
     scores = space.scores(X, deadline, until_finite=True)
     wanted = space.whole.num_new_starts
-    for attempt in range(1, 1 + _MOST_DRAWS):
+    for attempt in range(1, 1 + _MAX_DRAWS):
         usable = np.count_nonzero(scores > -np.inf)
         if usable >= wanted or (usable and deadline.passed):
             break

@@ -13,15 +13,15 @@ from botorch_dbe.adapters.sampling_of_starts import drawn_by_value
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
-from botorch_dbe.pipeline.restarts import Restarts
+from botorch_dbe.pipeline.restarts import Points
 from botorch_dbe.pipeline.starts.current_maxima import best_pareto_sets, best_points
 from botorch_dbe.pipeline.starts.sampled import sampled_starts
-from botorch_dbe.space.fixed_features import Level
+from botorch_dbe.space.fixed_features import FixedFeatures
 
 
 def knowledge_gradient_starts(
-    call: Arguments, evaluation: Evaluation, level: Level, deadline: Deadline
-) -> Restarts:
+    call: Arguments, evaluation: Evaluation, level: FixedFeatures, deadline: Deadline
+) -> Points:
     """`b x (q + num_fantasies) x d` raw samples, with maxima in place of most fantasies' points."""
     share = _share_from_maxima(call)
     points = evaluation.acqf.get_augmented_q_batch_size(call.q)
@@ -31,12 +31,12 @@ def knowledge_gradient_starts(
     if count and len(maxima.X):
         drawn = draw_maxima(call, maxima, len(X) * count, evaluation.info.dtype)
         X[:, -count:] = drawn.reshape(len(X), count, -1)
-    return Restarts.of(level, X)
+    return Points.of(level, X)
 
 
 def hypervolume_starts(
-    call: Arguments, evaluation: Evaluation, level: Level, deadline: Deadline
-) -> Restarts:
+    call: Arguments, evaluation: Evaluation, level: FixedFeatures, deadline: Deadline
+) -> Points:
     """`b x (q + num_fantasies num_pareto) x d` starts.
 
     In most of them each fantasy has a Pareto set of the current model, and the candidates are
@@ -54,7 +54,7 @@ def hypervolume_starts(
         parts.append(X[call.randomness.permutation(total)[count:]])
     if not all(intra_point for _, intra_point in call.domain.nonlinear.constraints):
         # Such a constraint takes all the points, and so cannot judge the candidates alone.
-        single = Level(call.domain.pointwise(), level.fixed, None, 1)
+        single = FixedFeatures(call.domain.pointwise(), level.fixed, None, 1)
     else:
         single = replace(level, given=None, num_new_starts=1)
     for left in range(count, 0, -1):
@@ -62,13 +62,13 @@ def hypervolume_starts(
         fantasies = sets.reshape(-1, call.domain.d)
         start = sampled_starts(call, evaluation, single, deadline.share(left), fantasies)
         parts.append(start.X)
-    return Restarts.of(level, np.concatenate(parts))
+    return Points.of(level, np.concatenate(parts))
 
 
-def draw_maxima(call: Arguments, maxima: Restarts, n: int, dtype: torch.dtype) -> np.ndarray:
+def draw_maxima(call: Arguments, maxima: Points, n: int, dtype: torch.dtype) -> np.ndarray:
     """`n` of the `maxima`, drawn with replacement and in favour of high values."""
     values = torch.from_numpy(maxima.values).to(dtype)
-    with call.randomness.lent():
+    with call.randomness.as_global_rng():
         chosen = drawn_by_value(values, n, call.options.given)
     return maxima.X[chosen.numpy()]
 

@@ -7,8 +7,8 @@ import numpy as np
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
-from botorch_dbe.pipeline.restarts import Restarts
-from botorch_dbe.space.fixed_features import Level
+from botorch_dbe.pipeline.restarts import Points
+from botorch_dbe.space.fixed_features import FixedFeatures
 from botorch_dbe.space.grid import Grid
 from botorch_dbe.space.projection import balanced
 
@@ -31,7 +31,7 @@ class Proposals:
         self,
         call: Arguments,
         evaluation: Evaluation,
-        starts: Restarts,
+        starts: Points,
         deadline: Deadline,
         grid: Grid | None = None,
     ) -> None:
@@ -93,14 +93,14 @@ class Proposals:
             distances += gaps.sum(-1) / (self._width[j] or 1.0)
         return distances.argmin(1)
 
-    def some_levels(self, n: int, usual: list[Level] | None = None) -> np.ndarray:
+    def some_levels(self, n: int, usual: list[FixedFeatures] | None = None) -> np.ndarray:
         """Indices of `n` levels at random. If there are `usual` ones, half are those."""
         if len(self.levels) == 1:
             return np.zeros(n, int)
         drawn = self.rng.integers(len(self.levels), size=n)
         return drawn if usual is None else np.where(np.arange(n) % 2, drawn, self.indices(usual))
 
-    def indices(self, levels: list[Level]) -> np.ndarray:
+    def indices(self, levels: list[FixedFeatures]) -> np.ndarray:
         index = {level: i for i, level in enumerate(self.levels)}
         return np.array([index[level] for level in levels], int)
 
@@ -118,15 +118,13 @@ class Proposals:
         points, movable = (one.reshape(-1, 1, domain.d) for one in np.broadcast_arrays(X, movable))
         return balanced(domain, points, movable, _PROJECTIONS).reshape(X.shape)
 
-    def valued(self, X: np.ndarray, levels: np.ndarray) -> Restarts:
+    def valued(self, X: np.ndarray, levels: np.ndarray) -> Points:
         """The q-batches that are feasible once `inside` and have a finite value, the best first."""
         X = self.inside(X, levels)
         values = self.values(X)
         best_first = np.argsort(-values, kind="stable")[: np.count_nonzero(values > -np.inf)]
         own_levels = [self.levels[i] for i in levels[best_first].tolist()]
-        return Restarts(
-            X[best_first], values[best_first], own_levels, np.ones(len(own_levels), bool)
-        )
+        return Points(X[best_first], values[best_first], own_levels, np.ones(len(own_levels), bool))
 
     def values(self, X: np.ndarray) -> np.ndarray:
         """The values of `b x q x d` points, with -inf for what is infeasible or not finite."""
@@ -144,7 +142,7 @@ class Proposals:
                 feasible[part] = domain.feasibility(X[part], batched=True).strictly
         return feasible
 
-    def distinct(self, ranked: Restarts, count: int, points: int | None = None) -> Restarts:
+    def distinct(self, ranked: Points, count: int, points: int | None = None) -> Points:
         """The best `count` of `ranked` that lie apart from each other in their first `points`."""
         if not len(ranked.X):
             return ranked

@@ -20,14 +20,14 @@ from botorch_dbe.errors import InfeasibleError
 from botorch_dbe.gp.backend import as_array
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.runtime.gpytorch_lock import lock_for
-from botorch_dbe.space.fixed_features import Level
+from botorch_dbe.space.fixed_features import FixedFeatures
 from botorch_dbe.space.polytope import NEGLIGIBLE
 from botorch_dbe.space.projection import project
 from botorch_dbe.space.region import Region
 
 _CHAINS = 128
-_MOST_DRAWS = 4  # Under nonlinear constraints, before infeasible samples are moved instead.
-_MOST_MISSES = 32  # Samples moved in vain, before the constraints count as infeasible.
+_MAX_DRAWS = 4  # Under nonlinear constraints, before infeasible samples are moved instead.
+_MAX_MISSES = 32  # Samples moved in vain, before the constraints count as infeasible.
 
 
 def require_samples_fit(call: Arguments, n: int, argument: str = "raw_samples") -> None:
@@ -44,7 +44,7 @@ class RawSampler:
         self.options, self.randomness = call.options, call.randomness
         self.generator = call.ic_gen_kwargs.get("generator")  # (n, q, seed) -> n x q x d
 
-    def draw(self, level: Level, n: int, attempt: int, deadline: Deadline) -> np.ndarray:
+    def draw(self, level: FixedFeatures, n: int, attempt: int, deadline: Deadline) -> np.ndarray:
         """About `n x q x d` samples. With a seed, each `attempt` gives others."""
         if not level.domain.nonlinear:
             return self._spread(level, n, attempt, deadline)
@@ -54,11 +54,11 @@ class RawSampler:
         count = max(len(found) * q // self.q, level.num_new_starts)
         return np.resize(found, (count, self.q, level.domain.d))
 
-    def _pointwise(self, level: Level) -> bool:
+    def _pointwise(self, level: FixedFeatures) -> bool:
         """Whether the points of a q-batch can be drawn independently, from one region."""
         return not level.domain.has_inter_point_constraints and len(level.fixed) == 1
 
-    def _spread(self, level: Level, n: int, attempt: int, deadline: Deadline) -> np.ndarray:
+    def _spread(self, level: FixedFeatures, n: int, attempt: int, deadline: Deadline) -> np.ndarray:
         """Samples that know nothing of nonlinear constraints."""
         seed = None if self.options.seed is None else self.options.seed + attempt
         if self.generator is not None:
@@ -89,9 +89,9 @@ class RawSampler:
             return self.randomness.numpy().random((n, dimension))
         return SobolEngine(dimension, True, seed).draw(n, dtype=torch.float64).numpy()
 
-    def _generated(self, level: Level, n: int, seed: int | None) -> np.ndarray:
+    def _generated(self, level: FixedFeatures, n: int, seed: int | None) -> np.ndarray:
         assert self.generator is not None
-        with self.randomness.lent():
+        with self.randomness.as_global_rng():
             X = as_array(self.generator(n, self.q, seed))
         if X.shape[1:] != (self.q, level.domain.d):
             raise ValueError(
@@ -100,7 +100,7 @@ class RawSampler:
             )
         return level.domain.check_starts(X, level.fixed, "The result of `generator`")
 
-    def _around_best(self, level: Level, n: int) -> np.ndarray:
+    def _around_best(self, level: FixedFeatures, n: int) -> np.ndarray:
         """Up to `n` perturbations of the best observed points, for `sample_around_best`."""
         if level.domain.equalities or self.generator is not None:
             raise UnsupportedError(
@@ -108,7 +108,7 @@ class RawSampler:
                 "`generator`. Leave it out."
             )
         acqf = self.info.function
-        with self.randomness.lent(), lock_for(acqf):
+        with self.randomness.as_global_rng(), lock_for(acqf):
             points = around_best(acqf, n * self.q, self.bounds, self.options.given)
         if points is None:
             return np.empty((0, self.q, level.domain.d))
@@ -117,14 +117,14 @@ class RawSampler:
         return X[level.domain.satisfies_linear(X)]
 
     def _satisfying(
-        self, level: Level, n: int, q: int, attempt: int, deadline: Deadline
+        self, level: FixedFeatures, n: int, q: int, attempt: int, deadline: Deadline
     ) -> np.ndarray:
         """Up to about `n` feasible q-batches: by rejection, and failing that by projection."""
         needed = level.num_new_starts * self.q // q
         worst = []  # For each sample, the least value among its constraints.
         samples: list[np.ndarray] = []
-        for draw in range(_MOST_DRAWS):
-            X = self._spread(level, n * q // self.q, _MOST_DRAWS * attempt + draw, deadline)
+        for draw in range(_MAX_DRAWS):
+            X = self._spread(level, n * q // self.q, _MAX_DRAWS * attempt + draw, deadline)
             X = X.reshape(-1, q, X.shape[-1])
             # Under a time limit we go in small parts, since the constraints may be slow.
             parts = math.ceil(len(X) / 32) if deadline.end < np.inf else 1
@@ -139,7 +139,7 @@ class RawSampler:
         found = list(X[least >= 0])
         misses = 0
         for i in np.argsort(-least)[len(found) :]:
-            if len(found) >= needed or misses >= _MOST_MISSES or (found and deadline.passed):
+            if len(found) >= needed or misses >= _MAX_MISSES or (found and deadline.passed):
                 break
             moved = project(level.region(q), X[i])
             if moved is None:
@@ -157,7 +157,7 @@ class RawSampler:
             )
         return np.array(found)
 
-    def _like_observed(self, level: Level, samples: np.ndarray) -> np.ndarray:
+    def _like_observed(self, level: FixedFeatures, samples: np.ndarray) -> np.ndarray:
         """Feasible observed points, and `samples` moved to the same faces of the box as they are.
 
         Under a limit on the number of ingredients, those faces are the feasible subsets.

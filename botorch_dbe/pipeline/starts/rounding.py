@@ -15,7 +15,7 @@ from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.finish.choice import first_occurrences, post_process
-from botorch_dbe.pipeline.restarts import Restarts, SearchResult
+from botorch_dbe.pipeline.restarts import Points, SearchResult
 from botorch_dbe.pipeline.search.continuous import search
 from botorch_dbe.pipeline.starts.added import near_observations
 from botorch_dbe.pipeline.starts.proposals import Proposals
@@ -32,7 +32,7 @@ _MIN_GAIN = 1e-3  # As a share of the value.
 def search_rounded(
     call: Arguments,
     evaluation: Evaluation,
-    ends: Restarts,
+    ends: Points,
     deadline: Deadline,
     grid: Grid | None = None,
 ) -> list[SearchResult]:
@@ -41,7 +41,7 @@ def search_rounded(
         return []
     ends = ends.where(np.isfinite(ends.values)).best_first()
     # The whole space of an alternating search, or else the levels that have had starts.
-    space = Restarts.of(call.levels[0], ends.X) if grid else ends
+    space = Points.of(call.levels[0], ends.X) if grid else ends
     proposals = Proposals(call, evaluation, space, deadline, grid)
     with muted():
         rounding = None
@@ -56,7 +56,7 @@ def search_rounded(
             proposals = Proposals(call, evaluation, space, deadline, grid)
             found = _search_categories(call, evaluation, proposals, grid, space)
             rounded[np.concatenate(groups)] = False
-            ends = Restarts.joined([ends.take([]), *(one.ends for one in found)]).best_first()
+            ends = Points.concatenate([ends.take([]), *(one.ends for one in found)]).best_first()
         if rounded.any() and len(ends.X) and not deadline.passed:
             leaders = ends.take(
                 first_occurrences(post_process(call, ends.X)[..., rounded])[:_LEADERS].tolist()
@@ -68,7 +68,7 @@ def search_rounded(
 
 
 def _probe(
-    call: Arguments, proposals: Proposals, end: Restarts
+    call: Arguments, proposals: Proposals, end: Points
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """`d` flags for the free features that post-processing moves, and the one-hot groups."""
     q, domain = end.X.shape[1], call.domain
@@ -91,7 +91,7 @@ def _probe(
 
 
 def _search_categories(
-    call: Arguments, evaluation: Evaluation, proposals: Proposals, grid: Grid, ends: Restarts
+    call: Arguments, evaluation: Evaluation, proposals: Proposals, grid: Grid, ends: Points
 ) -> list[SearchResult]:
     """Searches the most promising combinations together, and then moves one category at a time.
 
@@ -102,11 +102,11 @@ def _search_categories(
     restarts = max(level.num_new_starts for level in proposals.levels)
     samples, held = math.ceil(call.raw_samples / 4), np.isin(np.arange(d), grid.columns)
 
-    def best_of_each(pool: Restarts) -> Restarts:
+    def best_of_each(pool: Points) -> Points:
         keys = np.c_[proposals.indices(pool.levels), pool.X[..., held].reshape(len(pool.X), -1)]
         return pool.take(first_occurrences(keys).tolist())
 
-    pool = Restarts.joined(
+    pool = Points.concatenate(
         [
             proposals.valued(ends.X, proposals.indices(ends.levels)),
             near_observations(proposals, evaluation, samples, ends),
@@ -115,7 +115,7 @@ def _search_categories(
     ).best_first()
     if not len(pool.X):
         return []
-    starts = Restarts.joined(
+    starts = Points.concatenate(
         [best_of_each(pool).first(restarts), proposals.distinct(pool, restarts // 2)]
     )
     found: list[SearchResult] = []
@@ -142,11 +142,11 @@ def _neighbours(grid: Grid, X: np.ndarray, rng: np.random.Generator) -> np.ndarr
     return batches
 
 
-def _narrowed(starts: Restarts, held: np.ndarray) -> Restarts:
+def _narrowed(starts: Points, held: np.ndarray) -> Points:
     """As added restarts whose `held` features are fixed, as far as the constraints allow."""
     levels = [level.narrowed(X, held) for level, X in zip(starts.levels, starts.X)]
     rows = [i for i, level in enumerate(levels) if level is not None]
-    return Restarts(
+    return Points(
         starts.X[rows],
         np.full(len(rows), np.nan),
         [level for level in levels if level is not None],

@@ -14,20 +14,20 @@ from botorch_dbe.errors import NothingFiniteError, warn
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.randomness import Randomness
-from botorch_dbe.pipeline.restarts import Restarts
+from botorch_dbe.pipeline.restarts import Points
 from botorch_dbe.pipeline.starts.raw_samples import RawSampler, require_samples_fit
-from botorch_dbe.space.fixed_features import Level
+from botorch_dbe.space.fixed_features import FixedFeatures
 
-_MOST_DRAWS = 4  # Ever larger, while the values are all alike or too few are finite.
+_MAX_DRAWS = 4  # Ever larger, while the values are all alike or too few are finite.
 
 
 def sampled_starts(
     call: Arguments,
     evaluation: Evaluation,
-    level: Level,
+    level: FixedFeatures,
     deadline: Deadline,
     appended: np.ndarray | None = None,
-) -> Restarts:
+) -> Points:
     """Draws raw samples, evaluates them, and chooses `level.num_new_starts` starts among them.
 
     The `k x d` points `appended` follow the q points of every sample.
@@ -37,8 +37,8 @@ def sampled_starts(
     check_sizes(call, level)
     sampler = RawSampler(evaluation.info, call)
     starts = None
-    for draw in range(_MOST_DRAWS):
-        attempt = draw + call.is_retry * _MOST_DRAWS
+    for draw in range(_MAX_DRAWS):
+        attempt = draw + call.is_retry * _MAX_DRAWS
         X = sampler.draw(level, (draw + 1) * call.raw_samples, attempt, deadline)
         if appended is not None:
             X = np.concatenate([X, np.broadcast_to(appended, (len(X), *appended.shape))], 1)
@@ -55,7 +55,7 @@ def sampled_starts(
             call.randomness,
             evaluation.info.dtype,
         )
-        starts = Restarts.of(level, X[finite[chosen]], values[finite[chosen]])
+        starts = Points.of(level, X[finite[chosen]], values[finite[chosen]])
         if deadline.passed or (informative and len(finite) >= level.num_new_starts):
             break
     if starts is None:
@@ -76,7 +76,7 @@ def sampled_starts(
     return starts
 
 
-def check_sizes(call: Arguments, level: Level) -> None:
+def check_sizes(call: Arguments, level: FixedFeatures) -> None:
     """Refuses more restarts than raw samples, and more of either than can fit in memory."""
     samples = (call.raw_samples or 0) * (2 if call.options.given.get("sample_around_best") else 1)
     if level.num_new_starts > samples:

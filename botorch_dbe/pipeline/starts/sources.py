@@ -15,14 +15,14 @@ from botorch_dbe.gp.backend import as_array
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.options import OWN
-from botorch_dbe.pipeline.restarts import Restarts
+from botorch_dbe.pipeline.restarts import Points
 from botorch_dbe.pipeline.starts.one_shot import hypervolume_starts, knowledge_gradient_starts
 from botorch_dbe.pipeline.starts.sampled import sampled_starts
 from botorch_dbe.runtime.gpytorch_lock import lock_for
 from botorch_dbe.runtime.warning_filters import muted
-from botorch_dbe.space.fixed_features import Level
+from botorch_dbe.space.fixed_features import FixedFeatures
 
-Recipe = Callable[[Arguments, Evaluation, Level, Deadline], Restarts]
+Recipe = Callable[[Arguments, Evaluation, FixedFeatures, Deadline], Points]
 
 _RECIPES: dict[str, Recipe] = {
     "gen_batch_initial_conditions": sampled_starts,
@@ -30,34 +30,34 @@ _RECIPES: dict[str, Recipe] = {
     "gen_one_shot_hvkg_initial_conditions": hypervolume_starts,
 }
 _GOLDEN = 0.618034  # Its multiples, modulo 1, spread evenly.
-_LEAST_LEVELS = 16  # So many get starts even when the time is up.
+_MIN_LEVELS = 16  # So many get starts even when the time is up.
 
 
-def find_starts(call: Arguments, evaluation: Evaluation, deadline: Deadline) -> Restarts:
+def find_starts(call: Arguments, evaluation: Evaluation, deadline: Deadline) -> Points:
     """Starts for every level. It aims for half of the time."""
-    parts: list[Restarts] = []
+    parts: list[Points] = []
     half = deadline.share(2)
     levels = call.levels
     for i, level in enumerate(levels):
         parts += _of_level(call, evaluation, level, half.share(len(levels) - i))
-    return _joined(parts)
+    return _concatenated(parts)
 
 
 def find_starts_where_possible(
     call: Arguments, evaluation: Evaluation, deadline: Deadline
-) -> Restarts:
+) -> Points:
     """For a `fixed_features_list`, whose entries are alternatives: an impossible one is left out.
 
     So are those still waiting after four fifths of the time, unless no level has starts.
     """
-    parts: list[Restarts] = []
+    parts: list[Points] = []
     half = deadline.share(2)
     cutoff = deadline.share(1.25)
     levels = call.levels
     if deadline.end < np.inf:  # Shuffled, so that the entries left out are spread evenly.
         levels = [levels[i] for i in np.argsort(np.arange(len(levels)) * _GOLDEN % 1)]
     for i, level in enumerate(levels):
-        if parts and i >= _LEAST_LEVELS and cutoff.passed:
+        if parts and i >= _MIN_LEVELS and cutoff.passed:
             break
         try:
             parts += _of_level(call, evaluation, level, half.share(len(levels) - i))
@@ -65,24 +65,24 @@ def find_starts_where_possible(
             if not parts and level is levels[-1]:
                 message = f"No entry of `fixed_features_list` is possible. For the last: {error}"
                 raise type(error)(message) from None
-    return _joined(parts)
+    return _concatenated(parts)
 
 
-def _joined(parts: list[Restarts]) -> Restarts:
+def _concatenated(parts: list[Points]) -> Points:
     if len({part.X.shape[1] for part in parts}) > 1:
         raise ShapeError(
             "`batch_initial_conditions` and the generated starts differ in their number of points. "
             "Pass all `num_restarts` starts, or none."
         )
-    return Restarts.joined(parts)
+    return Points.concatenate(parts)
 
 
 def _of_level(
-    call: Arguments, evaluation: Evaluation, level: Level, deadline: Deadline
-) -> list[Restarts]:
+    call: Arguments, evaluation: Evaluation, level: FixedFeatures, deadline: Deadline
+) -> list[Points]:
     """The caller's starts for `level`, and then as many more as it wants."""
     region = level.region(call.q if level.given is None else level.given.shape[1])
-    parts = [] if level.given is None else [Restarts.of(level, level.given)]
+    parts = [] if level.given is None else [Points.of(level, level.given)]
     if not level.num_new_starts:
         return parts
     generator = _foreign_generator(call, evaluation.info)
@@ -91,9 +91,9 @@ def _of_level(
         with muted():
             return [*parts, recipe(call, evaluation, level, deadline)]
     if generator is not None:
-        return [*parts, Restarts.of(level, _generated(generator, call, evaluation.acqf, level))]
+        return [*parts, Points.of(level, _generated(generator, call, evaluation.acqf, level))]
     if not len(region.free):
-        return [*parts, Restarts.of(level, region.points(np.empty((level.num_new_starts, 0))))]
+        return [*parts, Points.of(level, region.points(np.empty((level.num_new_starts, 0))))]
     with muted():
         return [*parts, sampled_starts(call, evaluation, level, deadline)]
 
@@ -110,7 +110,7 @@ def _foreign_generator(call: Arguments, info: AcquisitionInfo) -> Callable[..., 
 
 
 def _our_recipe(
-    generator: Any, call: Arguments, info: AcquisitionInfo, level: Level
+    generator: Any, call: Arguments, info: AcquisitionInfo, level: FixedFeatures
 ) -> Recipe | None:
     """Our counterpart of `generator`, if that is BoTorch's and the function is a one-shot one."""
     # A user's wrapper may have taken the function's name, but it has other globals.
@@ -124,10 +124,10 @@ def _our_recipe(
 
 
 def _generated(
-    generator: Callable[..., Any], call: Arguments, acqf: Any, level: Level
+    generator: Callable[..., Any], call: Arguments, acqf: Any, level: FixedFeatures
 ) -> np.ndarray:
     """Calls `generator` as `optimize_acqf` does, and checks its `b x q x d` starts."""
-    with call.randomness.lent(), lock_for(acqf):
+    with call.randomness.as_global_rng(), lock_for(acqf):
         starts = generator(
             acq_function=acqf,
             bounds=call.bounds,
