@@ -26,7 +26,7 @@ from botorch_dbe.optim.alternating import optimize_acqf_mixed_alternating_decoup
 from botorch_dbe.optim.discrete import optimize_acqf_discrete_decoupled
 from botorch_dbe.optim.mixed import optimize_acqf_mixed_decoupled
 from botorch_dbe.optim.optimize import optimize_acqf_decoupled
-from botorch_dbe.pipeline.alternating_options import ALTERNATING_OPTIONS, SHARED_OPTIONS
+from botorch_dbe.pipeline.options import ALTERNATING_OPTIONS, SHARED_OPTIONS
 
 # Ax writes this key, and the name of our class, into users' files. Neither may change.
 OPTIONS_KEY = "botorch_dbe"

@@ -18,7 +18,6 @@ class AxWorkload:
 
     Attributes:
         label: The row's name in the table.
-        floor: The speed-up that the row should reach.
         constrained: Whether the parameters' sum is limited.
         metrics: The names of the objectives.
         n: The number of observations.
@@ -26,7 +25,6 @@ class AxWorkload:
     """
 
     label: str
-    floor: float
     constrained: bool = False
     metrics: tuple[str, ...] = ("y",)
     n: int = 40
@@ -71,7 +69,7 @@ class AxWorkload:
 
 
 AX_WORKLOADS = {
-    "ax": AxWorkload("Ax, our strategy", 5),
-    "ax-objectives": AxWorkload("Ax, our strategy, 3 objectives", 8, metrics=("a", "b", "c")),
-    "ax-linear": AxWorkload("Ax, our strategy, a parameter constraint", 5, True),
+    "ax": AxWorkload("Ax, our strategy"),
+    "ax-objectives": AxWorkload("Ax, our strategy, 3 objectives", metrics=("a", "b", "c")),
+    "ax-linear": AxWorkload("Ax, our strategy, a parameter constraint", True),
 }

@@ -40,14 +40,12 @@ class SaasWorkload:
 
     Attributes:
         label: The row's name in the table.
-        floor: The speed-up that the row should reach.
         n: The number of observations for seed 0. Each later seed has one more.
         d: The number of features.
         slow_seeds: The number of seeds.
     """
 
     label: str
-    floor: float
     n: int
     d: int
     slow_seeds: int = 3
@@ -88,13 +86,13 @@ class AxQualityWorkload(AxWorkload):
         return AxWorkload.prepare(replace(self, n=self.n + seed), ours, seed)
 
 
-_SAAS = SaasWorkload("SAAS fit, 45 points in 16 dimensions", 15, 45, 16)
+_SAAS = SaasWorkload("SAAS fit, 45 points in 16 dimensions", 45, 16)
 _QUALITY = 'Ax, our strategy, `method="quality"`'
 BAYESIAN_WORKLOADS: dict[str, Row] = {}
 if HAS_NUMPYRO:
     BAYESIAN_WORKLOADS |= {
         "nuts": _SAAS,
-        "nuts-100": SaasWorkload("SAAS fit, 100 points in 50 dimensions", 6, 100, 50),
+        "nuts-100": SaasWorkload("SAAS fit, 100 points in 50 dimensions", 100, 50),
     }
 if HAS_NUMPYRO and find_spec("ax"):
     BAYESIAN_WORKLOADS |= {

@@ -27,7 +27,6 @@ class FitWorkload:
 
     Attributes:
         label: The row's name in the table.
-        floor: The speed-up that the row should reach.
         n: The number of observations.
         d: The number of features.
         outputs: The number of outputs.
@@ -37,7 +36,6 @@ class FitWorkload:
     """
 
     label: str
-    floor: float | None
     n: int = 50
     d: int = 6
     outputs: int = 1
@@ -64,17 +62,17 @@ class FitWorkload:
 
 
 FIT_WORKLOADS = {
-    "step": FitWorkload("A BoTorch loop", 12, step=True),
-    "step-300": FitWorkload("A BoTorch loop, 300 points in 20 dimensions", 12, 300, 20, step=True),
-    "fit": FitWorkload("Fit", 17),
-    "fit-150": FitWorkload("Fit, 150 points in 10 dimensions", 6, 150, 10),
-    "fit-300": FitWorkload("Fit, 300 points in 20 dimensions", 15, 300, 20),
-    "fit-1000": FitWorkload("Fit, 1,000 points in 20 dimensions", 6, 1000, 20),
-    "fit-wide": FitWorkload("Fit, 200 points in 100 dimensions", 50, 200, 100),
-    "fit-wider": FitWorkload("Fit, 300 points in 1,000 dimensions", None, 300, 1000, slow_seeds=1),
-    "fit-robust": FitWorkload("Fit, relevance pursuit", 5, build=models.robust, slow_seeds=1),
-    "fit-outputs": FitWorkload("Fit, 3 outputs", 8, outputs=3),
-    "fit-multi-task": FitWorkload("Fit, 3 tasks", 200, build=models.multi_task),
-    "fit-categorical": FitWorkload("Fit, a categorical input", 200, build=models.categorical),
-    "fit-kernel": FitWorkload("Fit, a kernel of your own", 1.3, build=models.rational_quadratic),
+    "step": FitWorkload("A BoTorch loop", step=True),
+    "step-300": FitWorkload("A BoTorch loop, 300 points in 20 dimensions", 300, 20, step=True),
+    "fit": FitWorkload("Fit"),
+    "fit-150": FitWorkload("Fit, 150 points in 10 dimensions", 150, 10),
+    "fit-300": FitWorkload("Fit, 300 points in 20 dimensions", 300, 20),
+    "fit-1000": FitWorkload("Fit, 1,000 points in 20 dimensions", 1000, 20),
+    "fit-wide": FitWorkload("Fit, 200 points in 100 dimensions", 200, 100),
+    "fit-wider": FitWorkload("Fit, 300 points in 1,000 dimensions", 300, 1000, slow_seeds=1),
+    "fit-robust": FitWorkload("Fit, relevance pursuit", build=models.robust, slow_seeds=1),
+    "fit-outputs": FitWorkload("Fit, 3 outputs", outputs=3),
+    "fit-multi-task": FitWorkload("Fit, 3 tasks", build=models.multi_task),
+    "fit-categorical": FitWorkload("Fit, a categorical input", build=models.categorical),
+    "fit-kernel": FitWorkload("Fit, a kernel of your own", build=models.rational_quadratic),
 }

@@ -17,14 +17,12 @@ class FrameworkWorkload:
 
     Attributes:
         name: The start of the row's label.
-        floor: The speed-up that the row should reach.
         package: The name by which the framework is imported.
         case: The kind of problem; `frameworks.py` lists them.
         n: The number of observations.
     """
 
     name: str
-    floor: float
     package: str
     case: str = "default"
     n: int = 40
@@ -52,14 +50,12 @@ class FrameworkWorkload:
 
 
 _ROWS = {
-    "ax-patch": FrameworkWorkload("Ax", 5, "ax"),
-    "baybe": FrameworkWorkload("BayBE", 5, "baybe"),
-    "baybe-task": FrameworkWorkload("BayBE, a task parameter", 4, "baybe", "task"),
-    "bofire": FrameworkWorkload("BoFire", 5, "bofire"),
-    "bofire-categorical": FrameworkWorkload(
-        "BoFire, a categorical input", 4, "bofire", "categorical"
-    ),
-    "xopt": FrameworkWorkload("Xopt", 5, "xopt"),
-    "optuna": FrameworkWorkload("Optuna's BoTorchSampler", 5, "optuna_integration"),
+    "ax-patch": FrameworkWorkload("Ax", "ax"),
+    "baybe": FrameworkWorkload("BayBE", "baybe"),
+    "baybe-task": FrameworkWorkload("BayBE, a task parameter", "baybe", "task"),
+    "bofire": FrameworkWorkload("BoFire", "bofire"),
+    "bofire-categorical": FrameworkWorkload("BoFire, a categorical input", "bofire", "categorical"),
+    "xopt": FrameworkWorkload("Xopt", "xopt"),
+    "optuna": FrameworkWorkload("Optuna's BoTorchSampler", "optuna_integration"),
 }
 FRAMEWORK_WORKLOADS = {name: row for name, row in _ROWS.items() if find_spec(row.package)}

@@ -95,9 +95,9 @@ def _cvar(seed: int, n: int = 30, d: int = 6, n_w: int = 16) -> Call:
 
 FUNCTION_WORKLOADS = {
     "jes": PatchedWorkload(
-        "`get_optimal_samples` for 32 optima, then `qJointEntropySearch`", 5, joint_entropy
+        "`get_optimal_samples` for 32 optima, then `qJointEntropySearch`", joint_entropy
     ),
-    "mes": PatchedWorkload("`qMaxValueEntropy`, 2 points in turn", 3, max_value_entropy),
-    "thompson": PatchedWorkload("PathwiseThompsonSampling, q = 4", 3, _thompson),
-    "cvar": PatchedWorkload("qLogNEI with CVaR over 16 input perturbations", 4, _cvar),
+    "mes": PatchedWorkload("`qMaxValueEntropy`, 2 points in turn", max_value_entropy),
+    "thompson": PatchedWorkload("PathwiseThompsonSampling, q = 4", _thompson),
+    "cvar": PatchedWorkload("qLogNEI with CVaR over 16 input perturbations", _cvar),
 }

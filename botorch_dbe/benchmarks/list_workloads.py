@@ -155,7 +155,7 @@ def plates(seeds: int) -> Iterator[dict[str, Any]]:
     """Our time and memory for a batch by qLogEI, at more picks and more rows."""
 
     def run(q: int, seed: int, **keywords: Any) -> Callable[[], Any]:
-        return PatchedWorkload("", None, partial(_plate, q, **keywords)).prepare(True, seed).run
+        return PatchedWorkload("", partial(_plate, q, **keywords)).prepare(True, seed).run
 
     run(2, 0)()  # To warm up.
     usual, longer, longest = (12, 4, 4, 3, 3), (120, 4, 4, 3, 3), (120, 40, 4, 3, 3)
@@ -238,7 +238,6 @@ class _Simulation:
     rounds: int = 6
 
     label = "BayBE's simulate_scenarios, with patch(workers=True)"
-    floor = 3.0
     slow_seeds = 1
 
     def prepare(self, ours: bool, seed: int) -> Call:
@@ -265,15 +264,15 @@ class _Simulation:
 _THOMPSON = "MaxPosteriorSampling, 4 of 4,000 candidates"
 # Each with the packages that it needs.
 _ROWS: dict[str, tuple[Row, str]] = {
-    "list-24": (PatchedWorkload("qLogEI, 24 of 1,728 rows", 100, partial(_plate, 24), 1), ""),
-    "list-baybe": (PatchedWorkload("BayBE, 5 of 100,000 rows", None, _recommendation, 1), "baybe"),
+    "list-24": (PatchedWorkload("qLogEI, 24 of 1,728 rows", partial(_plate, 24), 1), ""),
+    "list-baybe": (PatchedWorkload("BayBE, 5 of 100,000 rows", _recommendation, 1), "baybe"),
     "list-tanimoto": (
-        PatchedWorkload("A Tanimoto kernel, the best of 4,000 fingerprints", 20, _fingerprints, 3),
+        PatchedWorkload("A Tanimoto kernel, the best of 4,000 fingerprints", _fingerprints, 3),
         "bofire",
     ),
-    "list-thompson": (PatchedWorkload(_THOMPSON, 2, partial(_thompson, 0)), ""),
+    "list-thompson": (PatchedWorkload(_THOMPSON, partial(_thompson, 0)), ""),
     "list-thompson-constrained": (
-        PatchedWorkload(f"Constrained{_THOMPSON}", 2, partial(_thompson, 2), 3),
+        PatchedWorkload(f"Constrained{_THOMPSON}", partial(_thompson, 2), 3),
         "",
     ),
     "list-simulation": (_Simulation(), "baybe xyzpy"),

@@ -127,33 +127,31 @@ def _integrated_variance(seed: int) -> Call:
 _MFKG = "Multi-fidelity knowledge gradient"
 LOOKAHEAD_WORKLOADS = {
     "mfkg": PatchedWorkload(
-        f"{_MFKG}, 32 fantasies, q = 2", 10, partial(_multi_fidelity, 32, 2, 10, 512), 3
+        f"{_MFKG}, 32 fantasies, q = 2", partial(_multi_fidelity, 32, 2, 10, 512), 3
     ),
     "mfkg-mixed": PatchedWorkload(
-        "The same with 3 listed fidelities", 10, partial(_listed_fidelities, 32, 4, 128), 3
+        "The same with 3 listed fidelities", partial(_listed_fidelities, 32, 4, 128), 3
     ),
     "mfkg-tutorial": PatchedWorkload(
         f"{_MFKG}, 128 fantasies, q = 4",
-        None,
         partial(_multi_fidelity, 128, 4, 10, 512),
         slow_seeds=1,
     ),
-    "hvkg": PatchedWorkload("Hypervolume knowledge gradient", 6, partial(_hypervolume, False)),
-    "hvkg-decoupled": PatchedWorkload("The same, decoupled", 6, partial(_hypervolume, True)),
+    "hvkg": PatchedWorkload("Hypervolume knowledge gradient", partial(_hypervolume, False)),
+    "hvkg-decoupled": PatchedWorkload("The same, decoupled", partial(_hypervolume, True)),
     "kg-objective": PatchedWorkload(
         "Knowledge gradient, an objective of two outputs",
-        5,
         partial(_with_objective, 16, 10, 256),
         3,
     ),
-    "nipv": PatchedWorkload("Integrated variance, q = 2", 15, _integrated_variance, 3),
+    "nipv": PatchedWorkload("Integrated variance, q = 2", _integrated_variance, 3),
 }
 
 # Small enough for BoTorch to run many seeds.
 ONE_SHOT_STUDY = [
-    PatchedWorkload(_MFKG, None, partial(_multi_fidelity, 8, 2, 4, 128)),
+    PatchedWorkload(_MFKG, partial(_multi_fidelity, 8, 2, 4, 128)),
     LOOKAHEAD_WORKLOADS["hvkg"],
     LOOKAHEAD_WORKLOADS["hvkg-decoupled"],
-    PatchedWorkload("Knowledge gradient, an objective", None, partial(_with_objective, 4, 4, 64)),
-    PatchedWorkload("Two steps of look-ahead", None, _two_steps),
+    PatchedWorkload("Knowledge gradient, an objective", partial(_with_objective, 4, 4, 64)),
+    PatchedWorkload("Two steps of look-ahead", _two_steps),
 ]

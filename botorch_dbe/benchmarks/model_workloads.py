@@ -69,7 +69,7 @@ def _own_gp(seed: int) -> Call:
 
 
 MODEL_WORKLOADS = {
-    "variational": PatchedWorkload("qLogEI, a joint batch of 2, a variational GP", 8, _variational),
-    "eubo": PatchedWorkload("EUBO, a pairwise GP", 3, _eubo),
-    "own-gp": PatchedWorkload("A GP with its own `forward`: the fit and qLogNEI", 8, _own_gp),
+    "variational": PatchedWorkload("qLogEI, a joint batch of 2, a variational GP", _variational),
+    "eubo": PatchedWorkload("EUBO, a pairwise GP", _eubo),
+    "own-gp": PatchedWorkload("A GP with its own `forward`: the fit and qLogNEI", _own_gp),
 }

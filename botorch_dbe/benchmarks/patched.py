@@ -18,14 +18,12 @@ class PatchedWorkload:
 
     Attributes:
         label: The row's name in the table.
-        floor: The speed-up that the row should reach, if any.
         make: From a seed to the call. What `make` itself does, such as a fit, is not timed.
         slow_seeds: For a row on which BoTorch takes many seconds, the number of seeds. Memory is
             then measured in the first timed call, and not in one of its own.
     """
 
     label: str
-    floor: float | None
     make: Callable[[int], Call]
     slow_seeds: int | None = None
 

@@ -80,7 +80,6 @@ def _measure(row: Row, seeds: int) -> dict[str, Any]:
         "our ms": 1e3 * median(seconds[True]),
         "ratio": median(ratios[True]),
         "range": [min(ratios[True]), max(ratios[True])],
-        "floor": row.floor,
         "BoTorch value": median(values[False]),
         "our value": median(values[True]),
         "BoTorch MB": memory[False],

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-_JSON_ONLY = "floor", "timed", "regrets"
+_JSON_ONLY = "timed", "regrets"
 
 
 def _cell(value: Any, precise: bool = False) -> str:

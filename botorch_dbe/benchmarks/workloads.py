@@ -32,13 +32,10 @@ class Call:
 
 
 class Row(Protocol):
-    """A row of the speed table. `floor` is the speed-up that it should reach."""
+    """A row of the speed table."""
 
     @property
     def label(self) -> str: ...
-
-    @property
-    def floor(self) -> float | None: ...
 
     def prepare(self, ours: bool, seed: int) -> Call: ...
 
@@ -49,7 +46,6 @@ class Workload:
 
     Attributes:
         name: The start of the row's label.
-        floor: The speed-up that the row should reach, if any.
         make: Builds the acquisition function from the fitted model and a seed.
         sizes: The numbers of observations, features, restarts and raw samples.
         arguments: Further keywords for the optimizer. They also decide which optimizer runs.
@@ -59,7 +55,6 @@ class Workload:
     """
 
     name: str
-    floor: float | None
     make: Callable[[Fitted, int], Any]
     sizes: tuple[int, int, int, int]
     arguments: dict[str, Any] = field(default_factory=dict)
@@ -132,61 +127,56 @@ _NEHVI = problems.q_log_nehvi
 _INTEGERS = {"discrete_dims": {j: np.linspace(0, 1, 5 + j).tolist() for j in (3, 4, 5)}}
 
 WORKLOADS = {
-    "logei": Workload("LogEI", 20, problems.log_ei, _SMALL),
-    "logei-300": Workload("LogEI, Matérn", 13, problems.log_ei, _MATERN, build=models.matern),
-    "logei-1000": Workload("LogEI", 7, problems.log_ei, (1000, 20, 10, 512)),
-    "qlognei": Workload("qLogNEI", 20, _NEI, _AX),
-    "qlognei-300": Workload("qLogNEI", 14, _NEI, _LARGE),
+    "logei": Workload("LogEI", problems.log_ei, _SMALL),
+    "logei-300": Workload("LogEI, Matérn", problems.log_ei, _MATERN, build=models.matern),
+    "logei-1000": Workload("LogEI", problems.log_ei, (1000, 20, 10, 512)),
+    "qlognei": Workload("qLogNEI", _NEI, _AX),
+    "qlognei-300": Workload("qLogNEI", _NEI, _LARGE),
     "qlognei-outcome": Workload(
-        "qLogNEI, an outcome constraint", 12, problems.constrained_q_log_nei, _AX, outputs=2
+        "qLogNEI, an outcome constraint", problems.constrained_q_log_nei, _AX, outputs=2
     ),
-    "uncached": Workload("qLogNEI, no cached root", 6, problems.uncached_q_log_nei, _AX),
-    "qlogei": Workload("qLogEI, a joint batch of 4", 20, problems.q_log_ei, _SMALL, {"q": 4}),
-    "qei": Workload("qEI, a joint batch of 2", 8, problems.q_ei, _SMALL, {"q": 2}),
-    "kg": Workload("Knowledge gradient", 10, problems.knowledge_gradient, _SMALL, _TREE),
-    "gibbon": Workload("GIBBON", 2, problems.gibbon, _SMALL),
-    "own": Workload("A function of your own", 1.5, problems.users_own, (100, 6, 10, 512)),
-    "qlognehvi": Workload("qLogNEHVI, 2 objectives", 25, _NEHVI, _AX, outputs=2),
-    "qlognehvi-3": Workload("qLogNEHVI, 3 objectives", 25, _NEHVI, _AX, outputs=3),
-    "qlognehvi-4": Workload("qLogNEHVI, 4 objectives", None, _NEHVI, (20, 6, 20, 1024), outputs=4),
+    "uncached": Workload("qLogNEI, no cached root", problems.uncached_q_log_nei, _AX),
+    "qlogei": Workload("qLogEI, a joint batch of 4", problems.q_log_ei, _SMALL, {"q": 4}),
+    "qei": Workload("qEI, a joint batch of 2", problems.q_ei, _SMALL, {"q": 2}),
+    "kg": Workload("Knowledge gradient", problems.knowledge_gradient, _SMALL, _TREE),
+    "gibbon": Workload("GIBBON", problems.gibbon, _SMALL),
+    "own": Workload("A function of your own", problems.users_own, (100, 6, 10, 512)),
+    "qlognehvi": Workload("qLogNEHVI, 2 objectives", _NEHVI, _AX, outputs=2),
+    "qlognehvi-3": Workload("qLogNEHVI, 3 objectives", _NEHVI, _AX, outputs=3),
+    "qlognehvi-4": Workload("qLogNEHVI, 4 objectives", _NEHVI, (20, 6, 20, 1024), outputs=4),
     "qlognehvi-sequential": Workload(
-        "qLogNEHVI, 3 objectives, 3 points in turn", 15, _NEHVI, _AX, _SEQUENTIAL, outputs=3
+        "qLogNEHVI, 3 objectives, 3 points in turn", _NEHVI, _AX, _SEQUENTIAL, outputs=3
     ),
     "qlognehvi-sequential-30": Workload(
-        "qLogNEHVI, 3 objectives, 3 points in turn", 15, _NEHVI, (30, 6, 20, 1024), _SEQUENTIAL, 3
+        "qLogNEHVI, 3 objectives, 3 points in turn", _NEHVI, (30, 6, 20, 1024), _SEQUENTIAL, 3
     ),
     "qlognehvi-joint": Workload(
-        "qLogNEHVI, 2 objectives, a joint batch of 10", 3, _NEHVI, (50, 6, 2, 8), _TEN, outputs=2
+        "qLogNEHVI, 2 objectives, a joint batch of 10", _NEHVI, (50, 6, 2, 8), _TEN, outputs=2
     ),
-    "parego": Workload("qLogNParEGO, 5 objectives", 6, problems.parego, _AX, outputs=5),
-    "multi-task": Workload("qLogNEI, 3 tasks", 8, _NEI, _AX, build=models.multi_task),
+    "parego": Workload("qLogNParEGO, 5 objectives", problems.parego, _AX, outputs=5),
+    "multi-task": Workload("qLogNEI, 3 tasks", _NEI, _AX, build=models.multi_task),
     "categorical": Workload(
-        "qLogNEI, a categorical input", 8, _NEI, _AX, _CATEGORY, build=models.categorical
+        "qLogNEI, a categorical input", _NEI, _AX, _CATEGORY, build=models.categorical
     ),
-    "saas": Workload("qLogNEI, a SAAS ensemble", 6, _NEI, (50, 12, 20, 1024), build=models.saas),
-    "warp": Workload("qLogNEI, warped inputs", 5, _NEI, _AX, build=models.warped),
-    "kernel": Workload(
-        "qLogNEI, a kernel of your own", 3, _NEI, _AX, build=models.rational_quadratic
-    ),
-    "qlognei-linear": Workload("qLogNEI, a linear constraint", 20, _NEI, _AX, LINEAR),
-    "qlognei-nonlinear": Workload("qLogNEI, a nonlinear constraint", 15, _NEI, _AX, _NONLINEAR),
+    "saas": Workload("qLogNEI, a SAAS ensemble", _NEI, (50, 12, 20, 1024), build=models.saas),
+    "warp": Workload("qLogNEI, warped inputs", _NEI, _AX, build=models.warped),
+    "kernel": Workload("qLogNEI, a kernel of your own", _NEI, _AX, build=models.rational_quadratic),
+    "qlognei-linear": Workload("qLogNEI, a linear constraint", _NEI, _AX, LINEAR),
+    "qlognei-nonlinear": Workload("qLogNEI, a nonlinear constraint", _NEI, _AX, _NONLINEAR),
     "kg-linear": Workload(
         "Knowledge gradient, a linear constraint",
-        10,
         problems.knowledge_gradient,
         (50, 6, 4, 128),
         _TREE | LINEAR,
     ),
-    "mixed": Workload("LogEI, 12 listed combinations", 10, problems.log_ei, _SMALL, _LEVELS),
-    "integers": Workload("qLogNEI, 3 integer parameters", 12, _NEI, _AX, _INTEGERS),
-    "integers-linear": Workload(
-        "qLogNEI, 3 integers and a budget", 40, _NEI, _AX, _INTEGERS | LINEAR
-    ),
-    "opaque": Workload("A function with no fast path", 0.95, problems.opaque, _SMALL),
+    "mixed": Workload("LogEI, 12 listed combinations", problems.log_ei, _SMALL, _LEVELS),
+    "integers": Workload("qLogNEI, 3 integer parameters", _NEI, _AX, _INTEGERS),
+    "integers-linear": Workload("qLogNEI, 3 integers and a budget", _NEI, _AX, _INTEGERS | LINEAR),
+    "opaque": Workload("A function with no fast path", problems.opaque, _SMALL),
     "opaque-timeout": Workload(
-        "A function with no fast path, a time limit", 1.2, problems.opaque, _AX, {"timeout_sec": 60}
+        "A function with no fast path, a time limit", problems.opaque, _AX, {"timeout_sec": 60}
     ),
     "opaque-linear": Workload(
-        "A function with no fast path, a linear constraint", 8, problems.opaque, _AX, LINEAR
+        "A function with no fast path, a linear constraint", problems.opaque, _AX, LINEAR
     ),
 }

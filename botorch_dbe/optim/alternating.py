@@ -18,11 +18,11 @@ from botorch_dbe.argument_checks import check_callable
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.evaluators.accelerated import unwrap
 from botorch_dbe.gp.backend import as_array
-from botorch_dbe.pipeline.alternating_options import AlternatingOptions, parse_alternating_options
 from botorch_dbe.pipeline.arguments import Arguments, named_constraints, parse_arguments, parse_q
 from botorch_dbe.pipeline.batch import optimize_sequentially, warn_of_repeats
 from botorch_dbe.pipeline.default_stages import CONTINUOUS
 from botorch_dbe.pipeline.joint_value import joint_value
+from botorch_dbe.pipeline.options import AlternatingOptions, parse_alternating_options
 from botorch_dbe.pipeline.search.alternating import alternating_search
 from botorch_dbe.pipeline.small_constraints import warn_of_small_constraints
 from botorch_dbe.pipeline.stages import Stages

@@ -17,14 +17,12 @@ from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.models.reading import submodels
 from botorch_dbe.errors import Unsupported
 from botorch_dbe.evaluators.lean.marginals import marginal_posterior
-from botorch_dbe.patching.swap import Function
+from botorch_dbe.patching.swap import Function, is_ours
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 from botorch_dbe.runtime.same_as_botorch import follows_botorch
 
 # With fewer, BoTorch takes no longer than we do to check a few rows and to copy the model.
 MIN_POINTS, MIN_ENSEMBLE_POINTS = 2000, 500
-# These packages of ours run a user's code.
-_HOSTS = ("botorch_dbe.patching", "botorch_dbe.benchmarks")
 
 
 def with_marginals(original: Function) -> Function:
@@ -70,7 +68,7 @@ def _needs_original(frame: FrameType) -> bool:
     """Our checks must not rest on our closed forms, and BoTorch's own callers go on to sample."""
     package, name = str(frame.f_globals.get("__package__")), frame.f_code.co_name
     if package.startswith("botorch_dbe."):
-        return package not in _HOSTS
+        return is_ours(frame) and package != __package__  # The runner runs a user's code.
     if package.partition(".")[0] == "botorch":
         return name not in ("posterior", "_redirect")
     return name == "forward" and isinstance(frame.f_locals.get("self"), AcquisitionFunction)

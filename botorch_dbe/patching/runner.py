@@ -14,10 +14,9 @@ from pathlib import Path
 from time import perf_counter
 from types import ModuleType
 
-from botorch_dbe.patching.summary import Summary
 from botorch_dbe.patching.swap import observers
 from botorch_dbe.patching.switch import patch_for_good
-from botorch_dbe.patching.tally import Tally
+from botorch_dbe.patching.tally import Summary, Tally
 from botorch_dbe.patching.workers import start_workers_with
 
 _USAGE = """\

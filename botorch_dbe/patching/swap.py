@@ -7,6 +7,8 @@ function.
 The adapters are imported late, since a program that never uses BoTorch must not load it.
 """
 
+import gc
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
@@ -18,8 +20,9 @@ from types import FrameType, FunctionType, ModuleType
 from typing import Any
 
 from botorch_dbe.patching.import_hook import once_loaded
-from botorch_dbe.patching.lookup import COPY_MARK, find_definition
 
+# The attribute that marks our copy of a function, which would otherwise pass for the function.
+COPY_MARK = "_is_botorch_dbe_copy"
 Function = Callable[..., Any]
 
 # Each is entered, with the swap's `kind`, around every redirected call in any thread.
@@ -120,7 +123,7 @@ class _Router:
 
     def __call__(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         caller = _getframe(1).f_back  # Frame 1 is `_redirect`.
-        if _in_fallback.get() or _is_ours(caller):
+        if _in_fallback.get() or is_ours(caller):
             with _falling_back():
                 return self.original(*args, **kwargs)
         with ExitStack() as stack:
@@ -155,10 +158,11 @@ def _copy(function: Any) -> FunctionType:
     return copy
 
 
-def _is_ours(caller: FrameType | None) -> bool:
-    """The benchmarks do not count: their rows are a user's code, to be redirected like any."""
+def is_ours(caller: FrameType | None) -> bool:
+    """A package of ours that sets `IS_USERS_CODE` does not count."""
     package = str(caller.f_globals.get("__package__") if caller else None)
-    return package.partition(".")[0] == "botorch_dbe" and package != "botorch_dbe.benchmarks"
+    in_here = package.partition(".")[0] == "botorch_dbe"
+    return in_here and not hasattr(sys.modules[package], "IS_USERS_CODE")
 
 
 @contextmanager
@@ -169,3 +173,39 @@ def _falling_back() -> Iterator[None]:
         yield
     finally:
         _in_fallback.reset(token)
+
+
+def find_definition(owner: Any, name: str) -> FunctionType | None:
+    """The function that `def name` made in the module or class `owner`, if it still exists.
+
+    A wrapper may hold it anywhere: in `__wrapped__`, a closure, a default, a global or an
+    attribute. So we follow every reference. We know the function by its code and its globals,
+    since `functools.wraps` copies its names to the wrapper.
+    """
+    if isinstance(owner, type):
+        module = sys.modules[owner.__module__]
+        qualified_name = f"{owner.__qualname__}.{name}"
+    else:
+        module = owner
+        qualified_name = name
+    for found in _reachable([getattr(owner, name), module]):
+        if (
+            type(found) is FunctionType
+            and found.__globals__ is vars(module)
+            and found.__code__.co_qualname == qualified_name
+            and not hasattr(found, COPY_MARK)
+        ):
+            return found
+    return None
+
+
+def _reachable(roots: list[Any]) -> Iterator[Any]:
+    """`roots` and all that they refer to, nearest first. It runs none of these objects' code."""
+    queue = list(roots)
+    seen = set(map(id, roots))
+    for current in queue:
+        yield current
+        for referent in gc.get_referents(current):
+            if gc.is_tracked(referent) and id(referent) not in seen:
+                seen.add(id(referent))
+                queue.append(referent)

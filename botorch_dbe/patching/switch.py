@@ -7,9 +7,8 @@ from threading import RLock
 from typing import Self
 
 from botorch_dbe.patching.import_hook import after_botorch_loads
-from botorch_dbe.patching.summary import Summary, Totals
 from botorch_dbe.patching.swap import Swap, observers
-from botorch_dbe.patching.tally import RunningTally
+from botorch_dbe.patching.tally import RunningTally, Summary, Totals
 from botorch_dbe.patching.workers import count_earlier_workers, start_workers_with
 
 _lock = RLock()

@@ -20,8 +20,7 @@ from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.restarts import Points
 from botorch_dbe.pipeline.search.continuous import search
-from botorch_dbe.pipeline.starts.current_maxima import best_points, inner_options
-from botorch_dbe.pipeline.starts.one_shot import draw_maxima
+from botorch_dbe.pipeline.starts.one_shot import best_points, draw_maxima, inner_options
 from botorch_dbe.pipeline.starts.raw_samples import RawSampler
 from botorch_dbe.pipeline.starts.sampled import select
 from botorch_dbe.runtime.gpytorch_lock import lock_for

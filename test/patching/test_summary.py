@@ -16,8 +16,7 @@ import botorch_dbe
 from botorch_dbe import patch, record
 from botorch_dbe.engine.report import Report, publish
 from botorch_dbe.patching import swap, switch, tally
-from botorch_dbe.patching.summary import MAX_REASONS, Call
-from botorch_dbe.patching.tally import RunningTally, Tally
+from botorch_dbe.patching.tally import MAX_REASONS, Call, RunningTally, Tally
 
 
 def search(function=lambda X: X.sum((1, 2))):

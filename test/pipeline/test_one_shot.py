@@ -31,7 +31,7 @@ from hypothesis import strategies as st
 from botorch_dbe import optimize_acqf_mixed_decoupled
 from botorch_dbe.adapters.functions.value_functions import hypervolume
 from botorch_dbe.optim.initializers import with_our_stages
-from botorch_dbe.pipeline.starts import current_maxima
+from botorch_dbe.pipeline.starts import one_shot
 
 SMALL = {"num_inner_restarts": 3, "raw_inner_samples": 32, "maxiter": 15, "seed": 0}
 TO_TARGET = partial(project_to_target_fidelity, target_fidelities={2: 1.0}, d=3)
@@ -110,13 +110,13 @@ def starts_of(acqf, q=1, num_restarts=4, options=(), **kwargs):
 @pytest.fixture
 def inner_searches(monkeypatch):
     """The value function of each inner maximization."""
-    seen, search = [], current_maxima.search
+    seen, search = [], one_shot.search
 
     def counted(call, evaluation, *args):
         seen.append(evaluation.acqf)
         return search(call, evaluation, *args)
 
-    monkeypatch.setattr(current_maxima, "search", counted)
+    monkeypatch.setattr(one_shot, "search", counted)
     return seen
 
 

@@ -13,8 +13,7 @@ from botorch_dbe.gp.backend import as_array
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.finish.choice import make_feasible
-from botorch_dbe.pipeline.finish.lattice import climb_lattice
-from botorch_dbe.pipeline.finish.repair import repair
+from botorch_dbe.pipeline.finish.repair import climb_lattice, repair
 from botorch_dbe.pipeline.randomness import Randomness
 from botorch_dbe.pipeline.restarts import Candidates, Points
 from botorch_dbe.pipeline.stages import LocalSearch

@@ -12,11 +12,10 @@ import numpy as np
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.report import is_recording, wants_paths
 from botorch_dbe.engine.results import RestartResult, StopReason
-from botorch_dbe.pipeline.alternating_options import AlternatingOptions
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.finish.choice import make_feasible
-from botorch_dbe.pipeline.options import parse_options
+from botorch_dbe.pipeline.options import AlternatingOptions, parse_options
 from botorch_dbe.pipeline.restarts import Points, SearchResult
 from botorch_dbe.pipeline.search.continuous import search
 from botorch_dbe.runtime.same_as_botorch import follows_botorch

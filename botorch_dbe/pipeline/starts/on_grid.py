@@ -11,9 +11,9 @@ import numpy as np
 from botorch_dbe.argument_checks import require_memory
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.errors import InfeasibleError, NothingFiniteError
-from botorch_dbe.pipeline.alternating_options import AlternatingOptions
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
+from botorch_dbe.pipeline.options import AlternatingOptions
 from botorch_dbe.pipeline.restarts import Points
 from botorch_dbe.pipeline.search.alternating import MixedSpace
 from botorch_dbe.pipeline.search.continuous import search
