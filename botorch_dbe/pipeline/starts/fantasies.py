@@ -20,8 +20,8 @@ from botorch_dbe.gp.backend import as_array
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.restarts import Points
-from botorch_dbe.pipeline.starts.added import Proposals
 from botorch_dbe.pipeline.starts.one_shot import best_pareto_sets, best_points, inner_options
+from botorch_dbe.pipeline.starts.proposals import Proposals
 from botorch_dbe.runtime.gpytorch_lock import lock_for
 from botorch_dbe.runtime.warning_filters import muted
 

@@ -17,7 +17,8 @@ from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.finish.choice import first_occurrences, post_process
 from botorch_dbe.pipeline.restarts import Points, SearchResult
 from botorch_dbe.pipeline.search.continuous import search
-from botorch_dbe.pipeline.starts.added import Proposals, near_observations
+from botorch_dbe.pipeline.starts.added import near_observations
+from botorch_dbe.pipeline.starts.proposals import Proposals
 from botorch_dbe.runtime.warning_filters import muted
 from botorch_dbe.space.grid import Grid
 
