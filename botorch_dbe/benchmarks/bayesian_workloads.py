@@ -96,10 +96,8 @@ if HAS_NUMPYRO:
     }
 if HAS_NUMPYRO and find_spec("ax"):
     BAYESIAN_WORKLOADS |= {
-        "ax-quality": AxQualityWorkload(_QUALITY, 10),
-        "ax-quality-objectives": AxQualityWorkload(
-            f"{_QUALITY}, 2 objectives", 10, metrics=("a", "b")
-        ),
+        "ax-quality": AxQualityWorkload(_QUALITY),
+        "ax-quality-objectives": AxQualityWorkload(f"{_QUALITY}, 2 objectives", metrics=("a", "b")),
     }
 
 

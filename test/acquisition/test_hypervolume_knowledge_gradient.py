@@ -22,7 +22,7 @@ from botorch_dbe import accelerate
 from botorch_dbe.acquisition.knowledge_gradient import covered_area
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.choice import choose, lean_or_autograd
-from botorch_dbe.gp.backend import NUMPY
+from botorch_dbe.gp.backend import NUMPY, backend_for
 
 
 def cost_of_each(m):
@@ -67,7 +67,7 @@ def test_values_are_botorchs_and_gradients_are_exact(seed):
     with torch.no_grad():
         expected = torch.cat([acqf(one[None]) for one in points]).numpy()
     # BoTorch's own gradient misses some terms, so the reference is autograd through lean fantasies.
-    _, slopes = lean_or_autograd(real, X)(X, True)
+    _, slopes = lean_or_autograd(real, X, backend_for(points.device))(X, True)
     for backend in on_each_backend(points.device):
         with backend:
             fast = choose(real, X)
