@@ -11,10 +11,8 @@ import numpy as np
 import torch
 from scipy.special import expit, logit
 
-from botorch_dbe.adapters.likelihood.constraints import Constraint, read_constraint
-from botorch_dbe.adapters.likelihood.hyperparameters import Hyperparameters
+from botorch_dbe.adapters.likelihood.layout import Constraint, Layout, read_constraint
 from botorch_dbe.adapters.likelihood.units import Units
-from botorch_dbe.gp.density.program import Node
 
 _SATURATED = 1e-6  # A sigmoid never reaches an end of its interval. We stop this share of it short.
 _MAX_RATIO = 1e20  # Of a hyperparameter to its unit. The loss is flat long before it.
@@ -39,11 +37,11 @@ class _Link(NamedTuple):
     slope: Callable[[np.ndarray], Any]
 
 
-_LINKS: dict[Any, _Link] = {
+_LINKS: dict[str | None, _Link] = {
     None: _Link(lambda raw: raw, lambda u: u, lambda u: 1.0),
-    Node.exp: _Link(np.exp, np.log, lambda u: u),
-    Node.sigmoid: _Link(expit, logit, lambda u: u * (1.0 - u)),
-    Node.softplus: _Link(
+    "exp": _Link(np.exp, np.log, lambda u: u),
+    "sigmoid": _Link(expit, logit, lambda u: u * (1.0 - u)),
+    "softplus": _Link(
         lambda raw: np.logaddexp(raw, 0.0),
         lambda u: u + np.log(-np.expm1(-u)),
         lambda u: -np.expm1(-u),
@@ -63,7 +61,7 @@ class Coordinates:
 
     def __init__(
         self,
-        hyper: Hyperparameters,
+        hyper: Layout,
         constraints: dict[str, Any],
         lower: np.ndarray,
         upper: np.ndarray,
@@ -116,7 +114,7 @@ class Coordinates:
         start, lower, upper = link.forward(np.array(raw))
         shortest, least, most = limits[:, :, place]
         shift = np.zeros(start.shape)
-        if kind is Node.sigmoid:
+        if kind == "sigmoid":
             shift, upper = offset / factor, 1.0 - _SATURATED
             lower = _SATURATED * np.minimum(shift, 1.0)
         elif kind is None:

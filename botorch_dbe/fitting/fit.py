@@ -20,7 +20,7 @@ from botorch_dbe.adapters.compat import (
     fit_gpytorch_mll_scipy,
 )
 from botorch_dbe.adapters.guard import replaces
-from botorch_dbe.adapters.likelihood.loss import LOSSES
+from botorch_dbe.adapters.likelihood.exact import LOSSES
 from botorch_dbe.adapters.likelihood.side_effects import require_plain_gradients, require_repeatable
 from botorch_dbe.adapters.module_state import restored_on_error
 from botorch_dbe.adapters.recognition import known_kind, recognise, with_fallback

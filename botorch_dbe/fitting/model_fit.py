@@ -1,7 +1,7 @@
 """One model's fit as the solver sees it, and the check of its result against GPyTorch."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,12 +10,12 @@ import torch
 from linear_operator.utils.errors import NotPSDError
 
 from botorch_dbe.adapters.compat import get_loss_closure
+from botorch_dbe.adapters.likelihood.exact import read_loss
 from botorch_dbe.adapters.likelihood.loss import Loss
 from botorch_dbe.engine.restart import Problem
 from botorch_dbe.engine.results import RestartResult
 from botorch_dbe.errors import Unsupported
 from botorch_dbe.fitting.coordinates import Coordinates
-from botorch_dbe.gp.backend import backend_for
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 from botorch_dbe.runtime.warning_filters import muted
 
@@ -44,17 +44,14 @@ class ModelFit:
         jitter: The most that the searches behind those results added to a diagonal.
     """
 
-    def __init__(self, mll: Any, own_steps: bool) -> None:
-        self.mll, self.own_steps = mll, own_steps
-        found = mll.named_parameters_and_constraints()
-        trained = [one for one in found if one[1].requires_grad and one[1].numel()]
-        if not trained:
-            raise Unsupported("the model has nothing to fit")
-        self._parameters = [parameter for _, parameter, _ in trained]
-        constraints = {name: constraint for name, _, constraint in trained}
-        self.loss = self._new_loss()
+    def __init__(self, mll: Any, own_steps: bool, read: Callable[[Any], Loss] = read_loss) -> None:
+        self.mll, self.own_steps, self._read = mll, own_steps, read
+        with gpytorch_lock():
+            self.loss = read(mll)
         hyper = self.loss.hyper
-        bounds = zip(*map(_raw_bounds, self._parameters, constraints.values()))
+        found = {id(one): (name, own) for name, one, own in mll.named_parameters_and_constraints()}
+        constraints = dict(found[id(one)] for one in hyper.parameters)
+        bounds = zip(*map(_raw_bounds, hyper.parameters, constraints.values()))
         lower, upper = (hyper.flattened(side).cpu().double().numpy() for side in bounds)
         self.start = hyper.read()
         units = self.loss.units if own_steps else None
@@ -62,17 +59,6 @@ class ModelFit:
         self.problems = list(map(Problem, z.start, z.lower, z.upper))
         self.results: list[RestartResult] = []
         self.jitter = 0.0
-
-    def _new_loss(self) -> Loss:
-        device, targets = self._parameters[0].device, getattr(self.mll.model, "train_targets", None)
-        # Each GP factorizes and inverts its matrix.
-        work = targets.numel() * targets.shape[-1] ** 2 / 3 if torch.is_tensor(targets) else 0
-        with gpytorch_lock():
-            loss = Loss(self.mll, self._parameters, xp := backend_for(device, work))
-            # If each evaluation calls the model's own modules, the rest stays beside them.
-            if loss.hyper.under_autograd and (beside := backend_for(device)).device != xp.device:
-                return Loss(self.mll, self._parameters, beside)
-        return loss
 
     def __call__(
         self, rows: Sequence[int], z: np.ndarray, gradient: bool = True
@@ -96,7 +82,8 @@ class ModelFit:
         if self.own_steps and self.loss.jitter:
             # BoTorch would not have tried the same points, so only the last one counts.
             self.loss.hyper.write(self.start)
-            self.loss = self._new_loss()
+            with gpytorch_lock():
+                self.loss = self._read(self.mll)
             self.loss(range(len(results)), np.array([result.x for result in self.results]))
             self.jitter = self.loss.jitter
 
@@ -136,7 +123,8 @@ class ModelFit:
                 true: Any = get_loss_closure(self.mll)()
         except NotPSDError:
             raise Unsupported("GPyTorch cannot factorize the fitted kernel matrix") from None
-        return true.cpu().double().numpy().ravel(), true.dtype == torch.float64
+        losses = true.cpu().double().numpy().reshape(len(raw), -1).sum(1)
+        return losses, true.dtype == torch.float64
 
 
 def _raw_bounds(parameter: torch.Tensor, constraint: Any) -> list[torch.Tensor]:

@@ -40,7 +40,7 @@ def rescue(
         The GP's result, which counts the steps of all starts, and the nats that another start has
         gained. Those are None if the first fit stands.
     """
-    n, z = fit.loss.observations, fit.coordinates
+    n, z = fit.loss.units.observations, fit.coordinates
     lengthscales = z.columns("raw_lengthscale")
     free = not fit.loss.units.has_lengthscale_prior
     # By Akaike's rule, each hyperparameter can explain a nat by chance. Without a prior, the choice
@@ -50,7 +50,10 @@ def rescue(
     result = best = first
 
     def explained(end: RestartResult) -> float:
-        return fit.loss.explained(row, z.raw([row], end.x[None])[0][0], end.value)
+        """By how many nats for each observation the GP beats white noise."""
+        log_prior = fit.loss.log_prior(row, z.raw([row], end.x[None])[0][0])
+        of_white_noise = -0.5 * (np.log(2 * np.pi * fit.loss.units.variances[row]) + 1)
+        return -end.value - log_prior / n - of_white_noise
 
     def explains_nothing(end: RestartResult) -> bool:
         return -math.inf < explained(end) - by_chance / n < _MAX_USELESS

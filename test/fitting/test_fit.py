@@ -36,7 +36,7 @@ from models import MODELS
 from set_ups import Draw, random_model
 
 from botorch_dbe import fit_gpytorch_mll_fused, patch, record
-from botorch_dbe.adapters.likelihood.loss import LOSSES, Loss
+from botorch_dbe.adapters.likelihood.exact import LOSSES, ExactLoss
 from botorch_dbe.benchmarks.models import outlier_noise, robust
 from botorch_dbe.errors import SearchWarning
 from botorch_dbe.gp.backend import COMPILED, NUMPY, TorchBackend
@@ -79,7 +79,7 @@ def assert_gpytorchs_loss(model, under_autograd=None, kind=ExactMarginalLogLikel
     true = get_loss_closure(mll)()
     slopes = torch.autograd.grad(true.sum(), parameters, materialize_grads=True)
     for xp in (COMPILED, NUMPY, TorchBackend(torch.device("cpu"))):
-        loss = Loss(mll, parameters, xp)
+        loss = ExactLoss(mll, parameters, xp)
         raw, expected = loss.hyper.read(), loss.hyper.flattened(slopes).numpy()
         for rows in (list(range(len(raw))), [len(raw) - 1]):
             values, gradients = loss(rows, raw[rows])

@@ -19,7 +19,7 @@ from test_fit import assert_gpytorchs_loss, both, loss_of, mll_of, tasks, with_p
 from torch.nn import BatchNorm1d, Dropout, Identity, Module, Parameter
 
 from botorch_dbe import fit_gpytorch_mll_fused, record
-from botorch_dbe.adapters.likelihood.loss import Loss
+from botorch_dbe.adapters.likelihood.exact import ExactLoss
 from botorch_dbe.engine import deadline, resume
 from botorch_dbe.fitting import optimizer
 
@@ -230,9 +230,9 @@ def test_a_learnable_bound_has_its_gradient():
 
 def test_each_member_of_a_list_has_the_whole_timeout(monkeypatch):
     """The clock ticks once for each evaluation of a loss."""
-    ticks, evaluate = [], Loss.__call__
+    ticks, evaluate = [], ExactLoss.__call__
     monkeypatch.setattr(deadline, "monotonic", lambda: len(ticks))
-    monkeypatch.setattr(Loss, "__call__", lambda *args: ticks.append(1) or evaluate(*args))
+    monkeypatch.setattr(ExactLoss, "__call__", lambda *args: ticks.append(1) or evaluate(*args))
     member = SingleTaskGP(*data())
     fit_gpytorch_mll_fused(mll_of(alone := copy.deepcopy(member)))
     model = ModelListGP(*(copy.deepcopy(member) for _ in range(3)))

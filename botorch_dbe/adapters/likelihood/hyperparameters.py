@@ -1,7 +1,7 @@
-"""A model's trainable parameters as one flat vector for each GP of its batch.
+"""A model's trainable parameters as the variables of the exact loss's `Program`.
 
-The optimizer moves the raw vectors, which are the first variables of the loss's `Program`. A part
-of the model that has no closed form is *traced*: its own modules compute it, its entries are more
+The optimizer moves the raw vectors, which are the first variables of the program. A part of the
+model that has no closed form is *traced*: its own modules compute it, its entries are more
 variables of the program, and autograd takes the gradient by them back to the raw parameters.
 
 Of the B GPs in the batch, k are evaluated at a time. Every array has them along its first axis.
@@ -16,8 +16,7 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from botorch_dbe.adapters import compat
-from botorch_dbe.adapters.likelihood.constraints import read_constraint
-from botorch_dbe.errors import Unsupported
+from botorch_dbe.adapters.likelihood.layout import Layout, read_constraint
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.density.program import Node, Program
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
@@ -36,64 +35,22 @@ _CONSTRAINED = (
 )
 
 
-class Hyperparameters:
-    """The layout of the parameters in a `B x size` array, and their constraints.
+class Hyperparameters(Layout):
+    """The parameters and their constrained values, as nodes of a program.
 
     Attributes:
-        parameters: The trainable parameters, in the order of their columns.
-        batch: The model's batch shape.
-        count: The number B of GPs in the batch.
-        size: The number of entries for each GP.
-        places: The columns of each parameter.
         program: The steps from the variables to the loss, to which each reader adds its own.
     """
 
     def __init__(self, parameters: Sequence[Parameter], batch: torch.Size, xp: Backend) -> None:
-        self.parameters, self.xp = parameters, xp
-        self.batch, self.count = batch, batch.numel()
-        if self.count > 1 and any(one.shape[: len(batch)] != batch for one in parameters):
-            raise Unsupported("the outputs of a batched model share a parameter")
-        ends = np.cumsum([0, *(one.numel() // self.count for one in parameters)]).tolist()
-        self.size = ends[-1]
-        self.places = list(map(slice, ends, ends[1:]))
+        super().__init__(parameters, batch, xp)
         self.program = Program(xp)
         self._raw = {
             id(one): self.program.variable(one.numel() // self.count) for one in parameters
         }
         self._values: dict[tuple[int, int], Node | None] = {}  # By parameter and constraint.
         self._traced: list[Callable[[], Tensor]] = []
-
-    @property
-    def under_autograd(self) -> bool:
-        """Whether any part is traced. If so, each evaluation writes its raw values to the model."""
-        return bool(self._traced)
-
-    def read(self) -> np.ndarray:
-        """The model's present raw values, as `B x size`."""
-        return self.flattened(self.parameters).cpu().double().numpy()
-
-    def flattened(self, tensors: Sequence[Tensor]) -> Tensor:
-        """Tensors in the parameters' shapes, as `B x size`. It is on the CPU if any of them is."""
-        rows = [one.detach().reshape(self.count, -1) for one in tensors]
-        if any(one.is_cpu for one in rows):  # As are the bounds of a constraint registered late.
-            rows = [one.cpu() for one in rows]
-        return torch.cat(rows, 1)
-
-    def write(self, raw: np.ndarray) -> None:
-        """Copies `B x size` raw values into the model's parameters."""
-        whole = self.xp.for_model(self.xp.from_numpy(raw))
-        with torch.no_grad():
-            for parameter, place in zip(self.parameters, self.places):
-                parameter.copy_(whole[:, place].reshape(parameter.shape))
-
-    def spread(self, value: Any, parameter: Tensor) -> Any:
-        """What broadcasts against a parameter, as a number or a `B x 1 x size` NumPy array."""
-        if not isinstance(value, Tensor):
-            return value
-        if value.numel() == 1:
-            return value.item()
-        each = value.detach().expand(parameter.shape).reshape(self.count, 1, -1)
-        return each.cpu().double().numpy()
+        self.under_autograd = False  # Until a part is traced.
 
     def closed_form(self, module: Any, name: str) -> tuple[Node, Parameter] | None:
         """A module's attribute as a row, and its raw parameter. None if it has no closed form."""
@@ -117,7 +74,7 @@ class Hyperparameters:
         if form.link is None:
             return raw
         factor, offset = self.spread(form.factor, parameter), self.spread(form.offset, parameter)
-        return form.link(raw) * factor + offset
+        return getattr(raw, form.link)() * factor + offset
 
     def value(self, module: Any, name: str, ndim: int) -> Node:
         """An attribute with `ndim` axes besides the batch's, as a row."""
@@ -140,6 +97,7 @@ class Hyperparameters:
         if not first.requires_grad:
             return self.program.constant(self.xp.from_torch(first))
         self._traced.append(each)
+        self.under_autograd = True
         return self.program.variable(*first.shape[1:])
 
     def variables(

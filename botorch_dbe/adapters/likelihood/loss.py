@@ -1,153 +1,45 @@
-"""The loss of `fit_gpytorch_mll` and its gradient, in closed form.
+"""All that a fit asks of its loss: raw parameters in, values and gradients out."""
 
-The loss is the negative log of the marginal likelihood and the priors, per observation. The readers
-of this folder describe it as a `Program`, which `gp/density/` runs and differentiates.
-"""
-
-import weakref
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
 
-import gpytorch
 import numpy as np
-import torch
-from torch import Tensor
-from torch.nn import Parameter
 
-from botorch_dbe.adapters import compat
-from botorch_dbe.adapters.likelihood.gram import one_hot, read_gram
-from botorch_dbe.adapters.likelihood.hyperparameters import Hyperparameters
-from botorch_dbe.adapters.likelihood.inputs import Inputs, read_features, read_inputs
-from botorch_dbe.adapters.likelihood.noise import read_noise
-from botorch_dbe.adapters.likelihood.priors import read_priors
+from botorch_dbe.adapters.likelihood.layout import Layout
 from botorch_dbe.adapters.likelihood.units import Units
-from botorch_dbe.adapters.models.kernel_tree import KernelNode, parse_kernel
-from botorch_dbe.adapters.models.means import constant_means, own_mean
-from botorch_dbe.adapters.models.own_forward import read_forward
-from botorch_dbe.adapters.recognition import has_own_forward, recognise, unusual_setting
-from botorch_dbe.adapters.values import jitters_for
-from botorch_dbe.errors import Unsupported
-from botorch_dbe.gp.backend import HOST, Backend
-from botorch_dbe.gp.density.density import Density
-from botorch_dbe.gp.density.distributions import evidence
-from botorch_dbe.gp.density.program import Node
-from botorch_dbe.native import say_once_if_missing
-
-LOSSES = (compat.ExactMarginalLogLikelihood, compat.LeaveOneOutPseudoLikelihood)
 
 
-class Loss:
-    """The loss of a model in training mode, as a function of its raw `parameters`.
+class Loss(ABC):
+    """The negative of an `mll`, per observation, for B GPs that can be fitted independently.
+
+    A loss that does not split so has B = 1, and is the sum over any batch.
 
     Attributes:
-        hyper: The layout of the parameters in a vector.
-        terms: Functions of the program's variables that add up to the loss.
-        observations: The number of observations of each GP.
+        hyper: The parameters that the solver moves.
         units: The scales of the data.
     """
 
-    def __init__(self, mll: Any, parameters: Sequence[Parameter], xp: Backend) -> None:
-        gp, likelihood = mll.model, mll.likelihood
-        leaves_one_out = recognise(mll, "loss", LOSSES) is compat.LeaveOneOutPseudoLikelihood
-        _require_plain(gp, likelihood)
-        if xp.device == HOST:
-            say_once_if_missing()
-        self.hyper = Hyperparameters(parameters, gp.train_targets.shape[:-1], xp)
-        hyper = weakref.proxy(self.hyper)  # It keeps the readers' closures, which refer to it.
-        if has_own_forward(gp):
-            prior = read_forward(gp, gp.train_inputs[0])
-            inputs = read_features(gp, hyper, prior.features or torch.clone)
-            self._kernel = prior.kernel
-        else:
-            prior = gp
-            inputs = read_inputs(gp, hyper)
-            self._kernel = parse_kernel(gp.covar_module, tuple(range(inputs.start.shape[-1])))
-        self._inputs = inputs
-        K = read_gram(self._kernel, hyper, inputs)
-        targets = xp.from_torch(gp.train_targets).reshape(hyper.count, 1, -1)
-        residuals = hyper.program.constant(targets) - _read_mean(prior, hyper, inputs)
-        noise, jitters = read_noise(gp, hyper, inputs), jitters_for(gp.train_targets.dtype)
-        of_data = evidence(K, noise, residuals, jitters, leaves_one_out)
-        of_priors = sum(read_priors(gp, hyper), hyper.program.constant(0.0))
-        factor = -1.0 / residuals.size
-        self.terms = [Density((of_data + of_priors) * factor, hyper.count)]
-        self.observations = residuals.size
-        self.units = Units(gp, self._kernel, hyper, inputs)
-        self._log_prior = of_priors
-        if xp.loops and not self.terms[0].capsules:
-            # With too many points for one compiled call, the priors can still have their own.
-            self.terms = [Density(one * factor, hyper.count) for one in (of_data, of_priors)]
+    hyper: Layout
+    units: Units
 
+    @abstractmethod
     def __call__(
         self, rows: Sequence[int], raw: np.ndarray, gradient: bool = True
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The `k` losses and `k x size` gradients of the GPs in `rows`, as in `Density`."""
-        variables, pullback = self.hyper.variables(rows, raw)
-        losses, by_variables = self.terms[0](variables, rows, gradient)
-        for term in self.terms[1:]:
-            values, gradients = term(variables, rows, gradient)
-            losses, by_variables = losses + values, by_variables + gradients
-        return self.hyper.xp.to_numpy(losses, pullback(by_variables))
+        """The `k` losses and `k x size` gradients of the GPs in `rows`, at their `raw` values.
 
-    def explained(self, row: int, raw: np.ndarray, loss: float) -> float:
-        """By how many nats for each observation the GP beats white noise, given its `loss`."""
-        variables, _ = self.hyper.variables([row], raw[None])
-        log_prior = float(Density(self._log_prior, self.hyper.count)(variables, [row])[0][0])
-        of_white_noise = -0.5 * (np.log(2 * np.pi * self.units.variances[row]) + 1)
-        return -loss - log_prior / self.observations - of_white_noise
+        Without `gradient`, the gradients may be left at 0.
+        """
+
+    @abstractmethod
+    def log_prior(self, row: int, raw: np.ndarray) -> float:
+        """The priors' log density for one GP, which the rescue takes out of its loss."""
 
     @property
     def jitter(self) -> float:
-        """The most that any evaluation had to add to the diagonal; inf if none was enough."""
-        return self.terms[0].jitter
+        """The most that any evaluation had to add to a diagonal; inf if none was enough."""
+        return 0.0
 
     def input_spread(self) -> float:
         """How many lengthscales the farthest input lies from the inputs' mean, as the model is."""
-        with torch.no_grad():
-            return _spread(self._kernel, self._inputs.tensor())
-
-
-def _spread(node: KernelNode, Z: Tensor) -> float:
-    if node.form != "stationary":
-        return max((_spread(child, Z) for child in node.children), default=0.0)
-    own = Z[..., list(node.columns)]
-    scaled = (own - own.mean(-2, keepdim=True)) / node.module.lengthscale
-    return scaled.norm(dim=-1).max().item()
-
-
-def _require_plain(gp: Any, likelihood: Any) -> None:
-    """Refuses a model or a setting under which GPyTorch's loss is not the one above."""
-    if not has_own_forward(gp):
-        recognise(
-            gp,
-            "model",
-            [compat.SingleTaskGP, compat.MultiTaskGP, compat.EnsembleMapSaasSingleTaskGP],
-        )
-    if (
-        not isinstance(likelihood, compat._GaussianLikelihoodBase)
-        or likelihood is not gp.likelihood
-    ):
-        raise Unsupported(f"no closed form for the likelihood {type(likelihood).__name__}")
-    if not gp.train_inputs or not gp.train_targets.numel():
-        raise Unsupported("the model has no data")
-    if isinstance(gp.train_targets, Parameter) and gp.train_targets.requires_grad:
-        raise Unsupported("the model learns its targets")
-    if any(getattr(module, "_added_loss_terms", None) for module in gp.modules()):
-        raise Unsupported("the model adds a term to the loss")
-    if gpytorch.settings.fast_computations.log_prob.on():
-        raise Unsupported("the setting fast_computations is on")
-    if reason := unusual_setting():
-        raise Unsupported(reason)
-
-
-def _read_mean(gp: Any, hyper: Hyperparameters, inputs: Inputs) -> Node:
-    """The prior mean, as `1 x 1` or `1 x n`."""
-    means = constant_means(gp)
-    if means is None or not all(isinstance(one, compat.ConstantMean) for one in means):
-        return hyper.traced(lambda: own_mean(gp, inputs.tensor()), 1)
-    constants = [hyper.value(one, "constant", 0) for one in means]
-    if len(constants) == 1:
-        return constants[0]
-    tasks = one_hot(hyper, inputs.start[..., gp._task_feature], len(means))
-    terms = [constant * tasks[:, None, :, i] for i, constant in enumerate(constants)]
-    return sum(terms[1:], terms[0])
+        return 0.0

@@ -3,12 +3,12 @@
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from botorch_dbe.adapters import compat
-from botorch_dbe.adapters.likelihood.hyperparameters import Hyperparameters
-from botorch_dbe.adapters.likelihood.inputs import Inputs
+from botorch_dbe.adapters.likelihood.layout import Layout
 from botorch_dbe.adapters.models.kernel_tree import KernelNode, expanded
-from botorch_dbe.gp.backend import as_array
+from botorch_dbe.gp.backend import Array, as_array
 
 NOISE_SHARE = 0.3  # Of the outcomes' variance, at a start that may explain only a part of it.
 _LENGTHSCALE_SHARE = 0.2  # Of the inputs' diameter. It is the mode of BoTorch's default prior.
@@ -19,21 +19,26 @@ class Units:
     """The scales of the data of B GPs with p hyperparameters each.
 
     Attributes:
+        observations: The number of each GP's targets.
         variances: The variance of each GP's targets.
         typical: `B x p` values that suit the data, and NaN where we know of none.
         shortest: `B x p`. Below it a lengthscale gives the same loss. It is 0 for all others.
         has_lengthscale_prior: Whether any lengthscale has a prior.
     """
 
-    def __init__(self, gp: Any, kernel: KernelNode, hyper: Hyperparameters, inputs: Inputs) -> None:
-        targets = as_array(gp.train_targets).reshape(hyper.count, -1)
+    def __init__(
+        self, gp: Any, hyper: Layout, Y: Tensor, kernel: KernelNode, Z: Array, learns_Z: bool
+    ) -> None:
+        """Y has the targets, and Z the `B x n x d` inputs of the `kernel` when the fit starts."""
+        targets = as_array(Y).reshape(hyper.count, -1)
+        self.observations = targets.shape[1]
         self.variances = targets.var(1)
         self.typical = np.full((hyper.count, hyper.size), np.nan)
         self.shortest = self.typical.copy()
         self.has_lengthscale_prior = any("lengthscale" in name for name, *_ in gp.named_priors())
         self._places = dict(zip(map(id, hyper.parameters), hyper.places))
-        self._inputs = as_array(inputs.start)
-        self._gaps_decide = not inputs.are_learnt and not self.has_lengthscale_prior
+        self._inputs = as_array(Z)
+        self._gaps_decide = not learns_Z and not self.has_lengthscale_prior
         modules = list(gp.modules())
         with np.errstate(all="ignore"):
             variance = self.variances[:, None]
