@@ -1,13 +1,12 @@
 import gc
 import os
+import sys
 import warnings
 
 import pytest
-import scipy
 import torch
-from helpers import BEFORE_0_17, BEFORE_0_18
+from helpers import BEFORE_0_17, BEFORE_0_18, COUPLES
 from hypothesis import HealthCheck, Phase, settings
-from packaging.version import Version
 from threadpoolctl import threadpool_limits
 
 from botorch_dbe.adapters import compat
@@ -32,7 +31,6 @@ os.environ["OMP_NUM_THREADS"] = "1"
 
 NO_CUDA = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 
-COUPLES = BEFORE_0_17 or Version(scipy.__version__) >= Version("1.18")
 # Tests that compare with what a BoTorch may lack: {(whether this one does, what): test names}.
 NEEDS_BOTORCH = {
     (BEFORE_0_18, "`return_acq_values`"): [
@@ -96,6 +94,16 @@ def pytest_collection_finish():
     """The collector need not search the half million objects of the imports again and again."""
     gc.freeze()
     gc.set_threshold(20_000)
+
+
+@pytest.fixture(autouse=True)
+def _later_imports_are_frozen():
+    """The same for a framework that a test imports."""
+    before = len(sys.modules)
+    yield
+    if len(sys.modules) > before + 100:
+        gc.collect()
+        gc.freeze()
 
 
 @pytest.fixture(params=["cpu", pytest.param("cuda", marks=NO_CUDA)])

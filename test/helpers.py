@@ -1,11 +1,13 @@
 """Models and acquisition functions for the tests. Hyperparameters are set, not fitted."""
 
+import re
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from functools import lru_cache
 from unittest import mock
 
 import numpy as np
+import scipy
 import torch
 from botorch.acquisition import (
     AcquisitionFunction,
@@ -16,6 +18,7 @@ from botorch.acquisition import (
 from botorch.models import SingleTaskGP
 from botorch.models.transforms import Normalize
 from botorch.sampling import SobolQMCNormalSampler
+from packaging.version import Version
 from threadpoolctl import threadpool_info
 
 from botorch_dbe import optimize_acqf_decoupled, record
@@ -25,6 +28,8 @@ from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.gp.backend import COMPILED, NUMPY, TorchBackend
 
 BEFORE_0_17, BEFORE_0_18 = compat.release() < (0, 17), compat.release() < (0, 18)
+# Whether BoTorch gives all restarts to one solver.
+COUPLES = BEFORE_0_17 or Version(scipy.__version__) >= Version("1.18")
 F64 = torch.float64
 BACKENDS = COMPILED, NUMPY, TorchBackend(torch.device("cpu"))
 
@@ -149,6 +154,17 @@ def assert_matches_autograd(acqf, X, evaluator="fused", tolerance=1e-7, everywhe
             np.testing.assert_array_equal(fast(points, False)[0], values)
         sizes = 1e-2 + np.abs(true_slopes).max((1, 2), keepdims=True)
         np.testing.assert_allclose(slopes / sizes, true_slopes / sizes, rtol=0, atol=30 * tolerance)
+
+
+def assert_raises_the_same(error, function, *args):
+    """The same type and message, apart from sizes, which depend on the batch."""
+    try:
+        function(*args)
+    except type(error) as other:
+        first, second = (re.sub(r"\d+(, \d+)*", "", str(one)) for one in (error, other))
+        assert first == second
+    else:
+        raise error
 
 
 def starts(*shape):

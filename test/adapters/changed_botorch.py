@@ -1,6 +1,7 @@
 """Runs programs on a BoTorch whose source is edited in memory, each case in a child process.
 
-It reads the cases from stdin as JSON, and prints the outcome of each program in each.
+Each line on stdin is a list of cases in JSON. It answers with a line that has the outcome of each
+program in each.
 """
 
 import gc
@@ -68,6 +69,7 @@ def run(case):
 def in_a_child(case):
     read, write = os.pipe()
     if not os.fork():
+        os.dup2(2, 1)  # What a program prints must not pass for an answer.
         try:
             result = run(case)
         except BaseException:
@@ -88,4 +90,5 @@ if __name__ == "__main__":
         import_module("numpyro")
     gc.freeze()
     sys.path.insert(0, str(Path(__file__).parents[1]))
-    print(json.dumps([in_a_child(case) for case in json.load(sys.stdin)]))
+    for line in sys.stdin:
+        print(json.dumps([in_a_child(case) for case in json.loads(line)]), flush=True)

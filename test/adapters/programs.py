@@ -15,15 +15,17 @@ from botorch.generation.sampling import ConstrainedMaxPosteriorSampling
 from botorch.models.transforms.input import InputPerturbation, Warp
 from botorch.optim import optimize_mixed
 from gpytorch.mlls import ExactMarginalLogLikelihood
-from helpers import Function, cube, data, gp, log_ei, q_log_ei, q_log_nei, sampler, starts
+from helpers import Function, close, cube, data, gp, log_ei, q_log_ei, q_log_nei, sampler, starts
 
 import botorch_dbe
 
 FEW = {"maxiter": 2}
 
 
-def search(acqf, q=1, d=3, **kwargs):
-    return botorch.optim.optimize_acqf(acqf, cube(d), q, 2, raw_samples=8, options=FEW, **kwargs)
+def search(acqf, q=1, d=3, options=FEW, **kwargs):
+    return botorch.optim.optimize_acqf(
+        acqf, cube(d), q, 2, raw_samples=8, options=options, **kwargs
+    )
 
 
 def ei_on(build, m=1):
@@ -71,8 +73,16 @@ def preference():
 
 
 def knowledge_gradient():
-    acqf = acquisition.qKnowledgeGradient(gp(*data()), 2, sampler(2))
-    return search(acqf, batch_initial_conditions=starts(2, 3, 3))
+    """BoTorch's gradient through a fantasy is partial, so the same steps need finite differences.
+
+    A search with gradients may end elsewhere, but above its starts and at the function's own value.
+    """
+    acqf, first = acquisition.qKnowledgeGradient(gp(*data()), 2, sampler(2)), starts(2, 3, 3)
+    run = partial(search, acqf, batch_initial_conditions=first, return_full_tree=True)
+    tree, value = run()
+    assert value > acqf(first).max() + 0.01
+    close(value, acqf(tree[None])[0].detach(), 1e-6)
+    return run(options={"maxiter": 1, "with_grad": False})
 
 
 def alternating(**kwargs):

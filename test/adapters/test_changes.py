@@ -6,9 +6,9 @@
 # ruff: noqa: E501  The edits read best on one line each.
 import json
 import os
-import subprocess
 import sys
 from pathlib import Path
+from subprocess import PIPE, Popen
 
 import numpy as np
 import pytest
@@ -18,20 +18,25 @@ from test_table import NAMES
 from botorch_dbe.adapters import table
 
 pytestmark = [
-    pytest.mark.same_as_botorch,
+    pytest.mark.slow,
     pytest.mark.skipif(
         BEFORE_0_18 or not hasattr(os, "fork"), reason="needs fork and BoTorch 0.18"
     ),
 ]
 
 
-def outcomes(*cases):
-    script = Path(__file__).with_name("changed_botorch.py")
-    process = subprocess.run(
-        [sys.executable, script], input=json.dumps(cases), capture_output=True, text=True
-    )
-    assert process.returncode == 0, process.stderr
-    return json.loads(process.stdout)
+@pytest.fixture(scope="module")
+def outcomes():
+    """Runs cases. One process forks them all, so that torch is imported once."""
+    command = [sys.executable, Path(__file__).with_name("changed_botorch.py")]
+    environment = os.environ | {"BOTORCH_DBE_SAME_AS_BOTORCH": "1"}
+    with Popen(command, stdin=PIPE, stdout=PIPE, text=True, env=environment) as process:
+
+        def run(*cases):
+            print(json.dumps(cases), file=process.stdin, flush=True)
+            return json.loads(process.stdout.readline())
+
+        yield run
 
 
 def assert_botorchs_answers(result):
@@ -40,10 +45,8 @@ def assert_botorchs_answers(result):
     for name, found in result["programs"].items():
         for side in ("theirs", "ours"):
             assert isinstance(found[side], list), f"{name}, {side}: {found[side]}"
-        # Through a fantasy BoTorch's gradient is partial, so only the shapes agree.
-        tolerance = 1e9 if name == "knowledge gradient" else 1e-4
         assert len(found["ours"]) == len(found["theirs"]), name
-        np.testing.assert_allclose(found["ours"], found["theirs"], atol=tolerance, err_msg=name)
+        np.testing.assert_allclose(found["ours"], found["theirs"], atol=1e-4, err_msg=name)
     assert len(set(result["told"])) == len(result["told"])
     return {name: found["evaluators"] for name, found in result["programs"].items()}
 
@@ -52,7 +55,7 @@ def renamed(*names):
     return [["", rf"(?<!\w){name}\b(?! import)", f"{name}_renamed"] for name in names]
 
 
-def test_functions_and_classes_gain_arguments_and_methods():
+def test_functions_and_classes_gain_arguments_and_methods(outcomes):
     edits = [
         ["optim.optimize.py", r"(def optimize_acqf\((?s:.*?)num_restarts: int,)", r"\1 halved=False,"],
         ["optim.optimize.py", r"(    return) (_optimize_acqf\(\S*opt_acqf_inputs\))", r"\1 [x / (1 + halved) for x in \2]"],
@@ -77,7 +80,7 @@ def test_functions_and_classes_gain_arguments_and_methods():
     assert "takes `halved`" in halved and "new argument `offset`" in offset
 
 
-def test_the_functions_for_lists_change():
+def test_the_functions_for_lists_change(outcomes):
     halved = [
         ["optim.optimize.py", r"(def optimize_acqf_discrete\((?s:.*?)choices: Tensor,)", r"\1 halved=False,"],
         ["optim.optimize.py", r"return candidates, best_acq_values", r"return candidates / (1 + halved), best_acq_values"],
@@ -88,7 +91,7 @@ def test_the_functions_for_lists_change():
     assert assert_botorchs_answers(result) == expected
 
 
-def test_names_are_renamed_or_gone():
+def test_names_are_renamed_or_gone(outcomes):
     private = (
         "_X_baseline",
         "_neg_pareto_Y",
@@ -115,7 +118,7 @@ def test_names_are_renamed_or_gone():
         assert all(name in " ".join(result["told"]) for name in set(names) - {"_neg_pareto_Y"})
 
 
-def test_all_names_are_gone_at_once():
+def test_all_names_are_gone_at_once(outcomes):
     others = sorted(set(NAMES) - set(table.ESSENTIAL.split()))
     for result in outcomes(
         {"hidden": others}, {"hidden": NAMES, "programs": ["knowledge gradient"]}
@@ -123,7 +126,7 @@ def test_all_names_are_gone_at_once():
         assert_botorchs_answers(result)
 
 
-def test_a_function_that_is_minus_infinity_at_every_raw_sample():
+def test_a_function_that_is_minus_infinity_at_every_raw_sample(outcomes):
     goes_on = ["initializers.py", r"torch.any\(Ystd == 0\)", "not (Ystd > 0).all()"]
     installed, later = outcomes(
         *({"edits": edits, "programs": ["nowhere finite"]} for edits in ([], [goes_on]))
@@ -135,7 +138,7 @@ def test_a_function_that_is_minus_infinity_at_every_raw_sample():
 
 @pytest.mark.skipif(not os.environ.get("EVERY_NAME"), reason="set EVERY_NAME=1")
 @pytest.mark.parametrize("part", range(8))
-def test_each_name_in_turn(part):
+def test_each_name_in_turn(outcomes, part):
     cases = {name: {"edits": renamed(name)} for name in table.ATTRIBUTES.split()}
     cases |= {name: {"hidden": [name]} for name in NAMES}
     names, failures = list(cases)[part::8], {}

@@ -8,6 +8,8 @@ from functools import partial
 import pytest
 import torch
 from botorch.exceptions.errors import ModelFittingError
+from botorch.fit import fit_gpytorch_mll
+from helpers import data
 
 from botorch_dbe import record
 from botorch_dbe.benchmarks import fit_study, speed
@@ -24,7 +26,8 @@ def small(name):
 
 @pytest.mark.parametrize("name", WORKLOADS)
 def test_each_workload_takes_the_evaluator_that_it_stands_for(name):
-    call = small(name).prepare(True, 0)
+    row = small(name)
+    call = replace(row, arguments=row.arguments | {"options": {"maxiter": 3}}).prepare(True, 0)
     with record() as reports:
         call.run()
     expected = {"opaque": "autograd", "own": "lean", "gibbon": "lean"}.get(
@@ -73,9 +76,14 @@ def test_the_study_of_likelihoods(capsys):
 
 def test_a_fit_that_only_botorch_fails_is_counted_apart(monkeypatch):
     def fails_once(mll):
-        monkeypatch.undo()
+        monkeypatch.setattr(fit_study, "fit_gpytorch_mll", fit_gpytorch_mll)
         raise ModelFittingError("All attempts to fit the model have failed.")
 
+    def few_points(kind, seed):
+        X, Y = data(n=16, seed=seed)
+        return X[:10], Y[:10], X[10:], Y[10:]
+
+    monkeypatch.setattr(fit_study, "_data", few_points)
     monkeypatch.setattr(fit_study, "fit_gpytorch_mll", fails_once)
     first, second, both = fit_study.likelihoods(2)
     assert [row["BoTorch failed"] for row in (first, second, both)] == [1, 0, 1]

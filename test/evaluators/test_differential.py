@@ -1,21 +1,22 @@
 """Wherever BoTorch returns, we return, with no false alarm and with the function's own values.
 
+On a benign set-up, BoTorch's starts and steps also lead us to its candidate.
+
 `DIFFERENTIAL_CASES=3000 pytest test/evaluators/test_differential.py` runs more set-ups.
 """
 
 import os
-import re
 import warnings
 
 import numpy as np
 import pytest
 import torch
 from botorch.optim import optimize_acqf
-from helpers import cube
+from helpers import COUPLES, assert_raises_the_same, cube
 from models import MODELS
 from set_ups import random_set_up
 
-from botorch_dbe import accelerate, optimize_acqf_decoupled, record
+from botorch_dbe import accelerate, optimize_acqf_decoupled, record, same_as_botorch
 
 USUAL = 150
 CASES = int(os.environ.get("DIFFERENTIAL_CASES", USUAL))
@@ -37,15 +38,17 @@ def skip(seed, reason):
     pytest.skip(reason)
 
 
-def without_numbers(error):
-    """Sizes in a message depend on the batch."""
-    return re.sub(r"\d+(, \d+)*", "", str(error))
-
-
 def optimized(optimizer, set_up, seed):
     torch.manual_seed(seed)
     bounds = cube(set_up.d, set_up.draw.dtype)
     return optimizer(set_up.acqf, bounds, set_up.q, 2, 16, options=OPTIONS, return_full_tree=True)
+
+
+def assert_botorchs_candidate(set_up, seed):
+    with same_as_botorch():
+        ours = optimized(optimize_acqf_decoupled, set_up, seed)
+    theirs = optimized(optimize_acqf, set_up, seed)
+    torch.testing.assert_close(ours, theirs, rtol=1e-4, atol=1e-4)
 
 
 @pytest.mark.parametrize("seed", sorted({*range(CASES), *UNSTEADY}))
@@ -59,9 +62,7 @@ def test_against_botorch(seed):
         try:
             X, value = optimized(optimize_acqf_decoupled, set_up, seed)
         except Exception as error:
-            with pytest.raises(type(error)) as theirs:
-                optimized(optimize_acqf, set_up_for(seed), seed)
-            assert without_numbers(error) == without_numbers(theirs.value)
+            assert_raises_the_same(error, optimized, optimize_acqf, set_up_for(seed), seed)
             skip(seed, f"BoTorch raises the same error: {error}")
         assert seed not in NO_ANSWER
         acqf, points = set_up.acqf, set_up.points(24)
@@ -77,6 +78,8 @@ def test_against_botorch(seed):
         torch.testing.assert_close(
             value, acqf(torch.stack([X, X]))[0].detach(), rtol=1e-6, atol=1e-7
         )
+        if not COUPLES:
+            assert_botorchs_candidate(set_up, seed)
     else:
         scale = 1.0 if getattr(acqf, "_log", False) else true.abs().nanmedian().item()
         close = np.isclose(fast, true, rtol=0.05, atol=0.01 * scale + 1e-12 * set_up.draw.scale)

@@ -9,12 +9,15 @@ import warnings
 import pytest
 import torch
 from botorch.optim import optimize_acqf
-from helpers import cube, overridden
+from helpers import assert_raises_the_same, cube, overridden
 from look_ahead import look_ahead_set_up
 
 from botorch_dbe import optimize_acqf_decoupled, record
 
-CASES = int(os.environ.get("DIFFERENTIAL_CASES", 100)) // 5
+USUAL = 20
+CASES = int(os.environ.get("DIFFERENTIAL_CASES", 5 * USUAL)) // 5
+# Of the usual cases, BoTorch has no answer for just these.
+NO_ANSWER = ()
 OPTIONS = {"maxiter": 3, "num_inner_restarts": 2, "raw_inner_samples": 8}
 
 
@@ -32,10 +35,11 @@ def test_against_botorch(seed):
         warnings.simplefilter("always")
         try:
             X, value = optimized(optimize_acqf_decoupled, set_up, seed)
-        except Exception:
-            with pytest.raises((RuntimeError, ValueError)):
-                optimized(optimize_acqf, look_ahead_set_up(seed), seed)
-            return
+        except Exception as error:
+            assert_raises_the_same(error, optimized, optimize_acqf, look_ahead_set_up(seed), seed)
+            assert seed in NO_ANSWER or seed >= USUAL, error
+            pytest.skip(f"BoTorch raises the same error: {error}")
+    assert seed not in NO_ANSWER
     assert not [one.message for one in caught if "evaluator gave" in str(one.message)]
     assert value.isfinite() and ((X >= 0) & (X <= 1)).all()
     if set_up.draw.benign:

@@ -1,8 +1,9 @@
 """The real frameworks under `patch()`."""
 
-import gc
 import subprocess
 import sys
+from contextlib import contextmanager
+from functools import partial
 from importlib.util import find_spec
 
 import pytest
@@ -25,12 +26,19 @@ CASES = {
 INSTALLED = [package for package in CASES if find_spec(package)]
 
 
-@pytest.fixture(scope="module", autouse=True)
-def _cheap_collections():
-    """Many of BayBE's modules collect garbage on import, which is slow once torch is loaded."""
-    gc.freeze()
-    yield
-    gc.unfreeze()
+def _with_few_starts(optimizer, *args, **kwargs):
+    return optimizer(*args, **kwargs | {"num_restarts": 4, "raw_samples": 64})
+
+
+@contextmanager
+def few_starts(package):
+    """BoTorch takes seconds for a framework's usual numbers. Both sides get the same few."""
+    modules = [module for name, module in sys.modules.items() if name.startswith(f"{package}.")]
+    with pytest.MonkeyPatch.context() as changes:
+        for module in modules:
+            for name in {"optimize_acqf", "optimize_acqf_mixed"} & set(vars(module)):
+                changes.setattr(module, name, partial(_with_few_starts, getattr(module, name)))
+        yield
 
 
 def recommend(session):
@@ -47,12 +55,10 @@ def value(session, point):
     ("package", "case"), [(package, case) for package in INSTALLED for case in CASES[package]]
 )
 def test_a_recommendation(package, case):
-    plain, patched, same = (frameworks.session(package, case, N, seed=0) for _ in range(3))
-    with record() as reports:
-        theirs = recommend(plain)
-        assert not reports
-        with patch():
-            ours = recommend(patched)
+    new_session = partial(frameworks.session, package, case, N, seed=0)
+    patched = new_session()
+    with record() as reports, patch():
+        ours = recommend(patched)
     found = {(report.kind, report.evaluator, report.fallback_reason) for report in reports}
     assert found == {("fit", "fused", None), ("search", "fused", None)}
 
@@ -65,8 +71,12 @@ def test_a_recommendation(package, case):
     if case in ("task", "categorical"):
         assert ours["c"] in frameworks.LABELS[: 1 if case == "task" else 3]
     # The judge is the unpatched framework. By default, our fit may end in another local optimum.
-    with patch(), same_as_botorch():
-        ours = recommend(same)
+    with few_starts(package), record() as reports:
+        plain, same = new_session(), new_session()
+        theirs = recommend(plain)
+        assert not reports
+        with patch(), same_as_botorch():
+            ours = recommend(same)
     assert value(plain, ours) >= value(plain, theirs) - 0.05
 
 

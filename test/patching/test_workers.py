@@ -1,6 +1,5 @@
 """`patch(workers=True)`, with real pools and BayBE's real simulations."""
 
-import gc
 import multiprocessing
 import re
 import warnings
@@ -56,9 +55,7 @@ def test_bad_input():
         patch(workers=4)
 
 
-def test_the_documented_line_for_baybes_simulations(monkeypatch, request):
-    gc.freeze()  # Many of BayBE's modules collect garbage on import, which is slow beside torch.
-    request.addfinalizer(gc.unfreeze)
+def test_the_documented_line_for_baybes_simulations(monkeypatch):
     pytest.importorskip("xyzpy")
     simulation = pytest.importorskip("baybe.simulation")
     from botorch_dbe.benchmarks.list_workloads import campaign
