@@ -41,6 +41,8 @@ from botorch_dbe.ax import (
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.native import loops
 
+pytestmark = pytest.mark.slow
+
 SPACES = {
     "one objective": {},
     "two objectives": {"objective": "a, b"},

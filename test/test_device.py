@@ -26,10 +26,13 @@ from botorch_dbe.__main__ import main
 from botorch_dbe.adapters.acquisition_info import read_info
 from botorch_dbe.gp.backend import COMPILED, backend_for
 
-pytestmark = pytest.mark.skipif(
-    not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"),
-    reason="this torch cannot emulate a device",
-)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(
+        not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"),
+        reason="this torch cannot emulate a device",
+    ),
+]
 
 
 @pytest.fixture(scope="session")

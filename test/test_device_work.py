@@ -43,10 +43,13 @@ from botorch_dbe.evaluators.fused import Fused
 from botorch_dbe.gp.backend import NUMPY, TorchBackend
 from botorch_dbe.gp.posterior.cholesky import jittered_cholesky
 
-pytestmark = pytest.mark.skipif(
-    not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"),
-    reason="this torch cannot emulate a device",
-)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(
+        not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"),
+        reason="this torch cannot emulate a device",
+    ),
+]
 
 HYPERVOLUMES = {
     "qLogNEHVI": logei.qLogNoisyExpectedHypervolumeImprovement,

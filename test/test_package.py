@@ -15,6 +15,8 @@ from packaging.requirements import Requirement
 from botorch_dbe.demo import demo
 from botorch_dbe.native import loops
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[1]
 FOLDERS = ("botorch_dbe", "docs", "notebooks", "test")
 FILES = (

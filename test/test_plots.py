@@ -63,9 +63,10 @@ def test_bad_input(report):
 def test_a_report_is_a_table(report):
     lines = str(report).splitlines()
     assert lines[0] == "evaluator: fused"
-    assert lines[2].startswith("added restarts: ") and lines[-1].startswith("added ")
-    assert lines[4].split()[:4] == ["restart", "value", "iterations", "evaluations"]
-    assert lines[5].split()[1] == f"{report.restarts[0].value:.6g}"
+    assert lines[1] == f"value of the candidate: {report.value:.6g}"
+    assert lines[3].startswith("added restarts: ") and lines[-1].startswith("added ")
+    assert lines[5].split()[:4] == ["restart", "value", "iterations", "evaluations"]
+    assert lines[6].split()[1] == f"{report.restarts[0].value:.6g}"
     assert report._repr_html_().count("<tr>") == 5 + len(report.added_restarts)
     assert list(report.timings) == ["starts", "search", "check"]
 

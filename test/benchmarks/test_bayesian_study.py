@@ -10,6 +10,8 @@ from botorch_dbe import record
 from botorch_dbe.benchmarks import bayesian_study as study
 from botorch_dbe.benchmarks.bayesian_workloads import BAYESIAN_WORKLOADS
 
+pytestmark = pytest.mark.slow
+
 TINY = study.DataSet("SAAS", n=10, d=3, known_noise=False, seed=0)
 LENGTHS = {"warmup_steps": 256, "num_samples": 1024}
 

@@ -19,6 +19,8 @@ from botorch_dbe.benchmarks import bbob, charts
 from botorch_dbe.benchmarks.__main__ import main
 from botorch_dbe.pipeline.search import continuous
 
+pytestmark = pytest.mark.slow
+
 SMALL = "bbob --functions rastrigin --dims 2 --trials 12 --methods fused --json"
 
 

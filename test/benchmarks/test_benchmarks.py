@@ -27,7 +27,8 @@ def small(name):
 @pytest.mark.parametrize("name", WORKLOADS)
 def test_each_workload_takes_the_evaluator_that_it_stands_for(name):
     row = small(name)
-    call = replace(row, arguments=row.arguments | {"options": {"maxiter": 3}}).prepare(True, 0)
+    few = {"maxiter_continuous" if name.startswith("integers") else "maxiter": 3}
+    call = replace(row, arguments=row.arguments | {"options": few}).prepare(True, 0)
     with record() as reports:
         call.run()
     expected = {"opaque": "autograd", "own": "lean", "gibbon": "lean"}.get(

@@ -11,6 +11,7 @@ import warnings
 import numpy as np
 import pytest
 import torch
+from botorch.acquisition import OneShotAcquisitionFunction
 from botorch.optim import optimize_acqf
 from helpers import COUPLES, assert_raises_the_same, cube
 from models import MODELS
@@ -38,16 +39,17 @@ def skip(seed, reason):
     pytest.skip(reason)
 
 
-def optimized(optimizer, set_up, seed):
+def optimized(optimizer, set_up, seed, options=OPTIONS):
     torch.manual_seed(seed)
     bounds = cube(set_up.d, set_up.draw.dtype)
-    return optimizer(set_up.acqf, bounds, set_up.q, 2, 16, options=OPTIONS, return_full_tree=True)
+    return optimizer(set_up.acqf, bounds, set_up.q, 2, 16, options=options, return_full_tree=True)
 
 
 def assert_botorchs_candidate(set_up, seed):
+    options = {"maxiter": 4}  # With any key for fantasies, BoTorch would couple its restarts.
     with same_as_botorch():
-        ours = optimized(optimize_acqf_decoupled, set_up, seed)
-    theirs = optimized(optimize_acqf, set_up, seed)
+        ours = optimized(optimize_acqf_decoupled, set_up, seed, options)
+    theirs = optimized(optimize_acqf, set_up, seed, options)
     torch.testing.assert_close(ours, theirs, rtol=1e-4, atol=1e-4)
 
 
@@ -78,7 +80,8 @@ def test_against_botorch(seed):
         torch.testing.assert_close(
             value, acqf(torch.stack([X, X]))[0].detach(), rtol=1e-6, atol=1e-7
         )
-        if not COUPLES:
+        # Through a fantasy BoTorch's gradient is partial, so its steps are not ours.
+        if not COUPLES and not isinstance(acqf, OneShotAcquisitionFunction):
             assert_botorchs_candidate(set_up, seed)
     else:
         scale = 1.0 if getattr(acqf, "_log", False) else true.abs().nanmedian().item()

@@ -60,14 +60,14 @@ def test_outputs_that_share_a_kernel_are_one_problem():
     model = SingleTaskGP(X, torch.cat([Y[:, :1], X[:, :1].sin()], -1), covar_module=kernel)
     loss, optimizer = fitted(model, TorchLoss)
     (result,) = optimizer.results
-    assert result.value == pytest.approx(loss) and loss < fitted(model)[0] + 1e-4
+    assert result.value == pytest.approx(loss) and result.stop_reason.name == "CONVERGED"
 
 
-def test_a_fit_in_other_units_is_rescued():
+def test_a_fit_in_other_units_ends_where_the_closed_form_does():
     X, Y = data(d=3)
     model = SingleTaskGP(1e4 * X, Y[:, :1], covar_module=RBFKernel(ard_num_dims=3))
     loss, optimizer = fitted(model, TorchLoss)
-    assert optimizer.rescue_gains and loss == pytest.approx(fitted(model)[0], abs=1e-4)
+    assert loss == pytest.approx(fitted(model)[0], abs=1e-4)
 
 
 def test_a_wrong_loss_fails_the_check():

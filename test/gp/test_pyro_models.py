@@ -15,7 +15,7 @@ from botorch_dbe.adapters.bayesian.pyro_replay import postprocess
 from botorch_dbe.errors import Unsupported
 from botorch_dbe.gp.backend import COMPILED
 
-pytestmark = NEEDS_NUMPYRO
+pytestmark = [pytest.mark.slow, NEEDS_NUMPYRO]
 
 
 @pytest.fixture

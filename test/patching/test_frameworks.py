@@ -12,6 +12,8 @@ import torch
 from botorch_dbe import patch, record, same_as_botorch
 from botorch_dbe.benchmarks.framework_workloads import FRAMEWORK_WORKLOADS, FrameworkWorkload
 
+pytestmark = pytest.mark.slow
+
 frameworks = pytest.importorskip("botorch_dbe.benchmarks.frameworks")
 
 N = 12
@@ -174,7 +176,7 @@ def test_what_is_saved_under_the_patch_opens_without_us(tmp_path):
 
 @pytest.mark.skipif("xopt" not in FRAMEWORK_WORKLOADS, reason="needs Xopt")
 def test_a_benchmark_row_patches_our_side_only():
-    row, scores = FrameworkWorkload("Xopt", 1, "xopt", n=N), []
+    row, scores = FrameworkWorkload("Xopt", "xopt", n=N), []
     for ours in (False, True):
         call = row.prepare(ours, 0)
         with record() as reports:

@@ -12,6 +12,8 @@ import pytest
 
 from botorch_dbe.patching import runner
 
+pytestmark = pytest.mark.slow
+
 NO_CALLS = "botorch_dbe: this program called neither BoTorch's fit nor its optimizers\n"
 
 

@@ -12,7 +12,10 @@ from joblib.externals.loky import get_reusable_executor
 import botorch_dbe
 from botorch_dbe import patch
 
-pytestmark = pytest.mark.filterwarnings("ignore:`patch.workers=True")  # For other tests' children.
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:`patch.workers=True"),
+]  # For other tests' children.
 LOADED = "sorted({'botorch_dbe', 'torch'} & set(__import__('sys').modules))"
 
 

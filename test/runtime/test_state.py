@@ -35,6 +35,8 @@ from threadpoolctl import threadpool_limits
 
 from botorch_dbe import optimize_acqf_mixed_decoupled, record
 
+pytestmark = pytest.mark.slow
+
 
 def noisy():
     return Function(
