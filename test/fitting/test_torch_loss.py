@@ -66,7 +66,7 @@ def test_outputs_that_share_a_kernel_are_one_problem():
 def test_a_fit_in_other_units_ends_where_the_closed_form_does():
     X, Y = data(d=3)
     model = SingleTaskGP(1e4 * X, Y[:, :1], covar_module=RBFKernel(ard_num_dims=3))
-    loss, optimizer = fitted(model, TorchLoss)
+    loss, _ = fitted(model, TorchLoss)
     assert loss == pytest.approx(fitted(model)[0], abs=1e-4)
 
 
