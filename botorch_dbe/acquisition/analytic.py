@@ -21,7 +21,7 @@ from botorch_dbe.gp.posterior.surrogate import Output, Surrogate
 ValueAndDerivatives = tuple[Array, Array, Array]
 Formula = Callable[[Backend, Array, Array], ValueAndDerivatives]
 
-_LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
+LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 
 
 def _mills_ratio(xp: Backend, u: Array) -> Array:
@@ -50,7 +50,7 @@ def log_ei(xp: Backend, gain: Array, sigma: Array) -> ValueAndDerivatives:
         w = 1.0 / square
         t = xp.where(tail, w * (1.0 - w * (3.0 - w * (15.0 - 105.0 * w))), t)
     scaled = size * t
-    value = xp.log(scaled) - 0.5 * square - _LOG_ROOT_2PI
+    value = xp.log(scaled) - 0.5 * square - LOG_ROOT_2PI
     return value, mills / scaled, 1.0 / scaled
 
 

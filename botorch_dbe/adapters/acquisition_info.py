@@ -13,8 +13,9 @@ from botorch.optim import initializers
 from torch import Tensor
 from torch.nn import Module
 
-from botorch_dbe.adapters import compat, observed
-from botorch_dbe.adapters.functions.registry import CLOSED_FORMS, fixed_features
+from botorch_dbe.adapters import compat
+from botorch_dbe.adapters.functions.registry import CLOSED_FORMS, fixed_features, free_features
+from botorch_dbe.adapters.inspection import task_feature, training_inputs
 from botorch_dbe.adapters.models.reading import read_model
 from botorch_dbe.gp.backend import Array, Backend, as_array, backend_for
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock, modules_of
@@ -87,12 +88,17 @@ class AcquisitionInfo:
     @cached_property
     def observed_points(self) -> np.ndarray:
         """The distinct `n x d` points of its baselines and of its models' training inputs."""
-        return observed.observed_points(self.function, self.d)
+        found = [getattr(one, "X_baseline", None) for one in self.modules]
+        found += [training_inputs(one) for one in self.modules if isinstance(one, compat.ExactGP)]
+        return np.unique(self._points_in(found), axis=0)
 
     @cached_property
     def pending_points(self) -> np.ndarray:
         """`p x d`. Those that it keeps in its baseline count as observed."""
-        return observed.pending_points(self.function, self.d)
+        return self._points_in([getattr(one, "X_pending", None) for one in self.modules])
+
+    def _points_in(self, found: list[Any]) -> np.ndarray:
+        return np.concatenate([np.empty((0, self.d)), *(_rows(X, self.d) for X in found)])
 
     @cached_property
     def baseline(self) -> np.ndarray:
@@ -236,3 +242,43 @@ def stale_caches_cleared(acqf: Any, dtype: torch.dtype) -> Iterator[None]:
             with gpytorch_lock():
                 for module in uncached:
                     module.prediction_strategy = None
+
+
+def promising_points(acqf: Any, d: int, most: int) -> np.ndarray:
+    """At `most` that many distinct points, in the `d` features that `acqf` takes.
+
+    If there are more, a pruned baseline comes first, and then the points with extreme outcomes.
+    """
+    if isinstance(acqf, compat.FixedFeatureAcquisitionFunction):
+        return promising_points(acqf.acq_func, acqf.d, most)[:, free_features(acqf, d)]
+    points, ranks = [np.empty((0, d))], [np.empty(0)]
+    for module in modules_of(acqf):
+        baseline = _rows(getattr(module, "X_baseline", None), d)
+        if len(baseline) < most:
+            points.append(baseline)
+            ranks.append(np.full(len(baseline), -1))
+        inputs = training_inputs(module)
+        task = task_feature(module)
+        if isinstance(inputs, Tensor) and task is not None and inputs.shape[-1] == d + 1:
+            inputs = inputs[..., [j for j in range(d + 1) if j != task % (d + 1)]]
+        points.append(_rows(inputs, d))
+        ranks.append(_ranks_from_either_end(getattr(module, "train_targets", None), points[-1]))
+    X = np.concatenate(points)[np.argsort(np.concatenate(ranks), kind="stable")]
+    distinct = list({x.tobytes(): i for i, x in enumerate(X)}.values())
+    return X[distinct[:most]]
+
+
+def _rows(X: Any, d: int) -> np.ndarray:
+    """The finite points in `X`, if it is a tensor of points with `d` features."""
+    if not isinstance(X, Tensor) or X.shape[-1:] != (d,):
+        return np.empty((0, d))
+    points = as_array(X).reshape(-1, d)
+    return points[np.isfinite(points).all(1)]
+
+
+def _ranks_from_either_end(targets: Any, points: np.ndarray) -> np.ndarray:
+    """For each point, how many of its output's `targets` are more extreme; else later is better."""
+    if not isinstance(targets, Tensor) or not targets.ndim or targets.numel() != len(points):
+        return np.arange(len(points))[::-1]
+    ranks = as_array(targets).argsort(-1).argsort(-1)
+    return np.minimum(ranks, ranks.shape[-1] - 1 - ranks).ravel()

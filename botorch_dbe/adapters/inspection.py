@@ -1,4 +1,7 @@
-"""What the pipeline and the evaluators read from private parts of BoTorch's objects."""
+"""What the pipeline and the evaluators read from private parts of BoTorch's objects.
+
+That includes the parts of its sampling of starts that we call, and the options that they read.
+"""
 
 from functools import cache
 from typing import Any
@@ -57,3 +60,27 @@ def shallow_copy(module: Any) -> Any:
     for store in ("_modules", "_buffers", "_parameters"):
         vars(copied)[store] = dict(vars(module)[store])
     return copied
+
+
+def around_best(acqf: Any, n: int, bounds: Tensor | None, options: dict[str, Any]) -> Tensor | None:
+    """`n x d` perturbations of the best observed points, or None if BoTorch finds none."""
+    return compat.sample_points_around_best(
+        acq_function=acqf,
+        n_discrete_points=n,
+        sigma=options.get("sample_around_best_sigma", 1e-3),
+        bounds=bounds,
+        subset_sigma=options.get("sample_around_best_subset_sigma", 0.1),
+        prob_perturb=options.get("sample_around_best_prob_perturb"),
+    )
+
+
+def drawn_by_value(values: Tensor, n: int, options: dict[str, Any]) -> Tensor:
+    """`n` indices, drawn with replacement and in favour of high `values`."""
+    return compat.boltzmann_sample(values, n, options.get("eta", 2.0), replacement=True)
+
+
+def without_options_for_starts(options: dict[str, Any]) -> dict[str, Any]:
+    """Those that BoTorch hands to a `gen_candidates`."""
+    return {
+        name: value for name, value in options.items() if name not in {*compat.INIT_OPTION_KEYS}
+    }

@@ -1,4 +1,4 @@
-// Sums of random Fourier features and their gradients. The twin is `gp/prior/fourier_features.py`.
+// Sums of random Fourier features and their gradients. The twin is `gp/posterior/paths.py`.
 #pragma once
 #include "vectors.h"
 

@@ -1,6 +1,6 @@
 // BoTorch's fat-tailed smoothing, and the utility of qLogEI and qLogNEI, in products rather than
-// logarithms. `acquisition/safe_math.py` and `acquisition/monte_carlo/logei.py` have the same as
-// array code.
+// logarithms. `acquisition/safe_math.py` and `acquisition/monte_carlo/utilities.py` have the same
+// as array code.
 #pragma once
 #include "vectors.h"
 

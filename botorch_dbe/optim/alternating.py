@@ -14,6 +14,7 @@ from torch import Tensor
 from botorch_dbe.adapters.compat import optimize_acqf_mixed_alternating
 from botorch_dbe.adapters.guard import replaces
 from botorch_dbe.adapters.pending import require_pending_support
+from botorch_dbe.adapters.small_constraints import warn_of_small_constraints
 from botorch_dbe.argument_checks import check_callable
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.evaluators.accelerated import unwrap
@@ -24,7 +25,6 @@ from botorch_dbe.pipeline.default_stages import CONTINUOUS
 from botorch_dbe.pipeline.joint_value import joint_value
 from botorch_dbe.pipeline.options import AlternatingOptions, parse_alternating_options
 from botorch_dbe.pipeline.search.alternating import alternating_search
-from botorch_dbe.pipeline.small_constraints import warn_of_small_constraints
 from botorch_dbe.pipeline.stages import Stages
 from botorch_dbe.pipeline.starts.added import added_starts
 from botorch_dbe.pipeline.starts.on_grid import find_starts_on_grid

@@ -23,6 +23,7 @@ from botorch_dbe.adapters.guard import replaces
 from botorch_dbe.adapters.models.joint_size import require_joint_posterior
 from botorch_dbe.adapters.pending import own_pending, pending_restored, require_pending_support
 from botorch_dbe.adapters.recognition import with_fallback
+from botorch_dbe.adapters.small_constraints import warn_of_small_constraints
 from botorch_dbe.argument_checks import require_memory, whole_number
 from botorch_dbe.engine.report import publish, record
 from botorch_dbe.errors import ShapeError, Unsupported, warn
@@ -34,7 +35,6 @@ from botorch_dbe.evaluators.chunks import NUMERICAL_ERRORS, Chunked
 from botorch_dbe.evaluators.fused import Fused
 from botorch_dbe.gp.backend import Array, as_array
 from botorch_dbe.optim.accelerate import accelerate
-from botorch_dbe.pipeline.small_constraints import warn_of_small_constraints
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock, modules_of
 from botorch_dbe.runtime.grad_mode import with_gradients
 from botorch_dbe.runtime.same_as_botorch import follows_botorch

@@ -13,6 +13,7 @@ from torch import Tensor
 from botorch_dbe.adapters.compat import gen_candidates_scipy
 from botorch_dbe.adapters.guard import replaces
 from botorch_dbe.adapters.models.joint_size import require_joint_posterior
+from botorch_dbe.adapters.small_constraints import warn_of_small_constraints
 from botorch_dbe.argument_checks import check_callable, require_data, require_memory
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.driver import BYTES_PER_RESTART
@@ -25,7 +26,6 @@ from botorch_dbe.pipeline.default_stages import CONTINUOUS
 from botorch_dbe.pipeline.finish.final_values import finish
 from botorch_dbe.pipeline.options import parse_options
 from botorch_dbe.pipeline.randomness import Randomness
-from botorch_dbe.pipeline.small_constraints import warn_of_small_constraints
 from botorch_dbe.pipeline.step import optimize_step
 from botorch_dbe.runtime.grad_mode import with_gradients
 from botorch_dbe.space.domain import parse_domain

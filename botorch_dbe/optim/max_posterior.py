@@ -13,10 +13,10 @@ from botorch_dbe.adapters.models.joint_size import require_covariances
 from botorch_dbe.adapters.models.posterior_samples import draw_samples, require_known, scores_of
 from botorch_dbe.adapters.models.reading import submodels
 from botorch_dbe.adapters.recognition import with_fallback
+from botorch_dbe.adapters.small_constraints import warn_of_small_constraints
 from botorch_dbe.argument_checks import require_memory
 from botorch_dbe.engine.report import Report, publish
 from botorch_dbe.gp.backend import backend_for, placement_of
-from botorch_dbe.pipeline.small_constraints import warn_of_small_constraints
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 
 

@@ -12,13 +12,13 @@ from torch import Tensor
 from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.guard import replaces
 from botorch_dbe.adapters.pending import require_pending_support
+from botorch_dbe.adapters.small_constraints import warn_of_small_constraints
 from botorch_dbe.argument_checks import check_callable
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.evaluators.accelerated import unwrap
 from botorch_dbe.pipeline.arguments import Arguments, named_constraints, parse_arguments, parse_q
 from botorch_dbe.pipeline.batch import optimize_jointly, optimize_sequentially, warn_of_repeats
 from botorch_dbe.pipeline.default_stages import default_stages
-from botorch_dbe.pipeline.small_constraints import warn_of_small_constraints
 from botorch_dbe.runtime.grad_mode import with_gradients
 
 

@@ -21,8 +21,12 @@ from botorch_dbe.engine.driver import BYTES_PER_RESTART
 from botorch_dbe.errors import ShapeError
 from botorch_dbe.evaluators.autograd import Autograd
 from botorch_dbe.evaluators.choice import attempt
-from botorch_dbe.evaluators.own_rows import EvaluateRestarts, PerRestartFunction
-from botorch_dbe.evaluators.sample_paths import FusedPaths, PathObjective
+from botorch_dbe.evaluators.own_rows import (
+    EvaluateRestarts,
+    FusedPaths,
+    PathObjective,
+    PerRestartFunction,
+)
 from botorch_dbe.gp.backend import as_array, backend_for
 from botorch_dbe.pipeline.arguments import Arguments, named_constraints, parse_arguments
 from botorch_dbe.pipeline.batched_models import by_number, finish_numbered

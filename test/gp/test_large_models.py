@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
-from botorch_dbe.adapters.models import prediction_strategy
+from botorch_dbe.adapters.models import solves
 from botorch_dbe.adapters.models.reading import read_model
 from botorch_dbe.evaluators.fused import Fused
 from botorch_dbe.gp.backend import COMPILED
@@ -31,7 +31,7 @@ def test_the_inverse_by_blocks(n, batch):
     A = torch.randn(*batch, n, n, dtype=torch.float64)
     L = torch.linalg.cholesky(A @ A.mT + identity).contiguous()
     expected = torch.linalg.solve_triangular(L, identity, upper=False)
-    assert_close(prediction_strategy._inverse(L), expected, rtol=0, atol=1e-13)
+    assert_close(solves._inverse(L), expected, rtol=0, atol=1e-13)
 
 
 @pytest.mark.parametrize("outputs, noise", [(1, None), (2, None), (1, 1e-6)])

@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 
 from botorch_dbe.adapters.bayesian import pyro_models
 from botorch_dbe.adapters.bayesian.pyro_models import translate
-from botorch_dbe.adapters.bayesian.pyro_reading import read_observations
-from botorch_dbe.adapters.bayesian.pyro_replay import postprocess
+from botorch_dbe.adapters.bayesian.pyro_replay import postprocess, read_observations
 from botorch_dbe.errors import Unsupported
 from botorch_dbe.gp.backend import COMPILED
 

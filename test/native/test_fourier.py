@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from botorch_dbe.gp.backend import COMPILED, NUMPY
-from botorch_dbe.gp.prior.fourier_features import FourierSums
+from botorch_dbe.gp.posterior.paths import FourierSums
 
 pytestmark = pytest.mark.skipif(COMPILED.loops is None, reason="The loops are not built.")
 

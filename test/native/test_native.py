@@ -20,14 +20,14 @@ from hypothesis import strategies as st
 from botorch_dbe import patch
 from botorch_dbe.acquisition import analytic
 from botorch_dbe.acquisition.hypervolume import CompiledHypervolume
-from botorch_dbe.acquisition.monte_carlo import compiled_improvement, logei
+from botorch_dbe.acquisition.monte_carlo import compiled_improvement, utilities
 from botorch_dbe.acquisition.monte_carlo.compiled_improvement import CompiledImprovement
 from botorch_dbe.acquisition.monte_carlo.sampling import Sampler
 from botorch_dbe.adapters import box_decomposition
 from botorch_dbe.adapters.functions import hypervolume
 from botorch_dbe.adapters.values import jitters_for
 from botorch_dbe.gp.backend import COMPILED, NUMPY
-from botorch_dbe.gp.posterior import compiled_moments
+from botorch_dbe.gp.posterior import moments as gp_moments
 from botorch_dbe.gp.posterior.moments import Moments
 from botorch_dbe.gp.prior import stationary
 from botorch_dbe.native import loops
@@ -176,7 +176,7 @@ def test_the_logarithmic_improvement(seed, q, count, exponent, shift, fault):
         one[0, -1] = one[0, 0]
     spoiled(rng, results[rng.integers(1 + count)], fault)
     each = [
-        logei.log_improvement(xp, best, [-1e3] * count, True, True, 1e-6, 1e-2)
+        utilities.log_improvement(xp, best, [-1e3] * count, True, True, 1e-6, 1e-2)
         for xp in (COMPILED, NUMPY)
     ]
     assert isinstance(each[0], CompiledImprovement)
@@ -213,11 +213,11 @@ def test_the_result_does_not_depend_on_the_threads(monkeypatch):
     utility = volumes(COMPILED, rng, 4, 0, True, 1.0)
     results, Z = list(rng.normal(size=(4, 3001, 2, 11))), rng.random((9001, 1, 3))
     matrix, each = np.triu(rng.normal(size=(200, 201))), []
-    project = compiled_moments.projection(
+    project = gp_moments._compiled_projection(
         loops, 3, np.ones(3), rng.random((200, 3)), matrix, 1.0, 0
     )
     for threads in (1, 2, 3):
-        for module in (compiled_improvement, compiled_moments):
+        for module in (compiled_improvement, gp_moments):
             monkeypatch.setattr(module, "get_num_threads", lambda threads=threads: threads)
         rows, covariance, pullback = project(Z)
         each.append(

@@ -18,8 +18,7 @@ from botorch_dbe import patch, record
 from botorch_dbe.adapters.guard import replaces
 from botorch_dbe.errors import SearchWarning
 from botorch_dbe.evaluators.autograd import Autograd
-from botorch_dbe.evaluators.own_rows import PerRestartFunction, numbered
-from botorch_dbe.evaluators.sample_paths import FusedPaths, PathObjective
+from botorch_dbe.evaluators.own_rows import FusedPaths, PathObjective, PerRestartFunction, numbered
 from botorch_dbe.gp.backend import COMPILED
 from botorch_dbe.optim import posterior_samples
 from botorch_dbe.patching import swap

@@ -21,7 +21,7 @@ from set_ups import Draw, random_model, scalarized
 from botorch_dbe import patch, record
 from botorch_dbe.adapters.models import posterior_samples
 from botorch_dbe.errors import SearchWarning
-from botorch_dbe.gp.posterior import joint_samples
+from botorch_dbe.gp.posterior import point_lists
 
 pytestmark = pytest.mark.same_as_botorch
 X = starts(600, 3)
@@ -52,7 +52,7 @@ def compare(seed, name, m, noise, summed, batch):
     transform = scalarized(draw, Y) if summed else None
     with pytest.MonkeyPatch.context() as small:
         small.setattr(posterior_samples, "MIN_POINTS", 1)
-        small.setattr(joint_samples, "_WIDTH", 4)
+        small.setattr(point_lists, "_WIDTH", 4)
         ours, theirs, report = both(
             Samples(model, None, transform), draw.points(*batch, 11), 3, noise
         )

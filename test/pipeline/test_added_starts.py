@@ -46,7 +46,7 @@ from botorch_dbe import (
     record,
     same_as_botorch,
 )
-from botorch_dbe.adapters.observed import promising_points
+from botorch_dbe.adapters.acquisition_info import promising_points
 from botorch_dbe.evaluators.chunks import Chunked
 
 D = 8

@@ -24,7 +24,7 @@ from botorch.models.transforms import Standardize
 from helpers import cube, data, gp, optimize, sampler, starts
 
 import botorch_dbe
-from botorch_dbe.pipeline.small_constraints import warn_of_small_constraints
+from botorch_dbe.adapters.small_constraints import warn_of_small_constraints
 
 X = data(20, 2)[0]
 FIRST = GenericMCObjective(lambda Y, X=None: Y[..., 0])

@@ -1,7 +1,7 @@
 """Posterior samples, feasibility weights and the Monte Carlo improvement, by the compiled loops.
 
 These functions lay out the arrays that `botorch_dbe.native` reads and fills. The same mathematics
-is written with array operations in `sampling`, `logei` and `utilities`.
+is written with array operations in `sampling` and `utilities`.
 """
 
 from collections.abc import Callable, Sequence

@@ -15,8 +15,8 @@ from functools import cached_property
 
 from botorch_dbe.acquisition import safe_math
 from botorch_dbe.acquisition.hypervolume import Cells, hypervolume_utility
-from botorch_dbe.acquisition.monte_carlo.logei import log_improvement
 from botorch_dbe.acquisition.monte_carlo.sampling import Utility
+from botorch_dbe.acquisition.monte_carlo.utilities import log_improvement
 from botorch_dbe.acquisition.safe_math import Smoothing
 from botorch_dbe.gp.backend import Array, Backend
 

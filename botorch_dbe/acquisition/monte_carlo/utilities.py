@@ -1,12 +1,79 @@
-"""Monte Carlo functions that are a mean over samples of a maximum over q: qEI, qPI, qUCB, qSR."""
+"""The utilities of the Monte Carlo functions of one objective.
 
+Each is a mean over samples of a maximum over q: for qEI, qPI, qUCB and qSR, and in log space for
+qLogEI, qLogNEI and qLogProbabilityOfFeasibility.
+"""
+
+import math
 from collections.abc import Callable, Sequence
+from functools import reduce
+from operator import add, imul, mul
 
 from botorch_dbe.acquisition import safe_math
 from botorch_dbe.acquisition.monte_carlo.compiled_improvement import CompiledImprovement
 from botorch_dbe.acquisition.monte_carlo.sampling import Utility
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.pullbacks import Differentiable, Pullback
+
+
+def log_improvement(
+    xp: Backend,
+    best: Array | None,
+    scales: list[float],
+    fat: bool,
+    fat_max: bool,
+    tau: float,
+    tau_max: float,
+) -> Utility:
+    """log mean over samples of max over q of ramp(objective - best) Π step(-constraint / η).
+
+    `best` has a value for each sample. If it is None there is no ramp, and only feasibility counts.
+    `scales` are the constraints' -1 / η. `tau` is the ramp's temperature, and `tau_max` that of the
+    maximum. `fat` and `fat_max` give them fat tails. z lists the factors' scaled arguments.
+    """
+    ramps = 0 if best is None else 1
+    scales = [1.0 / tau] * ramps + scales
+    if xp.loops and ramps and fat and fat_max and len(scales) <= safe_math.MAX_FACTORS:
+        return CompiledImprovement(xp, best, scales[1:], fat, tau, tau_max)
+
+    def as_product(z: Sequence[Array]) -> tuple[Array, Callable[[], list[Array]]]:
+        """For q = 1 there is no maximum, and fat factors need no logarithms."""
+        factors = [safe_math.fat_ramp(xp, one) for one in z[:ramps]]
+        factors += [safe_math.fat_step(xp, one) for one in z[ramps:]]
+        total = reduce(mul, (value for value, _ in factors)).sum(-1)
+
+        def pullback() -> list[Array]:
+            # d log total / d sample = scale f'(z) (Π other factors) / total, for each factor f.
+            results = []
+            for (_, derivative), scale in zip(factors, scales):
+                others = (value for value, other in factors if other is not derivative)
+                results.append(reduce(imul, [*others, scale / total[..., None]], derivative()))
+            return results
+
+        return xp.log(total[:, 0] * (tau / z[0].shape[-1])), pullback
+
+    def utility(results: Sequence[Array]) -> tuple[Array, Callable[[], list[Array]]]:
+        z = [imul(y - best, scales[0]) for y in results[:ramps]]
+        z += [c * scale for c, scale in zip(results[ramps:], scales[ramps:])]
+        if fat and z[0].shape[1] == 1 and len(z) <= safe_math.MAX_FACTORS:
+            return as_product(z)
+        terms = [safe_math.log_ramp(xp, one, fat) for one in z[:ramps]]
+        terms += [safe_math.log_step(xp, one, fat) for one in z[ramps:]]
+        log_utility = reduce(add, (value for value, _ in terms))  # b x q x S
+        top, max_derivative = safe_math.maximum(xp, log_utility, tau_max, fat_max)
+        values, mean_derivative = safe_math.log_mean_exp(xp, top)
+
+        def pullback() -> list[Array]:
+            # Back through the mean over samples and the maximum over q, then through each term.
+            by_log_utility = max_derivative() * mean_derivative()[:, None]
+            return [
+                scale * by_log_utility * derivative()
+                for (_, derivative), scale in zip(terms, scales)
+            ]
+
+        return values + math.log(tau), pullback
+
+    return utility
 
 
 def mean_of_maximum(

@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 
 from botorch_dbe.adapters import compat
-from botorch_dbe.adapters.bayesian.pyro_reading import (
+from botorch_dbe.adapters.bayesian.pyro_replay import (
     Observations,
     is_multitask,
+    own_log_joint,
     read_observations,
     recognise_pyro_model,
 )
-from botorch_dbe.adapters.bayesian.pyro_replay import own_log_joint
 from botorch_dbe.errors import Unsupported
 from botorch_dbe.gp.density.density import Density
 from botorch_dbe.gp.density.distributions import evidence, gamma, half_cauchy, log_normal, normal

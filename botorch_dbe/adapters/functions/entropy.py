@@ -5,9 +5,7 @@ from typing import Any
 import torch
 
 from botorch_dbe.acquisition.closed_form import MomentFunction
-from botorch_dbe.acquisition.entropy.conditioned import Members
-from botorch_dbe.acquisition.entropy.joint import joint_entropy
-from botorch_dbe.acquisition.entropy.max_value import max_value_entropy
+from botorch_dbe.acquisition.entropy import Members, joint_entropy, max_value_entropy
 from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.functions.sampling import read_base_samples
 from botorch_dbe.adapters.models.batched_reading import read_batched

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from botorch_dbe.acquisition.closed_form import MomentFunction
-from botorch_dbe.acquisition.fantasy_groups import FantasyGroups, observed_first
 from botorch_dbe.acquisition.knowledge_gradient import (
+    FantasyGroups,
     GainUtility,
     GainValues,
     Observation,
@@ -19,6 +19,7 @@ from botorch_dbe.acquisition.knowledge_gradient import (
     covered_area,
     knowledge_gradient,
     mean_gain,
+    observed_first,
     per_cost,
     weighted_mean,
 )

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from botorch_dbe.acquisition.closed_form import MomentFunction
-from botorch_dbe.acquisition.monte_carlo import logei, utilities
+from botorch_dbe.acquisition.monte_carlo import utilities
 from botorch_dbe.acquisition.monte_carlo.sampling import Sampling, sample_average
 from botorch_dbe.adapters.compat import fatmax, logmeanexp, smooth_amax
 from botorch_dbe.adapters.functions.sampling import constraint_scales, read_outcomes, read_sampling
@@ -34,7 +34,7 @@ def log_feasibility(acqf: Any, surrogate: Surrogate, q: int) -> MomentFunction:
 def _in_logarithms(acqf: Any, sampling: Sampling, objective: Any, best: Array) -> MomentFunction:
     _check_reduction(acqf._sample_reduction, [logmeanexp], {"dim"})
     _check_reduction(acqf._q_reduction, _IS_FAT_MAXIMUM, {"dim", "tau"})
-    utility = logei.log_improvement(
+    utility = utilities.log_improvement(
         sampling.surrogate.xp,
         best,
         constraint_scales(acqf._eta, acqf._fat, acqf._constraints),

@@ -14,14 +14,13 @@ import torch
 from torch import Tensor
 
 from botorch_dbe.adapters.compat import ModelListGP, SingleTaskGP
-from botorch_dbe.adapters.models.prediction_strategy import read_caches
 from botorch_dbe.adapters.models.reading import GPS, Reader, merge_outputs, submodels
+from botorch_dbe.adapters.models.solves import PosteriorCache, read_caches
 from botorch_dbe.adapters.recognition import known_kind, recognise, unusual_setting
 from botorch_dbe.errors import Unsupported
 from botorch_dbe.gp.backend import Array, Backend, as_array
 from botorch_dbe.gp.batch_member import BatchMember
 from botorch_dbe.gp.posterior.batches import BatchedProcess, Shape, pooled
-from botorch_dbe.gp.posterior.solves import PosteriorCache
 from botorch_dbe.gp.posterior.surrogate import Surrogate
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 

@@ -26,8 +26,7 @@ from botorch_dbe.adapters.recognition import (
 from botorch_dbe.errors import Unsupported
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.batch_member import BatchMember
-from botorch_dbe.gp.posterior.paths import ProcessPaths, SamplePaths
-from botorch_dbe.gp.prior.fourier_features import FourierSums
+from botorch_dbe.gp.posterior.paths import FourierSums, ProcessPaths, SamplePaths
 from botorch_dbe.gp.pullbacks import Differentiable, chained
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 

@@ -23,8 +23,7 @@ from botorch_dbe.adapters.values import jitters_for
 from botorch_dbe.argument_checks import require_memory
 from botorch_dbe.errors import SearchWarning, Unsupported, warn
 from botorch_dbe.gp.backend import Backend
-from botorch_dbe.gp.posterior.joint_samples import joint_root
-from botorch_dbe.gp.posterior.point_lists import PointLists
+from botorch_dbe.gp.posterior.point_lists import PointLists, joint_root
 from botorch_dbe.gp.posterior.surrogate import Output
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 

@@ -15,14 +15,17 @@ from botorch_dbe.adapters.models.kernel_tree import parse_kernel
 from botorch_dbe.adapters.models.kernels import read_kernel
 from botorch_dbe.adapters.models.means import read_mean, read_noise
 from botorch_dbe.adapters.models.own_forward import read_forward, require_pointwise
-from botorch_dbe.adapters.models.pairwise import read_pairwise
-from botorch_dbe.adapters.models.prediction_strategy import read_caches
+from botorch_dbe.adapters.models.solves import (
+    PosteriorCache,
+    read_caches,
+    read_pairwise,
+    read_variational,
+)
 from botorch_dbe.adapters.models.transforms import (
     active_transforms,
     keeps_features,
     read_transforms,
 )
-from botorch_dbe.adapters.models.variational import read_variational
 from botorch_dbe.adapters.recognition import (
     has_own_forward,
     is_plain_standardize,
@@ -34,7 +37,6 @@ from botorch_dbe.errors import FeatureCountError, Unsupported
 from botorch_dbe.gp.backend import HOST, Array, Backend
 from botorch_dbe.gp.batch_member import BatchMember
 from botorch_dbe.gp.posterior.moments import GaussianProcess
-from botorch_dbe.gp.posterior.solves import PosteriorCache
 from botorch_dbe.gp.posterior.surrogate import Scalarization, Surrogate
 from botorch_dbe.gp.prior.tasks import numbered_tasks, with_tasks
 from botorch_dbe.gp.pullbacks import Differentiable, chained

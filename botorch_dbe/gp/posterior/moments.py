@@ -6,10 +6,13 @@ This is what takes the place of `model.posterior(X)` and of autograd's pass back
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from numpy import ascontiguousarray as contiguous
+from numpy import empty
+from torch import get_num_threads
 
 from botorch_dbe.gp.backend import Array, Backend
-from botorch_dbe.gp.posterior import compiled_moments
 from botorch_dbe.gp.prior.kernels import Kernel
 from botorch_dbe.gp.prior.stationary import COMPILED
 from botorch_dbe.gp.pullbacks import Differentiable, Pullback, added
@@ -70,9 +73,10 @@ class GaussianProcess:
         input_map: The model's input transforms and its handling of the task feature.
         kernel: The kernel, without the outputscale of any outermost `ScaleKernel`.
         inputs: `(n + p) x d`, the transformed training inputs, then the baseline's points.
-        matrix: `(n + p) x (1 + r + s + p)`. In the terms of `solves.py` the first column is α, the
-            next r are a root of A's positive part, and the next s one of its negative part, all
-            times the outputscale and `outcome_scale`. The last p come from `with_baseline`.
+        matrix: `(n + p) x (1 + r + s + p)`. In the terms of `adapters/models/solves.py` the first
+            column is α, the next r are a root of A's positive part, and the next s one of its
+            negative part, all times the outputscale and `outcome_scale`. The last p come from
+            `with_baseline`.
         offset: The constant part of the mean: `Standardize`'s mean, plus `outcome_scale` times the
             constant of a `ConstantMean`.
         prior_variance: The outputscale times `outcome_scale` squared.
@@ -155,7 +159,7 @@ class GaussianProcess:
         n, width = self.matrix.shape
         if xp.loops and kernel.radial in COMPILED and n <= _MAX_COMPILED:
             constants = kernel.inverse_lengthscale, self.inputs, self.matrix, self.prior_variance, p
-            return compiled_moments.projection(xp.loops, COMPILED.index(kernel.radial), *constants)
+            return _compiled_projection(xp.loops, COMPILED.index(kernel.radial), *constants)
         rows, matrix, prior_variance = self._rows, self.matrix, self.prior_variance
 
         def project(Z: Array) -> tuple[Array, Array, Callable[[Moments], Array | None]]:
@@ -265,3 +269,43 @@ class GaussianProcess:
         split = self.matrix.shape[1] - self.num_baseline
         parts = slice(1), slice(1, split), slice(split, None)
         return tuple(float(self.xp.linalg.norm(self.matrix[:, part])) for part in parts)
+
+
+def _compiled_projection(
+    loops: Any,
+    radial: int,
+    scale: Array,
+    inputs: Array,
+    matrix: Array,
+    prior_variance: float,
+    p: int,
+) -> Projection:
+    """`GaussianProcess._projection`, in one loop of `native/moments.h` each way.
+
+    `radial` is the kernel's index in `stationary.COMPILED`, `scale` its `d` inverse lengthscales,
+    and `p` the number of last columns that the covariance leaves out.
+    """
+    gp = (contiguous(inputs), contiguous(scale), loops.pack(contiguous(matrix)), prior_variance, p)
+    n, width = matrix.shape
+
+    def project(Z: Array) -> tuple[Array, Array, Callable[[Any], Array]]:
+        Z = contiguous(Z)
+        b, q, _ = Z.shape
+        threads = get_num_threads()
+        G = empty((b, q, n + q))  # -2 dk/d(r²), kept for the pullback.
+        projected = empty((b, q, width))
+        covariance = empty((b, q, q))
+        loops.moments(Z, *gp, G, projected, covariance, radial, threads)
+
+        def pullback(by: Any) -> Array:
+            by_projected, by_Z = empty((b, q, width)), empty(Z.shape)
+            by_projected[..., 0] = by.mean
+            if p:
+                by_projected[..., width - p :] = by.loadings
+            by_covariance = contiguous(by.covariance)
+            loops.moments_pullback(Z, *gp, G, projected, by_covariance, by_projected, by_Z, threads)
+            return by_Z
+
+        return projected, covariance, pullback
+
+    return project

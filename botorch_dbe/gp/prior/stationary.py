@@ -2,12 +2,19 @@
 
 Each is a radial function of r² = |z - z'|², where z is a point divided by the lengthscales. It
 returns k, and a function that computes g = -2 dk/d(r²) if a gradient is wanted: dk/dz = g (z' - z).
+
+The compiled forms go through `native/kernels.h` and `native/gram.h`. There `radial` is an index
+into `COMPILED`, and G holds g, which for the RBF kernel (0) is K itself.
 """
 
 from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy import ascontiguousarray as contiguous
+from torch import get_num_threads
 
 from botorch_dbe.gp.backend import Array, Backend
-from botorch_dbe.gp.prior import compiled_stationary
 from botorch_dbe.gp.pullbacks import Differentiable, Pullback
 
 RadialFunction = Callable[[Backend, Array], tuple[Array, Callable[[], Array]]]
@@ -52,7 +59,7 @@ COMPILED = (rbf, matern12, matern32, matern52)
 def stationary(xp: Backend, radial: RadialFunction, scale: Array, inputs: Array) -> Differentiable:
     """`Kernel.against` for a stationary kernel. `scale` has the `d` inverse lengthscales."""
     if xp.loops and radial in COMPILED:
-        return compiled_stationary.stationary(xp.loops, COMPILED.index(radial), scale, inputs)
+        return _compiled_stationary(xp.loops, COMPILED.index(radial), scale, inputs)
     n, centre = len(inputs), inputs.mean(0)  # Small norms keep the expanded distance accurate.
     # A last input at the centre holds the place of a single point's distance to itself.
     scaled = (xp.concatenate([inputs, centre[None]]) - centre) * scale
@@ -97,7 +104,7 @@ def stationary(xp: Backend, radial: RadialFunction, scale: Array, inputs: Array)
 def stationary_gram(xp: Backend, radial: RadialFunction, z: Array) -> tuple[Array, Pullback]:
     """The kernel of `k x n x d` scaled points with each other. Its `by` must be symmetric."""
     if xp.loops and radial in COMPILED:
-        return compiled_stationary.stationary_gram(xp.loops, COMPILED.index(radial), z)
+        return _compiled_gram(xp.loops, COMPILED.index(radial), z)
     r2 = (-2.0 * z) @ z.mT
     norms = -0.5 * r2.diagonal(0, -2, -1)  # From the same product, so that r² is 0 there.
     r2 += norms[:, None]
@@ -110,3 +117,41 @@ def stationary_gram(xp: Backend, radial: RadialFunction, z: Array) -> tuple[Arra
         return 2.0 * (weights @ z - weights.sum(-1)[..., None] * z)
 
     return values, pullback
+
+
+def _compiled_stationary(loops: Any, radial: int, scale: Array, inputs: Array) -> Differentiable:
+    scale, inputs = contiguous(scale), contiguous(inputs)
+
+    def rows(Z: Array) -> tuple[Array, Pullback]:
+        Z = contiguous(Z)
+        b, q, _ = Z.shape
+        K = np.empty((b, q, len(inputs) + q))
+        G = np.empty_like(K) if radial else K
+        loops.kernel(Z, inputs, scale, K, G if radial else None, radial, get_num_threads())
+
+        def pullback(by: Array) -> Array:
+            by_Z = np.empty_like(Z)
+            loops.kernel_pullback(Z, inputs, scale, G, contiguous(by), by_Z, get_num_threads())
+            return by_Z
+
+        return K, pullback
+
+    return rows
+
+
+def _compiled_gram(loops: Any, radial: int, z: Array) -> tuple[Array, Pullback]:
+    z = contiguous(z)
+    k, n, _ = z.shape
+    threads = get_num_threads()
+    K = np.empty((k, n, n))
+    G = np.empty_like(K) if radial else K  # Only its lower triangles are used.
+    for i in range(k):
+        loops.gram(z[i], K[i], G[i] if radial else None, radial, threads)
+
+    def pullback(by: Array) -> Array:
+        by, by_z = contiguous(by).reshape(K.shape), np.empty_like(z)
+        for i in range(k):
+            loops.gram_pullback(z[i], G[i], by[i], by_z[i], radial, threads)
+        return by_z
+
+    return K, pullback

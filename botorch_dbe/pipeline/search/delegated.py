@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from botorch.exceptions.warnings import OptimizationWarning
 
-from botorch_dbe.adapters.sampling_of_starts import without_options_for_starts
+from botorch_dbe.adapters.inspection import without_options_for_starts
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.results import StopReason
 from botorch_dbe.gp.backend import as_array

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from botorch_dbe.adapters.observed import promising_points
+from botorch_dbe.adapters.acquisition_info import promising_points
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation

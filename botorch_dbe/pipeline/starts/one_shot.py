@@ -19,7 +19,7 @@ from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
 from botorch_dbe.adapters.functions.value_functions import expected_objective, hypervolume
-from botorch_dbe.adapters.sampling_of_starts import drawn_by_value
+from botorch_dbe.adapters.inspection import drawn_by_value
 from botorch_dbe.argument_checks import require_memory, whole_number
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.driver import BYTES_PER_RESTART

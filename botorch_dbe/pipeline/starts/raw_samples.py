@@ -13,7 +13,7 @@ from scipy.linalg import solve_triangular
 from torch.quasirandom import SobolEngine
 
 from botorch_dbe.adapters.acquisition_info import AcquisitionInfo
-from botorch_dbe.adapters.sampling_of_starts import around_best
+from botorch_dbe.adapters.inspection import around_best
 from botorch_dbe.argument_checks import require_memory
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.errors import InfeasibleError

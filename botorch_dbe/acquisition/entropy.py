@@ -1,5 +1,13 @@
-"""`qMaxValueEntropy`, also with pending points, for which it holds a batch of F fantasy models.
+"""Joint and max-value entropy search in closed form.
 
+They share a conditioned model as an `Output`, and the truncated normal.
+
+`qJointEntropySearch` is served with its lower-bound estimate. With Σ the noisy covariance of a
+q-batch, and N sampled optima, the value is
+    log det Σ / 2 - mean over the optima of (sum over the q points of log T / 2).
+T is the variance of an observation at a point, given the optimum and that no value lies above it.
+
+`qMaxValueEntropy` is served also with pending points, for which it holds F fantasy models.
 At one point and for one fantasy, let μ and σ² be the latent mean and variance, and s² the variance
 of an observation. For each of K sampled maxima g, and each of S base samples z of the observation:
     t = (g - μ - z σ² / s) / √(σ² - σ⁴ / s²)
@@ -10,20 +18,102 @@ The information gain is H₀ - mean(h₁) + β (mean(h₀) - H₀). Here H₀ is
 serves as a control variate, and β is the correlation of h₀ and h₁.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from botorch_dbe.acquisition.analytic import LOG_ROOT_2PI
 from botorch_dbe.acquisition.closed_form import MomentFunctionPullback, OnMoments
-from botorch_dbe.acquisition.entropy.conditioned import (
-    LOG_ROOT_2PI,
-    clamped_cdf,
-    density,
-)
 from botorch_dbe.gp.backend import Array, Backend, NumpyBackend
-from botorch_dbe.gp.posterior.moments import Moments
+from botorch_dbe.gp.posterior.cholesky import jittered_cholesky
+from botorch_dbe.gp.posterior.moments import Moments, MomentsPullback
+from botorch_dbe.gp.posterior.surrogate import Output
 
 _ONE_ABOVE = 8.5  # From here on Φ rounds to 1.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Members(Output):
+    """The N members of a batched model, each at all `b x q` points.
+
+    Its means are `b x N x q`, and its covariances `b x N x q x q`.
+
+    Attributes:
+        noise: `N x 1`, the variance of an observation's noise. It is not in the moments.
+    """
+
+    noise: Array
+
+    def __call__(self, X: Array) -> tuple[Moments, MomentsPullback]:
+        moments, pullback = super().__call__(X[:, None])
+        return moments, lambda by: pullback(by)[:, 0]
+
+
+def _clamped_cdf(xp: Backend, t: Array, floor: float) -> Array:
+    """max(Φ(t), floor), rounded as in BoTorch. torch's erf is vectorized, and SciPy's is not."""
+    scaled = xp.to_torch(math.sqrt(0.5) * t)
+    return xp.from_torch(scaled.erf_().add_(1.0).mul_(0.5).clamp_min_(floor))
+
+
+def _density(xp: Backend, t: Array) -> Array:
+    """φ(t). Far in the tails it is held at 1e-196, since an underflow is slow."""
+    exponent = xp.to_torch(t * t).clamp_max_(900.0).mul_(-0.5).sub_(LOG_ROOT_2PI)
+    return xp.from_torch(exponent.exp_())
+
+
+def _truncated_variance(xp: Backend, gamma: Array, least: float) -> tuple[Array, Array]:
+    """The variance f of a standard normal that is cut off above γ, and df/dγ.
+
+    With r = φ(γ) / Φ(γ):
+        f = 1 - (γ + r) r
+        dr/dγ = -γ r - r², without the last term where Φ is clamped
+        df/dγ = -r - (γ + 2 r) dr/dγ, or 0 where f is clamped
+    """
+    cdf = _clamped_cdf(xp, gamma, least)
+    r = _density(xp, gamma) / cdf
+    f = 1.0 - (gamma + r) * r
+    slope = -r * (gamma + r * (cdf > least))
+    return xp.at_least(f, least), (-r - (gamma + 2.0 * r) * slope) * (f > least)
+
+
+def joint_entropy(
+    xp: Backend, maxima: Array, noise: Array, jitters: Sequence[float], floor: float, least: float
+) -> OnMoments:
+    """On the noisy moments of the model, and the latent ones of its N conditioned members.
+
+    `maxima` and `noise` are `N x 1`. `floor` limits a variance, and `least` Φ and f.
+    """
+    N = len(maxima)
+
+    def function(moments: Sequence[Moments], X: Array) -> tuple[Array, MomentFunctionPullback]:
+        before, after = moments
+        q = before.mean.shape[1]
+        root = jittered_cholesky(xp, before.covariance, jitters)
+        variance = after.covariance.diagonal(0, -2, -1)  # b x N x q
+        latent = xp.at_least(variance, floor)
+        noisy = xp.at_least(variance + noise, floor)
+        sigma = xp.sqrt(latent)
+        gamma = (maxima - after.mean) / sigma
+        f, slope = _truncated_variance(xp, gamma, least)
+        T = latent * f + (noisy - latent)
+        values = xp.log(root.diagonal(0, -2, -1)).sum(-1) - xp.log(T).sum((1, 2)) / (2 * N)
+
+        def pullback() -> tuple[list[Moments], None]:
+            # by_Σ = Σ⁻¹ / 2
+            # dT/d mean = -σ df/dγ
+            # dT/d latent = f - 1 - γ (df/dγ) / 2, and dT/d noisy = 1
+            inverse = 1.0 / root if q == 1 else xp.invert_lower(root)
+            by_before = Moments(xp.zeros_like(before.mean), 0.5 * inverse.mT @ inverse)
+            by_T = -0.5 / (N * T)
+            by_latent = (f - 1.0 - 0.5 * gamma * slope) * (latent > floor)
+            by_variance = by_T * (by_latent + (noisy > floor))
+            by_after = Moments(-by_T * sigma * slope, by_variance[..., None] * xp.eye(q))
+            return [by_before, by_after], None
+
+        return values, pullback
+
+    return function
 
 
 class _SampleSums:
@@ -51,7 +141,7 @@ class _SampleSums:
         if isinstance(xp, NumpyBackend):
             rows = xp.flatnonzero(~(a - c * self._reach > _ONE_ABOVE))
         t = xp.stack([a[rows], -c[rows]], 1) @ xp.stack([xp.ones_like(z), z])
-        C = clamped_cdf(xp, t, self.least)
+        C = _clamped_cdf(xp, t, self.least)
         factor = e + level[rows][:, None]
         factor -= xp.from_torch(xp.to_torch(C).log())
         f = C * factor
@@ -67,7 +157,7 @@ class _SampleSums:
             by_f += 2.0 * second[:, None] * f
             by_level[rows] = xp.einsum("ns,ns->n", by_f, C)
             by_t = (factor - 1.0) * by_f
-            by_t *= density(xp, t)
+            by_t *= _density(xp, t)
             by_t *= self.least < C
             by_a[rows], by_c[rows] = by_t @ xp.ones_like(z), -(by_t @ z)
             return by_a, by_c, by_level
@@ -100,12 +190,12 @@ class _InformationGain:
         gap = self.maxima - mean[:, None]  # p x K
         a, c = gap / spread[:, None], latent / (s * spread)  # So that t = a - c z.
         gamma = gap / sigma[:, None]
-        cdf = clamped_cdf(xp, gamma, least)
+        cdf = _clamped_cdf(xp, gamma, least)
         gains, to_parts = self._estimate(a, c, cdf, xp.log(s) + LOG_ROOT_2PI)
 
         def derivatives() -> tuple[Array, Array, Array]:
             by_a, by_c, by_cdf, by_log_s = to_parts()
-            by_gamma = by_cdf * density(xp, gamma) * (cdf > least)
+            by_gamma = by_cdf * _density(xp, gamma) * (cdf > least)
             by_mean = -by_a.sum(-1) / spread - by_gamma.sum(-1) / sigma
             # a and c are proportional to remaining^(-1/2), and γ to latent^(-1/2).
             by_remaining = -0.5 * ((by_a * a).sum(-1) + by_c * c) / remaining

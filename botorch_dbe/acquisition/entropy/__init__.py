@@ -1,1 +1,0 @@
-"""Joint and max-value entropy search in closed form."""
