@@ -19,11 +19,13 @@ PARTITION_METHOD = "_partition_space"
 _MAX_COMPARED = 500  # Points, each with every other. For more, BoTorch has a leaner way.
 
 
-def partition_space(partitioning: Any, by_botorch: Callable[[Any], None]) -> None:
-    """Replaces `_partition_space`, and leaves to `by_botorch` what the loops cannot do."""
-    if not _agrees_with_botorch():
-        return by_botorch(partitioning)
-    return _partition_space(partitioning, by_botorch)
+def with_our_cells(original: Callable[[Any], None]) -> Callable[[Any], None]:
+    """Our `_partition_space`, which leaves to BoTorch's `original` what the loops cannot do."""
+
+    def partition_space(self: Any) -> None:
+        return _partition_space(self, original) if _agrees_with_botorch() else original(self)
+
+    return partition_space
 
 
 def _partition_space(partitioning: Any, by_botorch: Callable[[Any], None]) -> None:

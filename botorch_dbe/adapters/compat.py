@@ -6,6 +6,7 @@ and that raises when it is called. So only what needs it is lost.
 
 import logging
 import re
+from collections.abc import Collection
 from functools import cache
 from importlib import import_module
 from inspect import Parameter, signature
@@ -14,7 +15,7 @@ from typing import Any
 
 import botorch
 
-from botorch_dbe.adapters.table import ALIASES, ATTRIBUTES, CLASSES, OTHERS
+from botorch_dbe.adapters.table import ALIASES, CLASSES, OTHERS
 
 FOLDER = Path(botorch.__file__).parent
 _PLACES = {
@@ -26,7 +27,7 @@ _READ = (0, 18)  # The release that the table describes. Earlier ones are known 
 
 
 class MissingError(AttributeError):
-    """The installed release lacks something that this call needs."""
+    """The installed release lacks something that this call needs, or we lack what it sets."""
 
 
 class _Missing(type):
@@ -91,9 +92,12 @@ def new_arguments(kind: Any) -> dict[str, Any]:
     name = kind.__name__
     if name not in _PLACES or id(globals().get(name)) != id(kind):
         return {}
-    ours = ["self", *CLASSES[_PLACES[name][0]][name].split()]
-    parameters = named_parameters(kind.__init__)
-    return {key: one.default for key, one in parameters.items() if key not in ours}
+    return unknown_arguments(kind.__init__, ["self", *CLASSES[_PLACES[name][0]][name].split()])
+
+
+def unknown_arguments(function: Any, known: Collection[str]) -> dict[str, Any]:
+    """The defaults of those arguments of `function` that are not `known`."""
+    return {key: one.default for key, one in named_parameters(function).items() if key not in known}
 
 
 def named_parameters(function: Any) -> dict[str, Parameter]:
@@ -106,12 +110,6 @@ def named_parameters(function: Any) -> dict[str, Parameter]:
 def points_argument(X: Any) -> dict[str, Any]:
     """The keyword by which a posterior transform gets the points. Before 0.17 it got none."""
     return {"X": X} if release() >= (0, 17) else {}
-
-
-def tell_if_renamed(error: Exception) -> None:
-    """Tells the user if `error` is about one of the table's private attributes."""
-    if isinstance(error, AttributeError) and error.name in ATTRIBUTES.split():
-        tell_once(f"`{error.name}` is gone")
 
 
 @cache

@@ -1,4 +1,8 @@
-"""The guard around every entry point and swap. It sends a call that we cannot take to BoTorch."""
+"""The guard around every entry point and swap. It sends a call that we cannot take to BoTorch.
+
+A name that is gone and an argument that is new both raise `compat.MissingError`. The guard catches
+that, as it does an attribute that our own code misses.
+"""
 
 from collections.abc import Callable
 from functools import cache, wraps
@@ -41,21 +45,19 @@ def replaces(
 
         @wraps(ours)
         def guarded(*args: Any, **kwargs: Any) -> Any:
-            own_args, own_kwargs, unknown = arguments.for_ours(args, kwargs)
-            if unknown is not None:
-                reason = f"only BoTorch's `{theirs.__name__}` takes `{unknown}`"
-                result = theirs(*args, **kwargs)
-            else:
-                try:
-                    compat.require(*_essential())
-                    with models_kept_whole():
-                        return ours(*own_args, **own_kwargs)
-                except (AttributeError, NothingFiniteError) as error:
-                    if not _may_be_a_change(error):
-                        raise
-                    reason = f"`{theirs.__name__}` has changed ({error})"
-                # If the fault is the caller's, BoTorch now raises its own error.
-                result = theirs(*args, **kwargs)
+            try:
+                compat.require(*(getattr(compat, name) for name in ESSENTIAL.split()))
+                own_args, own_kwargs = arguments.for_ours(args, kwargs)
+                with models_kept_whole():
+                    return ours(*own_args, **own_kwargs)
+            except (AttributeError, NothingFiniteError) as error:
+                if not _may_be_a_change(error):
+                    raise
+                reason = str(error)
+                if not isinstance(error, compat.MissingError):
+                    reason = f"`{theirs.__name__}` has changed ({reason})"
+            # If the fault is the caller's, BoTorch now raises its own error.
+            result = theirs(*args, **kwargs)
             compat.tell_once(reason)
             if kind is not None:
                 publish(Report(kind=kind, evaluator="autograd", fallback_reason=reason))
@@ -73,7 +75,8 @@ class _Arguments:
         own, every = compat.named_parameters(ours), compat.named_parameters(theirs)
         kinds = {one.kind for one in signature(ours).parameters.values()}
         self._passes_all_on = Parameter.VAR_POSITIONAL in kinds
-        self._new = {name: one.default for name, one in every.items() if name not in own}
+        self._name = theirs.__name__
+        self._new = compat.unknown_arguments(theirs, own)
         self._own_positions = 0 if in_its_place else len(_positional(own))
         self._positional = _positional(every)
         self._defaults = {
@@ -82,29 +85,22 @@ class _Arguments:
             if in_its_place and name in own and one.default is not Parameter.empty
         }
 
-    def for_ours(
-        self, args: tuple[Any, ...], kwargs: dict[str, Any]
-    ) -> tuple[tuple[Any, ...], dict[str, Any], str | None]:
-        """The arguments for our function, and the name of any that it lacks and that is set."""
+    def for_ours(self, args: tuple, kwargs: dict[str, Any]) -> tuple[tuple, dict[str, Any]]:
+        """The arguments for our function. It raises if one that ours lacks is set."""
         first = self._own_positions
         named = dict(zip(self._positional[first:], args[first:]))
         is_malformed = len(named) < len(args[first:]) or named.keys() & kwargs.keys()
         if self._passes_all_on or is_malformed:
-            return args, kwargs, None
+            return args, kwargs
         named = self._defaults | named | kwargs
         for name, default in self._new.items():
             if not compat.is_default(named.pop(name, default), default):
-                return args, kwargs, name
-        return args[:first], named, None
+                raise compat.MissingError(f"only BoTorch's `{self._name}` takes `{name}`")
+        return args[:first], named
 
 
 def _positional(parameters: dict[str, Parameter]) -> list[str]:
     return [name for name, one in parameters.items() if one.kind is not Parameter.KEYWORD_ONLY]
-
-
-@cache
-def _essential() -> list[Any]:
-    return [getattr(compat, name) for name in ESSENTIAL.split()]
 
 
 def _may_be_a_change(error: Exception) -> bool:

@@ -14,6 +14,7 @@ from torch.nn import Module
 from torch.nn.modules import module as torch_module
 
 from botorch_dbe.adapters import compat
+from botorch_dbe.adapters.table import ATTRIBUTES
 from botorch_dbe.errors import Unsupported
 
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
@@ -43,7 +44,8 @@ def describe_failure(name: str, error: Exception) -> str:
         return str(error)
     if "inference tensor" in str(error).lower():
         raise error  # No fault of the evaluator's: the entry point mends it and calls again.
-    compat.tell_if_renamed(error)
+    if isinstance(error, AttributeError) and error.name in ATTRIBUTES.split():
+        compat.tell_once(f"`{error.name}` is gone")
     return f"the {name} evaluator failed ({type(error).__name__}: {str(error)[:200]})"
 
 

@@ -8,7 +8,7 @@ from botorch.acquisition.acquisition import AcquisitionFunction
 from torch.quasirandom import SobolEngine
 
 from botorch_dbe.adapters import compat
-from botorch_dbe.adapters.box_decomposition import PARTITION_METHOD, partition_space
+from botorch_dbe.adapters.box_decomposition import PARTITION_METHOD, with_our_cells
 from botorch_dbe.adapters.pruning import with_quick_fronts
 from botorch_dbe.fitting.fit import fit_gpytorch_mll_fused
 from botorch_dbe.fitting.nuts import fit_fully_bayesian_model_nuts_fused
@@ -31,6 +31,11 @@ def _by(ours: Function) -> Callable[[Function], Function]:
     return lambda original: ours
 
 
+def _by_importer(owner: str, name: str, ours: Function, kind: str = "search") -> Swap:
+    """For `ours` whose module has imported BoTorch's function, to fall back on."""
+    return Swap(owner, name, _by(ours), kind, imported_by=getmodule(ours))
+
+
 def _on_accelerate(original: Function) -> Function:
     """BoTorch's optimizer `original`, with its acquisition functions accelerated."""
 
@@ -40,15 +45,6 @@ def _on_accelerate(original: Function) -> Function:
         return original(*map(_accelerated, args[:1]), *args[1:], **kwargs)
 
     return optimizer
-
-
-def _with_our_cells(original: Function) -> Function:
-    """Our box decomposition, which can fall back on BoTorch's method `original`."""
-
-    def partition(self: Any) -> Any:
-        return partition_space(self, original)
-
-    return partition
 
 
 def _accelerated(given: Any) -> Any:
@@ -74,33 +70,16 @@ _PREDICTING = (
 _AX_FOLDS = "ax.adapter.cross_validation"
 # The owner is the name of the module that defines a function, or the class of a method.
 SWAPS = [
-    Swap(
-        _FIT,
-        "fit_gpytorch_mll",
-        _by(fit_gpytorch_mll_fused),
-        kind="fit",
-        imported_by=getmodule(fit_gpytorch_mll_fused),
-    ),
-    Swap(
-        _FIT,
-        "fit_fully_bayesian_model_nuts",
-        _by(fit_fully_bayesian_model_nuts_fused),
-        kind="fit",
-        imported_by=getmodule(fit_fully_bayesian_model_nuts_fused),
-    ),
+    _by_importer(_FIT, "fit_gpytorch_mll", fit_gpytorch_mll_fused, "fit"),
+    _by_importer(_FIT, "fit_fully_bayesian_model_nuts", fit_fully_bayesian_model_nuts_fused, "fit"),
     Swap(_OPTIMIZE, "optimize_acqf", _by(optimize_acqf_decoupled)),
     Swap(_OPTIMIZE, "optimize_acqf_mixed", _by(optimize_acqf_mixed_decoupled)),
     Swap(_OPTIMIZE, "optimize_acqf_cyclic", _on_accelerate),
-    Swap(
-        _OPTIMIZE,
-        "optimize_acqf_discrete",
-        _by(optimize_acqf_discrete_decoupled),
-        imported_by=getmodule(optimize_acqf_discrete_decoupled),
-    ),
+    _by_importer(_OPTIMIZE, "optimize_acqf_discrete", optimize_acqf_discrete_decoupled),
     Swap(_OPTIMIZE, "optimize_acqf_discrete_local_search", _on_accelerate),
     Swap(_OPTIMIZE, "optimize_acqf_list", _on_accelerate),
     Swap("botorch.optim.optimize_homotopy", "optimize_acqf_homotopy", _on_accelerate),
-    Swap(compat.FastPartitioning, PARTITION_METHOD, _with_our_cells, kind=None),
+    Swap(compat.FastPartitioning, PARTITION_METHOD, with_our_cells, kind=None),
     Swap("botorch.optim.optimize_mixed", "optimize_acqf_mixed_alternating", _by(alternate)),
     Swap(_INITIALIZERS, "gen_one_shot_kg_initial_conditions", with_our_stages, kind=None),
     Swap(_INITIALIZERS, "gen_one_shot_hvkg_initial_conditions", with_our_stages, kind=None),
