@@ -71,14 +71,13 @@ def hypervolume_utility(
 ) -> Utility:
     """The quickest form of the utility. `previous` is the improvement by cached pending points."""
     lower, upper, sides = cells
-    m, scales, fat = len(lower), smooth.scales, smooth.fat
-    tau, tau_max = smooth.tau_relu, smooth.tau_max
+    m, tau = len(lower), smooth.tau_relu
     if smooth.is_compiled(xp, m):
         zeros = xp.zeros(samples)  # Broadcasting gives each sample its own cells.
         lower, sides = packed(lower + zeros), packed(xp.clip(sides / tau, zeros, 1e100))
-        return CompiledHypervolume(xp, lower, sides, scales, fat, previous, tau, tau_max)
-    if not tau_max:
-        return Improvement(xp, Subsets(xp), lower, upper, scales, fat, previous)
+        return CompiledHypervolume(xp, lower, sides, smooth, previous)
+    if not smooth.tau_max:
+        return Improvement(xp, Subsets(xp), lower, upper, smooth, previous)
     in_use = (sides > 0).all(0)
     return LogImprovement(
         xp=xp,
@@ -86,10 +85,7 @@ def hypervolume_utility(
         lower=lower / tau,
         log_sides=xp.log(xp.where(in_use, sides / tau, 1.0)),
         log_unit=xp.where(in_use, xp.full_like(sides[0], m * math.log(tau)), -math.inf),
-        scales=scales,
-        tau_relu=tau,
-        tau_max=tau_max,
-        fat=fat,
+        smooth=smooth,
         log_previous=math.log(previous) if previous else -math.inf,
     )
 
@@ -107,10 +103,7 @@ class LogImprovement:
         lower: `m x C x S` lower ends of the cells.
         log_sides: `m x C x S` log side lengths; 0 in the empty cells that pad a sample's list.
         log_unit: `C x S`: the logarithm of the unit of volume, or -inf in those empty cells.
-        scales: -1 / η for each outcome constraint.
-        tau_relu: The temperature of the smooth ramp.
-        tau_max: The temperature of the smooth minimum.
-        fat: Whether the smooth functions have fat tails.
+        smooth: The function's settings.
         log_previous: The log improvement that cached pending points have already made.
     """
 
@@ -119,22 +112,17 @@ class LogImprovement:
     lower: Array
     log_sides: Array
     log_unit: Array
-    scales: list[float]
-    tau_relu: float
-    tau_max: float
-    fat: bool
+    smooth: safe_math.Smoothing
     log_previous: float = -math.inf
 
     def __call__(self, results: Sequence[Array]) -> UtilityResult:
-        xp, subsets = self.xp, self.subsets
+        xp, subsets, (scales, fat, tau_relu, tau_max) = self.xp, self.subsets, self.smooth
         m, C, _ = self.lower.shape
         b, q, S = results[0].shape
-        y = xp.stack(results[:m], 2)[:, :, :, None] / self.tau_relu
+        y = xp.stack(results[:m], 2)[:, :, :, None] / tau_relu
         # Logarithms, b x q x m x C x S.
-        gains, gain_derivative = safe_math.log_ramp(xp, y - self.lower, self.fat)
-        feasible = [
-            safe_math.log_step(xp, c * by, self.fat) for c, by in zip(results[m:], self.scales)
-        ]
+        gains, gain_derivative = safe_math.log_ramp(xp, y - self.lower, fat)
+        feasible = [safe_math.log_step(xp, c * by, fat) for c, by in zip(results[m:], scales)]
         log_feasible: Array = sum(value for value, _ in feasible) if feasible else None
         log, derivative = self._log_volumes(gains, log_feasible)
         # No subset has more volume than the best single point.
@@ -151,7 +139,7 @@ class LogImprovement:
         def add_group(members: Array) -> Array:
             """The signed volume of these subsets. Its derivatives are added to the others."""
             nonlocal by_gains, by_feasible
-            negated, by_member = safe_math.maximum(xp, -gains[:, members], self.tau_max, self.fat)
+            negated, by_member = safe_math.maximum(xp, -gains[:, members], tau_max, fat)
             log_weights = None if log_feasible is None else log_feasible[:, members].sum(1)
             log, by_least = self._log_volumes(-negated, log_weights)
             volumes = xp.exp(log - shift)
@@ -170,10 +158,10 @@ class LogImprovement:
         def pullback() -> list[Array]:
             # d log total = d total / total; then back through the log ramps and the log steps.
             by_total = 1.0 / total[:, None, None]
-            by_y = (by_gains * gain_derivative()).sum(3) * (by_total[..., None] / self.tau_relu)
+            by_y = (by_gains * gain_derivative()).sum(3) * (by_total[..., None] / tau_relu)
             by_constraints = [
                 scale * by_total * by_feasible * derivative()
-                for (_, derivative), scale in zip(feasible, self.scales)
+                for (_, derivative), scale in zip(feasible, scales)
             ]
             return [by_y[:, :, j] for j in range(m)] + by_constraints
 
@@ -181,9 +169,8 @@ class LogImprovement:
 
     def _log_volumes(self, least: Array, log_weights: Array | None) -> safe_math.Smooth:
         """K subsets' `b x K x C x S` log volumes, and the derivative by their `least` log gains."""
-        log_sides, derivative = safe_math.minimum_with(
-            self.xp, least, self.log_sides, self.tau_max, self.fat
-        )
+        _, fat, _, tau_max = self.smooth
+        log_sides, derivative = safe_math.minimum_with(self.xp, least, self.log_sides, tau_max, fat)
         log = log_sides.sum(2) + self.log_unit
         return log if log_weights is None else log + log_weights[:, :, None], derivative
 
@@ -197,8 +184,7 @@ class Improvement:
         subsets: The subsets of the q points.
         lower: `m x C x S` lower ends of the C cells, or `m x C x 1` if the samples share them.
         upper: Their upper ends, in the same shape.
-        scales: -1 / η for each outcome constraint.
-        fat: Whether the constraints' smooth steps have fat tails.
+        smooth: The function's settings.
         previous: The improvement that cached pending points have already made.
     """
 
@@ -206,22 +192,21 @@ class Improvement:
     subsets: Subsets
     lower: Array
     upper: Array
-    scales: list[float]
-    fat: bool
+    smooth: safe_math.Smoothing
     previous: float = 0.0
 
     def __call__(self, results: Sequence[Array]) -> UtilityResult:
-        xp, subsets = self.xp, self.subsets
+        xp, subsets, (scales, fat, _, _) = self.xp, self.subsets, self.smooth
         m, C, _ = self.lower.shape
         b, q, S = results[0].shape
-        weight, to_constraints = safe_math.feasibility(xp, results[m:], self.scales, self.fat)
+        weight, to_constraints = safe_math.feasibility(xp, results[m:], scales, fat)
         y = xp.stack(results[:m], 2)  # b x q x m x S
         total, by_y, by_weight = self.previous, xp.zeros_like(y), xp.zeros_like(results[0])
         for members in subsets.groups(q, range(1, q + 1), lambda size: b * m * max(size, C) * S):
             corners = y[:, members]
             least = xp.amin(corners, 1)  # b x K x m x S
             sides = xp.at_least(xp.minimum(least[:, :, :, None], self.upper) - self.lower, 0.0)
-            weights = weight[:, members] if self.scales else None
+            weights = weight[:, members] if scales else None
             sign = (1.0 if len(members) % 2 else -1.0) / S
             each = [sides[:, :, j] for j in range(m)]
             volume = reduce(mul, each).sum(2)
@@ -251,47 +236,37 @@ def _times_others(array: Array, factors: list[Array], left_out: int) -> Array:
 
 @dataclass(frozen=True)
 class CompiledHypervolume:
-    """`LogImprovement` with fat tails, or `Improvement`, through the compiled loop.
+    """`LogImprovement` with fat tails, or `Improvement` if `tau_max` is 0, by the compiled loop.
 
     Attributes:
         xp: A backend with compiled loops.
         lower: `m x C x S` lower ends of the C cells.
         sides: `m x C x S` side lengths, in units of `tau_relu`.
-        scales: -1 / η for each outcome constraint.
-        fat: Whether the constraints' smooth steps have fat tails.
+        smooth: The function's settings.
         previous: The improvement that cached pending points have already made.
-        tau_relu: The temperature of the smooth ramp.
-        tau_max: The temperature of the smooth minimum. 0 selects `Improvement`.
     """
 
     xp: Backend
     lower: Array
     sides: Array
-    scales: Sequence[float]
-    fat: bool
+    smooth: safe_math.Smoothing
     previous: float
-    tau_relu: float = 1.0
-    tau_max: float = 0.0
 
     def __call__(self, results: Sequence[Array]) -> UtilityResult:
         m, _, S = self.lower.shape
-        tau = self.tau_relu
-        weight, to_constraints = feasibility_weight(self.xp, results[m:], self.scales, self.fat)
+        scales, _, tau, tau_max = self.smooth
+        weight, to_constraints = feasibility_weight(self.xp, results[m:], self.smooth)
         y = packed(np.stack(results[:m], 1))  # b x m x q x S
-        cells = self.lower, self.sides
-        sums, by_y, by_log_weight = run_loop(
-            self.xp.loops.hypervolume, y, cells, weight, (tau, self.tau_max)
-        )
+        loop, cells = self.xp.loops.hypervolume, (self.lower, self.sides)
+        sums, by_y, by_log_weight = run_loop(loop, y, cells, weight, self.smooth)
         values = sums * (tau**m / S) + self.previous
 
         def pullback() -> list[Array]:
             # d values / d sums = τᵐ / S, and d log values = d values / values.
-            divisor = values if self.tau_max else np.ones(1)
+            divisor = values if tau_max else np.ones(1)
             by_sums = (tau**m / S / divisor)[:, None, None]
-            by_constraints = to_constraints(by_log_weight * by_sums) if self.scales else []
+            by_constraints = to_constraints(by_log_weight * by_sums) if scales else []
             by_objectives = [by_y[:, j] * (by_sums / tau) for j in range(m)]
             return by_objectives + by_constraints
 
-        if self.tau_max:
-            return np.log(values), pullback
-        return values, pullback
+        return np.log(values) if tau_max else values, pullback

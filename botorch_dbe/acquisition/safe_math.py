@@ -5,7 +5,7 @@ The "fat" ones have tails that decay like 1/x², so that their gradients do not 
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from botorch_dbe.gp.backend import Array, Backend
 
@@ -17,8 +17,7 @@ MAX_FACTORS = 8
 _KNEE = math.sqrt(1 / 3)
 
 
-@dataclass(frozen=True)
-class Smoothing:
+class Smoothing(NamedTuple):
     """An acquisition function's settings.
 
     Attributes:

@@ -23,8 +23,9 @@ from botorch_dbe.acquisition.hypervolume import CompiledHypervolume
 from botorch_dbe.acquisition.monte_carlo import compiled_improvement, utilities
 from botorch_dbe.acquisition.monte_carlo.compiled_improvement import CompiledImprovement
 from botorch_dbe.acquisition.monte_carlo.sampling import Sampler
+from botorch_dbe.acquisition.safe_math import Smoothing
 from botorch_dbe.adapters import box_decomposition
-from botorch_dbe.adapters.functions import hypervolume
+from botorch_dbe.adapters.functions import monte_carlo
 from botorch_dbe.adapters.values import jitters_for
 from botorch_dbe.gp.backend import COMPILED, NUMPY
 from botorch_dbe.gp.posterior import moments as gp_moments
@@ -176,7 +177,7 @@ def test_the_logarithmic_improvement(seed, q, count, exponent, shift, fault):
         one[0, -1] = one[0, 0]
     spoiled(rng, results[rng.integers(1 + count)], fault)
     each = [
-        utilities.log_improvement(xp, best, [-1e3] * count, True, True, 1e-6, 1e-2)
+        utilities.log_improvement(xp, best, Smoothing([-1e3] * count, True, 1e-6, 1e-2), True)
         for xp in (COMPILED, NUMPY)
     ]
     assert isinstance(each[0], CompiledImprovement)
@@ -190,7 +191,7 @@ def volumes(xp, rng, m, count, logarithmic, scale):
     vars(acqf).update(fat=logarithmic, eta=0.1 * scale, constraints=[None] * count)
     vars(acqf).update(tau_relu=1e-6, tau_max=1e-2)
     sampling = SimpleNamespace(surrogate=SimpleNamespace(xp=xp, dtype=F64), count=11)
-    return hypervolume._read_utility(acqf, sampling, 0.0)[0]
+    return monte_carlo._hypervolume_utility(acqf, sampling, 0.0)[0]
 
 
 @many

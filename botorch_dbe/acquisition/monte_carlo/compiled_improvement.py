@@ -6,7 +6,7 @@ is written with array operations in `sampling` and `utilities`.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy import ascontiguousarray as packed
@@ -19,20 +19,6 @@ from botorch_dbe.gp.posterior.moments import Moments
 
 # A utility's `b` values, and a function for the derivatives by each of its arrays of samples.
 UtilityResult = tuple[Array, Callable[[], list[Array]]]
-
-
-class LoopResult(NamedTuple):
-    """What a utility's compiled loop computes. The derivatives are None outside grad mode.
-
-    Attributes:
-        values: `b` values.
-        by_y: Their derivatives by the objectives' samples, in the shape of those.
-        by_log_weight: `b x q x S`, by the log feasibility weight. None without constraints.
-    """
-
-    values: Array
-    by_y: Array
-    by_log_weight: Array
 
 
 def factors_of(
@@ -64,7 +50,7 @@ def _by_moments(by_factors: Array, by_covariance: Array) -> Moments:
 
 
 def feasibility_weight(
-    xp: Backend, constraints: Sequence[Array], scales: Sequence[float], fat: bool
+    xp: Backend, constraints: Sequence[Array], smooth: safe_math.Smoothing
 ) -> tuple[Array | None, Callable[[Array], list[Array]]]:
     """`b x q x S` weights, or None without constraints, and the pullback from their logarithm.
 
@@ -72,6 +58,7 @@ def feasibility_weight(
         log weight = Σ log step(s c)
         d log weight / dc = s (log step)'(s c)
     """
+    scales, fat, _, _ = smooth
     if not scales:
         return None, lambda by: []
     if not fat:
@@ -90,9 +77,14 @@ def feasibility_weight(
 
 
 def run_loop(
-    loop: Any, y: Array, constants: Any, weight: Array | None, taus: tuple[float, float]
-) -> LoopResult:
-    """Run a utility's `loop` on the objectives' samples `y`. `taus` are tau_relu and tau_max."""
+    loop: Any, y: Array, constants: Any, weight: Array | None, smooth: safe_math.Smoothing
+) -> tuple[Array, Array, Array]:
+    """Run a utility's `loop` on the objectives' samples `y`.
+
+    It gives `b` values, their derivatives by `y`, and `b x q x S` by the log feasibility weight.
+    The derivatives are None outside grad mode, and the last also without constraints.
+    """
+    taus = smooth.tau_relu, smooth.tau_max
     values = np.empty(len(y))
     by_y = by_log_weight = None
     if is_grad_enabled():
@@ -100,7 +92,7 @@ def run_loop(
         if weight is not None:
             by_log_weight = np.empty_like(weight)
     loop(y, *constants, weight, *taus, values, by_y, by_log_weight, get_num_threads())
-    return LoopResult(values, by_y, by_log_weight)
+    return values, by_y, by_log_weight
 
 
 @dataclass(frozen=True)
@@ -110,31 +102,24 @@ class CompiledImprovement:
     Attributes:
         xp: A backend with compiled loops.
         best: `S` values to improve on, one for each sample.
-        scales: -1 / η for each outcome constraint.
-        fat: Whether the constraints' smooth steps have fat tails.
-        tau_relu: The temperature of the smooth ramp.
-        tau_max: The temperature of the smooth maximum over q. 0 selects the plain improvement,
-            with no smoothing and no logarithm.
+        smooth: The function's settings. A `tau_max` of 0 selects the plain improvement, with no
+            smoothing and no logarithm.
     """
 
     xp: Backend
     best: Array
-    scales: Sequence[float]
-    fat: bool
-    tau_relu: float = 1.0
-    tau_max: float = 0.0
+    smooth: safe_math.Smoothing
 
     def __call__(self, results: Sequence[Array]) -> UtilityResult:
-        weight, to_constraints = feasibility_weight(self.xp, results[1:], self.scales, self.fat)
-        loop = self.xp.loops.improvement
-        taus = (self.tau_relu, self.tau_max)
-        values, by_y, by_log_weight = run_loop(loop, packed(results[0]), [self.best], weight, taus)
+        weight, to_constraints = feasibility_weight(self.xp, results[1:], self.smooth)
+        loop, y = self.xp.loops.improvement, packed(results[0])
+        values, by_y, by_log_weight = run_loop(loop, y, [self.best], weight, self.smooth)
         return values, lambda: [by_y, *to_constraints(by_log_weight)]
 
     def of_moments(self, base: Array, jitters: Sequence[float]) -> Callable[..., Any]:
         """Sampling and utility in one loop, for a model whose only output is the objective."""
         loops = self.xp.loops
-        constants = self.best, self.tau_relu, self.tau_max
+        constants = self.best, self.smooth.tau_relu, self.smooth.tau_max
         sampler = np.array(jitters), loops.pack(packed(base))
 
         def function(moments: Sequence[Moments], X: Array) -> tuple[Array, MomentFunctionPullback]:

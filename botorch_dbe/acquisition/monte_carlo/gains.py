@@ -52,8 +52,7 @@ class ImprovementGain:
             y = y - self.top / xp.at_least(self._weight(constraints), 1e-30)
         elif self.top is not None:
             best = best + self.top
-        fat, taus = smooth.fat, (smooth.tau_relu, smooth.tau_max)
-        return log_improvement(xp, best, smooth.scales, fat, fat, *taus)([y, *constraints])[0]
+        return log_improvement(xp, best, smooth, smooth.fat)([y, *constraints])[0]
 
     def after(self, results: Sequence[Array]) -> "ImprovementGain":
         xp = self.xp

@@ -12,29 +12,22 @@ from operator import add, imul, mul
 from botorch_dbe.acquisition import safe_math
 from botorch_dbe.acquisition.monte_carlo.compiled_improvement import CompiledImprovement
 from botorch_dbe.acquisition.monte_carlo.sampling import Utility
+from botorch_dbe.acquisition.safe_math import Smoothing
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.pullbacks import Differentiable, Pullback
 
 
-def log_improvement(
-    xp: Backend,
-    best: Array | None,
-    scales: list[float],
-    fat: bool,
-    fat_max: bool,
-    tau: float,
-    tau_max: float,
-) -> Utility:
+def log_improvement(xp: Backend, best: Array | None, smooth: Smoothing, fat_max: bool) -> Utility:
     """log mean over samples of max over q of ramp(objective - best) Π step(-constraint / η).
 
     `best` has a value for each sample. If it is None there is no ramp, and only feasibility counts.
-    `scales` are the constraints' -1 / η. `tau` is the ramp's temperature, and `tau_max` that of the
-    maximum. `fat` and `fat_max` give them fat tails. z lists the factors' scaled arguments.
+    `fat_max` gives the maximum fat tails. z lists the factors' scaled arguments.
     """
+    scales, fat, tau, tau_max = smooth
     ramps = 0 if best is None else 1
     scales = [1.0 / tau] * ramps + scales
     if xp.loops and ramps and fat and fat_max and len(scales) <= safe_math.MAX_FACTORS:
-        return CompiledImprovement(xp, best, scales[1:], fat, tau, tau_max)
+        return CompiledImprovement(xp, best, smooth)
 
     def as_product(z: Sequence[Array]) -> tuple[Array, Callable[[], list[Array]]]:
         """For q = 1 there is no maximum, and fat factors need no logarithms."""
@@ -77,14 +70,15 @@ def log_improvement(
 
 
 def mean_of_maximum(
-    xp: Backend, pointwise: Differentiable, scales: list[float], fat: bool, best: Array
+    xp: Backend, pointwise: Differentiable, smooth: Smoothing, best: Array
 ) -> Utility:
     """The mean over samples of the maximum over q of `pointwise` times the feasibility weight.
 
     Pass `best` if `pointwise` is the improvement over it, which has a compiled loop.
     """
     if xp.loops and best is not None:
-        return CompiledImprovement(xp, best, scales, fat)
+        return CompiledImprovement(xp, best, smooth)
+    scales, fat, _, _ = smooth
 
     def utility(results: Sequence[Array]) -> tuple[Array, Callable[[], list[Array]]]:
         value, to_objective = pointwise(results[0])

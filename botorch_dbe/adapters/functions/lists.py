@@ -10,13 +10,15 @@ from typing import Any
 import torch
 
 from botorch_dbe.acquisition.greedy import Batch, Member
-from botorch_dbe.acquisition.monte_carlo.gains import HypervolumeGain, ImprovementGain
-from botorch_dbe.acquisition.monte_carlo.sampling import Sampling
-from botorch_dbe.acquisition.safe_math import Smoothing
+from botorch_dbe.acquisition.monte_carlo.gains import Gain, HypervolumeGain, ImprovementGain
 from botorch_dbe.adapters import compat
-from botorch_dbe.adapters.functions.hypervolume import read_cells
-from botorch_dbe.adapters.functions.monte_carlo import threshold
-from botorch_dbe.adapters.functions.sampling import constraint_scales, read_outcomes, read_sampling
+from botorch_dbe.adapters.functions.monte_carlo import (
+    hypervolume_smoothing,
+    log_smoothing,
+    read_cells,
+    threshold,
+)
+from botorch_dbe.adapters.functions.sampling import read_outcomes, read_sampling
 from botorch_dbe.adapters.models.reading import read_model, submodels
 from botorch_dbe.adapters.models.transforms import count_copies
 from botorch_dbe.adapters.recognition import known_kind
@@ -77,36 +79,21 @@ def _read_member(acqf: Any, surrogate: Surrogate) -> Member:
     sampling = read_sampling(acqf, surrogate, 1, None, transform, noisy)
     constraints = acqf.constraints if several else acqf._constraints
     outcomes = read_outcomes(sampling, acqf.objective, constraints)
+    gain: Gain
+    if several:
+        lower, _, sides = read_cells(acqf, surrogate)
+        gain = HypervolumeGain(surrogate.xp, hypervolume_smoothing(acqf), lower, lower + sides)
+    else:
+        best = threshold(acqf, sampling, noisy)
+        top = surrogate.xp.zeros(sampling.count) if _joins_pending(acqf) else None
+        gain = ImprovementGain(surrogate.xp, log_smoothing(acqf), best, top)
     return Member(
         lists=[PointLists(output.parts) for output in sampling.outputs],
         bases=[sampler.base for sampler in sampling.samplers],
         outcomes=lambda samples, X: outcomes(samples, X)[0],
-        gain=_hypervolume(acqf, surrogate) if several else _improvement(acqf, sampling, noisy),
+        gain=gain,
         nugget=0.1 * torch.finfo(surrogate.dtype).eps ** 0.5,
     )
-
-
-def _improvement(acqf: Any, sampling: Sampling, noisy: bool) -> ImprovementGain:
-    xp = sampling.surrogate.xp
-    smoothing = Smoothing(
-        constraint_scales(acqf._eta, acqf._fat, acqf._constraints),
-        acqf._fat,
-        scalar(acqf.tau_relu, "tau_relu"),
-        scalar(acqf._q_reduction.keywords["tau"], "tau_max"),
-    )
-    top = xp.zeros(sampling.count) if _joins_pending(acqf) else None
-    return ImprovementGain(xp, smoothing, threshold(acqf, sampling, noisy), top)
-
-
-def _hypervolume(acqf: Any, surrogate: Surrogate) -> HypervolumeGain:
-    smoothing = Smoothing(
-        constraint_scales(getattr(acqf, "eta", 0), acqf.fat, acqf.constraints),
-        acqf.fat,
-        scalar(acqf.tau_relu, "tau_relu"),
-        scalar(acqf.tau_max, "tau_max"),
-    )
-    lower, _, sides = read_cells(acqf, surrogate)
-    return HypervolumeGain(surrogate.xp, smoothing, lower, lower + sides)
 
 
 def _require_pointwise(xp: Backend, member: Member, X: Array) -> None:

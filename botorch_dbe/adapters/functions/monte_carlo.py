@@ -1,15 +1,22 @@
-"""Reads the Monte Carlo functions of one objective: qEI, qNEI, their logarithms and their kin."""
+"""Reads the Monte Carlo functions: qEI, qNEI, qEHVI, qNEHVI, their logarithms and their kin.
 
+A hypervolume comes with the function's own box decomposition.
+"""
+
+import math
 from functools import partial
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from botorch_dbe.acquisition.closed_form import MomentFunction
+from botorch_dbe.acquisition.hypervolume import Cells, hypervolume_utility
 from botorch_dbe.acquisition.monte_carlo import utilities
-from botorch_dbe.acquisition.monte_carlo.sampling import Sampling, sample_average
+from botorch_dbe.acquisition.monte_carlo.sampling import Sampling, Utility, sample_average
+from botorch_dbe.acquisition.safe_math import Smoothing
 from botorch_dbe.adapters.compat import fatmax, logmeanexp, smooth_amax
-from botorch_dbe.adapters.functions.sampling import constraint_scales, read_outcomes, read_sampling
+from botorch_dbe.adapters.functions.sampling import read_outcomes, read_sampling
 from botorch_dbe.adapters.values import scalar
 from botorch_dbe.errors import Unsupported
 from botorch_dbe.gp.backend import Array
@@ -34,16 +41,15 @@ def log_feasibility(acqf: Any, surrogate: Surrogate, q: int) -> MomentFunction:
 def _in_logarithms(acqf: Any, sampling: Sampling, objective: Any, best: Array) -> MomentFunction:
     _check_reduction(acqf._sample_reduction, [logmeanexp], {"dim"})
     _check_reduction(acqf._q_reduction, _IS_FAT_MAXIMUM, {"dim", "tau"})
-    utility = utilities.log_improvement(
-        sampling.surrogate.xp,
-        best,
-        constraint_scales(acqf._eta, acqf._fat, acqf._constraints),
-        fat=acqf._fat,
-        fat_max=_IS_FAT_MAXIMUM[acqf._q_reduction.func],
-        tau=1.0 if best is None else scalar(acqf.tau_relu, "tau_relu"),
-        tau_max=scalar(acqf._q_reduction.keywords["tau"], "tau_max"),
-    )
+    smooth, fat_max = log_smoothing(acqf, best is not None), _IS_FAT_MAXIMUM[acqf._q_reduction.func]
+    utility = utilities.log_improvement(sampling.surrogate.xp, best, smooth, fat_max)
     return sample_average(sampling, read_outcomes(sampling, objective, acqf._constraints), utility)
+
+
+def log_smoothing(acqf: Any, has_ramp: bool = True) -> Smoothing:
+    scales = _constraint_scales(acqf._eta, acqf._fat, acqf._constraints)
+    tau = scalar(acqf.tau_relu, "tau_relu") if has_ramp else 1.0
+    return Smoothing(scales, acqf._fat, tau, scalar(acqf._q_reduction.keywords["tau"], "tau_max"))
 
 
 def improvement(noisy: bool, acqf: Any, surrogate: Surrogate, q: int) -> MomentFunction:
@@ -73,8 +79,8 @@ def _mean_of_maximum(
 ) -> MomentFunction:
     _check_reduction(acqf._sample_reduction, [torch.mean], {"dim"})
     _check_reduction(acqf._q_reduction, [torch.amax], {"dim"})
-    scales = constraint_scales(acqf._eta, acqf._fat, acqf._constraints)
-    utility = utilities.mean_of_maximum(sampling.surrogate.xp, pointwise, scales, acqf._fat, best)
+    smooth = Smoothing(_constraint_scales(acqf._eta, acqf._fat, acqf._constraints), acqf._fat)
+    utility = utilities.mean_of_maximum(sampling.surrogate.xp, pointwise, smooth, best)
     outcomes = read_outcomes(sampling, acqf.objective, acqf._constraints)
     return sample_average(sampling, outcomes, utility)
 
@@ -112,3 +118,60 @@ def _check_reduction(reduction: Any, functions: Any, keywords: set[str]) -> None
     is_known = isinstance(reduction, partial) and reduction.func in functions
     if not is_known or set(reduction.keywords) != keywords:
         raise Unsupported("the reduction over q or over samples is not the class's own")
+
+
+def hypervolume(noisy: bool, acqf: Any, surrogate: Surrogate, q: int) -> MomentFunction:
+    """qNEHVI if `noisy`, and otherwise qEHVI, or the logarithmic form of either."""
+    pending = acqf.X_pending
+    previous = 0.0  # The improvement that cached pending points have already made.
+    if noisy and pending is not None and acqf.cache_pending:  # Some may be in the baseline.
+        pending = pending[len(acqf.X_baseline) - len(acqf._X_baseline) :]
+    if noisy and not (acqf._log and acqf.incremental_nehvi):
+        previous = scalar(acqf._prev_nehvi, "_prev_nehvi")
+    sampling = read_sampling(acqf, surrogate, q, pending, noisy=noisy)
+    utility, width = _hypervolume_utility(acqf, sampling, previous)
+    outcomes = read_outcomes(sampling, acqf.objective, acqf.constraints)
+    return sample_average(sampling, outcomes, utility, width)
+
+
+def read_cells(acqf: Any, surrogate: Surrogate) -> Cells:
+    lower, upper = acqf.cell_lower_bounds, acqf.cell_upper_bounds
+    if lower.ndim == 4:
+        lower, upper = surrogate.select_member(lower, 1), surrogate.select_member(upper, 1)
+    if lower.ndim > 3 or not lower.numel():
+        raise Unsupported("the cells have batch dimensions, or there are none")
+    longest = math.inf
+    if acqf._log:
+        longest = 1e10 if surrogate.dtype == torch.float64 else 1e8
+
+    def as_array(ends: torch.Tensor) -> Array:
+        by_sample = ends.reshape(-1, *ends.shape[-2:])
+        return surrogate.xp.from_torch(by_sample.permute(2, 1, 0).contiguous())
+
+    return Cells(as_array(lower), as_array(upper), as_array(upper.clamp_max(longest) - lower))
+
+
+def hypervolume_smoothing(acqf: Any) -> Smoothing:
+    scales = _constraint_scales(getattr(acqf, "eta", 0), acqf.fat, acqf.constraints)
+    taus = [scalar(getattr(acqf, name), name) for name in ("tau_relu", "tau_max") if acqf._log]
+    return Smoothing(scales, acqf.fat, *taus)
+
+
+def _hypervolume_utility(acqf: Any, sampling: Sampling, previous: float) -> tuple[Utility, int]:
+    """The utility, and the number of array elements that it needs for each sample of a point."""
+    xp = sampling.surrogate.xp
+    cells = read_cells(acqf, sampling.surrogate)
+    m, count, _ = cells.lower.shape
+    smooth = hypervolume_smoothing(acqf)
+    utility = hypervolume_utility(xp, cells, sampling.count, smooth, previous)
+    return utility, 1 if smooth.is_compiled(xp, m) else count
+
+
+def _constraint_scales(eta: Any, fat: Any, constraints: Any) -> list[float]:
+    """-1 / η for each constraint. BoTorch rounds a plain number to the default dtype."""
+    if not isinstance(fat, bool):
+        raise Unsupported("`fat` differs between constraints")
+    if not constraints:
+        return []
+    etas = eta if isinstance(eta, Tensor) else torch.full((len(constraints),), eta, device="cpu")
+    return [-1.0 / one for one in etas.tolist()]

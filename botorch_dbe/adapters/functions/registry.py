@@ -16,7 +16,7 @@ import torch
 from botorch_dbe.acquisition.analytic import ei, log_ei, log_pi, pi
 from botorch_dbe.acquisition.closed_form import ClosedForm, MomentFunction, averaged, on_moments
 from botorch_dbe.adapters import compat
-from botorch_dbe.adapters.functions import analytic, entropy, hypervolume, monte_carlo
+from botorch_dbe.adapters.functions import analytic, entropy, monte_carlo
 from botorch_dbe.adapters.functions.knowledge_gradient import read_knowledge_gradient
 from botorch_dbe.adapters.models.reading import read_model, require_plain_outcomes, submodels
 from botorch_dbe.adapters.models.transforms import count_copies
@@ -44,10 +44,10 @@ CLOSED_FORMS: dict[type, Callable[[Any, Surrogate, int], MomentFunction]] = {
     compat.qSimpleRegret: monte_carlo.simple_regret,
     compat.qUpperConfidenceBound: monte_carlo.upper_confidence_bound,
     compat.qLowerConfidenceBound: monte_carlo.upper_confidence_bound,
-    compat.qExpectedHypervolumeImprovement: partial(hypervolume.improvement, False),
-    compat.qNoisyExpectedHypervolumeImprovement: partial(hypervolume.improvement, True),
-    compat.qLogExpectedHypervolumeImprovement: partial(hypervolume.improvement, False),
-    compat.qLogNoisyExpectedHypervolumeImprovement: partial(hypervolume.improvement, True),
+    compat.qExpectedHypervolumeImprovement: partial(monte_carlo.hypervolume, False),
+    compat.qNoisyExpectedHypervolumeImprovement: partial(monte_carlo.hypervolume, True),
+    compat.qLogExpectedHypervolumeImprovement: partial(monte_carlo.hypervolume, False),
+    compat.qLogNoisyExpectedHypervolumeImprovement: partial(monte_carlo.hypervolume, True),
     compat.AnalyticExpectedUtilityOfBestOption: analytic.eubo,
     compat.qKnowledgeGradient: read_knowledge_gradient,
     compat.qMultiFidelityKnowledgeGradient: read_knowledge_gradient,

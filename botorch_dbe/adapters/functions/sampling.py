@@ -161,13 +161,3 @@ def _as_combinations(objective: Any, m: int) -> list[Combination] | None:
         if len(weights) == len(chosen):
             return [Combination([pair]) for pair in zip(chosen, weights)]
     return None
-
-
-def constraint_scales(eta: Any, fat: Any, constraints: Any) -> list[float]:
-    """-1 / η for each constraint. BoTorch rounds a plain number to the default dtype."""
-    if not isinstance(fat, bool):
-        raise Unsupported("`fat` differs between constraints")
-    if not constraints:
-        return []
-    etas = eta if isinstance(eta, Tensor) else torch.full((len(constraints),), eta, device="cpu")
-    return [-1.0 / one for one in etas.tolist()]
