@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
+from typing import Any
 
 from botorch_dbe.acquisition import safe_math
 from botorch_dbe.gp.backend import Array, Backend
@@ -60,14 +61,31 @@ class ClosedForm:
     function: Callable[[Array, bool], tuple[Array, Array | None]]
     chunk: int
 
+    def after(self, place: Callable[[Array], Array], own: Any) -> "ClosedForm":
+        """At the points `place(X)`, which have X at the index `own` and constants elsewhere."""
+
+        def function(X: Array, gradient: bool) -> tuple[Array, Array | None]:
+            values, by_X = self.function(place(X), gradient)
+            return values, None if by_X is None else by_X[own]
+
+        return ClosedForm(function, self.chunk)
+
+    def with_pending(self, xp: Backend, q: int, pending: Array | None) -> "ClosedForm":
+        """As a function of q points, to which it appends any `p x d` pending ones."""
+        if pending is None or not len(pending):
+            return self
+
+        def appended(X: Array) -> Array:
+            return xp.concatenate([X, xp.broadcast_to(pending, (len(X), *pending.shape))], 1)
+
+        return self.after(appended, (slice(None), slice(q)))
+
 
 def on_moments(xp: Backend, moment_function: MomentFunction, q: int) -> ClosedForm:
     """Compose the posterior's moments with `moment_function`, and their pullbacks in reverse."""
     pending, point_map = moment_function.pending, moment_function.point_map
 
     def function(X: Array, gradient: bool) -> tuple[Array, Array | None]:
-        if pending is not None:
-            X = xp.concatenate([X, xp.broadcast_to(pending, (len(X), *pending.shape))], 1)
         points, to_X = (X, None) if point_map is None else point_map(X)
         moments, pullbacks = zip(*[output(points) for output in moment_function.outputs])
         values, pullback = moment_function.function(moments, X)
@@ -75,11 +93,7 @@ def on_moments(xp: Backend, moment_function: MomentFunction, q: int) -> ClosedFo
             return values, None
         by_moments, by_X = pullback()
         by_points = reduce(add, [back(by) for back, by in zip(pullbacks, by_moments)])
-        by_X = added(by_X, by_points if to_X is None else to_X(by_points))
-        assert by_X is not None
-        if pending is not None:
-            by_X = by_X[:, :q]
-        return values, by_X
+        return values, added(by_X, by_points if to_X is None else to_X(by_points))
 
     points = q if pending is None else q + len(pending)
     row_width = max(output.width for output in moment_function.outputs)
@@ -88,7 +102,7 @@ def on_moments(xp: Backend, moment_function: MomentFunction, q: int) -> ClosedFo
     chunk = min(
         rows // points // moment_function.copies, xp.chunk_elements // moment_function.width
     )
-    return ClosedForm(function, max(chunk, 1))
+    return ClosedForm(function, max(chunk, 1)).with_pending(xp, q, pending)
 
 
 def averaged(xp: Backend, members: Sequence[ClosedForm], logarithmic: bool) -> ClosedForm:

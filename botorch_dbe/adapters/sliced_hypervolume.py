@@ -72,7 +72,10 @@ def _improvement(acqf: Any, samples: Tensor, X: Tensor | None = None) -> Tensor:
 
 
 def _knowledge_gradient(acqf: Any, X: Tensor) -> Tensor:
-    """The mean over fantasies of the hypervolume at each fantasy's own points."""
+    """The mean over fantasies of the hypervolume at each fantasy's own points.
+
+    It serves what the closed form does not, such as a sampled hypervolume or any objective.
+    """
     X = X if X.ndim > 2 else X[None]
     candidates, own = compat._split_hvkg_fantasy_points(X, acqf.num_fantasies, acqf.num_pareto)
     mask = acqf.construct_evaluation_mask(candidates)
@@ -84,15 +87,23 @@ def _knowledge_gradient(acqf: Any, X: Tensor) -> Tensor:
         own = acqf.project(own)
     posterior = fantasy.posterior(own)
     samples = posterior.mean[None] if acqf.use_posterior_mean else acqf.inner_sampler(posterior)
-    objectives = samples if acqf.objective is None else acqf.objective(samples, X=own)
-    gains = hypervolume((objectives - acqf.ref_point).clamp_min(0.0)).mean(0)  # fantasies x b
+    gains = covered(acqf, samples, own).mean(0)  # fantasies x b
     if acqf.current_value is not None:
         gains = gains - acqf.current_value
-    if acqf.cost_aware_utility is not None:
-        gains = acqf.cost_aware_utility(
-            X=candidates,
-            deltas=gains,
-            sampler=acqf.cost_sampler,
-            X_evaluation_mask=acqf.X_evaluation_mask,
-        )
-    return gains.mean(0)
+    return mean_utility(acqf, gains, candidates)
+
+
+def covered(acqf: Any, samples: Tensor, X: Tensor | None = None) -> Tensor:
+    """The hypervolume of `... x num_pareto x m` outcomes at X, after the function's objective."""
+    objectives = samples if acqf.objective is None else acqf.objective(samples, X=X)
+    return hypervolume((objectives - acqf.ref_point).clamp_min(0.0))
+
+
+def mean_utility(acqf: Any, gains: Tensor, candidates: Tensor) -> Tensor:
+    """Any knowledge gradient's `b` values, from its `num_fantasies x b` gains and their costs."""
+    if acqf.cost_aware_utility is None:
+        return gains.mean(0)
+    keywords = {"sampler": acqf.cost_sampler}
+    if isinstance(acqf, HYPERVOLUME_KINDS):
+        keywords["X_evaluation_mask"] = acqf.X_evaluation_mask
+    return acqf.cost_aware_utility(X=candidates, deltas=gains, **keywords).mean(0)

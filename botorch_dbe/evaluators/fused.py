@@ -5,9 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 
-from botorch_dbe.acquisition.closed_form import ClosedForm
-from botorch_dbe.adapters.functions.registry import read_function, with_fixed_features
-from botorch_dbe.adapters.functions.thompson import follows_paths, read_path_function
+from botorch_dbe.adapters.functions.registry import read_function
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 
@@ -29,16 +27,7 @@ class Fused:
     ) -> None:
         self.xp = xp
         self._arguments = (acqf, xp, q, d, one_call)
-
-        def read(function: Any, d: int) -> ClosedForm:
-            if not follows_paths(function):
-                return read_function(function, xp, q, d, one_call, round_off_shift)
-            # A path is a mean function, and has no variance to move.
-            return read_path_function(
-                function, xp, q, d, round_off_shift[0] if round_off_shift else 0.0
-            )
-
-        self._closed_form = with_fixed_features(acqf, xp, d, read)
+        self._closed_form = read_function(*self._arguments, round_off_shift)
         self._function = np.errstate(all="ignore")(self._closed_form.function)
 
     def chunk_size(self, limit: int | None) -> int:

@@ -30,6 +30,16 @@ _PLACEMENTS = ("auto", "host", "device")
 _MAX_HOST_WORK = 2e7
 
 
+def _cholesky_or_nan(matrices: Tensor) -> Tensor:
+    roots, failed = torch.linalg.cholesky_ex(matrices)
+    return roots.masked_fill((failed != 0)[:, None, None], torch.nan)
+
+
+def _invert_lower(roots: Tensor) -> Tensor:
+    identity = torch.eye(roots.shape[-1], dtype=roots.dtype, device=roots.device)
+    return torch.linalg.solve_triangular(roots, identity, upper=False)
+
+
 class NumpyBackend:
     """NumPy arrays on the host, with the compiled loops if `loops` is given.
 
@@ -45,7 +55,7 @@ class NumpyBackend:
     chunk_elements = 2**15
 
     at_least, at_most = np.maximum, np.minimum
-    erfcx, ndtr, log_ndtr = scipy.special.erfcx, scipy.special.ndtr, scipy.special.log_ndtr
+    erfcx, log_ndtr = scipy.special.erfcx, scipy.special.log_ndtr
     expit = scipy.special.expit
 
     def __init__(self, loops: Any = None, home: torch.device = HOST) -> None:
@@ -145,6 +155,10 @@ class TorchBackend:
     erfcx, log_ndtr = staticmethod(torch.special.erfcx), staticmethod(torch.special.log_ndtr)
     expit = staticmethod(torch.special.expit)
     evidence = staticmethod(evidence.by_torch)
+    product: Any = staticmethod(torch.matmul)
+    positive_power: Any = staticmethod(torch.pow)
+    permuted: Any = staticmethod(torch.permute)
+    cholesky, invert_lower = staticmethod(_cholesky_or_nan), staticmethod(_invert_lower)
 
     def __init__(self, device: torch.device) -> None:
         self.device = self.home = device
@@ -155,9 +169,6 @@ class TorchBackend:
         self.__dict__[name] = found = getattr(torch, name)
         return found
 
-    def ndtr(self, x: Array) -> Array:
-        return 0.5 * torch.erfc(-(0.5**0.5) * x)  # torch's own loses the lower tail.
-
     def eye(self, n: int) -> Array:
         return torch.eye(n, dtype=torch.float64, device=self.device)
 
@@ -166,9 +177,6 @@ class TorchBackend:
 
     def from_list(self, numbers: Any) -> Array:
         return self.from_numpy(np.array(numbers, dtype=np.float64))
-
-    def permuted(self, array: Array, axes: tuple[int, ...]) -> Array:
-        return array.permute(axes)
 
     def as_indices(self, array: Array) -> Array:
         return array.long()
@@ -190,20 +198,8 @@ class TorchBackend:
     def may_have(self, mask: Array) -> bool:
         return True  # To look would be to wait for the device.
 
-    def product(self, rows: Array, matrix: Array) -> Array:
-        return rows @ matrix
-
-    def positive_power(self, base: Array, exponent: float) -> Array:
-        return base**exponent
-
     def softplus(self, z: Array, square: Array) -> tuple[Array, Callable[[], Array]]:
         return torch.nn.functional.softplus(z, threshold=40.0), lambda: self.expit(z)
-
-    def cholesky(self, matrices: Array) -> Array:
-        return _cholesky_or_nan(matrices)
-
-    def invert_lower(self, roots: Array) -> Array:
-        return _invert_lower(roots)
 
 
 @cache
@@ -246,16 +242,6 @@ def download(values: Tensor, gradients: Tensor | None) -> tuple[np.ndarray, Any]
     packed = torch.cat([values.detach()[:, None], gradients.flatten(1)], dim=1)
     both = packed.numpy(force=True).astype(np.float64, copy=False)
     return both[:, 0], both[:, 1:].reshape(gradients.shape)
-
-
-def _cholesky_or_nan(matrices: Tensor) -> Tensor:
-    roots, failed = torch.linalg.cholesky_ex(matrices)
-    return roots.masked_fill((failed != 0)[:, None, None], torch.nan)
-
-
-def _invert_lower(roots: Tensor) -> Tensor:
-    identity = torch.eye(roots.shape[-1], dtype=roots.dtype, device=roots.device)
-    return torch.linalg.solve_triangular(roots, identity, upper=False)
 
 
 def as_array(value: Any) -> np.ndarray:

@@ -29,7 +29,12 @@ from botorch_dbe.adapters.functions.sampling import read_base_samples, read_memb
 from botorch_dbe.adapters.models.reading import read_scalarization, submodels
 from botorch_dbe.adapters.models.transforms import active_transforms
 from botorch_dbe.adapters.recognition import known_kind
-from botorch_dbe.adapters.sliced_hypervolume import HYPERVOLUME_KINDS, goes_by_slices, hypervolume
+from botorch_dbe.adapters.sliced_hypervolume import (
+    HYPERVOLUME_KINDS,
+    covered,
+    goes_by_slices,
+    mean_utility,
+)
 from botorch_dbe.adapters.values import jitters_for, read_points, scalar
 from botorch_dbe.errors import Unsupported
 from botorch_dbe.gp.backend import Array
@@ -105,9 +110,7 @@ def _read_hypervolume(acqf: Any, surrogate: Surrogate, current: float) -> ValueF
         return covered_area(surrogate.xp, reference, acqf.num_pareto, -current)
 
     def volumes(means: Tensor) -> Tensor:
-        sets = means.unflatten(1, (acqf.num_fantasies, -1))
-        objectives = sets if acqf.objective is None else acqf.objective(sets)
-        return hypervolume((objectives - acqf.ref_point).clamp_min(0.0))
+        return covered(acqf, means.unflatten(1, (acqf.num_fantasies, -1)))
 
     of_means = surrogate.member.by_autograd(volumes)
 
@@ -208,16 +211,12 @@ def _has_affine_cost(utility: Any) -> bool:
 def _called(acqf: Any, member: BatchMember, gains: Array, X: Array) -> GainValues:
     """The caller's own utility, under autograd. Its two arguments travel as one array."""
     xp, count = member.xp, gains.shape[1]
-    keywords = {"sampler": acqf.cost_sampler}
-    if isinstance(acqf, HYPERVOLUME_KINDS):
-        keywords["X_evaluation_mask"] = acqf.X_evaluation_mask
 
-    def mean_utility(packed: Tensor) -> Tensor:
-        deltas, candidates = packed[:, :count].T, packed[:, count:].reshape(X.shape)
-        return acqf.cost_aware_utility(X=candidates, deltas=deltas, **keywords).mean(0)
+    def of_both(packed: Tensor) -> Tensor:
+        return mean_utility(acqf, packed[:, :count].T, packed[:, count:].reshape(X.shape))
 
     packed = xp.concatenate([gains, X.reshape(len(X), -1)], -1)
-    values, to_packed = member.by_autograd(mean_utility)(packed)
+    values, to_packed = member.by_autograd(of_both)(packed)
 
     def pullback() -> tuple[Array, Array]:
         by_packed: Array = to_packed(xp.ones_like(values))

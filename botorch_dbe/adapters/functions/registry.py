@@ -18,6 +18,7 @@ from botorch_dbe.acquisition.closed_form import ClosedForm, MomentFunction, aver
 from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.functions import analytic, entropy, monte_carlo
 from botorch_dbe.adapters.functions.knowledge_gradient import read_knowledge_gradient
+from botorch_dbe.adapters.functions.thompson import follows_paths, read_path_function
 from botorch_dbe.adapters.models.reading import read_model, require_plain_outcomes, submodels
 from botorch_dbe.adapters.models.transforms import count_copies
 from botorch_dbe.adapters.recognition import known_kind, recognise
@@ -78,6 +79,12 @@ def read_function(
     `one_call` says that the result is dropped before the user's code can change anything.
     `round_off_shift` moves the means and the variances by these multiples of their round-off.
     """
+    if known_kind(acqf, [compat.FixedFeatureAcquisitionFunction]):
+        place, free = fixed_features(acqf, xp, d)
+        inner = read_function(acqf.acq_func, xp, q, acqf.d, one_call, round_off_shift)
+        return inner.after(place, (..., free))
+    if follows_paths(acqf):  # A path is a mean function, and has no variance to move.
+        return read_path_function(acqf, xp, q, d, round_off_shift[0] if round_off_shift else 0.0)
     make = CLOSED_FORMS[recognise(acqf, "acquisition function", CLOSED_FORMS)]
     model = _model_of(acqf)
     read = read_model(model, xp, d)
@@ -94,22 +101,6 @@ def read_function(
     if len(members) == 1:
         return members[0]
     return averaged(xp, members, acqf._log)
-
-
-def with_fixed_features(
-    acqf: Any, xp: Backend, d: int, read: Callable[[Any, int], ClosedForm]
-) -> ClosedForm:
-    """`read(function, its number of features)`, within any wrappers that fix some features."""
-    if not known_kind(acqf, [compat.FixedFeatureAcquisitionFunction]):
-        return read(acqf, d)
-    place, free = fixed_features(acqf, xp, d)
-    inner = with_fixed_features(acqf.acq_func, xp, acqf.d, read)
-
-    def function(X: Array, gradient: bool) -> tuple[Array, Array | None]:
-        values, by_X = inner.function(place(X), gradient)
-        return values, None if by_X is None else by_X[..., free]
-
-    return ClosedForm(function, inner.chunk)
 
 
 def free_features(wrapper: Any, d: int) -> np.ndarray:

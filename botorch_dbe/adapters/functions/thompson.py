@@ -110,15 +110,7 @@ def _best_on_path(acqf: Any, paths: SamplePaths, q: int) -> ClosedForm:
 
     called = None if _is_identity(acqf.objective, paths) else objective
     joint = weighted_sum(paths, np.zeros(q + len(pending), int), None, called, shares)
-    if not len(pending):
-        return joint
-
-    def function(X: Array, gradient: bool) -> tuple[Array, Array | None]:
-        X = xp.concatenate([X, xp.broadcast_to(pending, (len(X), *pending.shape))], 1)
-        values, by_X = joint.function(X, gradient)
-        return values, None if by_X is None else by_X[:, :q]
-
-    return ClosedForm(function, joint.chunk)
+    return joint.with_pending(xp, q, pending)
 
 
 def _is_identity(objective: Any, paths: SamplePaths) -> bool:

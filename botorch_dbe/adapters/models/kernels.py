@@ -16,7 +16,7 @@ from botorch_dbe.adapters.models.kernel_tree import KernelNode, expanded
 from botorch_dbe.errors import Unsupported
 from botorch_dbe.gp.backend import Array, Backend
 from botorch_dbe.gp.batch_member import BatchMember
-from botorch_dbe.gp.prior import fidelity, kernels
+from botorch_dbe.gp.prior import kernels
 from botorch_dbe.gp.prior.kernels import Kernel, product_of, sum_of
 from botorch_dbe.gp.prior.stationary import matern12, stationary
 from botorch_dbe.gp.prior.tasks import padded
@@ -87,13 +87,13 @@ def _fidelity(node: KernelNode, member: BatchMember, d: int) -> Kernel:
 
     against: Callable[[Array], Differentiable]
     if node.form == "truncated":
-        against = partial(fidelity.truncated, xp, node.columns, number("power"))
+        against = partial(kernels.truncated, xp, node.columns, number("power"))
     else:
         constants = xp, node.columns[0], number("offset"), number("power")
         if node.form == "downsampling":
-            against = partial(fidelity.downsampling, *constants)
+            against = partial(kernels.downsampling, *constants)
         else:
-            against = partial(fidelity.exponential_decay, *constants, number("lengthscale", 1))
+            against = partial(kernels.exponential_decay, *constants, number("lengthscale", 1))
     # Fidelities range over [0, 1].
     return Kernel(against, _by_feature(xp, node, xp.zeros(len(node.columns)) + 1.0, d))
 

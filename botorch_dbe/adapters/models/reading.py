@@ -6,7 +6,7 @@ variational or pairwise GP, or raises `Unsupported` if the model has no closed f
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 
@@ -187,19 +187,18 @@ class Reader:
     def surrogate(self, member: BatchMember) -> Surrogate:
         gp, xp = self._gp, member.xp
         m = 1 if self._multi_task else gp.num_outputs
-        outcomes = _read_outcome_transform(gp, member, m)
-        steps = read_transforms(self._transforms, member, self._d)
-        steps = [*steps, *self._features]
+        offsets, scales, remaining = _read_outcome_transform(gp, member, m)
+        steps = [*read_transforms(self._transforms, member, self._d), *self._features]
         per_output = [member] if m == 1 else [replace(member, index=j, count=m) for j in range(m)]
         if self._multi_task:
             check = [_numbered_tasks(gp, xp, check_only=True)] if steps else []
             steps = [*check, *steps, _numbered_tasks(gp, xp)]
         processes = [
             self._process(one, chained(steps), offset, scale)
-            for one, offset, scale in zip(per_output, outcomes.offsets, outcomes.scales)
+            for one, offset, scale in zip(per_output, offsets, scales)
         ]
         if not self._adds_task:
-            return Surrogate(member, processes, outcome_transform=outcomes.remaining)
+            return Surrogate(member, processes, outcome_transform=remaining)
 
         def for_tasks(tasks: list[int]) -> GaussianProcess:
             first = with_tasks(xp, gp._task_feature, tasks)
@@ -207,7 +206,7 @@ class Reader:
 
         joint = for_tasks(gp._output_tasks) if len(gp._output_tasks) > 1 else None
         by_task = [for_tasks([task]) for task in gp._output_tasks]
-        return Surrogate(member, by_task, joint, outcome_transform=outcomes.remaining)
+        return Surrogate(member, by_task, joint, outcome_transform=remaining)
 
     def _process(
         self, member: BatchMember, input_map: Differentiable, offset: float, scale: float
@@ -258,17 +257,13 @@ def _columns(solves: PosteriorCache, member: BatchMember) -> tuple[Array, int]:
     return member.xp.concatenate([weights, positive, negative], 1), negative.shape[1]
 
 
-class _Outcomes(NamedTuple):
-    """An outcome transform, undone as y = offset + scale f as far as that is possible."""
+def _read_outcome_transform(gp: Any, member: BatchMember, m: int) -> tuple[list, list, Any]:
+    """For each output the offset and scale of y = offset + scale f, and what remains to be undone.
 
-    offsets: list[float]  # One for each output.
-    scales: list[float]  # One for each output.
-    remaining: Any  # The transform itself if these do not describe it, or else None.
-
-
-def _read_outcome_transform(gp: Any, member: BatchMember, m: int) -> _Outcomes:
+    That is None, or the transform itself if these do not describe it.
+    """
     transform: Any = getattr(gp, "outcome_transform", None)
     if is_plain_standardize(transform):
         offsets, scales = (member.of(one, 1, m)[0] for one in (transform.means, transform.stdvs))
-        return _Outcomes(offsets.tolist(), scales.tolist(), remaining=None)
-    return _Outcomes([0.0] * m, [1.0] * m, remaining=transform)
+        return offsets.tolist(), scales.tolist(), None
+    return [0.0] * m, [1.0] * m, transform

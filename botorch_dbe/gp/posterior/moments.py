@@ -127,10 +127,10 @@ class GaussianProcess:
 
     def with_baseline(self, points: Array, inverse_root: Array) -> "GaussianProcess":
         """Also give loadings = cov(x, points) L⁻ᵀ, for `p x d` points and `inverse_root` L⁻¹."""
-        xp, p = self.xp, len(points)
+        Z = self.input_map(points[None])[0]  # It may turn each point into several.
+        xp, p = self.xp, Z.shape[1]
         n, width = self.matrix.shape
         root = self.matrix[:, 1:]
-        Z = self.input_map(points[None])[0]
         projected = self._rows(Z)[0][0, :, :n] @ root
         projected[:, width - 1 - self.num_negative :] *= -1.0
         explained = root @ projected.T

@@ -45,7 +45,7 @@ class Output:
 
     def with_baseline(self, points: Array, inverse_root: Array) -> "Output":
         """See `GaussianProcess.with_baseline`."""
-        return Output([_with_baseline(part, points, inverse_root) for part in self.parts])
+        return Output([part.with_baseline(points, inverse_root) for part in self.parts])
 
     def __call__(self, X: Array) -> tuple[Moments, MomentsPullback]:
         if len(self.parts) == 1:
@@ -57,13 +57,6 @@ class Output:
             return sum(back(by) for back in pullbacks)
 
         return total, pullback
-
-
-def _with_baseline(process: GaussianProcess, points: Array, inverse_root: Array) -> GaussianProcess:
-    """The input map is applied first, since it may turn each point into several."""
-    mapped = process.input_map(points[None])[0][0]
-    on_mapped = replace(process, input_map=lambda Z: (Z, lambda by: by))
-    return replace(on_mapped.with_baseline(mapped, inverse_root), input_map=process.input_map)
 
 
 @dataclass(frozen=True)
