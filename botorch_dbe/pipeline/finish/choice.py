@@ -9,11 +9,8 @@ from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.errors import warn
 from botorch_dbe.gp.backend import as_array
 from botorch_dbe.pipeline.arguments import Arguments
-from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.restarts import Candidates, Points
 from botorch_dbe.space.projection import project
-
-_ALL_POINTS = slice(None)
 
 
 def make_feasible(call: Arguments, ends: Points) -> Candidates:
@@ -75,23 +72,6 @@ def first_occurrences(X: np.ndarray) -> np.ndarray:
     """The index at which each distinct row of `X` first occurs, in rising order."""
     _, first = np.unique(X, axis=0, return_index=True)
     return np.sort(first)
-
-
-def best_feasible(
-    call: Arguments,
-    evaluation: Evaluation,
-    X: np.ndarray,
-    deadline: Deadline,
-    part: slice | np.ndarray = _ALL_POINTS,
-) -> np.ndarray | None:
-    """The best of the q-batches in `X` whose points `part` are feasible; of equals, the first."""
-    if len(X):
-        X = X[first_occurrences(X)]
-        X = X[call.domain.feasibility(X[:, part], True)[0]]
-    if not len(X):
-        return None
-    scores = evaluation.scores(X, deadline, until_finite=True, optional=True)
-    return X[best_row(call, evaluation.info, X, scores)]
 
 
 def all_rows(call: Arguments, candidates: Candidates, best: int, deadline: Deadline) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 from contextlib import nullcontext
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import torch
@@ -41,9 +40,20 @@ def finish(
         search: Optimizes the continuous features anew, after post-processing has rounded others.
         quiet: Whether the function's warnings are dropped in its last evaluation too.
     """
-    to_candidates = partial(
-        _to_candidates, call, evaluation, deadline=deadline, search=search, quiet=quiet
-    )
+
+    def to_candidates(ends: Points) -> Candidates:
+        points = _processed(call, evaluation, ends, deadline, search)
+        X, values = points.X, ends.values.copy()
+        unknown = np.ones(len(X), bool)
+        # A search by autograd has the true values already, unless a point has changed since.
+        if type(evaluation.chosen) is Autograd:
+            seen = as_array(torch.from_numpy(ends.X).to(evaluation.info.dtype))
+            unknown = np.isnan(values) | (seen != X).any((1, 2))
+        if unknown.any():
+            with muted() if quiet else nullcontext():
+                values[unknown] = evaluation.true_values(X[unknown], points.added[unknown])
+        return replace(points, values=values)
+
     ends = _without_idle_added(call, evaluation, ends, deadline)
     exact = call.post_processing_func is None and call.domain.dtype == torch.float64
     if call.best_only and exact and np.isfinite(ends.values).all():
@@ -120,24 +130,3 @@ def _processed(
                 points = climb_lattice(call, evaluation, search, group, points, deadline)
         parts.append(points)
     return Candidates.concatenate(parts)
-
-
-def _to_candidates(
-    call: Arguments,
-    evaluation: Evaluation,
-    ends: Points,
-    deadline: Deadline,
-    search: LocalSearch | None,
-    quiet: bool,
-) -> Candidates:
-    points = _processed(call, evaluation, ends, deadline, search)
-    X, values = points.X, ends.values.copy()
-    unknown = np.ones(len(X), bool)
-    # A search by autograd has the true values already, unless a point has changed since.
-    if type(evaluation.chosen) is Autograd:
-        seen = as_array(torch.from_numpy(ends.X).to(evaluation.info.dtype))
-        unknown = np.isnan(values) | (seen != X).any((1, 2))
-    if unknown.any():
-        with muted() if quiet else nullcontext():
-            values[unknown] = evaluation.true_values(X[unknown], points.added[unknown])
-    return replace(points, values=values)

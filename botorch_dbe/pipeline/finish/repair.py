@@ -20,7 +20,7 @@ from botorch_dbe.errors import InfeasibleError
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.finish.choice import (
-    best_feasible,
+    best_row,
     first_occurrences,
     make_feasible,
     post_process,
@@ -32,6 +32,7 @@ from botorch_dbe.space.fixed_features import FixedFeatures
 from botorch_dbe.space.projection import project
 from botorch_dbe.space.region import build_region
 
+_ALL_POINTS = slice(None)
 _STEPS = 2.0 ** np.arange(-14, 1)  # In widths of the region.
 _MAX_CLIMBS = 4  # From the distinct results with the highest values.
 _MAX_MOVES = 64  # In one climb.
@@ -58,15 +59,15 @@ def repair(
             break
         seen.add(processed[i].tobytes())
         known = X[i] if feasible[i] else None
-        random_search = _RandomSearch(call, evaluation, ends.levels[i], deadline)
-        found = random_search.around(ends.X[i], processed[i], known)
+        nearby = _Neighbourhood(call, evaluation, ends.levels[i], deadline)
+        found = nearby.around(ends.X[i], processed[i], known)
         if found is not None:
             X[i], feasible[i] = found, True
     return replace(points, X=X, feasible=feasible)
 
 
-class _RandomSearch:
-    """Searches near a solver's last point for one that is feasible and new after processing."""
+class _Neighbourhood:
+    """Searches among the processed points near one restart's end: at random, or on the lattice."""
 
     def __init__(
         self, call: Arguments, evaluation: Evaluation, level: FixedFeatures, deadline: Deadline
@@ -92,7 +93,7 @@ class _RandomSearch:
                         X = found
         batches = np.array([X] if known is None else [known, X])
         batches = batches[domain.feasibility(batches)[0]]
-        return self._best(batches, slice(None))
+        return self._best(batches)
 
     def _scattered(self, end: np.ndarray, X: np.ndarray, part: slice | np.ndarray) -> np.ndarray:
         """`X`, and copies of it whose `part` is a processed point near `end`."""
@@ -124,8 +125,79 @@ class _RandomSearch:
                         projected.append(point)
         return post_process(self._call, np.array(projected)) if projected else results[:0]
 
-    def _best(self, X: np.ndarray, part: slice | np.ndarray) -> np.ndarray | None:
-        return best_feasible(self._call, self._evaluation, X, self._deadline, part)
+    def _best(self, X: np.ndarray, part: slice | np.ndarray = _ALL_POINTS) -> np.ndarray | None:
+        """The best q-batch in `X` whose points `part` are feasible; of equals, the first."""
+        if len(X):
+            X = X[first_occurrences(X)]
+            X = X[self._call.domain.feasibility(X[:, part], True)[0]]
+        if not len(X):
+            return None
+        scores = self._evaluation.scores(X, self._deadline, until_finite=True, optional=True)
+        return X[best_row(self._call, self._evaluation.info, X, scores)]
+
+    def climbed(self, X: np.ndarray, search: LocalSearch | None) -> np.ndarray:
+        """Moves the `q x d` batch `X` to its best feasible neighbour, while that is better."""
+        region = self._level.region(len(X))
+        visited: set[bytes] = set()
+        for _ in range(_MAX_MOVES):
+            if self._deadline.passed:
+                break
+            rounded, steps = self._lattice_steps(X)
+            place = X.ravel()[region.free[rounded]].tobytes()
+            if not rounded.any() or place in visited:
+                break
+            visited.add(place)
+            neighbours = region.points(X.ravel()[region.free] + _moves(steps, self._rng))
+            neighbours = np.concatenate([X[None], post_process(self._call, neighbours)])
+            if not rounded.all() and search is not None:
+                searched = self._searched(search, neighbours, region.free[rounded])
+                neighbours = np.concatenate([neighbours, searched])
+            best = self._best(neighbours)
+            if best is None or np.array_equal(best, X):
+                break
+            X = best
+        return X
+
+    def _lattice_steps(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Probes `post_processing_func` around the `q x d` batch `X`, in all n free variables.
+
+        Returns:
+            `n` flags for the k variables that it rounds, and the `k x 2 x n` moves to the next
+            value below and above in each of those.
+        """
+        region = self._level.region(len(X))
+        x = X.ravel()[region.free]
+        n = len(x)
+        rounded = np.zeros(n, bool)
+        steps = []
+        # A one-shot function's fantasies come last, and are no part of the answer.
+        for j in np.flatnonzero(region.free < self._call.q * X.shape[1]):
+            tries = np.zeros((2, len(_STEPS), n))
+            tries[..., j] = region.width[j] * np.outer([-1, 1], _STEPS)
+            raw = region.points(x + tries.reshape(-1, n))
+            shape = (2, len(_STEPS), -1)  # Direction, length of the step, feature.
+            after = post_process(self._call, raw).reshape(shape)[..., region.free[j]]
+            before = raw.reshape(shape)[..., region.free[j]]
+            # A rounded feature has a plateau: two different values with the same result.
+            rounded[j] = ((before[:, 0] != before[:, 1]) & (after[:, 0] == after[:, 1])).any()
+            if rounded[j]:
+                first_change = (after != x[j]).argmax(1)
+                steps.append(tries[[0, 1], first_change])
+        return rounded, np.array(steps)
+
+    def _searched(self, search: LocalSearch, X: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The first few q-batches, optimized in all but their rounded, flat `columns`."""
+        first = first_occurrences(X.reshape(len(X), -1)[:, columns])
+        held = np.isin(np.arange(X[0].size), columns).reshape(X[0].shape)
+        starts = [
+            Points.of(narrowed, batch[None])
+            for batch in X[first[:_MAX_SEARCHES]]
+            if (narrowed := self._level.narrowed(batch, held))
+        ]
+        if not starts:
+            return X[:0]
+        found = search(self._call, self._evaluation, Points.concatenate(starts), self._deadline)
+        return make_feasible(self._call, found.ends).X
 
 
 def climb_lattice(
@@ -148,73 +220,8 @@ def climb_lattice(
         region = ends.levels[i].region(X.shape[1])
         rounding = np.abs(X[i] - ends.X[i]).ravel()[region.free] / region.width
         if rounding.max(initial=0.0) > 1e-6:  # Otherwise it is still the solver's optimum.
-            X[i] = _climb(call, evaluation, search, ends.levels[i], X[i], deadline)
+            X[i] = _Neighbourhood(call, evaluation, ends.levels[i], deadline).climbed(X[i], search)
     return replace(points, X=X)
-
-
-def _climb(
-    call: Arguments,
-    evaluation: Evaluation,
-    search: LocalSearch | None,
-    level: FixedFeatures,
-    X: np.ndarray,
-    deadline: Deadline,
-) -> np.ndarray:
-    """Moves the `q x d` batch `X` to its best feasible neighbour, while that is better."""
-    rng = call.randomness.numpy()
-    region = level.region(len(X))
-    visited: set[bytes] = set()
-    for _ in range(_MAX_MOVES):
-        if deadline.passed:
-            break
-        rounded, steps = _lattice_steps(call, level, X)
-        place = X.ravel()[region.free[rounded]].tobytes()
-        if not rounded.any() or place in visited:
-            break
-        visited.add(place)
-        neighbours = region.points(X.ravel()[region.free] + _moves(steps, rng))
-        neighbours = np.concatenate([X[None], post_process(call, neighbours)])
-        if not rounded.all() and search is not None:
-            columns = region.free[rounded]
-            searched = _optimize_continuous(
-                call, evaluation, search, level, neighbours, columns, deadline
-            )
-            neighbours = np.concatenate([neighbours, searched])
-        best = best_feasible(call, evaluation, neighbours, deadline)
-        if best is None or np.array_equal(best, X):
-            break
-        X = best
-    return X
-
-
-def _lattice_steps(
-    call: Arguments, level: FixedFeatures, X: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Probes `post_processing_func` around the `q x d` batch `X`, in each of n free variables.
-
-    Returns:
-        `n` flags for the k variables that it rounds, and the `k x 2 x n` moves to the next value
-        below and above in each of those.
-    """
-    region = level.region(len(X))
-    x = X.ravel()[region.free]
-    n = len(x)
-    rounded = np.zeros(n, bool)
-    steps = []
-    # The points of a one-shot function's fantasies come last, and are no part of the answer.
-    for j in np.flatnonzero(region.free < call.q * X.shape[1]):
-        tries = np.zeros((2, len(_STEPS), n))
-        tries[..., j] = region.width[j] * np.outer([-1, 1], _STEPS)
-        raw = region.points(x + tries.reshape(-1, n))
-        shape = (2, len(_STEPS), -1)  # Direction, length of the step, feature.
-        after = post_process(call, raw).reshape(shape)[..., region.free[j]]
-        before = raw.reshape(shape)[..., region.free[j]]
-        # A rounded feature has a plateau: two different values with the same result.
-        rounded[j] = ((before[:, 0] != before[:, 1]) & (after[:, 0] == after[:, 1])).any()
-        if rounded[j]:
-            first_change = (after != x[j]).argmax(1)
-            steps.append(tries[[0, 1], first_change])
-    return rounded, np.array(steps)
 
 
 def _moves(steps: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -231,26 +238,3 @@ def _moves(steps: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         for chosen in combinations(range(k), size):
             moves += list(steps[list(chosen), directions].sum(1))
     return np.array(moves)
-
-
-def _optimize_continuous(
-    call: Arguments,
-    evaluation: Evaluation,
-    search: LocalSearch,
-    level: FixedFeatures,
-    X: np.ndarray,
-    columns: np.ndarray,
-    deadline: Deadline,
-) -> np.ndarray:
-    """The first few q-batches, optimized in all but their rounded, flat `columns`."""
-    first = first_occurrences(X.reshape(len(X), -1)[:, columns])
-    held = np.isin(np.arange(X[0].size), columns).reshape(X[0].shape)
-    starts = [
-        Points.of(narrowed, batch[None])
-        for batch in X[first[:_MAX_SEARCHES]]
-        if (narrowed := level.narrowed(batch, held))
-    ]
-    if not starts:
-        return X[:0]
-    found = search(call, evaluation, Points.concatenate(starts), deadline)
-    return make_feasible(call, found.ends).X

@@ -40,8 +40,8 @@ def added_starts(
     samples, q = math.ceil(growth * call.raw_samples * _SAMPLES), starts.X.shape[1]
     with muted():
         if fantasies_maximize(evaluation):
-            return informed_starts(call, evaluation, proposals)
-        near = near_observations(proposals, evaluation, samples, starts)
+            return informed_starts(proposals)
+        near = near_observations(proposals, samples, starts)
         faces = proposals.valued(proposals.on_faces(samples, q), proposals.some_levels(samples))
         parts = [
             proposals.distinct(near, math.ceil(_NEAR * restarts / min(q, 2))),
@@ -52,12 +52,10 @@ def added_starts(
     return Points.concatenate(parts)
 
 
-def near_observations(
-    proposals: Proposals, evaluation: Evaluation, samples: int, starts: Points
-) -> Points:
+def near_observations(proposals: Proposals, samples: int, starts: Points) -> Points:
     """Perturbations of the best observations, and then of the best of those, the best first."""
     q, d = starts.X.shape[1:]
-    observed = promising_points(evaluation.acqf, d, samples)[:, None].repeat(q, 1)
+    observed = promising_points(proposals.evaluation.acqf, d, samples)[:, None].repeat(q, 1)
     if not len(observed):
         return starts.take([])
     beside = proposals.valued(proposals.nudged(observed), proposals.nearest_levels(observed))

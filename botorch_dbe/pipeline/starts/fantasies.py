@@ -38,14 +38,15 @@ def fantasies_maximize(evaluation: Evaluation) -> str | None:
     return evaluation.info.one_shot.kind if evaluation.info.one_shot else None
 
 
-def informed_starts(call: Arguments, evaluation: Evaluation, proposals: Proposals) -> Points:
+def informed_starts(proposals: Proposals) -> Points:
     """Starts whose fantasies lie at the current model's maxima, and half of the candidates near."""
+    call, evaluation = proposals.call, proposals.evaluation
     assert call.raw_samples is not None
     acqf, q, d = evaluation.acqf, call.q, call.domain.d
     n = math.ceil(call.raw_samples / 2 / math.sqrt(len(proposals.levels)))
     count, parts = _count(proposals), []
     for index in range(len(proposals.levels)):
-        maxima = _maxima(call, evaluation, proposals, index)
+        maxima = _maxima(proposals, index)
         X = np.empty((n if len(maxima) else 0, acqf.get_augmented_q_batch_size(q), d))
         if len(maxima):
             centres = proposals.rng.choice(maxima[:count].reshape(-1, d), (n, q))
@@ -54,7 +55,7 @@ def informed_starts(call: Arguments, evaluation: Evaluation, proposals: Proposal
             X[:, q:] = np.tile(maxima[0], (acqf.num_fantasies, 1))
             if fantasies_maximize(evaluation) == "point":
                 X = proposals.inside(X, np.full(n, index))
-                X = _by_table(call, evaluation, proposals, X, X[:, : q + 1], index)
+                X = _by_table(proposals, X, X[:, : q + 1], index)
         parts.append(proposals.valued(X, np.full(len(X), index)))
     return proposals.distinct(Points.concatenate(parts).best_first(), count, q)
 
@@ -71,10 +72,10 @@ def moved_starts(
     ends, parts = ends.best_first(), []
     with muted():
         if one_shot.kind != "point":
-            return _by_trial(call, evaluation, proposals, ends.take([0]), q, one_shot.set_size)
+            return _by_trial(proposals, ends.take([0]), q, one_shot.set_size)
         for index, level in enumerate(proposals.levels):
             X = ends.X[ends.rows(level)]
-            X = _by_table(call, evaluation, proposals, X, X, index)
+            X = _by_table(proposals, X, X, index)
             parts.append(proposals.valued(X, np.full(len(X), index)))
     return proposals.distinct(Points.concatenate(parts).best_first(), _count(proposals), q)
 
@@ -84,11 +85,9 @@ def _count(proposals: Proposals) -> int:
     return max(math.ceil(_SHARE * restarts), _MIN_STARTS)
 
 
-def _maxima(
-    call: Arguments, evaluation: Evaluation, proposals: Proposals, index: int
-) -> np.ndarray:
+def _maxima(proposals: Proposals, index: int) -> np.ndarray:
     """The distinct maxima of the current model that BoTorch's starts were made from, best first."""
-    level = proposals.levels[index]
+    call, evaluation, level = proposals.call, proposals.evaluation, proposals.levels[index]
     if len(level.fixed) > 1:
         return np.empty((0, 1, call.domain.d))
     find = best_points if fantasies_maximize(evaluation) == "point" else best_pareto_sets
@@ -112,26 +111,19 @@ class _BestOfPool(FantasyValues):
         return self.table(X).amax(0).mean(0)
 
 
-def _by_table(
-    call: Arguments,
-    evaluation: Evaluation,
-    proposals: Proposals,
-    X: np.ndarray,
-    own: np.ndarray,
-    index: int,
-) -> np.ndarray:
+def _by_table(proposals: Proposals, X: np.ndarray, own: np.ndarray, index: int) -> np.ndarray:
     """As many rows of a knowledge gradient's `X` as we can afford, with the fantasies moved.
 
     Each goes to the best of its row's `own` points and of a pool for the level at `index`.
     """
+    call, acqf, q = proposals.call, proposals.evaluation.acqf, proposals.call.q
     assert call.raw_samples is not None
-    acqf, q = evaluation.acqf, call.q
     inner = Evaluation(call.read(_BestOfPool(acqf, q)), replace(call, options=inner_options(call)))
     with suppress(Exception):  # A subclass or a model may not fit the table, which only proposes.
         chosen = inner.choose(X[:2, : q + 1])
         cheap = isinstance(chosen, Lean) and not chosen.unserved and acqf.objective is None
         saving = _CHEAP if cheap else 1
-        shared = _pool(call, evaluation, proposals, index, min(_POOL, saving * own.shape[1]))
+        shared = _pool(proposals, index, min(_POOL, saving * own.shape[1]))
         k = own.shape[1] + len(shared)
         X = X[: math.ceil(call.raw_samples * saving / k)].copy()
         step = max(_CHUNK * saving // _CHEAP // (k * acqf.num_fantasies), 1)
@@ -149,28 +141,25 @@ def _by_table(
     return X
 
 
-def _pool(
-    call: Arguments, evaluation: Evaluation, proposals: Proposals, index: int, size: int
-) -> np.ndarray:
+def _pool(proposals: Proposals, index: int, size: int) -> np.ndarray:
     """`k x d` feasible points: the current maxima, and up to `size` around them and anywhere."""
-    maxima = _maxima(call, evaluation, proposals, index)[: max(size, 4)]
-    if call.domain.has_inter_point_constraints or not len(maxima):
+    maxima = _maxima(proposals, index)[: max(size, 4)]
+    domain = proposals.call.domain
+    if domain.has_inter_point_constraints or not len(maxima):
         return maxima[:, 0]
     around = proposals.perturbed(proposals.rng.choice(maxima, size // 2))
     pool = np.concatenate([maxima, around, proposals.on_faces(size // 2, 1)])
     pool = proposals.inside(pool, np.full(len(pool), index))
-    return pool[call.domain.feasibility(pool, batched=True).strictly, 0]
+    return pool[domain.feasibility(pool, batched=True).strictly, 0]
 
 
-def _by_trial(
-    call: Arguments, evaluation: Evaluation, proposals: Proposals, row: Points, q: int, size: int
-) -> Points:
+def _by_trial(proposals: Proposals, row: Points, q: int, size: int) -> Points:
     """One `row` of any one-shot function, with the jumps that raise the function's own value.
 
     A fantasy's `size` points are replaced by another's, or one of them by one near the candidates.
     """
-    assert call.raw_samples is not None
-    d, n = call.domain.d, call.raw_samples
+    d, n = proposals.call.domain.d, proposals.call.raw_samples
+    assert n is not None
     rng, level = proposals.rng, np.full(n, proposals.indices(row.levels)[0])
     sets = row.X[0, q:].reshape(-1, size, d)
     if not len(sets):

@@ -22,6 +22,8 @@ class Proposals:
     """Draws points from a generator of its own, for any of the levels that have starts.
 
     Attributes:
+        call: The call's arguments.
+        evaluation: The acquisition function and its evaluators.
         levels: Those levels.
         rng: The generator. The call's own random numbers fix it, and are not advanced.
         deadline: Proposals that it leaves no time for are dropped.
@@ -35,7 +37,7 @@ class Proposals:
         deadline: Deadline,
         grid: Grid | None = None,
     ) -> None:
-        self._call, self._evaluation, self._grid = call, evaluation, grid or Grid({}, {})
+        self.call, self.evaluation, self._grid = call, evaluation, grid or Grid({}, {})
         self.levels = list(dict.fromkeys(starts.levels))
         self.rng = np.random.default_rng(call.randomness.derived_seed())
         self.deadline = deadline
@@ -106,7 +108,7 @@ class Proposals:
 
     def inside(self, X: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """`b x q x d` points moved into the bounds, their levels, the grid and the polytope."""
-        domain, fixed = self._call.domain, self._fixed[levels]
+        domain, fixed = self.call.domain, self._fixed[levels]
         X = self._grid.rounded(X.clip(domain.lower, domain.upper))
         movable = np.isnan(fixed)
         X = np.where(movable, X, fixed)
@@ -130,11 +132,11 @@ class Proposals:
         """The values of `b x q x d` points, with -inf for what is infeasible or not finite."""
         values = np.full(len(X), -np.inf)
         feasible = self._feasible(X)
-        values[feasible] = self._evaluation.scores(X[feasible], self.deadline, optional=True)
+        values[feasible] = self.evaluation.scores(X[feasible], self.deadline, optional=True)
         return values
 
     def _feasible(self, X: np.ndarray) -> np.ndarray:
-        domain, feasible = self._call.domain, np.zeros(len(X), bool)
+        domain, feasible = self.call.domain, np.zeros(len(X), bool)
         size = _TIMED_PART if domain.nonlinear and self.deadline.end < np.inf else len(X) + 1
         for first in range(0, len(X), size):
             if not self.deadline.passed:

@@ -46,7 +46,7 @@ def search_rounded(
     with muted():
         rounding = None
         with suppress(Exception):  # The function need not take a point that only we chose.
-            rounding = _probe(call, proposals, ends.take([0]))
+            rounding = _probe(proposals, ends.take([0]))
         if rounding is None or not rounding[0].any():
             return []
         rounded, groups = rounding
@@ -54,7 +54,7 @@ def search_rounded(
         if groups and evaluation.info.one_shot is None:
             grid = replace(grid or Grid({}, {}), one_hot=groups)
             proposals = Proposals(call, evaluation, space, deadline, grid)
-            found = _search_categories(call, evaluation, proposals, grid, space)
+            found = _search_categories(proposals, grid, space)
             rounded[np.concatenate(groups)] = False
             ends = Points.concatenate([ends.take([]), *(one.ends for one in found)]).best_first()
         if rounded.any() and len(ends.X) and not deadline.passed:
@@ -67,11 +67,9 @@ def search_rounded(
     return found
 
 
-def _probe(
-    call: Arguments, proposals: Proposals, end: Points
-) -> tuple[np.ndarray, list[np.ndarray]]:
+def _probe(proposals: Proposals, end: Points) -> tuple[np.ndarray, list[np.ndarray]]:
     """`d` flags for the free features that post-processing moves, and the one-hot groups."""
-    q, domain = end.X.shape[1], call.domain
+    q, call, domain = end.X.shape[1], proposals.call, proposals.call.domain
     free = np.isnan(end.levels[0].fixed).all(0)
     X = np.where(free, proposals.uniform(_PROBES, q), end.X)
     before = np.concatenate([X, end.X])
@@ -90,13 +88,12 @@ def _probe(
     return rounded, [np.sort(group) for group in groups if len(group) > 1]
 
 
-def _search_categories(
-    call: Arguments, evaluation: Evaluation, proposals: Proposals, grid: Grid, ends: Points
-) -> list[SearchResult]:
+def _search_categories(proposals: Proposals, grid: Grid, ends: Points) -> list[SearchResult]:
     """Searches the most promising combinations together, and then moves one category at a time.
 
     Each search has about the caller's number of restarts, however many combinations there are.
     """
+    call, evaluation = proposals.call, proposals.evaluation
     assert call.raw_samples is not None
     q, d = ends.X.shape[1:]
     restarts = max(level.num_new_starts for level in proposals.levels)
@@ -109,7 +106,7 @@ def _search_categories(
     pool = Points.concatenate(
         [
             proposals.valued(ends.X, proposals.indices(ends.levels)),
-            near_observations(proposals, evaluation, samples, ends),
+            near_observations(proposals, samples, ends),
             proposals.valued(proposals.on_faces(samples, q), proposals.some_levels(samples)),
         ]
     ).best_first()
