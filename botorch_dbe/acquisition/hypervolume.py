@@ -24,6 +24,7 @@ from botorch_dbe.acquisition.monte_carlo.compiled_improvement import (
     run_loop,
 )
 from botorch_dbe.acquisition.monte_carlo.sampling import Utility
+from botorch_dbe.acquisition.safe_math import Smoothing
 from botorch_dbe.gp.backend import Array, Backend
 
 
@@ -67,30 +68,20 @@ class Subsets:
 
 
 def hypervolume_utility(
-    xp: Backend, cells: Cells, samples: int, smooth: safe_math.Smoothing, previous: float = 0.0
+    xp: Backend, cells: Cells, samples: int, smooth: Smoothing, previous: float = 0.0
 ) -> Utility:
     """The quickest form of the utility. `previous` is the improvement by cached pending points."""
-    lower, upper, sides = cells
+    lower, _, sides = cells
     m, tau = len(lower), smooth.tau_relu
     if smooth.is_compiled(xp, m):
         zeros = xp.zeros(samples)  # Broadcasting gives each sample its own cells.
         lower, sides = packed(lower + zeros), packed(xp.clip(sides / tau, zeros, 1e100))
         return CompiledHypervolume(xp, lower, sides, smooth, previous)
     if not smooth.tau_max:
-        return Improvement(xp, Subsets(xp), lower, upper, smooth, previous)
-    in_use = (sides > 0).all(0)
-    return LogImprovement(
-        xp=xp,
-        subsets=Subsets(xp),
-        lower=lower / tau,
-        log_sides=xp.log(xp.where(in_use, sides / tau, 1.0)),
-        log_unit=xp.where(in_use, xp.full_like(sides[0], m * math.log(tau)), -math.inf),
-        smooth=smooth,
-        log_previous=math.log(previous) if previous else -math.inf,
-    )
+        return Improvement(xp, cells, smooth, previous)
+    return LogImprovement(xp, cells, smooth, previous)
 
 
-@dataclass(frozen=True)
 class LogImprovement:
     """The utility of qLogEHVI and qLogNEHVI, with smooth ramps and minima.
 
@@ -98,22 +89,20 @@ class LogImprovement:
     cells. Where the samples share their cells, the last axis has length 1 in place of S.
 
     Attributes:
-        xp: The array backend.
-        subsets: The subsets of the q points.
         lower: `m x C x S` lower ends of the cells.
         log_sides: `m x C x S` log side lengths; 0 in the empty cells that pad a sample's list.
         log_unit: `C x S`: the logarithm of the unit of volume, or -inf in those empty cells.
-        smooth: The function's settings.
         log_previous: The log improvement that cached pending points have already made.
     """
 
-    xp: Backend
-    subsets: Subsets
-    lower: Array
-    log_sides: Array
-    log_unit: Array
-    smooth: safe_math.Smoothing
-    log_previous: float = -math.inf
+    def __init__(self, xp: Backend, cells: Cells, smooth: Smoothing, previous: float) -> None:
+        self.xp, self.subsets, self.smooth = xp, Subsets(xp), smooth
+        (lower, _, sides), tau = cells, smooth.tau_relu
+        in_use, log_unit = (sides > 0).all(0), len(lower) * math.log(tau)
+        self.lower = lower / tau
+        self.log_sides = xp.log(xp.where(in_use, sides / tau, 1.0))
+        self.log_unit = xp.where(in_use, xp.full_like(sides[0], log_unit), -math.inf)
+        self.log_previous = math.log(previous) if previous else -math.inf
 
     def __call__(self, results: Sequence[Array]) -> UtilityResult:
         xp, subsets, (scales, fat, tau_relu, tau_max) = self.xp, self.subsets, self.smooth
@@ -175,25 +164,12 @@ class LogImprovement:
         return log if log_weights is None else log + log_weights[:, :, None], derivative
 
 
-@dataclass(frozen=True)
 class Improvement:
-    """The utility of qEHVI and qNEHVI, with exact ramps and minima.
+    """The utility of qEHVI and qNEHVI, with exact ramps and minima."""
 
-    Attributes:
-        xp: The array backend.
-        subsets: The subsets of the q points.
-        lower: `m x C x S` lower ends of the C cells, or `m x C x 1` if the samples share them.
-        upper: Their upper ends, in the same shape.
-        smooth: The function's settings.
-        previous: The improvement that cached pending points have already made.
-    """
-
-    xp: Backend
-    subsets: Subsets
-    lower: Array
-    upper: Array
-    smooth: safe_math.Smoothing
-    previous: float = 0.0
+    def __init__(self, xp: Backend, cells: Cells, smooth: Smoothing, previous: float) -> None:
+        self.xp, self.subsets, self.smooth, self.previous = xp, Subsets(xp), smooth, previous
+        self.lower, self.upper, _ = cells
 
     def __call__(self, results: Sequence[Array]) -> UtilityResult:
         xp, subsets, (scales, fat, _, _) = self.xp, self.subsets, self.smooth
@@ -249,7 +225,7 @@ class CompiledHypervolume:
     xp: Backend
     lower: Array
     sides: Array
-    smooth: safe_math.Smoothing
+    smooth: Smoothing
     previous: float
 
     def __call__(self, results: Sequence[Array]) -> UtilityResult:

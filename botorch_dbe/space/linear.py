@@ -71,10 +71,10 @@ class Rows:
         """The rows in u, where x is `origin` plus `scale * u` in `columns`."""
         return Rows(self.matrix[:, columns] * scale, -self.slack(origin))
 
-    def normalized(self, least: float = 0.0) -> "Rows":
-        """With unit normals, and without the rows whose normal is `least` long or shorter."""
+    def normalized(self) -> "Rows":
+        """With unit normals, and without the rows whose normal is zero."""
         norms = np.linalg.norm(self.matrix, axis=1)
-        kept = norms > least
+        kept = norms > 0.0
         return Rows(self.matrix[kept] / norms[kept, None], self.rhs[kept] / norms[kept])
 
     def tolerance(self, x: np.ndarray, widths: np.ndarray, dtype: torch.dtype) -> np.ndarray:

@@ -28,7 +28,7 @@ from hypothesis import strategies as st
 
 from botorch_dbe import optimize_acqf_mixed_decoupled, record
 from botorch_dbe.engine import deadline
-from botorch_dbe.space import polytope
+from botorch_dbe.space import region
 
 PRICES = tensor([2.0, 3.0, 4.0])
 GRID = torch.cartesian_prod(*[torch.arange(21, dtype=F64)] * 3)
@@ -108,8 +108,8 @@ MANY = [dict(enumerate(values)) for values in product(np.linspace(0, 1, 5).tolis
 
 
 def test_entries_with_the_same_region_share_its_program(monkeypatch):
-    programs, solve = [], polytope.linprog
-    monkeypatch.setattr(polytope, "linprog", lambda *a, **k: programs.append(1) or solve(*a, **k))
+    programs, solve = [], region.linprog
+    monkeypatch.setattr(region, "linprog", lambda *a, **k: programs.append(1) or solve(*a, **k))
     thin = [linear([4, 5], [1.0, -1.0], 0.3), linear([4, 5], [-1.0, 1.0], -0.3001)]
     acqf = nearest_to(0, 0, 0.25, 1, 0.8, 0.5)
     X, _ = optimize_acqf_mixed_decoupled(acqf, cube(6), 1, 1, MANY[:25], 4, None, thin)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from botorch_dbe.acquisition.monte_carlo.objectives import Combination
+from botorch_dbe.acquisition.monte_carlo.sampling import Combination
 from botorch_dbe.gp.posterior.surrogate import Surrogate
 
 # Operations that are affine in all their tensors together; in any one; and in the first.

@@ -7,8 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_dbe.acquisition.monte_carlo.objectives import Combination, Outcomes
-from botorch_dbe.acquisition.monte_carlo.sampling import Sampler, Sampling
+from botorch_dbe.acquisition.monte_carlo.sampling import Combination, Outcomes, Sampler, Sampling
 from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.functions.affine import read_affine
 from botorch_dbe.adapters.models.distributions import as_posterior

@@ -21,9 +21,8 @@ from botorch_dbe.gp.backend import as_array
 from botorch_dbe.pipeline.arguments import Arguments
 from botorch_dbe.runtime.gpytorch_lock import lock_for
 from botorch_dbe.space.fixed_features import FixedFeatures
-from botorch_dbe.space.polytope import NEGLIGIBLE
 from botorch_dbe.space.projection import project
-from botorch_dbe.space.region import Region
+from botorch_dbe.space.region import NEGLIGIBLE, Region
 
 _CHAINS = 128
 _MAX_DRAWS = 4  # Under nonlinear constraints, before infeasible samples are moved instead.

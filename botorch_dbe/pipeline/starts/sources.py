@@ -87,15 +87,12 @@ def _of_level(
         return parts
     generator = _foreign_generator(call, evaluation.info)
     recipe = _our_recipe(generator, call, evaluation.info, level)
-    if recipe is not None:
-        with muted():
-            return [*parts, recipe(call, evaluation, level, deadline)]
-    if generator is not None:
+    if recipe is None and generator is not None:
         return [*parts, Points.of(level, _generated(generator, call, evaluation.acqf, level))]
-    if not len(region.free):
+    if recipe is None and not len(region.free):
         return [*parts, Points.of(level, region.points(np.empty((level.num_new_starts, 0))))]
     with muted():
-        return [*parts, sampled_starts(call, evaluation, level, deadline)]
+        return [*parts, (recipe or sampled_starts)(call, evaluation, level, deadline)]
 
 
 def _foreign_generator(call: Arguments, info: AcquisitionInfo) -> Callable[..., Any] | None:
