@@ -20,7 +20,6 @@ from hypothesis import given, seed
 from hypothesis import strategies as st
 
 from botorch_dbe import patch
-from botorch_dbe.acquisition import pareto
 from botorch_dbe.adapters import pruning
 from botorch_dbe.adapters.box_decomposition import with_quick_constructor
 
@@ -35,7 +34,7 @@ def assert_same_masks(Y):
 
 @pytest.fixture
 def spy(monkeypatch):
-    monkeypatch.setattr(pruning, "non_dominated", spy := Mock(wraps=pareto.non_dominated))
+    monkeypatch.setattr(pruning, "non_dominated", spy := Mock(wraps=pruning.non_dominated))
     return spy
 
 
@@ -66,7 +65,7 @@ def test_the_mask_is_botorchs(size, by_loop, batch, n, m, levels, odd, draw):
         if by_loop:  # BoTorch's way for large inputs.
             monkeypatch.setattr(theirs, "MAX_BYTES", 0)
         for name in ["MAX_POINTS", "MAX_COMPARISONS", "MIN_COMPARISONS"] if size else []:
-            monkeypatch.setattr(pareto, name, size)
+            monkeypatch.setattr(pruning, name, size)
         assert_same_masks(Y)
 
 
@@ -85,7 +84,7 @@ def test_memory_beyond_the_mask_is_bounded(shape):
     rng = np.random.default_rng(0)
     points = rng.normal(size=shape[1:]) + 0.1 * rng.normal(size=shape)
     tracemalloc.start()
-    mask = pareto.non_dominated(points, True, True)
+    mask = pruning.non_dominated(points, True, True)
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert peak < mask.nbytes + 2.5e6 < points.nbytes / 3
