@@ -20,14 +20,15 @@ from hypothesis import strategies as st
 from botorch_dbe import patch
 from botorch_dbe.acquisition import analytic
 from botorch_dbe.acquisition.hypervolume import CompiledHypervolume
-from botorch_dbe.acquisition.monte_carlo import compiled_improvement, logei
+from botorch_dbe.acquisition.monte_carlo import compiled_improvement, utilities
 from botorch_dbe.acquisition.monte_carlo.compiled_improvement import CompiledImprovement
 from botorch_dbe.acquisition.monte_carlo.sampling import Sampler
+from botorch_dbe.acquisition.safe_math import Smoothing
 from botorch_dbe.adapters import box_decomposition
-from botorch_dbe.adapters.functions import hypervolume
+from botorch_dbe.adapters.functions import monte_carlo
 from botorch_dbe.adapters.values import jitters_for
 from botorch_dbe.gp.backend import COMPILED, NUMPY
-from botorch_dbe.gp.posterior import compiled_moments
+from botorch_dbe.gp.posterior import moments as gp_moments
 from botorch_dbe.gp.posterior.moments import Moments
 from botorch_dbe.gp.prior import stationary
 from botorch_dbe.native import loops
@@ -176,7 +177,7 @@ def test_the_logarithmic_improvement(seed, q, count, exponent, shift, fault):
         one[0, -1] = one[0, 0]
     spoiled(rng, results[rng.integers(1 + count)], fault)
     each = [
-        logei.log_improvement(xp, best, [-1e3] * count, True, True, 1e-6, 1e-2)
+        utilities.log_improvement(xp, best, Smoothing([-1e3] * count, True, 1e-6, 1e-2), True)
         for xp in (COMPILED, NUMPY)
     ]
     assert isinstance(each[0], CompiledImprovement)
@@ -190,7 +191,7 @@ def volumes(xp, rng, m, count, logarithmic, scale):
     vars(acqf).update(fat=logarithmic, eta=0.1 * scale, constraints=[None] * count)
     vars(acqf).update(tau_relu=1e-6, tau_max=1e-2)
     sampling = SimpleNamespace(surrogate=SimpleNamespace(xp=xp, dtype=F64), count=11)
-    return hypervolume._read_utility(acqf, sampling, 0.0)[0]
+    return monte_carlo._hypervolume_utility(acqf, sampling, 0.0)[0]
 
 
 @many
@@ -213,11 +214,11 @@ def test_the_result_does_not_depend_on_the_threads(monkeypatch):
     utility = volumes(COMPILED, rng, 4, 0, True, 1.0)
     results, Z = list(rng.normal(size=(4, 3001, 2, 11))), rng.random((9001, 1, 3))
     matrix, each = np.triu(rng.normal(size=(200, 201))), []
-    project = compiled_moments.projection(
+    project = gp_moments._compiled_projection(
         loops, 3, np.ones(3), rng.random((200, 3)), matrix, 1.0, 0
     )
     for threads in (1, 2, 3):
-        for module in (compiled_improvement, compiled_moments):
+        for module in (compiled_improvement, gp_moments):
             monkeypatch.setattr(module, "get_num_threads", lambda threads=threads: threads)
         rows, covariance, pullback = project(Z)
         each.append(

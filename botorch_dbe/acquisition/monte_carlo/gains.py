@@ -15,8 +15,8 @@ from functools import cached_property
 
 from botorch_dbe.acquisition import safe_math
 from botorch_dbe.acquisition.hypervolume import Cells, hypervolume_utility
-from botorch_dbe.acquisition.monte_carlo.logei import log_improvement
 from botorch_dbe.acquisition.monte_carlo.sampling import Utility
+from botorch_dbe.acquisition.monte_carlo.utilities import log_improvement
 from botorch_dbe.acquisition.safe_math import Smoothing
 from botorch_dbe.gp.backend import Array, Backend
 
@@ -52,8 +52,7 @@ class ImprovementGain:
             y = y - self.top / xp.at_least(self._weight(constraints), 1e-30)
         elif self.top is not None:
             best = best + self.top
-        fat, taus = smooth.fat, (smooth.tau_relu, smooth.tau_max)
-        return log_improvement(xp, best, smooth.scales, fat, fat, *taus)([y, *constraints])[0]
+        return log_improvement(xp, best, smooth, smooth.fat)([y, *constraints])[0]
 
     def after(self, results: Sequence[Array]) -> "ImprovementGain":
         xp = self.xp

@@ -7,8 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from botorch_dbe.acquisition.monte_carlo.objectives import Combination, Outcomes
-from botorch_dbe.acquisition.monte_carlo.sampling import Sampler, Sampling
+from botorch_dbe.acquisition.monte_carlo.sampling import Combination, Outcomes, Sampler, Sampling
 from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.functions.affine import read_affine
 from botorch_dbe.adapters.models.distributions import as_posterior
@@ -161,13 +160,3 @@ def _as_combinations(objective: Any, m: int) -> list[Combination] | None:
         if len(weights) == len(chosen):
             return [Combination([pair]) for pair in zip(chosen, weights)]
     return None
-
-
-def constraint_scales(eta: Any, fat: Any, constraints: Any) -> list[float]:
-    """-1 / η for each constraint. BoTorch rounds a plain number to the default dtype."""
-    if not isinstance(fat, bool):
-        raise Unsupported("`fat` differs between constraints")
-    if not constraints:
-        return []
-    etas = eta if isinstance(eta, Tensor) else torch.full((len(constraints),), eta, device="cpu")
-    return [-1.0 / one for one in etas.tolist()]
