@@ -133,5 +133,7 @@ def _seeded_and_strict(caplog):
     with warnings.catch_warnings():
         warnings.simplefilter("error", SearchWarning)
         yield
-    # The guard would otherwise hide an attribute that we have misspelt.
-    assert not [one.message for one in caplog.get_records("call") if "has changed" in one.message]
+    # The guard would otherwise hide an attribute or a name of BoTorch's that we have misspelt.
+    signs = "has changed", "the installed BoTorch or GPyTorch has no"
+    messages = [one.message for one in caplog.get_records("call")]
+    assert not [message for message in messages if any(sign in message for sign in signs)]
