@@ -8,6 +8,7 @@ from html import escape
 from typing import NamedTuple
 
 from botorch_dbe.engine.results import RestartResult
+from botorch_dbe.runtime.shared_change import set_to
 
 _COLUMNS = ("restart", "value", "iterations", "evaluations", "stop reason")
 
@@ -153,11 +154,8 @@ def record(*, paths: bool = False, ax_fits: bool = False) -> Iterator[list[Repor
         [3.0, 2.0]
     """
     reports: list[Report] = []
-    token = _recorders.set((*_recorders.get(), _Recorder(reports, paths, ax_fits)))
-    try:
+    with set_to(_recorders, (*_recorders.get(), _Recorder(reports, paths, ax_fits))):
         yield reports
-    finally:
-        _recorders.reset(token)
 
 
 def is_recording() -> bool:
@@ -177,8 +175,5 @@ def publish(report: Report) -> None:
 @contextmanager
 def reporting_only_to(wants: Callable[[_Recorder], bool]) -> Iterator[None]:
     """Hide the block's reports from each open `record` whose settings `wants` rejects."""
-    token = _recorders.set(tuple(filter(wants, _recorders.get())))
-    try:
+    with set_to(_recorders, tuple(filter(wants, _recorders.get()))):
         yield
-    finally:
-        _recorders.reset(token)

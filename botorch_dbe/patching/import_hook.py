@@ -9,6 +9,8 @@ from threading import Lock
 from types import ModuleType
 from typing import Any
 
+from botorch_dbe.runtime.shared_change import set_to
+
 _loading: ContextVar[tuple["_Finder", ...]] = ContextVar("loading", default=())
 
 
@@ -91,9 +93,6 @@ class _Loader:
     def exec_module(self, module: ModuleType) -> None:
         spec: Any = module.__spec__
         spec.loader = module.__loader__ = self._loader
-        token = _loading.set((*_loading.get(), self._finder))
-        try:
+        with set_to(_loading, (*_loading.get(), self._finder)):
             self._loader.exec_module(module)
-        finally:
-            _loading.reset(token)
         self._finder.loaded()

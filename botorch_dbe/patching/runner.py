@@ -38,12 +38,9 @@ def run(arguments: list[str]) -> int:
     if first in ("-h", "--help"):
         print(_USAGE)
         return 0
-    if first == "-m":
-        if not rest:
-            return _refuse(first, "the module's name is missing")
-        return _run_module(rest[0], rest[1:])
-    if first.startswith("-m"):  # Python takes `-mmodule` too.
-        return _run_module(first.removeprefix("-m"), rest)
+    if first.startswith("-m"):
+        named = rest if first == "-m" else [first[2:], *rest]  # Python takes `-mmodule` too.
+        return _run_module(*named) if named else _refuse(first, "the module's name is missing")
     return _run_script(first, rest)
 
 
@@ -53,7 +50,7 @@ def _refuse(name: str, problem: str) -> int:
     return 2
 
 
-def _run_module(name: str, arguments: list[str]) -> int:
+def _run_module(name: str, *arguments: str) -> int:
     _new_main()
     sys.argv[:] = ["-m", *arguments]
     # `python -m` calls this. The public `run_module` would put `__main__` back when it returns,

@@ -20,6 +20,7 @@ from types import FrameType, FunctionType, ModuleType
 from typing import Any
 
 from botorch_dbe.patching.import_hook import once_loaded
+from botorch_dbe.runtime.shared_change import set_to
 
 # The attribute that marks our copy of a function, which would otherwise pass for the function.
 COPY_MARK = "_is_botorch_dbe_copy"
@@ -59,34 +60,23 @@ class Swap:
                 yield
 
     def _apply(self, stack: ExitStack) -> None:
-        if (function := self._find()) is not None:
-            stack.enter_context(self._imported_without_wrapper(function))
-            stack.enter_context(self._redirected(function))
-
-    def _find(self) -> Function | None:
-        """None if this release lacks the function, or if the user has replaced it for good."""
+        """Does nothing if this release lacks the function, or the user has replaced it for good."""
         from botorch_dbe.adapters.compat import require, tell_once
 
         try:
             owner = import_module(self.owner) if isinstance(self.owner, str) else self.owner
             require(owner)
-            return find_definition(owner, self.name)
+            function = find_definition(owner, self.name)
         except (ImportError, AttributeError):
+            function = None
             tell_once(f"`{self.name}` is gone")
-            return None
-
-    @contextmanager
-    def _imported_without_wrapper(self, function: Function) -> Iterator[None]:
-        """Our import may have caught a user's wrapper, which would lead back to us without end."""
-        if self.imported_by is None:
-            yield
+        if function is None:
             return
-        imported = getattr(self.imported_by, self.name)
-        setattr(self.imported_by, self.name, function)
-        try:
-            yield
-        finally:
-            setattr(self.imported_by, self.name, imported)
+        if (ours := self.imported_by) is not None:
+            # Our import may have caught a user's wrapper, which would lead back to us without end.
+            stack.callback(setattr, ours, self.name, getattr(ours, self.name))
+            setattr(ours, self.name, function)
+        stack.enter_context(self._redirected(function))
 
     @contextmanager
     def _redirected(self, function: Any) -> Iterator[None]:
@@ -124,7 +114,8 @@ class _Router:
     def __call__(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         caller = _getframe(1).f_back  # Frame 1 is `_redirect`.
         if _in_fallback.get() or is_ours(caller):
-            with _falling_back():
+            # What BoTorch calls in turn, such as the fit of a list's members, is then its own too.
+            with set_to(_in_fallback, True):
                 return self.original(*args, **kwargs)
         with ExitStack() as stack:
             if self.kind is not None:
@@ -163,16 +154,6 @@ def is_ours(caller: FrameType | None) -> bool:
     package = str(caller.f_globals.get("__package__") if caller else None)
     in_here = package.partition(".")[0] == "botorch_dbe"
     return in_here and not hasattr(sys.modules[package], "IS_USERS_CODE")
-
-
-@contextmanager
-def _falling_back() -> Iterator[None]:
-    """What BoTorch calls in turn, such as the fit of a list's members, is then its own too."""
-    token = _in_fallback.set(True)
-    try:
-        yield
-    finally:
-        _in_fallback.reset(token)
 
 
 def find_definition(owner: Any, name: str) -> FunctionType | None:

@@ -7,7 +7,7 @@ from threading import RLock
 from typing import Self
 
 from botorch_dbe.patching.import_hook import after_botorch_loads
-from botorch_dbe.patching.swap import Swap, observers
+from botorch_dbe.patching.swap import observers
 from botorch_dbe.patching.tally import RunningTally, Summary, Totals
 from botorch_dbe.patching.workers import count_earlier_workers, start_workers_with
 
@@ -34,7 +34,10 @@ class Patch:
 
         with _lock:
             if not _active:
-                _apply(SWAPS)
+                with ExitStack() as stack:  # All of them, or none if one fails.
+                    for swap in SWAPS:
+                        stack.enter_context(swap.applied())
+                    _applied.push(stack.pop_all())
                 _tally.forget_slow_paths()
             if self not in _active:
                 self._start = _tally.read()
@@ -126,11 +129,3 @@ def patch(*, workers: bool = False) -> Patch:
             stacklevel=2,
         )
     return Patch(workers).__enter__()
-
-
-def _apply(swaps: list[Swap]) -> None:
-    """Apply all of `swaps`, or none if one fails."""
-    with ExitStack() as stack:
-        for swap in swaps:
-            stack.enter_context(swap.applied())
-        _applied.push(stack.pop_all())

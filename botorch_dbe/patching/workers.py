@@ -20,7 +20,7 @@ def start_workers_with(name: str, action: Callable[[], None] | None) -> None:
 
     `action` must be picklable, and harmless to repeat. It replaces an earlier one of this `name`.
     """
-    config = _config_of(current_process())
+    config = vars(current_process())["_config"]
     if action is None:
         config.pop(_PREFIX + name, None)
     else:
@@ -29,12 +29,8 @@ def start_workers_with(name: str, action: Callable[[], None] | None) -> None:
 
 def count_earlier_workers() -> int:
     """The running children of this process that were started with no action of ours."""
-    configs = map(_config_of, active_children())
+    configs = (vars(child)["_config"] for child in active_children())
     return sum(not any(key.startswith(_PREFIX) for key in config) for config in configs)
-
-
-def _config_of(process: Any) -> dict[str, Any]:
-    return process._config
 
 
 @dataclass(frozen=True)

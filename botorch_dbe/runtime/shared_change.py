@@ -1,8 +1,20 @@
-"""Process-wide settings that overlapping calls change together and the last one restores."""
+"""Changes that last for a `with` block: to a setting of the process, or to a context variable."""
 
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+
+@contextmanager
+def set_to(variable: ContextVar[Any], value: object) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
 
 
 class SharedChange:

@@ -2,11 +2,13 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any
 
 from scipy.optimize import OptimizeWarning
+
+from botorch_dbe.runtime.shared_change import set_to
 
 _muted = ContextVar("muted", default=False)
 
@@ -41,11 +43,6 @@ def muted() -> Iterator[None]:
             filters.remove(_FILTER)
 
 
-@contextmanager
-def unmuted() -> Iterator[None]:
+def unmuted() -> AbstractContextManager[None]:
     """Let warnings through again, inside a `muted` block."""
-    token = _muted.set(False)
-    try:
-        yield
-    finally:
-        _muted.reset(token)
+    return set_to(_muted, False)
