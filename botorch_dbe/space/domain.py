@@ -35,7 +35,7 @@ class Domain:
         nonlinear: The nonlinear inequality constraints.
         dtype: The candidates' dtype.
         device: The candidates' device.
-        interiors: The interiors found so far, by `Region.cache_key`. Sets of fixed features that
+        interiors: The interiors found so far, by their regions' rows. Sets of fixed features that
             leave the same region share them.
     """
 

@@ -123,10 +123,7 @@ def make_levels(
         given = domain.check_starts(given, fixed[:known], name)
     if len(fixed) == 1:
         return [FixedFeatures(domain, fixed[0], given, total - known)]
-    levels = []  # Each restart has fixed values of its own, and so is a level.
-    for i, values in enumerate(fixed):
-        if given is not None and i < known:
-            levels.append(FixedFeatures(domain, values, given[i : i + 1], num_new_starts=0))
-        else:
-            levels.append(FixedFeatures(domain, values, given=None, num_new_starts=1))
-    return levels
+    # Each restart has fixed values of its own, and so is a level.
+    starts: Any = [] if given is None else given[:, None]
+    levels = [FixedFeatures(domain, values, start, 0) for values, start in zip(fixed, starts)]
+    return levels + [FixedFeatures(domain, values, None, 1) for values in fixed[known:]]

@@ -7,7 +7,7 @@ points in turn, and an inter-point one takes the whole q-batch.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,17 +21,11 @@ MIN_BATCH_SIZE = 3  # For fewer arguments single calls are as fast.
 _CHUNK = 256  # A GP may well take a batch as one joint posterior.
 _PROBES = 3  # The number of arguments at which a batched form is compared with single calls.
 
-
-class ConstraintValues(NamedTuple):
-    """A constraint with c outputs, at b arguments of `size` numbers each.
-
-    Attributes:
-        values: `b x c`.
-        jacobians: `b x c x size`, or None if not asked for or if autograd cannot give them.
-    """
-
-    values: np.ndarray
-    jacobians: np.ndarray | None
+# A constraint with c outputs, at b arguments of `size` numbers each: its `b x c` values, and its
+# `b x c x size` Jacobians, or None if they are not asked for or if autograd cannot give them.
+ConstraintValues = tuple[np.ndarray, np.ndarray | None]
+# The `c` values and the `c x qd` Jacobian of all constraints, by the bytes of a `q x d` batch.
+Linearized = dict[bytes, tuple[np.ndarray, np.ndarray | None]]
 
 
 class Constraint:
@@ -45,14 +39,9 @@ class Constraint:
     def __init__(self, function: Callable[[Tensor], Any], name: str) -> None:
         self._function, self._name = function, name
         self._may_be_cast = True
-        self._batched_forms = [torch.vmap(function), function]
+        self.batched_forms = [torch.vmap(function), function]  # Those that have not failed.
         # The number of outputs of the verified form, by whether Jacobians were compared too.
         self._verified: dict[bool, int] = {}
-
-    @property
-    def batches(self) -> bool:
-        """Whether a batched form is left that has not failed."""
-        return bool(self._batched_forms)
 
     def values(self, X: Tensor) -> np.ndarray:
         """The `b x c` values, from one call for each argument."""
@@ -89,16 +78,16 @@ class Constraint:
 
     def evaluate_batch(self, X: Tensor, with_jacobians: bool) -> ConstraintValues | None:
         """Evaluate all arguments at once. None if they are too few, or no batched form works."""
-        while self._batched_forms and len(X) >= MIN_BATCH_SIZE:
+        while self.batched_forms and len(X) >= MIN_BATCH_SIZE:
             try:
-                answer = _in_chunks(self._batched_forms[0], X, with_jacobians)
-                outputs = answer.values.shape[1]
+                answer = _in_chunks(self.batched_forms[0], X, with_jacobians)
+                outputs = answer[0].shape[1]
                 if outputs == self._verified.get(with_jacobians) or self._agrees(X, *answer):
                     self._verified[with_jacobians] = outputs
                     return answer
             except Exception:  # A fault of the function itself comes again in the single calls.
                 pass
-            self._batched_forms = self._batched_forms[1:]
+            self.batched_forms = self.batched_forms[1:]
             self._verified = {}
         return None
 
@@ -132,9 +121,7 @@ def _in_chunks(
             values.append(terms.numpy(force=True).astype(np.float64))
             if terms.requires_grad:
                 jacobians.append(_jacobians(terms, part))
-    return ConstraintValues(
-        np.concatenate(values), np.concatenate(jacobians) if jacobians else None
-    )
+    return np.concatenate(values), np.concatenate(jacobians) if jacobians else None
 
 
 def _jacobians(terms: Tensor, X: Tensor) -> np.ndarray:
@@ -203,7 +190,7 @@ class NonlinearConstraints:
         parts = []
         for constraint, arguments in self._arguments(X):
             answer = constraint.evaluate_batch(arguments, with_jacobians=False) if batched else None
-            parts.append(constraint.values(arguments) if answer is None else answer.values)
+            parts.append(constraint.values(arguments) if answer is None else answer[0])
         return np.concatenate([part.reshape(len(X), -1) for part in parts], 1)
 
     def jacobian(self, X: np.ndarray) -> np.ndarray | None:
@@ -211,23 +198,19 @@ class NonlinearConstraints:
         parts = [one.jacobians(arguments) for one, arguments in self._arguments(X[None])]
         return None if any(part is None for part in parts) else _full_jacobians(parts, 1)[0]
 
-    def linearized(self, X: np.ndarray) -> list[tuple[np.ndarray, np.ndarray | None]]:
-        """Each q-batch's values and Jacobian; nothing, unless some constraint takes batches."""
-        if len(X) < MIN_BATCH_SIZE or not any(one.batches for one, _ in self.constraints):
-            return []
+    def linearized(self, X: np.ndarray) -> Linearized:
+        """At the `b x q x d` points of a round; nothing, unless some constraint takes batches."""
+        if len(X) < MIN_BATCH_SIZE or not any(one.batched_forms for one, _ in self.constraints):
+            return {}
         answers = []
         for constraint, arguments in self._arguments(X):
-            answer = constraint.evaluate_batch(arguments, with_jacobians=True)
-            if answer is None:
-                answer = ConstraintValues(
-                    constraint.values(arguments), constraint.jacobians(arguments)
-                )
-            answers.append(answer)
-        values, jacobians = zip(*answers)
+            found = constraint.evaluate_batch(arguments, with_jacobians=True)
+            answers.append(found or (constraint.values(arguments), constraint.jacobians(arguments)))
+        values, parts = zip(*answers)
         joined = np.concatenate([part.reshape(len(X), -1) for part in values], 1)
-        if any(part is None for part in jacobians):
-            return [(row, None) for row in joined]
-        return list(zip(joined, _full_jacobians(jacobians, len(X))))
+        if any(part is None for part in parts):
+            return {batch.tobytes(): (row, None) for batch, row in zip(X, joined)}
+        return dict(zip(map(np.ndarray.tobytes, X), zip(joined, _full_jacobians(parts, len(X)))))
 
 
 def _full_jacobians(parts: Sequence[Any], b: int) -> np.ndarray:
@@ -246,43 +229,17 @@ def _full_jacobians(parts: Sequence[Any], b: int) -> np.ndarray:
     return np.concatenate(blocks, 1)
 
 
-class RoundOfConstraints:
-    """The constraints' values and Jacobians at the points of one round, computed in a batch.
-
-    Each solver asks for the constraints at its own `q x d` point, after the round has evaluated the
-    objective there. A point that was not prepared is evaluated alone.
-    """
-
-    def __init__(self, nonlinear: NonlinearConstraints) -> None:
-        self._nonlinear = nonlinear
-        self._known: dict[bytes, tuple[np.ndarray, np.ndarray | None]] = {}
-
-    def prepare(self, X: np.ndarray) -> None:
-        """Evaluate at the `b x q x d` points of a new round, and forget the previous one."""
-        self._known = dict(zip((batch.tobytes() for batch in X), self._nonlinear.linearized(X)))
-
-    def values(self, X: np.ndarray) -> np.ndarray:
-        known = self._known.get(X.tobytes())
-        return self._nonlinear.values(X[None])[0] if known is None else known[0]
-
-    def jacobian(self, X: np.ndarray) -> np.ndarray | None:
-        known = self._known.get(X.tobytes())
-        return self._nonlinear.jacobian(X) if known is None else known[1]
-
-
 def parse_nonlinear(
     constraints: Any, dtype: torch.dtype, device: torch.device
 ) -> NonlinearConstraints:
     """Check BoTorch's list of pairs `(callable, is_intrapoint)`."""
-    listed = list(constraints or ())
-    names = [f"nonlinear_inequality_constraints[{i}]" for i in range(len(listed))]
-    for name, one in zip(names, listed):
+    parsed = []
+    for i, one in enumerate(constraints or ()):
+        name = f"nonlinear_inequality_constraints[{i}]"
         if not (isinstance(one, tuple | list) and len(one) == 2 and callable(one[0])):
             raise ValueError(
                 f"`{name}` is malformed. Pass a pair: a function "
                 "that is ≥ 0 where feasible, and True if it takes one point or False if all q."
             )
-    parsed = [
-        (Constraint(one, name), intra_point) for name, (one, intra_point) in zip(names, listed)
-    ]
+        parsed.append((Constraint(one[0], name), one[1]))
     return NonlinearConstraints(parsed, dtype, device)

@@ -172,12 +172,6 @@ class Region:
             (self.lower - self.origin) / self.width, (self.upper - self.origin) / self.width
         )
 
-    @property
-    def cache_key(self) -> tuple[bytes, ...]:
-        """Regions with the same cache_key are the same set of u."""
-        each = self.inequalities, self.equalities, self.unit_box
-        return tuple(part.tobytes() for rows in each for part in (rows.matrix, rows.rhs))
-
     def points(self, x: np.ndarray) -> np.ndarray:
         """`b x n` free values -> `b x q x d`."""
         inside = np.minimum(np.maximum(x, self.lower), self.upper)
@@ -240,7 +234,8 @@ def build_region(domain: Domain, fixed: np.ndarray, q: int) -> Region:
 def _eliminate_equalities(region: Region) -> Region:
     """With its interior known, and without the variables and rows that the equalities settle."""
     known = region.domain.interiors
-    key = region.cache_key
+    each = region.inequalities, region.equalities, region.unit_box  # These fix the set of u.
+    key = tuple(part.tobytes() for rows in each for part in (rows.matrix, rows.rhs))
     if key not in known:
         known[key] = find_interior(region.inequalities + region.unit_box, region.equalities)
     found = known[key]

@@ -14,7 +14,7 @@ import torch
 
 from botorch_dbe.engine.restart import Problem
 from botorch_dbe.engine.settings import Callback
-from botorch_dbe.space.nonlinear import RoundOfConstraints
+from botorch_dbe.space.nonlinear import Linearized
 from botorch_dbe.space.region import Region
 
 # What a solver is told where a constraint is NaN: far infeasible, so that it backs off.
@@ -75,24 +75,22 @@ class Variables:
         X: np.ndarray,
         callback: Callback | None = None,
         margin: float = 0.0,
-        round_: RoundOfConstraints | None = None,
+        known: Linearized | None = None,
     ) -> Problem:
-        """The problem from the `q x d` start. Nonlinear constraints must hold by `margin`."""
+        """The problem from the `q x d` start. Nonlinear constraints must hold by `margin`.
+
+        The caller may keep `known` filled with those constraints at the points of the latest round.
+        A point that it lacks is evaluated alone.
+        """
         z = self.start(X)
         constraints = self._linear_constraints
         nonlinear = None
         if self.region.domain.nonlinear and len(z):
-            round_ = round_ or RoundOfConstraints(self.region.domain.nonlinear)
-            scaled = _ScaledNonlinear(self, z, margin, round_)
+            scaled = _ScaledNonlinear(self, z, margin, {} if known is None else known)
             nonlinear = {"type": "ineq", "fun": scaled.fun, "jac": scaled.jac}
             constraints = [*constraints, nonlinear]
-        if callback is None:
-            return Problem(z, *self.box, constraints, nonlinear=nonlinear)
-
-        def unscaled_callback(z: np.ndarray, value: float) -> object:
-            return callback(self.origin + self.scale * z, value)
-
-        return Problem(z, *self.box, constraints, unscaled_callback, nonlinear)
+        unscaled = callback and (lambda z, value: callback(self.origin + self.scale * z, value))
+        return Problem(z, *self.box, constraints, unscaled, nonlinear)
 
     @cached_property
     def _linear_constraints(self) -> list[dict[str, Any]]:
@@ -113,11 +111,11 @@ class _ScaledNonlinear:
     """The nonlinear constraints in z, each divided by its size or gradient norm at the start."""
 
     def __init__(
-        self, variables: Variables, z: np.ndarray, margin: float, round_: RoundOfConstraints
+        self, variables: Variables, z: np.ndarray, margin: float, known: Linearized
     ) -> None:
         self._variables = variables
         self._margin = margin
-        self._round = round_
+        self._nonlinear, self._known = variables.region.domain.nonlinear, known
         # The latest z as bytes, its q-batch, and the unscaled values and Jacobian there.
         self._point = b""
         self._X = np.empty(0)
@@ -130,8 +128,9 @@ class _ScaledNonlinear:
     def _unscaled_values(self, z: np.ndarray) -> np.ndarray:
         if (point := z.tobytes()) != self._point:
             self._X = self._variables.points(z[None])[0]
-            self._point, self._values = point, self._round.values(self._X)
-            self._jacobian = None
+            known = self._known.get(self._X.tobytes())
+            self._values = known[0] if known else self._nonlinear.values(self._X[None])[0]
+            self._point, self._jacobian = point, None
         return self._values
 
     def fun(self, z: np.ndarray) -> np.ndarray:
@@ -146,13 +145,13 @@ class _ScaledNonlinear:
 
     def _unscaled_jacobian(self, z: np.ndarray, values: np.ndarray) -> np.ndarray:
         """`c x n`, by autograd where that gives finite numbers, else by finite differences."""
-        variables = self._variables
-        jacobian = self._round.jacobian(self._X)
+        variables, nonlinear = self._variables, self._nonlinear
+        known = self._known.get(self._X.tobytes())
+        jacobian = known[1] if known else nonlinear.jacobian(self._X)
         if jacobian is not None:
             # ∂c/∂z = ∂c/∂X[free] · scale
             jacobian = jacobian[:, variables.region.free] * variables.scale
         if jacobian is None or not np.isfinite(jacobian).all():
-            nonlinear = variables.region.domain.nonlinear
             steps = variables.steps(z, nonlinear.dtype)
             moved = nonlinear.values(variables.points(z + np.diag(steps)))
             with np.errstate(invalid="ignore"):

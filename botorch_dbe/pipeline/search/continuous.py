@@ -31,7 +31,7 @@ from botorch_dbe.pipeline.evaluation import Evaluation
 from botorch_dbe.pipeline.restarts import Points, SearchResult
 from botorch_dbe.runtime.warning_filters import muted
 from botorch_dbe.space.fixed_features import FixedFeatures
-from botorch_dbe.space.nonlinear import RoundOfConstraints
+from botorch_dbe.space.nonlinear import Linearized
 from botorch_dbe.space.variables import StackedVariables, Variables, make_variables
 
 _PROBED_STARTS = 4
@@ -131,17 +131,19 @@ def search_with(
     evaluate = with_gradients if options.with_grad else by_differences
     if settings.method in GRADIENT_FREE or not any(len(one.scale) for one in each):
         evaluate = without_gradients
-    constraints = RoundOfConstraints(call.domain.nonlinear)
+    # Each solver asks for the constraints at its own point, after the round has evaluated it.
+    nonlinear, known = call.domain.nonlinear, Linearized()
 
     def with_constraints(active: Sequence[int], z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        constraints.prepare(stacked.points(active, z))
+        known.clear()
+        known.update(nonlinear.linearized(stacked.points(active, z)))
         return evaluate(active, z)
 
-    if call.domain.nonlinear:
+    if nonlinear:
         first_points = [v.points(v.start(X)[None]) for v, X in zip(each, starts.X)]
-        constraints.prepare(np.concatenate(first_points))
-    problems = [v.problem(X, options.callback, round_=constraints) for v, X in zip(each, starts.X)]
-    objective = with_constraints if call.domain.nonlinear else evaluate
+        known.update(nonlinear.linearized(np.concatenate(first_points)))
+    problems = [v.problem(X, options.callback, known=known) for v, X in zip(each, starts.X)]
+    objective = with_constraints if nonlinear else evaluate
     solve = evaluation.solver.run if options.rescales else run
     results, batch_sizes = solve(objective, problems, settings, deadline)
 
