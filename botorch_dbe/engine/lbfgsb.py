@@ -10,14 +10,13 @@ import scipy.optimize
 
 from botorch_dbe.engine.restart import Restart
 from botorch_dbe.engine.results import StopReason
-from botorch_dbe.engine.settings import SolverSettings
+from botorch_dbe.engine.settings import EPSILON, SolverSettings
 
 _NEW_ITERATE, _EVALUATE, _CONVERGED, _ABNORMAL = 1, 3, 4, 8
 _REASONS = {_CONVERGED: StopReason.CONVERGED, _ABNORMAL: StopReason.LINE_SEARCH_FAILED}
 _INTEGER = np.int64 if getattr(scipy.linalg.lapack, "HAS_ILP64", False) else np.int32
 # The routine's code for a variable's bounds, at [has a lower one] + 2 * [has an upper one].
 _BOUND_CODES = np.array([0, 1, 3, 2], _INTEGER)
-_EPSILON = float(np.finfo(float).eps)
 
 
 async def solve(restart: Restart, settings: SolverSettings) -> tuple[np.ndarray, StopReason]:
@@ -25,7 +24,7 @@ async def solve(restart: Restart, settings: SolverSettings) -> tuple[np.ndarray,
     setulb = scipy.optimize._lbfgsb.setulb
     problem, options = restart.problem, settings.options
     n, m = len(problem.x0), options["maxcor"]
-    factr, pgtol = options["ftol"] / _EPSILON, options["gtol"]
+    factr, pgtol = options["ftol"] / EPSILON, options["gtol"]
     maxls, maxiter = options["maxls"], options["maxiter"]
 
     # The routine reads raw memory without checking it: every array is our own and contiguous.

@@ -88,9 +88,8 @@ def merge_runs(first: RestartResult, second: RestartResult, end: RestartResult) 
     def both(one: np.ndarray | None, other: np.ndarray | None) -> np.ndarray | None:
         return None if one is None or other is None else np.concatenate([one, other])
 
-    return RestartResult(
-        x=end.x,
-        value=end.value,
+    return replace(
+        end,
         iterations=first.iterations + second.iterations,
         evaluations=first.evaluations + second.evaluations,
         # A line search that fails only in the second run must not cause a retry.

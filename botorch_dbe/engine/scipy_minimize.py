@@ -30,11 +30,8 @@ _PATIENCE = 3  # Iterations in a row that leave a violation exactly as it is.
 _LIMIT, _EVALUATIONS = StopReason.MAX_ITERATIONS, StopReason.MAX_EVALUATIONS
 _LINE_SEARCH = StopReason.LINE_SEARCH_FAILED
 _REASON_BY_STATUS: dict[str, dict[int, StopReason]] = {
-    LBFGSB: {1: _LIMIT, 2: _LINE_SEARCH},
+    **{method: {1: _LIMIT, 2: _LINE_SEARCH} for method in (LBFGSB, "bfgs", "cg", "newton-cg")},
     SLSQP: {8: _LINE_SEARCH, 9: _LIMIT},
-    "bfgs": {1: _LIMIT, 2: _LINE_SEARCH},
-    "cg": {1: _LIMIT, 2: _LINE_SEARCH},
-    "newton-cg": {1: _LIMIT, 2: _LINE_SEARCH},
     "tnc": {3: _EVALUATIONS, 4: _LINE_SEARCH},
     "trust-constr": {0: _LIMIT},
     "nelder-mead": {1: _EVALUATIONS, 2: _LIMIT},

@@ -20,9 +20,9 @@ UNBOUNDED = ("bfgs", "cg", "newton-cg")
 CONSTRAINED = (SLSQP, "trust-constr", "cobyla")
 _METHODS = sorted({LBFGSB, "tnc", *GRADIENT_FREE, *UNBOUNDED, *CONSTRAINED})
 
-_EPSILON = float(np.finfo(float).eps)
+EPSILON = float(np.finfo(float).eps)
 _DEFAULTS: dict[str, dict[str, Any]] = {
-    LBFGSB: {"maxcor": 10, "ftol": 1e7 * _EPSILON, "gtol": 1e-5, "maxls": 20},
+    LBFGSB: {"maxcor": 10, "ftol": 1e7 * EPSILON, "gtol": 1e-5, "maxls": 20},
     SLSQP: {"ftol": 1e-6},
 }
 _LIMITS = ("maxiter", "maxfun")
@@ -124,7 +124,7 @@ def _in_scipy_spelling(given: dict[str, Any], method: str) -> dict[str, Any]:
     if method == SLSQP:
         return {"ftol": given["tol"], **given} if "tol" in given else given
     result = dict(given)
-    aliases = (("factr", "ftol", _EPSILON), ("pgtol", "gtol", 1), ("max_cor", "maxcor", 1))
+    aliases = (("factr", "ftol", EPSILON), ("pgtol", "gtol", 1), ("max_cor", "maxcor", 1))
     for alias, name, factor in aliases:
         if alias not in given:
             continue

@@ -96,7 +96,14 @@ class Accelerated(AcquisitionFunction):
 
     def _finite(self, evaluator: Autograd | Fused, X: Tensor) -> Tensor:
         """Where a value is not finite, the function's own must not be either."""
-        values = self._fast(evaluator, X)
+        if isinstance(evaluator, Fused):
+            points = X.reshape(-1, *X.shape[-2:])
+            gradient = X.requires_grad and torch.is_grad_enabled()
+            values = _ClosedForm.apply(points, evaluator, self.original, gradient)
+            values = values.view(X.shape[:-2] or 1)
+        else:
+            with gpytorch_lock():
+                values = called(evaluator.function, X)
         if values.isfinite().all():
             return values
         with gpytorch_lock():
@@ -104,15 +111,6 @@ class Accelerated(AcquisitionFunction):
         if (true.isfinite() & ~values.isfinite()).any():
             raise Mismatch(f"the {evaluator.name} evaluator is not finite where the function is")
         return true
-
-    def _fast(self, evaluator: Autograd | Fused, X: Tensor) -> Tensor:
-        if not isinstance(evaluator, Fused):
-            with gpytorch_lock():
-                return called(evaluator.function, X)
-        points = X.reshape(-1, *X.shape[-2:])
-        gradient = X.requires_grad and torch.is_grad_enabled()
-        values = _ClosedForm.apply(points, evaluator, self.original, gradient)
-        return values.view(X.shape[:-2] or 1)
 
     def _evaluator(self, X: Tensor) -> Autograd | Fused:
         """The cached evaluator, or a new one if the function or the kind of points has changed."""

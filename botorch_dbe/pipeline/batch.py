@@ -49,7 +49,7 @@ def optimize_jointly(
     candidates = optimize_step(call, stages, info, deadline)
     candidates.require_one()
     best = best_row(call, info, candidates.X, candidates.scores)
-    rows: Any = stages.select(call, candidates, best, deadline)
+    rows: Any = stages.select(call, candidates, best, deadline) if stages.select else slice(None)
     if best_only:
         rows = best
     else:
@@ -117,29 +117,13 @@ def optimize_assignments(
     else:
         for initial in allowed[:_MAX_CLIMBS]:
             if incumbent.best is None:
-                _climb(incumbent, assignments, initial, deadline)
+                incumbent.climb(assignments, initial, deadline)
     if incumbent.best is None:
         raise InfeasibleError(
             f"No batch of {call.q} entries of `fixed_features_list` was found that satisfies the "
             "constraints between points. Relax them, or add entries."
         )
     return call.domain.tensor(incumbent.X), call.domain.tensor(np.array([incumbent.value]))
-
-
-def _climb(
-    incumbent: "_Incumbent", assignments: "_Assignments", initial: Assignment, deadline: Deadline
-) -> None:
-    """Coordinate ascent over assignments: each point in turn takes its best entry."""
-    q = len(initial)
-    for _ in range(_SWEEPS):
-        before = incumbent.best
-        for point in range(q):
-            if incumbent.best is not None and deadline.passed:
-                return
-            moves = assignments.moves(incumbent.best or initial, point)
-            incumbent.optimize(moves, deadline.share(q - point))
-        if incumbent.best == before:
-            return
 
 
 class _Incumbent:
@@ -150,6 +134,19 @@ class _Incumbent:
         self._tried: set[Assignment] = set()
         self.best: Assignment | None = None
         self.X, self.value = np.empty(0), -np.inf
+
+    def climb(self, assignments: "_Assignments", initial: Assignment, deadline: Deadline) -> None:
+        """Coordinate ascent over assignments: each point in turn takes its best entry."""
+        q = len(initial)
+        for _ in range(_SWEEPS):
+            before = self.best
+            for point in range(q):
+                if self.best is not None and deadline.passed:
+                    return
+                moves = assignments.moves(self.best or initial, point)
+                self.optimize(moves, deadline.share(q - point))
+            if self.best == before:
+                return
 
     def optimize(self, assignments: Iterable[Assignment], deadline: Deadline) -> None:
         """Optimizes the batch under all untried `assignments` at once, and keeps the best."""

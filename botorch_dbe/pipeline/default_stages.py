@@ -5,7 +5,6 @@ from functools import partial
 
 from botorch_dbe.evaluators.choice import choose
 from botorch_dbe.pipeline.arguments import Arguments
-from botorch_dbe.pipeline.finish.choice import all_rows
 from botorch_dbe.pipeline.finish.final_values import finish
 from botorch_dbe.pipeline.search.continuous import search
 from botorch_dbe.pipeline.search.delegated import delegate
@@ -23,7 +22,6 @@ CONTINUOUS = Stages(
     moved_starts,
     search_rounded,
     partial(finish, search=search),
-    all_rows,
 )
 DELEGATED = replace(CONTINUOUS, search=delegate, finish=finish)
 

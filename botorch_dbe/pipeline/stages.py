@@ -34,7 +34,7 @@ class Stages:
         moved: Makes starts for a further search from the last one's ends, if that may help.
         rounded: Searches again among the points that post-processing can give, if it rounds any.
         finish: Turns the search's last points into feasible candidates with their true values.
-        select: Gives the rows of the candidates that `return_best_only=False` would return.
+        select: Gives the rows of the candidates that `return_best_only=False` returns, if not all.
     """
 
     choose: Choose
@@ -44,4 +44,4 @@ class Stages:
     moved: AddStarts
     rounded: FurtherSearch
     finish: Finish
-    select: SelectRows
+    select: SelectRows | None = None

@@ -32,18 +32,17 @@ def optimize_step(
 ) -> Candidates:
     """Runs the stages, and once more from new starts if too few restarts end normally."""
     step = _Step(stages, Evaluation(info, call, stages.choose), deadline)
-    candidates = step.run_pass(call)
+    candidates, search = step.run_pass(call)
     has_new_starts = any(level.num_new_starts for level in call.levels)
-    again = step.latest.too_few_normal and call.retry and has_new_starts and not deadline.passed
-    failures = step.latest.failures()
+    again = search.too_few_normal and call.retry and has_new_starts and not deadline.passed
+    failures = search.failures()
     if failures:
         remedy = "Trying again from new starts." if again else "Other starts may do better."
         warn(f"No restart ended normally ({failures}). {remedy}", SearchWarning)
     if again:
-        second = step.run_pass(replace(call, is_retry=True, adds_starts=False))
+        second, search = step.run_pass(replace(call, is_retry=True, adds_starts=False))
         candidates = candidates.better_of(second, partial(best_row, call, info))
-        second_failures = step.latest.failures()
-        if failures and second_failures:
+        if failures and (second_failures := search.failures()):
             message = f"No restart of the second try ended normally either ({second_failures})."
             warn(f"{message} The best point of both tries stands.", SearchWarning)
     publish(step.report(call, candidates))
@@ -70,10 +69,10 @@ class _Step:
         finally:
             self._timings[name] = self._timings.get(name, 0.0) + perf_counter() - began
 
-    def run_pass(self, call: Arguments) -> Candidates:
+    def run_pass(self, call: Arguments) -> tuple[Candidates, SearchResult]:
         """Runs the three stages. If their values prove wrong, they go on by slower means."""
         with self._evaluation.threads():
-            return self._evaluation.checked(partial(self._stages_after, call))
+            return self._evaluation.checked(partial(self._stages_after, call)), self._searches[-1]
 
     def _stages_after(self, call: Arguments, mismatch: Mismatch | None) -> Candidates:
         stages, evaluation, deadline = self._stages, self._evaluation, self._deadline
@@ -135,10 +134,6 @@ class _Step:
             if not more.ends.values.max() - best > _MIN_GAIN * abs(best):
                 break
         return found
-
-    @property
-    def latest(self) -> SearchResult:
-        return self._searches[-1]
 
     def report(self, call: Arguments, candidates: Candidates) -> Report:
         results = [pair for one in self._searches for pair in zip(one.results, one.ends.added)]

@@ -137,17 +137,15 @@ class LeanPosterior:
             folded, transform = transform, None
         if first.member.count is not None and not (outcome_transform is transform is None):
             raise Unsupported("a transform of an ensemble's posterior")
-        posterior = self._gaussian(X, noisy, folded)
+        posterior = self._gaussian(first, X, noisy, folded)
         if any(isinstance(gp, compat.MultiTaskGP) for gp in gps) and posterior.mean.isnan().any():
             raise Unsupported("an unknown task, for which the model itself raises the error")
         return transformed(posterior, self.model, X, outcome_transform, transform)
 
-    def _gaussian(self, X: Tensor, noisy: bool, transform: Any) -> Any:
+    def _gaussian(self, first: Surrogate, X: Tensor, noisy: bool, transform: Any) -> Any:
         """The normal distribution at X, after a `ScalarizedPosteriorTransform` if one is given."""
-        d = X.shape[-1]
-        first = self._surrogates(self.xp, d, noisy)[0]
+        d, batch = X.shape[-1], self.batch
         ensemble = first.member.count is not None
-        batch = self.batch
         if first.member.count is not None:
             batch, X = (first.member.count,), X.unsqueeze(-3)
         shape = broadcast(X.shape[:-2], batch) if batch else X.shape[:-2]
@@ -160,10 +158,9 @@ class LeanPosterior:
                 return each[0]
             return [Stacked(xp, members, batch) for members in zip(*each)]
 
-        def on_torch() -> list[Any]:
-            return outputs(self._torch)
-
-        moments = differentiable_moments(X, self.xp, outputs(self.xp), on_torch, bool(batch))
+        moments = differentiable_moments(
+            X, self.xp, outputs(self.xp), lambda: outputs(self._torch), bool(batch)
+        )
         count = len(first.processes) if first.joint and transform is None else 1
         if not ensemble and count == 1:
             gaussians = [Gaussian(one.mean, partial(getattr, one, "covariance")) for one in moments]

@@ -74,11 +74,6 @@ def first_occurrences(X: np.ndarray) -> np.ndarray:
     return np.sort(first)
 
 
-def all_rows(call: Arguments, candidates: Candidates, best: int, deadline: Deadline) -> np.ndarray:
-    """Selects every restart."""
-    return np.arange(len(candidates.X))
-
-
 def rows_of_best_level(
     call: Arguments, candidates: Candidates, best: int, deadline: Deadline
 ) -> np.ndarray:

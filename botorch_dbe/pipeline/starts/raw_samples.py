@@ -5,10 +5,13 @@ caller's `generator`. Nonlinear constraints are met by rejection, and failing th
 """
 
 import math
+from collections.abc import Iterator
+from itertools import cycle
 
 import numpy as np
 import torch
 from botorch.exceptions.errors import UnsupportedError
+from numpy.random import Generator
 from scipy.linalg import solve_triangular
 from torch.quasirandom import SobolEngine
 
@@ -19,6 +22,7 @@ from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.errors import InfeasibleError
 from botorch_dbe.gp.backend import as_array
 from botorch_dbe.pipeline.arguments import Arguments
+from botorch_dbe.pipeline.options import Options
 from botorch_dbe.runtime.gpytorch_lock import lock_for
 from botorch_dbe.space.fixed_features import FixedFeatures
 from botorch_dbe.space.projection import project
@@ -48,14 +52,14 @@ class RawSampler:
         if not level.domain.nonlinear:
             return self._spread(level, n, attempt, deadline)
         # Where the constraints are on single points, feasible points are far likelier than batches.
-        q = 1 if self._pointwise(level) else self.q
+        q = self._drawn_together(level)
         found = self._satisfying(level, n * self.q // q, q, attempt, deadline)
         count = max(len(found) * q // self.q, level.num_new_starts)
         return np.resize(found, (count, self.q, level.domain.d))
 
-    def _pointwise(self, level: FixedFeatures) -> bool:
-        """Whether the points of a q-batch can be drawn independently, from one region."""
-        return not level.domain.has_inter_point_constraints and len(level.fixed) == 1
+    def _drawn_together(self, level: FixedFeatures) -> int:
+        """1 if the points of a q-batch can be drawn independently, from one region; else q."""
+        return self.q if level.domain.has_inter_point_constraints or len(level.fixed) > 1 else 1
 
     def _spread(self, level: FixedFeatures, n: int, attempt: int, deadline: Deadline) -> np.ndarray:
         """Samples that know nothing of nonlinear constraints."""
@@ -68,13 +72,8 @@ class RawSampler:
                 "samples can be drawn. Pass finite `bounds`, or `batch_initial_conditions`."
             )
         elif level.domain.linear:
-            options = self.options
-            q = 1 if self._pointwise(level) else self.q
-            rng = self.randomness.numpy()
-            count = n * self.q // q
-            X = sample_polytope(
-                level.region(q), count, options.n_burnin, options.n_thinning, rng, deadline
-            )
+            q, rng = self._drawn_together(level), self.randomness.numpy()
+            X = sample_polytope(level.region(q), n * self.q // q, self.options, rng, deadline)
             X = X.reshape(n, self.q, -1)
         else:
             region = level.region(self.q)
@@ -177,14 +176,9 @@ class RawSampler:
 
 
 def sample_polytope(
-    region: Region,
-    n: int,
-    n_burnin: int | None,
-    n_thinning: int | None,
-    rng: np.random.Generator,
-    deadline: Deadline,
+    region: Region, n: int, options: Options, rng: Generator, deadline: Deadline
 ) -> np.ndarray:
-    """`n x q x d` samples. `n_burnin` and `n_thinning` count the steps of each chain."""
+    """`n x q x d` samples. The options `n_burnin` and `n_thinning` count each chain's steps."""
     assert region.interior is not None
     centre, basis = region.interior.centre, region.interior.basis
     k = basis.shape[1]
@@ -195,11 +189,10 @@ def sample_polytope(
     shift, axes = _centre_and_axes(rows.matrix @ basis, rows.slack(centre))
     centre, basis = centre + basis @ shift, basis @ axes
 
-    chains = _Chains(rows.matrix @ basis, rows.slack(centre), min(n, _CHAINS), rng)
-    if n_burnin is None:
-        n_burnin = min(max(30, 2 * k) * k, 10_000)
-    chains.walk(n_burnin, deadline)
-    draws = [chains.walk(n_thinning or max(32, 3 * k), deadline) for _ in range(0, n, _CHAINS)]
+    n_burnin = min(max(30, 2 * k) * k, 10_000) if options.n_burnin is None else options.n_burnin
+    walks = [n_burnin] + [options.n_thinning or max(32, 3 * k)] * math.ceil(n / _CHAINS)
+    slack = np.repeat(rows.slack(centre)[:, None], min(n, _CHAINS), axis=1)
+    _, *draws = _walk(rows.matrix @ basis, slack, walks, rng, deadline)
     return region.from_unit(centre + np.concatenate(draws)[:n] @ basis.T)
 
 
@@ -221,36 +214,28 @@ def _centre_and_axes(matrix: np.ndarray, slack: np.ndarray) -> tuple[np.ndarray,
     return y, solve_triangular(r, np.eye(len(y)))
 
 
-class _Chains:
-    """`count` chains in the polytope `slack + matrix @ y >= 0`, which all begin at y = 0.
+def _walk(
+    matrix: np.ndarray, slack: np.ndarray, walks: list[int], rng: Generator, deadline: Deadline
+) -> Iterator[np.ndarray]:
+    """Chains in the polytope `slack + matrix @ y >= 0`, one for each column of `slack`, from y = 0.
 
-    Each step redraws one coordinate of every chain, uniformly on its chord.
+    Each step redraws one coordinate of every chain, uniformly on its chord. `walks` are numbers of
+    steps, and after each the `chains x k` positions are yielded. Past the deadline, one step for
+    each coordinate must do.
     """
-
-    def __init__(
-        self, matrix: np.ndarray, slack: np.ndarray, count: int, rng: np.random.Generator
-    ) -> None:
-        self._columns = np.ascontiguousarray(matrix.T)[:, :, None]
-        self._slack = np.repeat(slack[:, None], count, axis=1)
-        self._y = np.zeros((matrix.shape[1], count))
-        self._rng, self._steps = rng, 0
-
-    def walk(self, steps: int, deadline: Deadline) -> np.ndarray:
-        """Takes `steps` steps, and returns the `count x k` positions.
-
-        Past the deadline, one step for each coordinate must do.
-        """
-        slack, y = self._slack, self._y
+    columns = np.ascontiguousarray(matrix.T)[:, :, None]
+    y = np.zeros((len(columns), slack.shape[1]))
+    axes = cycle(range(len(y)))
+    for steps in walks:
         for step in range(steps):
             if step >= len(y) and deadline.passed:
                 break
-            axis = self._steps % len(y)
-            self._steps += 1
-            column = self._columns[axis]
+            axis = next(axes)
+            column = columns[axis]
             # slack + t column stays positive for t between -1 / max(rate) and -1 / min(rate).
             rate = column / np.maximum(slack, 1e-200, out=slack)
-            uniform = self._rng.random(y.shape[1])
+            uniform = rng.random(y.shape[1])
             t = (uniform - 1.0) / rate.max(0) - uniform / rate.min(0)
             y[axis] += t
             slack += column * t
-        return y.T.copy()
+        yield y.T.copy()
