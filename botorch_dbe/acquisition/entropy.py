@@ -21,6 +21,7 @@ serves as a control variate, and β is the correlation of h₀ and h₁.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from botorch_dbe.acquisition.analytic import LOG_ROOT_2PI
@@ -165,78 +166,65 @@ class _SampleSums:
         return sums, pullback
 
 
-@dataclass(frozen=True)
-class _InformationGain:
-    """The gain as a function of μ, σ² and s², each of length p, with its three derivatives.
+def _information_gain(
+    sums: _SampleSums, maxima: Array, mean: Array, latent: Array, noisy: Array
+) -> tuple[Array, Callable[[], tuple[Array, Array, Array]]]:
+    """The gain for `K` maxima g, and its derivatives by μ, σ² and s², each of length p."""
+    xp, least = sums.xp, sums.least
+    s, sigma = xp.sqrt(noisy), xp.sqrt(latent)
+    ratio = latent / noisy
+    remaining = xp.at_least(latent - latent * ratio, least)
+    spread = xp.sqrt(remaining)
+    gap = maxima - mean[:, None]  # p x K
+    a, c = gap / spread[:, None], latent / (s * spread)  # So that t = a - c z.
+    gamma = gap / sigma[:, None]
+    cdf = _clamped_cdf(xp, gamma, least)
+    gains, to_parts = _estimate(sums, a, c, cdf, xp.log(s) + LOG_ROOT_2PI)
 
-    Attributes:
-        xp: The array backend.
-        maxima: `K`, the sampled maxima g.
-        sums: The sums over the base samples.
-    """
+    def derivatives() -> tuple[Array, Array, Array]:
+        by_a, by_c, by_cdf, by_log_s = to_parts()
+        by_gamma = by_cdf * _density(xp, gamma) * (cdf > least)
+        by_mean = -by_a.sum(-1) / spread - by_gamma.sum(-1) / sigma
+        # a and c are proportional to remaining^(-1/2), and γ to latent^(-1/2).
+        by_remaining = -0.5 * ((by_a * a).sum(-1) + by_c * c) / remaining
+        by_remaining = by_remaining * (remaining > least)
+        by_log_latent = by_c * c - 0.5 * (by_gamma * gamma).sum(-1)
+        by_latent = by_log_latent / latent + by_remaining * (1.0 - 2.0 * ratio)
+        by_noisy = 0.5 * (by_log_s - by_c * c) / noisy + by_remaining * ratio * ratio
+        return by_mean, by_latent, by_noisy
 
-    xp: Backend
-    maxima: Array
-    sums: _SampleSums
+    return gains, derivatives
 
-    def __call__(
-        self, mean: Array, latent: Array, noisy: Array
-    ) -> tuple[Array, Callable[[], tuple[Array, Array, Array]]]:
-        xp, least = self.xp, self.sums.least
-        s, sigma = xp.sqrt(noisy), xp.sqrt(latent)
-        ratio = latent / noisy
-        remaining = xp.at_least(latent - latent * ratio, least)
-        spread = xp.sqrt(remaining)
-        gap = self.maxima - mean[:, None]  # p x K
-        a, c = gap / spread[:, None], latent / (s * spread)  # So that t = a - c z.
-        gamma = gap / sigma[:, None]
-        cdf = _clamped_cdf(xp, gamma, least)
-        gains, to_parts = self._estimate(a, c, cdf, xp.log(s) + LOG_ROOT_2PI)
 
-        def derivatives() -> tuple[Array, Array, Array]:
-            by_a, by_c, by_cdf, by_log_s = to_parts()
-            by_gamma = by_cdf * _density(xp, gamma) * (cdf > least)
-            by_mean = -by_a.sum(-1) / spread - by_gamma.sum(-1) / sigma
-            # a and c are proportional to remaining^(-1/2), and γ to latent^(-1/2).
-            by_remaining = -0.5 * ((by_a * a).sum(-1) + by_c * c) / remaining
-            by_remaining = by_remaining * (remaining > least)
-            by_log_latent = by_c * c - 0.5 * (by_gamma * gamma).sum(-1)
-            by_latent = by_log_latent / latent + by_remaining * (1.0 - 2.0 * ratio)
-            by_noisy = 0.5 * (by_log_s - by_c * c) / noisy + by_remaining * ratio * ratio
-            return by_mean, by_latent, by_noisy
+def _estimate(
+    sums: _SampleSums, a: Array, c: Array, cdf: Array, constant: Array
+) -> tuple[Array, Callable[[], tuple[Array, Array, Array, Array]]]:
+    """The gain for t = a - c z, Z = Φ(t) / cdf and h₀ = z² / 2 + constant, and its pullback."""
+    xp, (p, K), S = sums.xp, a.shape, len(sums.z)
+    excess = sums.centre - 0.5  # mean(h₀) - H₀
+    level = (sums.centre + constant)[:, None] + xp.log(cdf)
+    flat, to_rows = sums(a.reshape(-1), (c[:, None] + 0.0 * a).reshape(-1), level.reshape(-1))
+    # For each maximum, the sums over the base samples of h₁, h₁² and h₁ (h₀ - mean(h₀)).
+    scales = xp.stack([1.0 / cdf, cdf**-2, 1.0 / cdf])
+    each = flat.reshape(3, p, K) * scales
+    total, total_squares, products = each.sum(-1)
+    average = total / (K * S)
+    squares = total_squares - total * average
+    deviations = xp.sqrt(sums.sum_of_squares / (S - 1) * squares / (K * S - 1))
+    beta = products / (K * S * deviations)
 
-        return gains, derivatives
+    def pullback() -> tuple[Array, Array, Array, Array]:
+        # β is proportional to products / √squares, and d squares / d total = -2 average.
+        by_squares = -0.5 * excess * beta / squares
+        by_total = -1.0 / (K * S) - 2.0 * average * by_squares
+        by_each = xp.stack([by_total, by_squares, excess / (K * S * deviations)])[..., None]
+        by_rows = to_rows((by_each * scales).reshape(3, -1))
+        by_a, by_c, by_level = (one.reshape(p, K) for one in by_rows)
+        terms = by_each * each
+        by_cdf = (by_level - terms[0] - 2.0 * terms[1] - terms[2]) / cdf
+        return by_a, by_c.sum(-1), by_cdf, 1.0 + by_level.sum(-1)
 
-    def _estimate(
-        self, a: Array, c: Array, cdf: Array, constant: Array
-    ) -> tuple[Array, Callable[[], tuple[Array, Array, Array, Array]]]:
-        """The gain for t = a - c z, Z = Φ(t) / cdf and h₀ = z² / 2 + constant, and its pullback."""
-        xp, sums = self.xp, self.sums
-        (p, K), S = a.shape, len(sums.z)
-        excess = sums.centre - 0.5  # mean(h₀) - H₀
-        level = (sums.centre + constant)[:, None] + xp.log(cdf)
-        flat, to_rows = sums(a.reshape(-1), (c[:, None] + 0.0 * a).reshape(-1), level.reshape(-1))
-        # For each maximum, the sums over the base samples of h₁, h₁² and h₁ (h₀ - mean(h₀)).
-        scales = xp.stack([1.0 / cdf, cdf**-2, 1.0 / cdf])
-        each = flat.reshape(3, p, K) * scales
-        total, total_squares, products = each.sum(-1)
-        average = total / (K * S)
-        squares = total_squares - total * average
-        deviations = xp.sqrt(sums.sum_of_squares / (S - 1) * squares / (K * S - 1))
-        beta = products / (K * S * deviations)
-
-        def pullback() -> tuple[Array, Array, Array, Array]:
-            # β is proportional to products / √squares, and d squares / d total = -2 average.
-            by_squares = -0.5 * excess * beta / squares
-            by_total = -1.0 / (K * S) - 2.0 * average * by_squares
-            by_each = xp.stack([by_total, by_squares, excess / (K * S * deviations)])[..., None]
-            by_rows = to_rows((by_each * scales).reshape(3, -1))
-            by_a, by_c, by_level = (one.reshape(p, K) for one in by_rows)
-            terms = by_each * each
-            by_cdf = (by_level - terms[0] - 2.0 * terms[1] - terms[2]) / cdf
-            return by_a, by_c.sum(-1), by_cdf, 1.0 + by_level.sum(-1)
-
-        return 0.5 + constant - average + beta * excess, pullback
+    return 0.5 + constant - average + beta * excess, pullback
 
 
 def max_value_entropy(
@@ -247,7 +235,7 @@ def max_value_entropy(
     Without fantasies `noise` is None, and the latent moments are followed by the noisy ones.
     `floor` limits a variance, and `least` also Φ.
     """
-    gain = _InformationGain(xp, maxima, _SampleSums(xp, z, least))
+    gain = partial(_information_gain, _SampleSums(xp, z, least), maxima)
     F, floor = 1 if noise is None else len(noise), max(floor, least)
 
     def function(moments: Sequence[Moments], X: Array) -> tuple[Array, MomentFunctionPullback]:

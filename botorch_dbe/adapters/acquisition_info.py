@@ -15,7 +15,7 @@ from torch.nn import Module
 
 from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.functions.registry import CLOSED_FORMS, fixed_features, free_features
-from botorch_dbe.adapters.inspection import task_feature, training_inputs
+from botorch_dbe.adapters.inspection import training_inputs
 from botorch_dbe.adapters.models.reading import read_model
 from botorch_dbe.gp.backend import Array, Backend, as_array, backend_for
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock, modules_of
@@ -92,11 +92,6 @@ class AcquisitionInfo:
         found += [training_inputs(one) for one in self.modules if isinstance(one, compat.ExactGP)]
         return np.unique(self._points_in(found), axis=0)
 
-    @cached_property
-    def pending_points(self) -> np.ndarray:
-        """`p x d`. Those that it keeps in its baseline count as observed."""
-        return self._points_in([getattr(one, "X_pending", None) for one in self.modules])
-
     def _points_in(self, found: list[Any]) -> np.ndarray:
         return np.concatenate([np.empty((0, self.d)), *(_rows(X, self.d) for X in found)])
 
@@ -136,7 +131,9 @@ class AcquisitionInfo:
 
     def repeats_a_point(self, X: np.ndarray) -> np.ndarray:
         """Which of the `b x q x d` batches have a point that is observed, pending, or repeated."""
-        others = np.concatenate([self.observed_points, self.pending_points])
+        # The pending points that it keeps in its baseline count as observed.
+        pending = self._points_in([getattr(one, "X_pending", None) for one in self.modules])
+        others = np.concatenate([self.observed_points, pending])
         counts = [(batch[:, None] == np.vstack([batch, others])).all(-1).sum(1) for batch in X]
         return np.array([count.max() > 1 for count in counts])
 
@@ -258,7 +255,7 @@ def promising_points(acqf: Any, d: int, most: int) -> np.ndarray:
             points.append(baseline)
             ranks.append(np.full(len(baseline), -1))
         inputs = training_inputs(module)
-        task = task_feature(module)
+        task = getattr(module, "_task_feature", None)  # The column that names the task.
         if isinstance(inputs, Tensor) and task is not None and inputs.shape[-1] == d + 1:
             inputs = inputs[..., [j for j in range(d + 1) if j != task % (d + 1)]]
         points.append(_rows(inputs, d))

@@ -27,22 +27,12 @@ def baseline_root(acqf: object) -> Tensor | None:
     return vars(acqf).get("_baseline_L")
 
 
-def points_added_to_baseline(acqf: Any) -> Tensor:
-    """The pending points that an incremental qLogNEI keeps at the end of its baseline."""
-    return acqf.X_baseline[..., acqf._X_baseline.shape[-2] :, :]
-
-
 def training_inputs(module: Any) -> Tensor | None:
     """Before any input transform. None if `module` has no such inputs."""
     if getattr(module, "_has_transformed_inputs", False):
         return module._original_train_inputs
     inputs = getattr(module, "train_inputs", None)
     return inputs[0] if isinstance(inputs, tuple | list) and inputs else None
-
-
-def task_feature(module: object) -> int | None:
-    """The column of a multi-task model's training inputs that names the task."""
-    return getattr(module, "_task_feature", None)
 
 
 @cache

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.box_decomposition import compiled_box_decompositions
-from botorch_dbe.adapters.inspection import points_added_to_baseline
 from botorch_dbe.adapters.module_state import ModuleState
 from botorch_dbe.runtime.gpytorch_lock import lock_for, modules_of
 
@@ -31,7 +30,7 @@ def own_pending(acqf: Any) -> Tensor | None:
     noisy: bool = isinstance(acqf, compat.qLogNoisyExpectedImprovement)
     if noisy and acqf.incremental:
         # It keeps them at the end of its baseline, and `set_X_pending` would drop them.
-        pending = points_added_to_baseline(acqf)
+        pending = acqf.X_baseline[..., acqf._X_baseline.shape[-2] :, :]
         return pending if pending.numel() else None
     return getattr(acqf, "X_pending", None)
 

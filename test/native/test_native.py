@@ -19,7 +19,7 @@ from hypothesis import strategies as st
 
 from botorch_dbe import patch
 from botorch_dbe.acquisition import analytic
-from botorch_dbe.acquisition.hypervolume import CompiledHypervolume
+from botorch_dbe.acquisition.hypervolume import CompiledHypervolume, hypervolume_utility
 from botorch_dbe.acquisition.monte_carlo import compiled_improvement, utilities
 from botorch_dbe.acquisition.monte_carlo.compiled_improvement import CompiledImprovement
 from botorch_dbe.acquisition.monte_carlo.sampling import Sampler
@@ -190,8 +190,8 @@ def volumes(xp, rng, m, count, logarithmic, scale):
     acqf = SimpleNamespace(cell_lower_bounds=lower, cell_upper_bounds=upper, _log=logarithmic)
     vars(acqf).update(fat=logarithmic, eta=0.1 * scale, constraints=[None] * count)
     vars(acqf).update(tau_relu=1e-6, tau_max=1e-2)
-    sampling = SimpleNamespace(surrogate=SimpleNamespace(xp=xp, dtype=F64), count=11)
-    return monte_carlo._hypervolume_utility(acqf, sampling, 0.0)[0]
+    cells = monte_carlo.read_cells(acqf, SimpleNamespace(xp=xp, dtype=F64))
+    return hypervolume_utility(xp, cells, 11, monte_carlo.hypervolume_smoothing(acqf))
 
 
 @many
@@ -214,9 +214,11 @@ def test_the_result_does_not_depend_on_the_threads(monkeypatch):
     utility = volumes(COMPILED, rng, 4, 0, True, 1.0)
     results, Z = list(rng.normal(size=(4, 3001, 2, 11))), rng.random((9001, 1, 3))
     matrix, each = np.triu(rng.normal(size=(200, 201))), []
-    project = gp_moments._compiled_projection(
-        loops, 3, np.ones(3), rng.random((200, 3)), matrix, 1.0, 0
+    kernel = SimpleNamespace(radial=stationary.COMPILED[3], inverse_lengthscale=np.ones(3))
+    process = SimpleNamespace(
+        xp=COMPILED, kernel=kernel, inputs=rng.random((200, 3)), matrix=matrix, prior_variance=1.0
     )
+    project = gp_moments._compiled_projection(process, 0)
     for threads in (1, 2, 3):
         for module in (compiled_improvement, gp_moments):
             monkeypatch.setattr(module, "get_num_threads", lambda threads=threads: threads)

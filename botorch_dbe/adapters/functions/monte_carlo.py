@@ -13,7 +13,7 @@ from torch import Tensor
 from botorch_dbe.acquisition.closed_form import MomentFunction
 from botorch_dbe.acquisition.hypervolume import Cells, hypervolume_utility
 from botorch_dbe.acquisition.monte_carlo import utilities
-from botorch_dbe.acquisition.monte_carlo.sampling import Sampling, Utility, sample_average
+from botorch_dbe.acquisition.monte_carlo.sampling import Sampling, sample_average
 from botorch_dbe.acquisition.safe_math import Smoothing
 from botorch_dbe.adapters.compat import fatmax, logmeanexp, smooth_amax
 from botorch_dbe.adapters.functions.sampling import read_outcomes, read_sampling
@@ -129,7 +129,10 @@ def hypervolume(noisy: bool, acqf: Any, surrogate: Surrogate, q: int) -> MomentF
     if noisy and not (acqf._log and acqf.incremental_nehvi):
         previous = scalar(acqf._prev_nehvi, "_prev_nehvi")
     sampling = read_sampling(acqf, surrogate, q, pending, noisy=noisy)
-    utility, width = _hypervolume_utility(acqf, sampling, previous)
+    cells, smooth = read_cells(acqf, surrogate), hypervolume_smoothing(acqf)
+    utility = hypervolume_utility(surrogate.xp, cells, sampling.count, smooth, previous)
+    m, count, _ = cells.lower.shape
+    width = 1 if smooth.is_compiled(surrogate.xp, m) else count
     outcomes = read_outcomes(sampling, acqf.objective, acqf.constraints)
     return sample_average(sampling, outcomes, utility, width)
 
@@ -155,16 +158,6 @@ def hypervolume_smoothing(acqf: Any) -> Smoothing:
     scales = _constraint_scales(getattr(acqf, "eta", 0), acqf.fat, acqf.constraints)
     taus = [scalar(getattr(acqf, name), name) for name in ("tau_relu", "tau_max") if acqf._log]
     return Smoothing(scales, acqf.fat, *taus)
-
-
-def _hypervolume_utility(acqf: Any, sampling: Sampling, previous: float) -> tuple[Utility, int]:
-    """The utility, and the number of array elements that it needs for each sample of a point."""
-    xp = sampling.surrogate.xp
-    cells = read_cells(acqf, sampling.surrogate)
-    m, count, _ = cells.lower.shape
-    smooth = hypervolume_smoothing(acqf)
-    utility = hypervolume_utility(xp, cells, sampling.count, smooth, previous)
-    return utility, 1 if smooth.is_compiled(xp, m) else count
 
 
 def _constraint_scales(eta: Any, fat: Any, constraints: Any) -> list[float]:

@@ -158,8 +158,7 @@ class GaussianProcess:
         xp, kernel, p = self.xp, self.kernel, self.num_negative + self.num_baseline
         n, width = self.matrix.shape
         if xp.loops and kernel.radial in COMPILED and n <= _MAX_COMPILED:
-            constants = kernel.inverse_lengthscale, self.inputs, self.matrix, self.prior_variance, p
-            return _compiled_projection(xp.loops, COMPILED.index(kernel.radial), *constants)
+            return _compiled_projection(self, p)
         rows, matrix, prior_variance = self._rows, self.matrix, self.prior_variance
 
         def project(Z: Array) -> tuple[Array, Array, Callable[[Moments], Array | None]]:
@@ -271,22 +270,15 @@ class GaussianProcess:
         return tuple(float(self.xp.linalg.norm(self.matrix[:, part])) for part in parts)
 
 
-def _compiled_projection(
-    loops: Any,
-    radial: int,
-    scale: Array,
-    inputs: Array,
-    matrix: Array,
-    prior_variance: float,
-    p: int,
-) -> Projection:
+def _compiled_projection(process: GaussianProcess, p: int) -> Projection:
     """`GaussianProcess._projection`, in one loop of `native/moments.h` each way.
 
-    `radial` is the kernel's index in `stationary.COMPILED`, `scale` its `d` inverse lengthscales,
-    and `p` the number of last columns that the covariance leaves out.
+    `p` is the number of last columns that the covariance leaves out.
     """
-    gp = (contiguous(inputs), contiguous(scale), loops.pack(contiguous(matrix)), prior_variance, p)
-    n, width = matrix.shape
+    loops, kernel, (n, width) = process.xp.loops, process.kernel, process.matrix.shape
+    radial = COMPILED.index(kernel.radial)
+    inputs, scale = contiguous(process.inputs), contiguous(kernel.inverse_lengthscale)
+    gp = inputs, scale, loops.pack(contiguous(process.matrix)), process.prior_variance, p
 
     def project(Z: Array) -> tuple[Array, Array, Callable[[Any], Array]]:
         Z = contiguous(Z)
