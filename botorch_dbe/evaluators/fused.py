@@ -1,5 +1,6 @@
 """The fastest evaluator: the posterior and the acquisition function both in closed form."""
 
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,18 +17,9 @@ class Fused:
     name: ClassVar[str] = "fused"
     reason: ClassVar[None] = None
 
-    def __init__(
-        self,
-        acqf: Any,
-        xp: Backend,
-        q: int,
-        d: int,
-        one_call: bool,
-        round_off_shift: tuple[float, float] | None = None,
-    ) -> None:
-        self.xp = xp
-        self._arguments = (acqf, xp, q, d, one_call)
-        self._closed_form = read_function(*self._arguments, round_off_shift)
+    def __init__(self, acqf: Any, xp: Backend, *arguments: Any, **keywords: Any) -> None:
+        self.xp, self._copy = xp, partial(Fused, acqf, xp, *arguments, **keywords)
+        self._closed_form = read_function(acqf, xp, *arguments, **keywords)
         self._function = np.errstate(all="ignore")(self._closed_form.function)
 
     def chunk_size(self, limit: int | None) -> int:
@@ -37,7 +29,7 @@ class Fused:
     def with_round_off(self, multiples: tuple[float, float]) -> "Fused":
         """A copy whose means and variances are moved by `multiples` of their round-off."""
         with gpytorch_lock():
-            return Fused(*self._arguments, multiples)
+            return self._copy(round_off_shift=multiples)
 
     def __call__(self, X: np.ndarray, gradient: bool) -> tuple[np.ndarray, Any]:
         return self.xp.to_numpy(*self.on_device(self.xp.from_numpy(X), gradient))

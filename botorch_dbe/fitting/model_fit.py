@@ -1,7 +1,7 @@
 """One model's fit as the solver sees it, and the check of its result against GPyTorch."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +11,6 @@ from linear_operator.utils.errors import NotPSDError
 
 from botorch_dbe.adapters.compat import get_loss_closure
 from botorch_dbe.adapters.likelihood.exact import read_loss
-from botorch_dbe.adapters.likelihood.loss import Loss
 from botorch_dbe.engine.restart import Problem
 from botorch_dbe.engine.results import RestartResult
 from botorch_dbe.errors import Unsupported
@@ -44,10 +43,10 @@ class ModelFit:
         jitter: The most that the searches behind those results added to a diagonal.
     """
 
-    def __init__(self, mll: Any, own_steps: bool, read: Callable[[Any], Loss] = read_loss) -> None:
-        self.mll, self.own_steps, self._read = mll, own_steps, read
+    def __init__(self, mll: Any, own_steps: bool) -> None:
+        self.mll, self.own_steps = mll, own_steps
         with gpytorch_lock():
-            self.loss = read(mll)
+            self.loss = read_loss(mll)
         hyper = self.loss.hyper
         found = {id(one): (name, own) for name, one, own in mll.named_parameters_and_constraints()}
         constraints = dict(found[id(one)] for one in hyper.parameters)
@@ -83,7 +82,7 @@ class ModelFit:
             # BoTorch would not have tried the same points, so only the last one counts.
             self.loss.hyper.write(self.start)
             with gpytorch_lock():
-                self.loss = self._read(self.mll)
+                self.loss = read_loss(self.mll)
             self.loss(range(len(results)), np.array([result.x for result in self.results]))
             self.jitter = self.loss.jitter
 

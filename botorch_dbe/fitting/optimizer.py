@@ -5,7 +5,7 @@ engine. The final loss is checked against GPyTorch's.
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,8 +15,6 @@ from linear_operator.utils.errors import NotPSDError
 from linear_operator.utils.warnings import NumericalWarning
 
 from botorch_dbe.adapters.compat import OptimizationResult, OptimizationStatus
-from botorch_dbe.adapters.likelihood.exact import read_loss
-from botorch_dbe.adapters.likelihood.loss import Loss
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.driver import run
 from botorch_dbe.engine.restart import Problem
@@ -44,8 +42,6 @@ _DEFAULT_FTOL = parse_solver(LBFGSB, {}, constrained=False).options["ftol"]
 class FusedOptimizer:
     """The `optimizer` that we pass to `fit_gpytorch_mll`, which calls it once for each attempt.
 
-    `read` gives the loss of an `mll`.
-
     Attributes:
         results: The result of each GP in each attempt, for the report.
         batch_sizes: The number of active GPs in each round of all attempts.
@@ -53,8 +49,7 @@ class FusedOptimizer:
         rescue_gains: The nats that each rescue has gained.
     """
 
-    def __init__(self, read: Callable[[Any], Loss] = read_loss) -> None:
-        self._read = read
+    def __init__(self) -> None:
         self._prepared: dict[int, ModelFit] = {}
         self._own_steps = not follows_botorch()
         self.results: list[RestartResult] = []
@@ -72,7 +67,7 @@ class FusedOptimizer:
 
     def prepare(self, mlls: Sequence[Any]) -> None:
         """Solve the next attempts of all `mlls` in one run. It changes no model."""
-        fits = [ModelFit(mll, self._own_steps, self._read) for mll in mlls]
+        fits = [ModelFit(mll, self._own_steps) for mll in mlls]
         self._solve(fits)
         self._prepared |= {id(fit.mll): fit for fit in fits}
 

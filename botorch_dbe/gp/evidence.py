@@ -7,7 +7,6 @@ jitter makes positive definite gives NaN.
 
 import math
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +17,7 @@ from torch import Tensor
 # Observations up to which a fit is one compiled program. Beyond them separate loops are faster,
 # since they use threads.
 _MAX_COMPILED = 250
-_MOST_WITHOUT_AVX2 = 400  # Beyond them LAPACK is faster, with the CPU's own instructions.
+_MAX_WITHOUT_AVX2 = 400  # Beyond them LAPACK is faster, with the CPU's own instructions.
 
 
 class Evidence(NamedTuple):
@@ -35,8 +34,9 @@ def on_the_cpu(
 ) -> Evidence:
     total, weights, W = np.empty(len(K)), np.empty(residuals.shape), np.empty(K.shape)
     largest_jitter = 0.0
-    compiled = loops and (loops.INSTRUCTIONS == "avx2" or K.shape[1] <= _MOST_WITHOUT_AVX2)
-    solve = partial(_by_loops, loops) if compiled else _by_lapack
+    compiled = loops and (loops.INSTRUCTIONS == "avx2" or K.shape[1] <= _MAX_WITHOUT_AVX2)
+    threads = torch.get_num_threads()
+    solve = (lambda *arrays: loops.evidence(*arrays, threads)) if compiled else _by_lapack
     K, residuals = np.ascontiguousarray(K), np.ascontiguousarray(residuals)
     for i, matrix in enumerate(W):
         for jitter in jitters:
@@ -50,11 +50,6 @@ def on_the_cpu(
         total[i] = found
         largest_jitter = max(largest_jitter, jitter)
     return Evidence(total, weights, W, largest_jitter)
-
-
-def _by_loops(loops: Any, *arrays: np.ndarray) -> Any:
-    """`_by_lapack` through `native/evidence.h`, on as many threads as torch uses."""
-    return loops.evidence(*arrays, torch.get_num_threads())
 
 
 def _by_lapack(

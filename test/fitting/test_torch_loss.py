@@ -2,6 +2,7 @@
 
 import copy
 from functools import partial
+from unittest import mock
 
 import pytest
 import torch
@@ -48,9 +49,13 @@ class TorchLoss(Loss):
 def fitted(model, read=None):
     """The loss of a copy after a fit through `read`, or after the drop-in's, and the optimizer."""
     model = copy.deepcopy(model)
-    mll, optimizer = ExactMarginalLogLikelihood(model.likelihood, model), FusedOptimizer(read)
+    mll, optimizer = ExactMarginalLogLikelihood(model.likelihood, model), FusedOptimizer()
     optimizer.limit({})
-    fit_gpytorch_mll(mll, optimizer=optimizer) if read else fit_gpytorch_mll_fused(mll)
+    if read:
+        with mock.patch("botorch_dbe.fitting.model_fit.read_loss", read):
+            fit_gpytorch_mll(mll, optimizer=optimizer)
+    else:
+        fit_gpytorch_mll_fused(mll)
     return get_loss_closure(mll.train())().sum().item(), optimizer
 
 
