@@ -150,6 +150,14 @@ CLASSES = {
         "MaxPosteriorSampling": "model objective posterior_transform replacement",
     },
     "botorch.models": {
+        "HigherOrderGP": (
+            "train_X train_Y likelihood covar_modules num_latent_dims learn_latent_pars "
+            "latent_init outcome_transform input_transform"
+        ),
+        "KroneckerMultiTaskGP": (
+            "train_X train_Y likelihood data_covar_module task_covar_prior rank outcome_transform "
+            "input_transform"
+        ),
         "ModelListGP": "",
         "MultiTaskGP": (
             "train_X train_Y task_feature train_Yvar mean_module covar_module likelihood "
@@ -177,6 +185,19 @@ CLASSES = {
             "variational_distribution variational_strategy inducing_points "
             "inducing_point_allocator outcome_transform input_transform"
         ),
+    },
+    "botorch.models.latent_kronecker_gp": {
+        "LatentKroneckerGP": (
+            "train_X train_T train_Y likelihood mean_module_X mean_module_T covar_module_X "
+            "covar_module_T input_transform outcome_transform"
+        ),
+    },
+    "botorch.models.likelihoods.pairwise": {
+        "PairwiseLogitLikelihood": "max_plate_nesting",
+        "PairwiseProbitLikelihood": "max_plate_nesting",
+    },
+    "botorch.models.pairwise_gp": {
+        "PairwiseLaplaceMarginalLogLikelihood": "likelihood model",
     },
     "botorch.models.cost": {
         "AffineFidelityCostModel": "fidelity_weights fixed_cost",
@@ -343,6 +364,7 @@ CLASSES = {
         "Kernel": "ard_num_dims batch_shape active_dims lengthscale_prior lengthscale_constraint",
         "LinearKernel": "ard_num_dims variance_prior variance_constraint",
         "MaternKernel": "nu",
+        "MultitaskKernel": "data_covar_module num_tasks rank task_covar_prior",
         "ProductKernel": "",
         "RBFKernel": (
             "ard_num_dims batch_shape active_dims lengthscale_prior lengthscale_constraint"
@@ -354,6 +376,7 @@ CLASSES = {
     },
     "gpytorch.likelihoods": {
         "_GaussianLikelihoodBase": "noise_covar",
+        "BernoulliLikelihood": "",
         "FixedNoiseGaussianLikelihood": "noise learn_additional_noise batch_shape",
         "GaussianLikelihood": "noise_prior noise_constraint batch_shape",
         "HadamardGaussianLikelihood": (
@@ -378,6 +401,7 @@ CLASSES = {
         "ExactMarginalLogLikelihood": "likelihood model",
         "LeaveOneOutPseudoLikelihood": "likelihood model",
         "SumMarginalLogLikelihood": "likelihood model mll_cls",
+        "VariationalELBO": "likelihood model num_data beta combine_terms",
     },
     "gpytorch.models": {
         "ApproximateGP": "variational_strategy",
@@ -398,6 +422,7 @@ CLASSES = {
         "CachingError": "",
     },
     "gpytorch.variational": {
+        "CholeskyVariationalDistribution": "num_inducing_points batch_shape mean_init_std",
         "IndependentMultitaskVariationalStrategy": "base_variational_strategy num_tasks task_dim",
         "UnwhitenedVariationalStrategy": (
             "model inducing_points variational_distribution learn_inducing_locations jitter_val"
@@ -461,5 +486,6 @@ ATTRIBUTES = (
     "_partition_space _path _prev_nehvi _prior_mode _pyro_model_class _q_reduction "
     "_sample_reduction _selector _set_cell_bounds _set_sampler _split_inputs _state "
     "_supports_cache_root _task_feature _task_mapper _transform _U _U2 _update _use_mean "
-    "_variational_distribution _weight_variance_sq _X_baseline _Z _Z2"
+    "_variational_distribution _weight_variance_sq _X_baseline _Z _Z2 "
+    "_calc_covar _logit_lim _shaped_noise_covar _x0 _zlim"
 )

@@ -97,8 +97,9 @@ class Coordinates:
                     self.typical[:, place] = np.log(typical / factor + self._shift[:, place])
                     continue
                 self.typical[:, place] = _LINKS[form.link].inverse((typical - offset) / factor)
-                if form.link is None and name.endswith("raw_constant"):
-                    self._width[:, place] = decade
+                if form.link is None:
+                    is_mean = name.endswith("raw_constant")
+                    self._width[:, place] = decade if is_mean else units.widths[:, place]
         for z in (self.start, self.lower, self.upper, self.typical):
             z /= self._width
         self._is_unusual = np.abs(self.typical + np.log(self._factor)) > _OFF_SCALE

@@ -20,10 +20,10 @@ from botorch_dbe.adapters.compat import (
     fit_gpytorch_mll_scipy,
 )
 from botorch_dbe.adapters.guard import replaces
-from botorch_dbe.adapters.likelihood.exact import LOSSES
+from botorch_dbe.adapters.likelihood.reading import kind_of_loss
 from botorch_dbe.adapters.likelihood.side_effects import require_plain_gradients, require_repeatable
 from botorch_dbe.adapters.module_state import restored_on_error
-from botorch_dbe.adapters.recognition import known_kind, recognise, with_fallback
+from botorch_dbe.adapters.recognition import known_kind, with_fallback
 from botorch_dbe.engine.report import Report, publish, reporting_only_to
 from botorch_dbe.errors import NotALikelihoodError, SearchWarning, Unsupported, warn
 from botorch_dbe.fitting.model_fit import WrongLoss
@@ -80,7 +80,8 @@ def fit_gpytorch_mll_fused(
         del mll.model.custom_fit
     began = perf_counter()
     given = optimizer_kwargs or {}
-    refusal = _unsupported_argument(closure or closure_kwargs, optimizer, given)
+    has_closure = closure or closure_kwargs or kwargs.get("data_loader") is not None
+    refusal = _unsupported_argument(has_closure, optimizer, given)
     ours, reasons = FusedOptimizer(), [refusal] if refusal else []
     if not refusal:
         ours.limit(given)
@@ -142,7 +143,7 @@ def fit_once(mll: Any, **kwargs: Any) -> Any:
 def _unsupported_argument(closure: Any, optimizer: Any, given: dict[str, Any]) -> str | None:
     """Why the arguments leave the fit to BoTorch, or None. `given` is `optimizer_kwargs`."""
     if closure:
-        return "the fit has a closure of its own"
+        return "the fit has a closure or a data loader of its own"
     if optimizer not in (None, fit_gpytorch_mll_scipy):
         return "the fit has an optimizer of its own"
     supported = {"options", "timeout_sec"}
@@ -156,7 +157,7 @@ def _unsupported_argument(closure: Any, optimizer: Any, given: dict[str, Any]) -
 
 def _require_plain(mll: Any) -> None:
     """Raise `Unsupported` unless we know the loss, and no hook or side effect changes it."""
-    recognise(mll, "loss", LOSSES)
+    kind_of_loss(mll)
     hooks = (
         (mll.model, "custom_fit"),
         (mll.model, "compute_custom_loss"),

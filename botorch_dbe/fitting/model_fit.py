@@ -10,7 +10,7 @@ import torch
 from linear_operator.utils.errors import NotPSDError
 
 from botorch_dbe.adapters.compat import get_loss_closure
-from botorch_dbe.adapters.likelihood.exact import read_loss
+from botorch_dbe.adapters.likelihood.reading import read_loss
 from botorch_dbe.adapters.likelihood.loss import Loss
 from botorch_dbe.engine.restart import Problem
 from botorch_dbe.engine.results import RestartResult
@@ -93,6 +93,7 @@ class ModelFit:
         if not np.isfinite(values).all():  # It proves nothing, until GPyTorch has found it too.
             raise Unsupported("the fused loss is not finite")
         raw = np.array([result.x for result in self.results])
+        values = self.loss.finish(raw, values)
         true, is_float64 = self._true_losses(raw)
         error = np.abs(values - true) / (1.0 + np.abs(true))
         if error.max() <= (1e-6 if is_float64 else 1e-2):

@@ -15,7 +15,7 @@ from linear_operator.utils.errors import NotPSDError
 from linear_operator.utils.warnings import NumericalWarning
 
 from botorch_dbe.adapters.compat import OptimizationResult, OptimizationStatus
-from botorch_dbe.adapters.likelihood.exact import read_loss
+from botorch_dbe.adapters.likelihood.reading import read_loss
 from botorch_dbe.adapters.likelihood.loss import Loss
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.driver import run
@@ -165,7 +165,7 @@ class FusedOptimizer:
             least_gain = self._settings.options["ftol"] * max(abs(result.value), 1.0)
             if not result.stop_reason.normal and fit.round_off(row, result.x) > least_gain / 10:
                 result = replace(result, stop_reason=StopReason.CONVERGED)
-        if result.stop_reason is not StopReason.CONVERGED:
+        if result.stop_reason is not StopReason.CONVERGED or not fit.loss.is_regression:
             return result
         rescued, gain = rescue(fit, row, result, self._settings, deadline)
         self.batch_sizes += [1] * (rescued.evaluations - result.evaluations)

@@ -8,7 +8,6 @@ import weakref
 from collections.abc import Sequence
 from typing import Any
 
-import gpytorch
 import numpy as np
 import torch
 from torch import Tensor
@@ -25,31 +24,14 @@ from botorch_dbe.adapters.likelihood.units import Units
 from botorch_dbe.adapters.models.kernel_tree import KernelNode, parse_kernel
 from botorch_dbe.adapters.models.means import constant_means, own_mean
 from botorch_dbe.adapters.models.own_forward import read_forward
-from botorch_dbe.adapters.recognition import has_own_forward, recognise, unusual_setting
+from botorch_dbe.adapters.recognition import has_own_forward, recognise
 from botorch_dbe.adapters.values import jitters_for
 from botorch_dbe.errors import Unsupported
-from botorch_dbe.gp.backend import HOST, Backend, backend_for
+from botorch_dbe.gp.backend import HOST, Backend
 from botorch_dbe.gp.density.density import Density
 from botorch_dbe.gp.density.distributions import evidence
 from botorch_dbe.gp.density.program import Node
 from botorch_dbe.native import say_once_if_missing
-
-LOSSES = (compat.ExactMarginalLogLikelihood, compat.LeaveOneOutPseudoLikelihood)
-
-
-def read_loss(mll: Any) -> Loss:
-    """The loss of a model in training mode, on the backend that suits it."""
-    parameters = [one for one in mll.parameters() if one.requires_grad and one.numel()]
-    if not parameters:
-        raise Unsupported("the model has nothing to fit")
-    device, targets = parameters[0].device, getattr(mll.model, "train_targets", None)
-    # Each GP factorizes and inverts its matrix.
-    work = targets.numel() * targets.shape[-1] ** 2 / 3 if torch.is_tensor(targets) else 0
-    loss = ExactLoss(mll, parameters, xp := backend_for(device, work))
-    # If each evaluation calls the model's own modules, the rest stays beside them.
-    if loss.hyper.under_autograd and (beside := backend_for(device)).device != xp.device:
-        return ExactLoss(mll, parameters, beside)
-    return loss
 
 
 class ExactLoss(Loss):
@@ -59,7 +41,7 @@ class ExactLoss(Loss):
 
     def __init__(self, mll: Any, parameters: Sequence[Parameter], xp: Backend) -> None:
         gp, likelihood = mll.model, mll.likelihood
-        leaves_one_out = recognise(mll, "loss", LOSSES) is compat.LeaveOneOutPseudoLikelihood
+        leaves_one_out = isinstance(mll, compat.LeaveOneOutPseudoLikelihood)
         _require_plain(gp, likelihood)
         if xp.device == HOST:
             say_once_if_missing()
@@ -122,28 +104,14 @@ def _spread(node: KernelNode, Z: Tensor) -> float:
 
 
 def _require_plain(gp: Any, likelihood: Any) -> None:
-    """Refuses a model or a setting under which GPyTorch's loss is not the one above."""
     if not has_own_forward(gp):
         recognise(
             gp,
             "model",
             [compat.SingleTaskGP, compat.MultiTaskGP, compat.EnsembleMapSaasSingleTaskGP],
         )
-    if (
-        not isinstance(likelihood, compat._GaussianLikelihoodBase)
-        or likelihood is not gp.likelihood
-    ):
+    if not isinstance(likelihood, compat._GaussianLikelihoodBase):
         raise Unsupported(f"no closed form for the likelihood {type(likelihood).__name__}")
-    if not gp.train_inputs or not gp.train_targets.numel():
-        raise Unsupported("the model has no data")
-    if isinstance(gp.train_targets, Parameter) and gp.train_targets.requires_grad:
-        raise Unsupported("the model learns its targets")
-    if any(getattr(module, "_added_loss_terms", None) for module in gp.modules()):
-        raise Unsupported("the model adds a term to the loss")
-    if gpytorch.settings.fast_computations.log_prob.on():
-        raise Unsupported("the setting fast_computations is on")
-    if reason := unusual_setting():
-        raise Unsupported(reason)
 
 
 def _read_mean(gp: Any, hyper: Hyperparameters, inputs: Inputs) -> Node:

@@ -17,10 +17,13 @@ class Loss(ABC):
     Attributes:
         hyper: The parameters that the solver moves.
         units: The scales of the data.
+        is_regression: Whether each loss is a Gaussian density of the targets, so that it can be
+            compared with that of white noise.
     """
 
     hyper: Layout
     units: Units
+    is_regression = True
 
     @abstractmethod
     def __call__(
@@ -34,6 +37,14 @@ class Loss(ABC):
     @abstractmethod
     def log_prior(self, row: int, raw: np.ndarray) -> float:
         """The priors' log density for one GP, which the rescue takes out of its loss."""
+
+    def finish(self, raw: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Gives the model the `B x size` raw values, and whatever the loss has solved for itself.
+
+        Returns the losses that the `mll` must now have, where ours were `values`.
+        """
+        self.hyper.write(raw)
+        return values
 
     @property
     def jitter(self) -> float:

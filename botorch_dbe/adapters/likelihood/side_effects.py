@@ -8,9 +8,9 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from torch.nn import Module, ModuleDict, ModuleList, Softplus
+from torch.nn import Module, ModuleDict, ModuleList, ParameterList, Softplus
 
-from botorch_dbe.adapters.compat import get_loss_closure
+from botorch_dbe.adapters.compat import PairwiseGP, get_loss_closure
 from botorch_dbe.adapters.models.own_forward import features_and_mean
 from botorch_dbe.adapters.module_state import ModuleState, restored_on_error, same
 from botorch_dbe.adapters.recognition import alteration, has_own_forward
@@ -19,7 +19,7 @@ from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 from botorch_dbe.runtime.private_draws import PrivateDraws
 from botorch_dbe.runtime.warning_filters import muted
 
-_STATELESS = (ModuleDict, ModuleList, Softplus)
+_STATELESS = (ModuleDict, ModuleList, ParameterList, Softplus)
 _LIBRARIES = ("botorch.", "gpytorch.")
 
 
@@ -41,6 +41,8 @@ def require_repeatable(mll: Any) -> None:
     loss: Callable[[], Any]
     if not all(map(_is_stateless, parts)):
         loss = get_loss_closure(mll.train())
+        if isinstance(gp := mll.model, PairwiseGP):  # Its loss keeps the last mode as a start.
+            loss = partial(_kernel_matrix, gp)
     elif has_own_forward(mll.model):  # Only that can differ, and it costs less than the loss.
         loss = partial(features_and_mean, mll.train().model, mll.model.train_inputs[0])
     else:
@@ -58,6 +60,10 @@ def require_repeatable(mll: Any) -> None:
         at_first.restore()
         with gpytorch_lock(), muted():
             loss()
+
+
+def _kernel_matrix(gp: Any) -> Any:
+    return gp.covar_module(gp.transform_inputs(gp.datapoints)).to_dense()
 
 
 def _is_stateless(module: Module) -> bool:

@@ -12,6 +12,7 @@ from botorch_dbe.gp.backend import Array, as_array
 
 NOISE_SHARE = 0.3  # Of the outcomes' variance, at a start that may explain only a part of it.
 _LENGTHSCALE_SHARE = 0.2  # Of the inputs' diameter. It is the mode of BoTorch's default prior.
+_INDUCING_WIDTH = 0.2  # Of a span, for one point. A seventh or five times that takes more steps.
 _UNCORRELATED = 40.0  # So many lengthscales apart, every stationary kernel is below 1e-17.
 
 
@@ -23,18 +24,19 @@ class Units:
         variances: The variance of each GP's targets.
         typical: `B x p` values that suit the data, and NaN where we know of none.
         shortest: `B x p`. Below it a lengthscale gives the same loss. It is 0 for all others.
+        widths: `B x p`, the solver's unit for each value that has no constraint.
         has_lengthscale_prior: Whether any lengthscale has a prior.
     """
 
     def __init__(
-        self, gp: Any, hyper: Layout, Y: Tensor, kernel: KernelNode, Z: Array, learns_Z: bool
+        self, gp: Any, hyper: Layout, Y: Tensor, kernel: KernelNode | None, Z: Array, learns_Z: bool
     ) -> None:
         """Y has the targets, and Z the `B x n x d` inputs of the `kernel` when the fit starts."""
         targets = as_array(Y).reshape(hyper.count, -1)
         self.observations = targets.shape[1]
         self.variances = targets.var(1)
         self.typical = np.full((hyper.count, hyper.size), np.nan)
-        self.shortest = self.typical.copy()
+        self.shortest, self.widths = self.typical.copy(), np.ones(self.typical.shape)
         self.has_lengthscale_prior = any("lengthscale" in name for name, *_ in gp.named_priors())
         self._places = dict(zip(map(id, hyper.parameters), hyper.places))
         self._inputs = as_array(Z)
@@ -42,7 +44,8 @@ class Units:
         modules = list(gp.modules())
         with np.errstate(all="ignore"):
             variance = self.variances[:, None]
-            self._read_kernel(kernel, (1.0 - NOISE_SHARE) * variance)
+            if kernel is not None:
+                self._read_kernel(kernel, (1.0 - NOISE_SHARE) * variance)
             for module in modules:
                 if isinstance(module, compat.HomoskedasticNoise):
                     self._set(self.typical, module.raw_noise, NOISE_SHARE * variance)
@@ -51,6 +54,13 @@ class Units:
             if isinstance(module, compat.ConstantMean):
                 self._set(self.typical, module.raw_constant, targets.mean(1)[:, None])
         self.shortest[~np.isfinite(self.shortest)] = 0.0
+
+    def read_inducing_points(self, Z: Tensor) -> None:
+        """Each of m points explains about 1/m of the data, so the loss is that much flatter in it."""
+        if (place := self._places.get(id(Z))) is not None:
+            spans = np.ptp(self._inputs[0], 0)
+            width = _INDUCING_WIDTH * np.where(spans > 0.0, spans, 1.0) * np.sqrt(Z.shape[-2])
+            self.widths[:, place] = np.resize(width, Z.numel())
 
     def _set(self, table: np.ndarray, parameter: Any, values: np.ndarray) -> None:
         """An entry that serves several features, or several kernels, gets their least value."""
