@@ -1,7 +1,7 @@
 """One model's fit as the solver sees it, and the check of its result against GPyTorch."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,11 +11,11 @@ from linear_operator.utils.errors import NotPSDError
 
 from botorch_dbe.adapters.compat import get_loss_closure
 from botorch_dbe.adapters.likelihood.reading import read_loss
-from botorch_dbe.adapters.likelihood.loss import Loss
 from botorch_dbe.engine.restart import Problem
 from botorch_dbe.engine.results import RestartResult
 from botorch_dbe.errors import Unsupported
 from botorch_dbe.fitting.coordinates import Coordinates
+from botorch_dbe.fitting.progress import Progress
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 from botorch_dbe.runtime.warning_filters import muted
 
@@ -23,6 +23,7 @@ from botorch_dbe.runtime.warning_filters import muted
 # 1e-10, which a small noise amplifies to the tolerance of our check.
 _MAX_INPUT_SPREAD = 1e3
 _LAST_DIGITS = 1e-12 * np.arange(6)  # Changes that move a loss by round-off, and no more.
+_DIFFERENCE = 1e-5
 _MAX_ROUND_OFF = 1e-2  # A loss that is less certain than this is not fit to be minimized.
 
 
@@ -44,10 +45,10 @@ class ModelFit:
         jitter: The most that the searches behind those results added to a diagonal.
     """
 
-    def __init__(self, mll: Any, own_steps: bool, read: Callable[[Any], Loss] = read_loss) -> None:
-        self.mll, self.own_steps, self._read = mll, own_steps, read
+    def __init__(self, mll: Any, own_steps: bool, progress: Progress) -> None:
+        self.mll, self.own_steps, self._progress = mll, own_steps, progress
         with gpytorch_lock():
-            self.loss = read(mll)
+            self.loss = read_loss(mll)
         hyper = self.loss.hyper
         found = {id(one): (name, own) for name, one, own in mll.named_parameters_and_constraints()}
         constraints = dict(found[id(one)] for one in hyper.parameters)
@@ -66,7 +67,22 @@ class ModelFit:
         """The `k` losses of the GPs in `rows`, and their `k x p` gradients by z, or zeros."""
         raw, slopes = self.coordinates.raw(rows, z)
         values, gradients = self.loss(rows, raw, gradient)
+        self._progress.update()
         return values, gradients * slopes
+
+    def with_hessian(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For a single GP: as a call at `1 x p`, and an estimate of the `p x p` Hessian by z."""
+        raw, slopes = self.coordinates.raw([0], z)
+        values, gradients, of_data = self.loss.with_hessian(raw)
+        self._progress.update()
+
+        def of_priors(z: np.ndarray) -> np.ndarray:
+            raw, slopes = self.coordinates.raw([0], z)
+            return (self.loss.prior_gradient(raw) * slopes)[0]
+
+        # Each prior is on one hyperparameter, so one difference gives all second derivatives.
+        diagonal = (of_priors(z + _DIFFERENCE) - of_priors(z)) / _DIFFERENCE
+        return values, gradients * slopes, of_data * slopes * slopes.T + np.diag(diagonal.clip(0.0))
 
     def round_off(self, row: int, z: np.ndarray) -> float:
         """How far the loss of one GP moves with the last digits of its point."""
@@ -83,7 +99,7 @@ class ModelFit:
             # BoTorch would not have tried the same points, so only the last one counts.
             self.loss.hyper.write(self.start)
             with gpytorch_lock():
-                self.loss = self._read(self.mll)
+                self.loss = read_loss(self.mll)
             self.loss(range(len(results)), np.array([result.x for result in self.results]))
             self.jitter = self.loss.jitter
 

@@ -5,7 +5,8 @@ engine. The final loss is checked against GPyTorch's.
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import closing
 from dataclasses import replace
 from typing import Any
 
@@ -15,8 +16,6 @@ from linear_operator.utils.errors import NotPSDError
 from linear_operator.utils.warnings import NumericalWarning
 
 from botorch_dbe.adapters.compat import OptimizationResult, OptimizationStatus
-from botorch_dbe.adapters.likelihood.reading import read_loss
-from botorch_dbe.adapters.likelihood.loss import Loss
 from botorch_dbe.engine.deadline import Deadline
 from botorch_dbe.engine.driver import run
 from botorch_dbe.engine.restart import Problem
@@ -25,6 +24,8 @@ from botorch_dbe.engine.resume import another_run, merge_runs, resume
 from botorch_dbe.engine.settings import LBFGSB, parse_solver
 from botorch_dbe.errors import warn
 from botorch_dbe.fitting.model_fit import ModelFit
+from botorch_dbe.fitting.newton import Newton
+from botorch_dbe.fitting.progress import Progress
 from botorch_dbe.fitting.rescue import rescue
 from botorch_dbe.gp.backend import placement_of
 from botorch_dbe.runtime.same_as_botorch import follows_botorch
@@ -44,8 +45,6 @@ _DEFAULT_FTOL = parse_solver(LBFGSB, {}, constrained=False).options["ftol"]
 class FusedOptimizer:
     """The `optimizer` that we pass to `fit_gpytorch_mll`, which calls it once for each attempt.
 
-    `read` gives the loss of an `mll`.
-
     Attributes:
         results: The result of each GP in each attempt, for the report.
         batch_sizes: The number of active GPs in each round of all attempts.
@@ -53,8 +52,7 @@ class FusedOptimizer:
         rescue_gains: The nats that each rescue has gained.
     """
 
-    def __init__(self, read: Callable[[Any], Loss] = read_loss) -> None:
-        self._read = read
+    def __init__(self) -> None:
         self._prepared: dict[int, ModelFit] = {}
         self._own_steps = not follows_botorch()
         self.results: list[RestartResult] = []
@@ -72,8 +70,9 @@ class FusedOptimizer:
 
     def prepare(self, mlls: Sequence[Any]) -> None:
         """Solve the next attempts of all `mlls` in one run. It changes no model."""
-        fits = [ModelFit(mll, self._own_steps, self._read) for mll in mlls]
-        self._solve(fits)
+        with closing(Progress()) as progress:
+            fits = [ModelFit(mll, self._own_steps, progress) for mll in mlls]
+            self._solve(fits)
         self._prepared |= {id(fit.mll): fit for fit in fits}
 
     def __call__(self, mll: Any, closure: None = None, **_: Any) -> OptimizationResult:
@@ -91,6 +90,8 @@ class FusedOptimizer:
         """Minimize the losses of all GPs of `fits` in one run, and store the results in `fits`."""
         owners = [(fit, row) for fit in fits for row in range(len(fit.problems))]
         last_gradients: dict[int, np.ndarray] = {}
+        by_newton = self._own_steps and len(owners) == 1 and fits[0].loss.has_hessian
+        newton = Newton(fits[0], fits[0].with_hessian) if by_newton else None
 
         def evaluate(active: Sequence[int], z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             values, gradients = losses(active, z)
@@ -99,7 +100,7 @@ class FusedOptimizer:
 
         def losses(active: Sequence[int], z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             if len(fits) == 1:
-                return fits[0](active, z)
+                return (newton.evaluate if newton else fits[0])(active, z)
             values = np.empty(len(z))
             gradients = np.zeros(z.shape)
             for fit in fits:
@@ -114,7 +115,8 @@ class FusedOptimizer:
         try:
             with np.errstate(all="ignore"):
                 deadline = Deadline.after(self._timeout_sec)
-                results, sizes = run(evaluate, problems, self._settings, deadline)
+                solver = newton.solve if newton else None
+                results, sizes = run(evaluate, problems, self._settings, deadline, solver=solver)
                 self.batch_sizes += sizes
                 for fit in fits:
                     fit.jitter = fit.loss.jitter

@@ -16,6 +16,7 @@ from torch.nn import Parameter
 from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.likelihood.gram import one_hot, read_gram
 from botorch_dbe.adapters.likelihood.hyperparameters import Hyperparameters
+from botorch_dbe.adapters.likelihood.information import AverageInformation
 from botorch_dbe.adapters.likelihood.inputs import Inputs, read_features, read_inputs
 from botorch_dbe.adapters.likelihood.loss import Loss
 from botorch_dbe.adapters.likelihood.noise import read_noise
@@ -32,6 +33,9 @@ from botorch_dbe.gp.density.density import Density
 from botorch_dbe.gp.density.distributions import evidence
 from botorch_dbe.gp.density.program import Node
 from botorch_dbe.native import say_once_if_missing
+
+# Newton steps pay from so many observations on, and so many for each hyperparameter.
+_MIN_NEWTON, _POINTS_EACH = 600, 8
 
 
 class ExactLoss(Loss):
@@ -71,6 +75,11 @@ class ExactLoss(Loss):
         if xp.loops and not self.terms[0].capsules:
             # With too many points for one compiled call, the priors can still have their own.
             self.terms = [Density(one * factor, hyper.count) for one in (of_data, of_priors)]
+        n = residuals.size
+        if n >= max(_MIN_NEWTON, _POINTS_EACH * hyper.size) and hyper.count == 1:
+            self._information = AverageInformation(gp, hyper, self._kernel, inputs.start[0])
+            self._of_priors = Density(of_priors * factor)
+            self.has_hessian = self._information.is_complete and not leaves_one_out
 
     def __call__(
         self, rows: Sequence[int], raw: np.ndarray, gradient: bool = True
@@ -81,6 +90,19 @@ class ExactLoss(Loss):
             values, gradients = term(variables, rows, gradient)
             losses, by_variables = losses + values, by_variables + gradients
         return self.hyper.xp.to_numpy(losses, pullback(by_variables))
+
+    def with_hessian(self, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        (factorization,), found = self.terms[0].factorizations, []
+        factorization.observer = lambda *arrays: found.append(self._information(raw[0], *arrays))
+        try:
+            return *self([0], raw), found[0] / self.units.observations
+        finally:
+            factorization.observer = None
+
+    def prior_gradient(self, raw: np.ndarray) -> np.ndarray:
+        variables, pullback = self.hyper.variables([0], raw)
+        values, by_variables = self._of_priors(variables)
+        return self.hyper.xp.to_numpy(values, pullback(by_variables))[1]
 
     def log_prior(self, row: int, raw: np.ndarray) -> float:
         variables, _ = self.hyper.variables([row], raw[None])

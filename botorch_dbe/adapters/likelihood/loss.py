@@ -19,11 +19,13 @@ class Loss(ABC):
         units: The scales of the data.
         is_regression: Whether each loss is a Gaussian density of the targets, so that it can be
             compared with that of white noise.
+        has_hessian: Whether `with_hessian` exists, and is worth its cost.
     """
 
     hyper: Layout
     units: Units
     is_regression = True
+    has_hessian = False
 
     @abstractmethod
     def __call__(
@@ -37,6 +39,14 @@ class Loss(ABC):
     @abstractmethod
     def log_prior(self, row: int, raw: np.ndarray) -> float:
         """The priors' log density for one GP, which the rescue takes out of its loss."""
+
+    def with_hessian(self, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For a single GP: as a call, and an estimate of the Hessian of the loss without priors."""
+        raise NotImplementedError
+
+    def prior_gradient(self, raw: np.ndarray) -> np.ndarray:
+        """For a loss with a Hessian: the gradients of its priors' part at `k x size` values."""
+        raise NotImplementedError
 
     def finish(self, raw: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Gives the model the `B x size` raw values, and whatever the loss has solved for itself.

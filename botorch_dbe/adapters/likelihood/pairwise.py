@@ -28,7 +28,7 @@ from botorch_dbe.errors import Unsupported
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 
 _MAX_STEPS, _MAX_HALVINGS = 100, 20
-_FAST = 0.1  # What a step leaves of the residual.
+_FAST = 0.4  # What a step leaves of the residual.
 _CLOSE = 1e-7  # A residual of a, from which the last step ends within round-off.
 
 

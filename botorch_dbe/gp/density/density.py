@@ -20,6 +20,7 @@ class Density:
 
     Attributes:
         size: The number of variables.
+        factorizations: The options of its `evidence` steps.
         capsules: For each of the `count` densities of the batch, the `LogDensity` of
             `native/log_density.h`. It is empty if the program runs as array code.
     """
@@ -29,7 +30,7 @@ class Density:
             raise ValueError(f"A log density is one number, but `result` is {result.shape}.")
         self.xp, self.size = result.program.xp, result.program.size
         self._nodes = _needed_for(result)
-        self._factorizations = [
+        self.factorizations = [
             node.option for node in self._nodes if node.operation is operations.evidence
         ]
         self.capsules: list[Any] = []
@@ -41,7 +42,7 @@ class Density:
     def jitter(self) -> float:
         """The most that any evaluation had to add to a diagonal; inf if none was enough."""
         compiled = [self.xp.loops.density_jitter(one) for one in self.capsules[:1]]
-        return max([0.0, *compiled, *(one.largest_jitter for one in self._factorizations)])
+        return max([0.0, *compiled, *(one.largest_jitter for one in self.factorizations)])
 
     def __call__(
         self, x: Array, rows: Sequence[int] | None = None, gradient: bool = True

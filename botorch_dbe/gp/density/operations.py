@@ -92,11 +92,13 @@ class Factorization:
         jitters: What to add to the diagonal in each attempt at a Cholesky root.
         leaves_one_out: Whether each observation is predicted from all the others.
         largest_jitter: The most that any evaluation has needed; inf if none was enough.
+        observer: Is shown K, α and W of each evaluation, before the pullback overwrites W.
     """
 
     jitters: Sequence[float]
     leaves_one_out: bool
     largest_jitter: float = 0.0
+    observer: Callable[[Array, Array, Array], None] | None = None
 
 
 def evidence(xp: Backend, option: Factorization, K: Array, noise: Array, r: Array) -> Result:
@@ -111,6 +113,8 @@ def evidence(xp: Backend, option: Factorization, K: Array, noise: Array, r: Arra
     K, noise, r = (x if len(x) == k else xp.broadcast_to(x, (k, *x.shape[1:])) for x in operands)
     twice, weights, W, jitter = xp.evidence(K, noise[:, 0], r[:, 0], option.jitters)
     option.largest_jitter = max(option.largest_jitter, jitter)
+    if option.observer:
+        option.observer(K, weights, W)
     if option.leaves_one_out:
         twice, weights, W = _leave_one_out(xp, weights, W)
     value = xp.where(xp.isnan(twice), -math.inf, -0.5 * twice)
