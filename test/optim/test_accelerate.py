@@ -125,7 +125,8 @@ def test_an_unchanged_function_is_read_once(make):
     [
         bumpy,
         lambda: qSimpleRegret(
-            KroneckerMultiTaskGP(*data(m=2)), objective=LinearMCObjective(torch.ones(2))
+            KroneckerMultiTaskGP(*(one[None] for one in data(m=2))),
+            objective=LinearMCObjective(torch.ones(2)),
         ),
         lambda: accelerate(log_ei()),
     ],

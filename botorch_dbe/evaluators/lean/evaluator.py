@@ -12,12 +12,14 @@ import torch
 
 from botorch_dbe.adapters.compat import Model
 from botorch_dbe.adapters.inspection import shallow_copy
+from botorch_dbe.adapters.kronecker_gps import KRONECKER_KINDS
 from botorch_dbe.adapters.lean_models import prediction_caches
 from botorch_dbe.adapters.sliced_hypervolume import use_slices
 from botorch_dbe.errors import Unsupported
 from botorch_dbe.evaluators.autograd import Autograd
+from botorch_dbe.evaluators.lean.matheron import MatheronPosterior
 from botorch_dbe.evaluators.lean.posterior import LeanPosterior
-from botorch_dbe.evaluators.lean.proxies import LeanModel
+from botorch_dbe.evaluators.lean.proxies import AnyPosterior, LeanModel
 from botorch_dbe.gp.backend import Backend
 from botorch_dbe.runtime.gpytorch_lock import modules_of
 
@@ -47,13 +49,13 @@ class Lean(Autograd):
     Attributes:
         original: The caller's acquisition function, which is left as it is.
         posteriors: The closed-form `posterior` of each supported model.
-        unserved: What a real fantasy model has been built for so far.
+        unserved: What a real model, or a real fantasy, has had to answer so far.
     """
 
     name: ClassVar[str] = "lean"
 
     original: Any = None
-    posteriors: tuple[LeanPosterior, ...] = ()
+    posteriors: tuple[AnyPosterior, ...] = ()
     unserved: set[str] = field(default_factory=set)
 
     @property
@@ -78,23 +80,24 @@ class Lean(Autograd):
             tuple(replace(one, multiples=multiples) for one in self.posteriors)
         )
 
-    def with_posteriors(self, posteriors: tuple[LeanPosterior, ...]) -> "Lean":
+    def with_posteriors(self, posteriors: tuple[AnyPosterior, ...]) -> "Lean":
         """With a fresh copy of the function, as it is now."""
         lean_models = {id(one.model): LeanModel(one, self.unserved) for one in posteriors}
         copied = _substituted(self.original, lambda model: lean_models.get(id(model)), {})
         return replace(self, function=copied, posteriors=posteriors)
 
 
-def read_posteriors(acqf: Any, device: torch.device) -> tuple[LeanPosterior, ...]:
+def read_posteriors(acqf: Any, device: torch.device) -> tuple[AnyPosterior, ...]:
     """One for each supported model in the function's modules."""
-    read: dict[int, LeanPosterior | None] = {}
+    read: dict[int, AnyPosterior | None] = {}
     refusals = ["the acquisition function has no model"]
 
-    def attempt(model: Model) -> LeanPosterior | None:
+    def attempt(model: Model) -> AnyPosterior | None:
         if id(model) not in read:
             read[id(model)] = None
             try:
-                read[id(model)] = LeanPosterior(model, device)
+                kind = MatheronPosterior if isinstance(model, KRONECKER_KINDS) else LeanPosterior
+                read[id(model)] = kind(model, device)
             except Unsupported as refusal:
                 refusals.append(str(refusal))
         return read[id(model)]

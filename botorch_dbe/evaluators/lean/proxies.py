@@ -15,8 +15,10 @@ from torch import Tensor
 from botorch_dbe.adapters.lean_models import SHARED_WITH_FANTASIES
 from botorch_dbe.errors import FeatureCountError, Unsupported
 from botorch_dbe.evaluators.lean.fantasies import FantasyGP, FantasyList
+from botorch_dbe.evaluators.lean.matheron import MatheronPosterior
 from botorch_dbe.evaluators.lean.posterior import LeanPosterior
 
+AnyPosterior = LeanPosterior | MatheronPosterior
 _CONDITIONING = ("fantasize", "condition_on_observations")
 
 
@@ -83,7 +85,9 @@ def _parameters(method: Any) -> set[str]:
 class LeanModel(_Proxy):
     """The caller's model, with a closed-form `posterior` and with lean fantasies."""
 
-    def __init__(self, posterior: LeanPosterior, unserved: set[str]) -> None:
+    def __init__(self, posterior: AnyPosterior, unserved: set[str]) -> None:
+        if isinstance(posterior, MatheronPosterior):
+            posterior.unserved = unserved
         vars(self).update(posterior=posterior, _original=posterior.model, _unserved=unserved)
 
     def __getattr__(self, name: str) -> Any:
