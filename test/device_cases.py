@@ -42,7 +42,12 @@ from botorch.acquisition.risk_measures import CVaR, VaR
 from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
 from botorch.acquisition.utils import get_optimal_samples
 from botorch.generation import MaxPosteriorSampling
-from botorch.models import ModelListGP, SingleTaskGP, SingleTaskMultiFidelityGP
+from botorch.models import (
+    KroneckerMultiTaskGP,
+    ModelListGP,
+    SingleTaskGP,
+    SingleTaskMultiFidelityGP,
+)
 from botorch.models.transforms.input import AppendFeatures, InputPerturbation
 from botorch.sampling import ListSampler
 from gpytorch.kernels import RQKernel
@@ -109,6 +114,11 @@ def log_nei(X, Y):
 def own_kernel(X, Y):
     model = gp(X, Y[:, :1], covar_module=RQKernel())
     return LogExpectedImprovement(model, Y[:, 0].max())
+
+
+def kronecker(X, Y):
+    total = GenericMCObjective(lambda Z, X=None: Z.sum(-1))
+    return qLogExpectedImprovement(KroneckerMultiTaskGP(X, Y), 0.0, sampler(16), total)
 
 
 def thompson(X, Y):
@@ -277,6 +287,7 @@ CASES = {
     "scaling": Case(log_ei, partial(optimized, options={"scaling": "lengthscale"})),
     "lean": Case(lambda X, Y: Custom(gp(X, Y[:, :1]), sampler(16)), evaluator="lean"),
     "autograd": Case(log_ei, partial(optimized, options={"evaluator": "autograd"}), "autograd"),
+    "Kronecker": Case(kronecker, evaluator="lean"),
     "no model": Case(lambda X, Y: bumpy(), evaluator="autograd", per_round=(1, 1)),
     **{
         f"{model}, {function}": Case(from_the_zoo(model, function), per_round=(1, 1))

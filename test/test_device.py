@@ -70,7 +70,7 @@ def test_a_call_gives_what_it_gives_on_the_cpu_in_both_placements(ask, name):
     case = CASES[name]
     places = ["cpu", "emulated"] if other_placement(name) == "device" else ["emulated", "cpu"]
     for part, place in zip(("auto", "other"), places):
-        expected = "emulated" if case.evaluator == "autograd" else place
+        expected = "emulated" if case.evaluator == "autograd" or name == "Kronecker" else place
         assert matching_the_cpu(ask, "float64", name, part, 1e-7) == {expected}
     if case.per_round:
         assert tuple(result(ask, "float64", name, "per round")) == case.per_round

@@ -150,6 +150,14 @@ CLASSES = {
         "MaxPosteriorSampling": "model objective posterior_transform replacement",
     },
     "botorch.models": {
+        "HigherOrderGP": (
+            "train_X train_Y likelihood covar_modules num_latent_dims learn_latent_pars "
+            "latent_init outcome_transform input_transform"
+        ),
+        "KroneckerMultiTaskGP": (
+            "train_X train_Y likelihood data_covar_module task_covar_prior rank outcome_transform "
+            "input_transform"
+        ),
         "ModelListGP": "",
         "MultiTaskGP": (
             "train_X train_Y task_feature train_Yvar mean_module covar_module likelihood "
@@ -234,6 +242,12 @@ CLASSES = {
             "unit_scale_for_target diag_prior"
         ),
     },
+    "botorch.models.latent_kronecker_gp": {
+        "LatentKroneckerGP": (
+            "train_X train_T train_Y likelihood mean_module_X mean_module_T covar_module_X "
+            "covar_module_T input_transform outcome_transform"
+        ),
+    },
     "botorch.models.map_saas": {
         "EnsembleMapSaasSingleTaskGP": (
             "train_X train_Y train_Yvar num_taus taus outcome_transform input_transform"
@@ -287,6 +301,21 @@ CLASSES = {
     },
     "botorch.posteriors.fully_bayesian": {
         "GaussianMixturePosterior": "distribution",
+    },
+    "botorch.posteriors.higher_order": {
+        "HigherOrderGPPosterior": (
+            "distribution joint_covariance_matrix train_train_covar test_train_covar train_targets "
+            "output_shape num_outputs"
+        ),
+    },
+    "botorch.posteriors.latent_kronecker": {
+        "LatentKroneckerGPPosterior": "model distribution X T",
+    },
+    "botorch.posteriors.multitask": {
+        "MultitaskGPPosterior": (
+            "distribution joint_covariance_matrix test_train_covar train_diff test_mean "
+            "train_train_covar train_noise test_noise"
+        ),
     },
     "botorch.sampling": {
         "IIDNormalSampler": "sample_shape seed",
@@ -459,7 +488,8 @@ ATTRIBUTES = (
     "_neg_pareto_Y _neg_ref_point _neg_Y _normalize _num_outputs _original_train_inputs "
     "_output_tasks _outputs _outputscale_prior_concentration _outputscale_prior_rate "
     "_partition_space _path _prev_nehvi _prior_mode _pyro_model_class _q_reduction "
-    "_sample_reduction _selector _set_cell_bounds _set_sampler _split_inputs _state "
+    "_sample_reduction _selector _set_cell_bounds _set_sampler _shaped_noise_covar "
+    "_split_inputs _state "
     "_supports_cache_root _task_feature _task_mapper _transform _U _U2 _update _use_mean "
     "_variational_distribution _weight_variance_sq _X_baseline _Z _Z2"
 )
