@@ -255,6 +255,12 @@ CLASSES = {
             "unit_scale_for_target diag_prior"
         ),
     },
+    "botorch.models.latent_kronecker_gp": {
+        "LatentKroneckerGP": (
+            "train_X train_T train_Y likelihood mean_module_X mean_module_T covar_module_X "
+            "covar_module_T input_transform outcome_transform"
+        ),
+    },
     "botorch.models.map_saas": {
         "EnsembleMapSaasSingleTaskGP": (
             "train_X train_Y train_Yvar num_taus taus outcome_transform input_transform"
@@ -308,6 +314,21 @@ CLASSES = {
     },
     "botorch.posteriors.fully_bayesian": {
         "GaussianMixturePosterior": "distribution",
+    },
+    "botorch.posteriors.higher_order": {
+        "HigherOrderGPPosterior": (
+            "distribution joint_covariance_matrix train_train_covar test_train_covar train_targets "
+            "output_shape num_outputs"
+        ),
+    },
+    "botorch.posteriors.latent_kronecker": {
+        "LatentKroneckerGPPosterior": "model distribution X T",
+    },
+    "botorch.posteriors.multitask": {
+        "MultitaskGPPosterior": (
+            "distribution joint_covariance_matrix test_train_covar train_diff test_mean "
+            "train_train_covar train_noise test_noise"
+        ),
     },
     "botorch.sampling": {
         "IIDNormalSampler": "sample_shape seed",
@@ -484,7 +505,8 @@ ATTRIBUTES = (
     "_neg_pareto_Y _neg_ref_point _neg_Y _normalize _num_outputs _original_train_inputs "
     "_output_tasks _outputs _outputscale_prior_concentration _outputscale_prior_rate "
     "_partition_space _path _prev_nehvi _prior_mode _pyro_model_class _q_reduction "
-    "_sample_reduction _selector _set_cell_bounds _set_sampler _split_inputs _state "
+    "_sample_reduction _selector _set_cell_bounds _set_sampler _shaped_noise_covar "
+    "_split_inputs _state "
     "_supports_cache_root _task_feature _task_mapper _transform _U _U2 _update _use_mean "
     "_variational_distribution _weight_variance_sq _X_baseline _Z _Z2 "
     "_calc_covar _logit_lim _shaped_noise_covar _x0 _zlim"
