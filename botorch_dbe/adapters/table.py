@@ -186,12 +186,6 @@ CLASSES = {
             "inducing_point_allocator outcome_transform input_transform"
         ),
     },
-    "botorch.models.latent_kronecker_gp": {
-        "LatentKroneckerGP": (
-            "train_X train_T train_Y likelihood mean_module_X mean_module_T covar_module_X "
-            "covar_module_T input_transform outcome_transform"
-        ),
-    },
     "botorch.models.likelihoods.pairwise": {
         "PairwiseLogitLikelihood": "max_plate_nesting",
         "PairwiseProbitLikelihood": "max_plate_nesting",
@@ -495,19 +489,17 @@ ESSENTIAL = "AnalyticAcquisitionFunction ExactGP Model OneShotAcquisitionFunctio
 # The private attributes and methods of their objects that we read, write or replace.
 ATTRIBUTES = (
     "_added_loss_terms _baseline_best_f _baseline_L _build_mean_module "
-    "_build_multitask_covariance _cache_root _cholesky_factor _cholesky_solve "
+    "_build_multitask_covariance _cache_root _calc_covar _cholesky_factor _cholesky_solve "
     "_common_dummy_samples _compute_best_feasible_objective _compute_pareto_Y _compute_qehvi "
     "_constant_param _constraints _construct_base_samples _convert_samples_to_scores "
-    "_default_sample_shape _eps "
-    "_eta _eval_covar_matrix _f _fat _get_covar_module _get_task_indices_and_base_idxr "
-    "_has_no_data _has_transformed_inputs _init_model _is_ensemble _is_fully_bayesian _is_trained "
-    "_jitter _kernel_inv_length_sq _last_test_train_covar _log _lower_triangle_corr _max_iep "
-    "_neg_pareto_Y _neg_ref_point _neg_Y _normalize _num_outputs _original_train_inputs "
-    "_output_tasks _outputs _outputscale_prior_concentration _outputscale_prior_rate "
-    "_partition_space _path _prev_nehvi _prior_mode _pyro_model_class _q_reduction "
-    "_sample_reduction _selector _set_cell_bounds _set_sampler _shaped_noise_covar "
-    "_split_inputs _state "
-    "_supports_cache_root _task_feature _task_mapper _transform _U _U2 _update _use_mean "
-    "_variational_distribution _weight_variance_sq _X_baseline _Z _Z2 "
-    "_calc_covar _logit_lim _shaped_noise_covar _x0 _zlim"
+    "_default_sample_shape _eps _eta _eval_covar_matrix _f _fat _get_covar_module "
+    "_get_task_indices_and_base_idxr _has_no_data _has_transformed_inputs _init_model "
+    "_is_ensemble _is_fully_bayesian _is_trained _jitter _kernel_inv_length_sq "
+    "_last_test_train_covar _log _logit_lim _lower_triangle_corr _max_iep _neg_pareto_Y "
+    "_neg_ref_point _neg_Y _normalize _num_outputs _original_train_inputs _output_tasks _outputs "
+    "_outputscale_prior_concentration _outputscale_prior_rate _partition_space _path _prev_nehvi "
+    "_prior_mode _pyro_model_class _q_reduction _sample_reduction _selector _set_cell_bounds "
+    "_set_sampler _shaped_noise_covar _split_inputs _state _supports_cache_root _task_feature "
+    "_task_mapper _transform _U _U2 _update _use_mean _variational_distribution "
+    "_weight_variance_sq _x0 _X_baseline _Z _Z2 _zlim"
 )

@@ -1,4 +1,4 @@
-"""Kronecker, variational and pairwise GPs on seeded data, for the speed table and the study of fits."""
+"""Kronecker, variational and pairwise GPs on seeded data, for the speed table and a study."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -26,12 +26,12 @@ class Case(NamedTuple):
     error: Callable[[], float]
 
 
-def _data(n: int, d: int, outputs: int, noise: float) -> tuple[Tensor, Tensor]:
+def waves(n: int, d: int, outputs: int, noise: float) -> tuple[Tensor, Tensor]:
     """n points and the held-out ones. Each output mixes three waves, and is close to the next."""
     X = torch.rand(n + _HELD_OUT, d, dtype=torch.float64)
     frequencies = torch.randn(d, 3, dtype=X.dtype) * 6 * torch.rand(d, 1) / d**0.5
-    waves = (X @ frequencies + 6 * torch.rand(3)).sin()
-    Y = waves @ (torch.randn(3, 1) + torch.randn(3, outputs).cumsum(1) / outputs**0.5).double()
+    basis = (X @ frequencies + 6 * torch.rand(3)).sin()
+    Y = basis @ (torch.randn(3, 1) + torch.randn(3, outputs).cumsum(1) / outputs**0.5).double()
     return X, (Y - Y.mean(0)) / Y.std() + noise * torch.randn_like(Y)
 
 
@@ -44,19 +44,19 @@ def _exact(model: Any, predict: Callable[[], Tensor], Y: Tensor) -> Case:
 
 
 def kronecker(n: int, tasks: int, d: int = 6, **kwargs: Any) -> Case:
-    X, Y = _data(n, d, tasks, 0.1)
+    X, Y = waves(n, d, tasks, 0.1)
     model = KroneckerMultiTaskGP(X[:n], Y[:n], **kwargs)
     return _exact(model, lambda: model.posterior(X[n:]).mean, Y[n:])
 
 
 def higher_order(n: int, *grid: int, d: int = 4, **kwargs: Any) -> Case:
-    X, Y = _data(n, d, torch.Size(grid).numel(), 0.1)
+    X, Y = waves(n, d, torch.Size(grid).numel(), 0.1)
     model = HigherOrderGP(X[:n], Y[:n].view(n, *grid), **kwargs)
     return _exact(model, lambda: model.posterior(X[n:]).mean, Y[n:])
 
 
 def latent(n: int, steps: int, missing: float = 0.0, d: int = 4, **kwargs: Any) -> Case:
-    X, Y = _data(n, d, steps, 0.1)
+    X, Y = waves(n, d, steps, 0.1)
     T = torch.linspace(0, 1, steps, dtype=X.dtype)[:, None]
     observed = Y[:n].masked_fill(torch.rand(n, steps) < missing, torch.nan)
     model = LatentKroneckerGP(X[:n], T, observed, **kwargs)
@@ -65,7 +65,7 @@ def latent(n: int, steps: int, missing: float = 0.0, d: int = 4, **kwargs: Any) 
 
 def variational(n: int, outputs: int = 1, d: int = 6, binary: bool = False, **kwargs: Any) -> Case:
     """A quarter of the points are inducing points, as by default."""
-    X, Y = _data(n, d, outputs, 0.3 if binary else 0.1)
+    X, Y = waves(n, d, outputs, 0.3 if binary else 0.1)
     if binary:
         Y, kwargs["likelihood"] = (Y > 0).double(), BernoulliLikelihood()
     model = SingleTaskVariationalGP(X[:n], Y[:n], **kwargs)
@@ -74,7 +74,7 @@ def variational(n: int, outputs: int = 1, d: int = 6, binary: bool = False, **kw
 
 
 def pairwise(n: int, comparisons: int, d: int = 6, **kwargs: Any) -> Case:
-    X, Y = _data(n, d, 1, 0.0)
+    X, Y = waves(n, d, 1, 0.0)
     pairs = torch.rand(comparisons, n).argsort(1)[:, :2]
     seen = Y[pairs, 0] + 0.3 * torch.randn(comparisons, 2)
     model = PairwiseGP(X[:n], pairs.gather(1, seen.argsort(1, descending=True)), **kwargs)

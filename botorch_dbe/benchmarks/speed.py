@@ -7,7 +7,7 @@ from typing import Any
 
 from botorch_dbe.benchmarks.ax_workloads import AX_WORKLOADS
 from botorch_dbe.benchmarks.bayesian_workloads import BAYESIAN_WORKLOADS
-from botorch_dbe.benchmarks.fit_workloads import FIT_WORKLOADS
+from botorch_dbe.benchmarks.fit_workloads import FIT_WORKLOADS, OTHER_FIT_WORKLOADS
 from botorch_dbe.benchmarks.framework_workloads import FRAMEWORK_WORKLOADS
 from botorch_dbe.benchmarks.function_workloads import FUNCTION_WORKLOADS
 from botorch_dbe.benchmarks.list_workloads import LIST_WORKLOADS
@@ -20,6 +20,7 @@ from botorch_dbe.benchmarks.workloads import WORKLOADS, Row
 PATCHED_WORKLOADS = {**LOOKAHEAD_WORKLOADS, **FUNCTION_WORKLOADS, **MODEL_WORKLOADS}
 ROWS: dict[str, Row] = {
     **FIT_WORKLOADS,
+    **OTHER_FIT_WORKLOADS,
     **(AX_WORKLOADS if find_spec("ax") else {}),
     **FRAMEWORK_WORKLOADS,
     **WORKLOADS,

@@ -50,7 +50,7 @@ class Newton:
             if np.abs((-gradient).clip(lower, upper)).max() <= options["gtol"]:
                 return x, StopReason.CONVERGED
             box = lower.clip(-longest), upper.clip(None, longest)
-            # Where the loss levels off, as exp(-2 x) does, H misses a curvature as large as the slope.
+            # Where the loss levels off, as exp(-2 x) does, H misses a curvature like its slope.
             step = _step(H + _DAMPING * np.diag(np.abs(gradient)), gradient, *box)
             new = (x + step).clip(problem.lower, problem.upper)
             predicted = -gradient @ step / 2

@@ -13,6 +13,7 @@ from botorch_dbe import fit_gpytorch_mll_fused, record, same_as_botorch
 from botorch_dbe.benchmarks import models
 from botorch_dbe.benchmarks.fit_study import KINDS
 from botorch_dbe.fitting.model_fit import ModelFit
+from botorch_dbe.fitting.progress import Progress
 
 
 def mll_of(build, **sizes):
@@ -23,7 +24,7 @@ def mll_of(build, **sizes):
 @given(st.sampled_from(sorted(KINDS)), st.integers(0, 1000))
 def test_the_start_the_bounds_and_the_gradient(kind, seed):
     mll = mll_of(KINDS[kind], seed=seed)
-    fit, plain = ModelFit(mll, own_steps=True), ModelFit(mll, own_steps=False)
+    fit, plain = (ModelFit(mll, own_steps, Progress()) for own_steps in (True, False))
     (problem,), (raw_problem,) = fit.problems, plain.problems
     np.testing.assert_allclose(
         fit.coordinates.raw([0], problem.x0[None])[0][0], raw_problem.x0, atol=1e-12

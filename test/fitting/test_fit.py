@@ -16,7 +16,6 @@ from botorch.models import (
     MultiTaskGP,
     SingleTaskGP,
     SingleTaskMultiFidelityGP,
-    SingleTaskVariationalGP,
 )
 from botorch.models.transforms.input import ChainedInputTransform, InputStandardize, Log10, Warp
 from botorch.optim.closures import get_loss_closure
@@ -25,8 +24,8 @@ from gpytorch import constraints, kernels, likelihoods, priors
 from gpytorch.means import ConstantMean, ZeroMean
 from gpytorch.mlls import (
     ExactMarginalLogLikelihood,
+    LeaveOneOutPseudoLikelihood,
     SumMarginalLogLikelihood,
-    VariationalELBO,
 )
 from helpers import F64, close, data
 from hypothesis import given, settings
@@ -36,7 +35,7 @@ from models import MODELS
 from set_ups import Draw, random_model
 
 from botorch_dbe import fit_gpytorch_mll_fused, patch, record
-from botorch_dbe.adapters.likelihood.exact import LOSSES, ExactLoss
+from botorch_dbe.adapters.likelihood.exact import ExactLoss
 from botorch_dbe.benchmarks.models import outlier_noise, robust
 from botorch_dbe.errors import SearchWarning
 from botorch_dbe.gp.backend import COMPILED, NUMPY, TorchBackend
@@ -94,7 +93,11 @@ def assert_gpytorchs_loss(model, under_autograd=None, kind=ExactMarginalLogLikel
 
 @pytest.mark.parametrize("name", FITTED)
 @settings(max_examples=5)
-@given(seed=st.integers(0, 10**6), m=st.integers(1, 2), kind=st.sampled_from(LOSSES))
+@given(
+    seed=st.integers(0, 10**6),
+    m=st.integers(1, 2),
+    kind=st.sampled_from((ExactMarginalLogLikelihood, LeaveOneOutPseudoLikelihood)),
+)
 def test_the_loss_and_its_gradient(name, seed, m, kind):
     model, _, _ = random_model(Draw(seed, benign=True), name, 1 if name == "transformed" else m)
     closed = name in ("stationary", "composite", "mixed", "indexed", "task column", "output tasks")
@@ -386,11 +389,6 @@ def test_relevance_pursuit_takes_botorchs_steps_or_is_left_to_it():
         assert reports[0].evaluator == ("autograd" if hooked else "fused")
 
 
-def variational():
-    model = SingleTaskVariationalGP(*data())
-    return VariationalELBO(model.likelihood, model.model, 14)
-
-
 class Halved(ExactMarginalLogLikelihood):
     def forward(self, *args):
         return super().forward(*args) / 2
@@ -405,7 +403,6 @@ FEW = {"options": {"maxiter": 3}}
 OTHERS = {
     "Correlated": (lambda: mll_of(SingleTaskGP(*data(), likelihood=Correlated())), {}),
     "Halved": (halved, {}),
-    "VariationalELBO": (variational, {"optimizer_kwargs": FEW}),
     "optimizer": (
         lambda: mll_of(with_priors()),
         {"optimizer": fit_gpytorch_mll_torch, "optimizer_kwargs": {"step_limit": 3}},

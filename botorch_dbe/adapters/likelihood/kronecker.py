@@ -98,5 +98,7 @@ class KroneckerLoss(TorchLoss):
         shared = self.wide(likelihood.noise)[..., None] * identity if is_shared else 0 * identity
         if not self._has_tasks or not likelihood.has_task_noise:
             return shared
-        own = likelihood.task_noise_covar if likelihood.rank else likelihood.task_noises.diag_embed()
+        own = (
+            likelihood.task_noise_covar if likelihood.rank else likelihood.task_noises.diag_embed()
+        )
         return shared + self.wide(own)

@@ -1,15 +1,15 @@
 """The Laplace approximation to the evidence of a `PairwiseGP`.
 
-Each row of D has +1 for a winner and -1 for a loser. With g = d log p / d(D f) and w = -dg / d(D f),
-the utilities f at the mode satisfy
+Each row of D has +1 for a winner and -1 for a loser. With g = d log p / d(D f) and
+w = -dg / d(D f), the utilities f at the mode satisfy
 
     a = Dᵀ g(D f)
     f = K a
 
 and the evidence is Σ log p(D f) - aᵀ f / 2 - log det(I + K Dᵀ diag(w) D) / 2.
 
-Newton's method finds the mode, from that of the last evaluation. One more step, taken under autograd,
-has the gradient of the mode by K.
+Newton's method finds the mode, from that of the last evaluation. One more step, taken under
+autograd, has the gradient of the mode by K.
 """
 
 import math
@@ -111,7 +111,9 @@ class PairwiseLoss(TorchLoss):
     def _matrix(self, K: Tensor, weights: Tensor) -> Tensor:
         """I + Dᵀ diag(weights) D K. For the slopes, it is the residual's Jacobian."""
         places, products = self._pairs
-        W = torch.zeros_like(K).index_put(places, weights[:, None, None] * products, accumulate=True)
+        W = torch.zeros_like(K).index_put(
+            places, weights[:, None, None] * products, accumulate=True
+        )
         return torch.addmm(self._identity, W, K)
 
     def _evidence(self, K: Tensor) -> Tensor:

@@ -45,7 +45,9 @@ def read_loss(mll: Any) -> Loss:
     if kind is not ExactLoss:
         return kind(mll, parameters)
     device, targets = parameters[0].device, mll.model.train_targets
-    work = targets.numel() * targets.shape[-1] ** 2 / 3  # Each GP factorizes and inverts its matrix.
+    work = (
+        targets.numel() * targets.shape[-1] ** 2 / 3
+    )  # Each GP factorizes and inverts its matrix.
     loss = ExactLoss(mll, parameters, xp := backend_for(device, work))
     # If each evaluation calls the model's own modules, the rest stays beside them.
     if loss.hyper.under_autograd and (beside := backend_for(device)).device != xp.device:

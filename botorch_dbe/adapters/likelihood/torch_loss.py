@@ -1,4 +1,4 @@
-"""What the losses in plain torch share. The model's own kernel, mean and priors run under autograd."""
+"""What the losses in plain torch share: the model's own modules run under autograd."""
 
 from abc import abstractmethod
 from collections.abc import Sequence

@@ -56,7 +56,7 @@ class Units:
         self.shortest[~np.isfinite(self.shortest)] = 0.0
 
     def read_inducing_points(self, Z: Tensor) -> None:
-        """Each of m points explains about 1/m of the data, so the loss is that much flatter in it."""
+        """Each of m points explains 1/m of the data, so the loss is that much flatter in it."""
         if (place := self._places.get(id(Z))) is not None:
             spans = np.ptp(self._inputs[0], 0)
             width = _INDUCING_WIDTH * np.where(spans > 0.0, spans, 1.0) * np.sqrt(Z.shape[-2])

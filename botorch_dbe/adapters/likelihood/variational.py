@@ -130,13 +130,17 @@ class VariationalLoss(TorchLoss):
         except (NanError, NotPSDError) as error:
             raise torch.linalg.LinAlgError from error
         A = torch.linalg.solve_triangular(L, rows[..., m:], upper=False)
-        return _Prior(self.wide(joint.mean[..., m:]), variances[..., m:] + jitter - (A * A).sum(-2), A)
+        return _Prior(
+            self.wide(joint.mean[..., m:]), variances[..., m:] + jitter - (A * A).sum(-2), A
+        )
 
     def _expectations(self, mean: Tensor, variance: Tensor) -> Tensor:
         """E[log p(y | f)] for each observation."""
         if self._is_gaussian:
             noise = self._noise()
-            return -0.5 * (((self._Y - mean).square() + variance) / noise + (2 * math.pi * noise).log())
+            return -0.5 * (
+                ((self._Y - mean).square() + variance) / noise + (2 * math.pi * noise).log()
+            )
         rule = self._mll.likelihood.quadrature
         f = mean[..., None] + (2 * variance[..., None]).sqrt() * self.wide(rule.locations)
         signs = self._Y if (self._Y == -1).any() else 2 * self._Y - 1
@@ -198,7 +202,9 @@ def _moments(prior: _Prior, q: _Fitted) -> tuple[Tensor, Tensor]:
 
 def _read_strategy(gp: Any) -> Any:
     """The strategy that holds the inducing points, if the model is one that we know."""
-    if not isinstance(gp, compat.ApproximateGP) or not replaces_only_forward(gp, compat.ApproximateGP):
+    if not isinstance(gp, compat.ApproximateGP) or not replaces_only_forward(
+        gp, compat.ApproximateGP
+    ):
         raise Unsupported(f"no closed form for the model {type(gp).__name__}")
     strategy, several = gp.variational_strategy, compat.IndependentMultitaskVariationalStrategy
     if recognise(strategy, "strategy", [compat.VariationalStrategy, several]) is several:

@@ -48,7 +48,9 @@ def log_density(factors: Sequence[Tensor], residuals: Tensor, missing: Tensor) -
         with torch.no_grad():
             total, gradients = _in_the_eigenbasis(factors, residuals, missing)
     # This has the value of `total`, and those gradients by the inputs.
-    linear = sum((gradient * (one - one.detach())).sum() for one, gradient in zip(inputs, gradients))
+    linear = sum(
+        (gradient * (one - one.detach())).sum() for one, gradient in zip(inputs, gradients)
+    )
     return -0.5 * (total + linear + (size - absent) * math.log(2 * math.pi))
 
 
