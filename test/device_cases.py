@@ -45,13 +45,18 @@ from botorch.generation import MaxPosteriorSampling
 from botorch.models import (
     KroneckerMultiTaskGP,
     ModelListGP,
+    PairwiseGP,
+    PairwiseLaplaceMarginalLogLikelihood,
+    SingleTaskVariationalGP,
     SingleTaskGP,
     SingleTaskMultiFidelityGP,
 )
+from botorch.models.latent_kronecker_gp import LatentKroneckerGP
 from botorch.models.transforms.input import AppendFeatures, InputPerturbation
 from botorch.sampling import ListSampler
 from gpytorch.kernels import RQKernel
-from gpytorch.mlls import ExactMarginalLogLikelihood
+from gpytorch.likelihoods import BernoulliLikelihood
+from gpytorch.mlls import ExactMarginalLogLikelihood, VariationalELBO
 from helpers import bumpy, cube, data, gp, linear, optimize, sampler, starts
 from look_ahead import look_ahead_set_up
 from set_ups import random_set_up
@@ -76,6 +81,7 @@ from botorch_dbe.evaluators.fused import Fused
 from botorch_dbe.pipeline import evaluation
 
 OPTIONS = {"maxiter": 4, "seed": 0}
+OTHER_GPS = "Kronecker", "variational", "pairwise"
 
 
 # Functions of `n x 3` inputs and `n x 2` outcomes.
@@ -253,12 +259,31 @@ def sampled_maxima(acqf, bounds):
     return picks, picks.sum()
 
 
-def fitted(acqf, bounds):
-    model = submodels(acqf.model)[0]
-    mll = ExactMarginalLogLikelihood(model.likelihood, model)
+def other_gp(name):
+    def make(X, Y):
+        if name == "Kronecker":
+            with_holes = Y.masked_fill(torch.eye(*Y.shape).bool().to(Y.device), torch.nan)
+            model = LatentKroneckerGP(X, X[:2, :1], with_holes)
+            return ExactMarginalLogLikelihood(model.likelihood, model)
+        if name == "pairwise":
+            model = PairwiseGP(X, torch.tensor([[0, 1], [2, 1], [3, 4], [5, 0]]).to(X.device))
+            return PairwiseLaplaceMarginalLogLikelihood(model.likelihood, model)
+        labels = (Y[:, :1] > Y[:, 0].mean()).to(Y.dtype)
+        model = SingleTaskVariationalGP(X, labels, BernoulliLikelihood(), inducing_points=X[:3])
+        return VariationalELBO(model.likelihood, model.model, len(X))
+
+    return make
+
+
+def fitted_mll(mll, bounds):
     fit_gpytorch_mll_fused(mll, optimizer_kwargs={"options": {"maxiter": 3}})
     parameters = torch.cat([one.detach().flatten() for one in mll.parameters()])
     return parameters, parameters.sum()
+
+
+def fitted(acqf, bounds):
+    model = submodels(acqf.model)[0]
+    return fitted_mll(ExactMarginalLogLikelihood(model.likelihood, model), bounds)
 
 
 @dataclass(frozen=True)
@@ -338,6 +363,7 @@ CASES = {
     "alternating": Case(q_log_nei, alternating),
     "rounded": Case(log_ei, rounded),
     "fit": Case(q_log_nehvi, fitted),
+    **{f"fit, {name}": Case(other_gp(name), fitted_mll) for name in OTHER_GPS},
     **{
         f"fit, {model}": Case(from_the_zoo(model, "qSR"), fitted)
         for model in ("composite", "mixed", "task column", "unknown parts")
@@ -354,11 +380,13 @@ STAY_ON_DEVICE = [
     *("variational, qLogNEI", "own forward, qLogNEI", "unknown parts", "qMFKG", "CVaR"),
     *("appended features", "Thompson sampling", "optimal samples", "sampled maxima"),
     *("own kernel", "fit, own kernel", "fit, unknown parts"),
+    *(f"fit, {name}" for name in OTHER_GPS),
 ]
 WITHOUT_FLOAT64 = [
     *("LogEI", "sequential", "linear constraints", "nonlinear constraint", "scaling", "lean"),
     *("fit", "mixed", "alternating", "rounded", "gen_candidates", "accelerate"),
     *("list", "qLogNEHVI", "CVaR", "own kernel", "fit, own kernel", "optimal samples"),
+    "fit, Kronecker",
 ]
 
 

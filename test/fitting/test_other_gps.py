@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 import torch
 from botorch.fit import fit_gpytorch_mll
-from botorch.models import KroneckerMultiTaskGP, SingleTaskVariationalGP
+from botorch.models import SingleTaskVariationalGP
+from botorch.models.latent_kronecker_gp import LatentKroneckerGP
 from botorch.models.likelihoods.pairwise import PairwiseLogitLikelihood
 from botorch.models.transforms import Normalize, Standardize
 from botorch.optim.closures import get_loss_closure
@@ -39,7 +40,8 @@ class OwnKernel(RBFKernel):
 
 def batched_kronecker():
     X = torch.rand(2, 8, 2, dtype=torch.float64)
-    model = KroneckerMultiTaskGP(X, torch.cat([X.sin(), X.prod(-1, keepdim=True)], -1))
+    Y = torch.cat([X.sin(), X.prod(-1, keepdim=True)], -1) + 0.1 * torch.randn(2, 8, 3)
+    model = LatentKroneckerGP(X, torch.linspace(0, 1, 3).to(X)[:, None], Y)
     return ExactMarginalLogLikelihood(model.likelihood, model), None
 
 

@@ -275,11 +275,11 @@ def early_stop(monkeypatch):
     """Round-off decides where a real search stalls. This makes the first run stall at once."""
     runs, run = [], optimizer.run
 
-    def stalling(evaluate, problems, settings, until):
+    def stalling(evaluate, problems, settings, until, solver):
         if not runs:
             settings = replace(settings, options=settings.options | {"ftol": 0.5})
         runs.append(settings)
-        return run(evaluate, problems, settings, until)
+        return run(evaluate, problems, settings, until, solver=solver)
 
     monkeypatch.setattr(optimizer, "run", stalling)
 
@@ -302,8 +302,8 @@ def test_a_fit_that_stops_on_a_slope_goes_on(early_stop, listed):
 def test_going_on_in_vain_keeps_the_first_result(early_stop, monkeypatch):
     runs, run = [], optimizer.run
 
-    def worse_each_time(*args):
-        results, sizes = run(*args)
+    def worse_each_time(*args, solver=None):
+        results, sizes = run(*args, solver=solver)
         runs.append(results[0].value)
         return [replace(one, value=one.value + 10 * (len(runs) - 1)) for one in results], sizes
 
