@@ -78,5 +78,6 @@ def demo() -> None:
         cells = theirs.seconds, ours.seconds, *values
         print(f"{seed:4}" + "".join(f"{cell:13.3f}" for cell in cells))
     print("BoTorch's model values both candidates. A LogEI higher by 0.7 is twice the improvement.")
+    print("With one objective, whole runs still end about equally well. The gain here is the time.")
     totals = [sum(step.seconds for step in side) for side in zip(*pairs)]
     print(f"A whole step is {totals[0] / totals[1]:.1f}x faster.")

@@ -82,7 +82,7 @@ def gains(output):
     return [float(ours) - float(theirs) for theirs, ours in rows]
 
 
-def test_the_demo_shows_better_candidates(capsys, monkeypatch):
+def test_the_demo_shows_higher_maxima(capsys, monkeypatch):
     monkeypatch.setattr("botorch_dbe.demo._SEEDS", 2)
     demo()
     found = gains(capsys.readouterr().out)

@@ -50,7 +50,7 @@ def waits(rows: Rows, path: Path) -> None:
     figure.legend(
         *ax.get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False
     )
-    figure.savefig(path, dpi=110)
+    figure.savefig(path, dpi=110, bbox_inches="tight", pad_inches=0.2)
 
 
 def _before_and_after(ax: Any, rows: Rows) -> None:

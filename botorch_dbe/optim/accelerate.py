@@ -31,13 +31,13 @@ def accelerate(acqf: AcquisitionFunction) -> AcquisitionFunction:
         >>> import torch
         >>> from botorch.acquisition import qLogExpectedImprovement
         >>> from botorch.models import SingleTaskGP
-        >>> from botorch.optim import optimize_acqf_discrete
+        >>> from botorch.optim import optimize_acqf_discrete_local_search
         >>> from botorch_dbe import accelerate
         >>> X = torch.rand(10, 2, dtype=torch.float64)
         >>> Y = X.sum(dim=-1, keepdim=True)
         >>> acqf = qLogExpectedImprovement(SingleTaskGP(X, Y), best_f=Y.max())
-        >>> choices = torch.rand(100, 2, dtype=torch.float64)
-        >>> candidate, value = optimize_acqf_discrete(accelerate(acqf), q=1, choices=choices)
+        >>> levels = [torch.linspace(0, 1, 5, dtype=torch.float64)] * 2
+        >>> candidate, value = optimize_acqf_discrete_local_search(accelerate(acqf), levels, q=1)
         >>> candidate.shape
         torch.Size([1, 2])
     """
