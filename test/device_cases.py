@@ -47,9 +47,9 @@ from botorch.models import (
     ModelListGP,
     PairwiseGP,
     PairwiseLaplaceMarginalLogLikelihood,
-    SingleTaskVariationalGP,
     SingleTaskGP,
     SingleTaskMultiFidelityGP,
+    SingleTaskVariationalGP,
 )
 from botorch.models.latent_kronecker_gp import LatentKroneckerGP
 from botorch.models.transforms.input import AppendFeatures, InputPerturbation

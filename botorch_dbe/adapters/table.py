@@ -431,6 +431,7 @@ CLASSES = {
     "gpytorch.priors": {
         "GammaPrior": "concentration rate validate_args transform",
         "LogNormalPrior": "loc scale validate_args transform",
+        "SmoothedBoxPrior": "a b sigma validate_args transform",
         "NormalPrior": "loc scale validate_args transform",
     },
     "gpytorch.utils.errors": {

@@ -77,7 +77,7 @@ def pairwise(n: int, comparisons: int, d: int = 6, **kwargs: Any) -> Case:
     X, Y = waves(n, d, 1, 0.0)
     pairs = torch.rand(comparisons, n).argsort(1)[:, :2]
     seen = Y[pairs, 0] + 0.3 * torch.randn(comparisons, 2)
-    model = PairwiseGP(X[:n], pairs.gather(1, seen.argsort(1, descending=True)), **kwargs)
+    model: Any = PairwiseGP(X[:n], pairs.gather(1, seen.argsort(1, descending=True)), **kwargs)
 
     def predict() -> Tensor:
         return torch.special.ndtr(model.posterior(X[n:]).mean.diff(dim=0) / 2**0.5)

@@ -113,7 +113,7 @@ class Coordinates:
         (kind, offset, factor), link = form, _LINKS[form.link]
         raw = self.start[:, place], self.lower[:, place], self.upper[:, place]
         start, lower, upper = link.forward(np.array(raw))
-        shortest, least, most = limits[:, :, place]
+        shortest, largest, least, most = limits[:, :, place]
         shift = np.zeros(start.shape)
         if kind == "sigmoid":
             shift, upper = offset / factor, 1.0 - _SATURATED
@@ -124,8 +124,9 @@ class Coordinates:
         if not (lower + shift >= 0.0).all():
             return False
         least = np.maximum(least, shortest - offset) / factor
+        most = np.minimum(most, largest - offset) / factor
         lower = np.minimum(np.maximum(lower, least), start)
-        upper = np.maximum(np.minimum(upper, most / factor), start)
+        upper = np.maximum(np.minimum(upper, most), start)
         start, lower, upper = np.log(np.array([start, lower, upper]) + shift)
         if not np.isfinite(start + link.inverse(np.exp(start) - shift)).all():
             return False
@@ -177,7 +178,7 @@ class Coordinates:
 
 
 def _limits(units: Units, dtype: torch.dtype) -> np.ndarray:
-    """`3 x B x p`: the shortest lengthscales, and the range of a positive value's excess.
+    """`4 x B x p`: the shortest and the largest values, and the range of a value's excess.
 
     A hyperparameter's unit may be its typical value, the outcomes' variance, or 1 as for a prior.
     """
@@ -185,4 +186,5 @@ def _limits(units: Units, dtype: torch.dtype) -> np.ndarray:
     size, info = np.abs(units.typical), torch.finfo(dtype)
     least = np.fmin(size, np.minimum(variances, 1.0)) / _MAX_RATIO
     most = np.fmax(size, np.maximum(variances, 1.0)) * _MAX_RATIO
-    return np.array([units.shortest, np.maximum(least, info.tiny), np.minimum(most, info.max / 2)])
+    excess = np.maximum(least, info.tiny), np.minimum(most, info.max / 2)
+    return np.array([units.shortest, units.largest, *excess])

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 from botorch.fit import fit_gpytorch_mll
-from botorch.models import SingleTaskVariationalGP
+from botorch.models import PairwiseGP, PairwiseLaplaceMarginalLogLikelihood, SingleTaskVariationalGP
 from botorch.models.latent_kronecker_gp import LatentKroneckerGP
 from botorch.models.likelihoods.pairwise import PairwiseLogitLikelihood
 from botorch.models.transforms import Normalize, Standardize
@@ -154,6 +154,15 @@ def test_comparisons_beyond_botorchs_clamp():
     expected = loss.finish(raw, loss([0], raw)[0])
     assert -value_of(mll) == pytest.approx(expected[0], rel=1e-7)
     assert (mll.model.D @ mll.model.utility).max() > 3 * 2**0.5
+
+
+def test_comparisons_without_noise_end_at_the_priors_edge():
+    torch.manual_seed(0)
+    X = torch.rand(20, 2, dtype=torch.float64)
+    model = PairwiseGP(X, X.sum(1).argsort(descending=True)[torch.triu_indices(20, 20, 1).T])
+    (result,) = fitted(PairwiseLaplaceMarginalLogLikelihood(model.likelihood, model)).restarts
+    assert result.stop_reason is StopReason.CONVERGED and result.evaluations < 50
+    assert model.covar_module.outputscale.item() == pytest.approx(100)
 
 
 @pytest.mark.parametrize("name", ["variational", "outputs", "Bernoulli"])

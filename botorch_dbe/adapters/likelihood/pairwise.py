@@ -86,6 +86,7 @@ class PairwiseLoss(TorchLoss):
         self._identity = torch.eye(len(X), dtype=torch.float64, device=self._D.device)
         # The likelihood's own scale is 1, so that is the utilities' unit.
         self.units = self.read_units(mll, torch.tensor([-1.0, 1.0]), gp.covar_module, X)
+        self.units.read_wall(gp.covar_module)
 
     def objective(self) -> Tensor:
         return self._evidence(self.wide(self._gp.covar_module(self._points())))

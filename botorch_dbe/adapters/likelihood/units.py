@@ -8,11 +8,13 @@ from torch import Tensor
 from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.likelihood.layout import Layout
 from botorch_dbe.adapters.models.kernel_tree import KernelNode, expanded
+from botorch_dbe.adapters.recognition import known_kind
 from botorch_dbe.gp.backend import Array, as_array
 
 NOISE_SHARE = 0.3  # Of the outcomes' variance, at a start that may explain only a part of it.
 _LENGTHSCALE_SHARE = 0.2  # Of the inputs' diameter. It is the mode of BoTorch's default prior.
 _INDUCING_WIDTH = 0.2  # Of a span, for one point. A seventh or five times that takes more steps.
+_STEEP = 2e-4  # The width of a prior's edge, as a share of its place. Beyond it lies no real gain.
 _UNCORRELATED = 40.0  # So many lengthscales apart, every stationary kernel is below 1e-17.
 
 
@@ -24,6 +26,7 @@ class Units:
         variances: The variance of each GP's targets.
         typical: `B x p` values that suit the data, and NaN where we know of none.
         shortest: `B x p`. Below it a lengthscale gives the same loss. It is 0 for all others.
+        largest: `B x p` values that a prior makes as good as upper bounds, or else inf.
         widths: `B x p`, the solver's unit for each value that has no constraint.
         has_lengthscale_prior: Whether any lengthscale has a prior.
     """
@@ -37,6 +40,7 @@ class Units:
         self.variances = targets.var(1)
         self.typical = np.full((hyper.count, hyper.size), np.nan)
         self.shortest, self.widths = self.typical.copy(), np.ones(self.typical.shape)
+        self.largest = np.full(self.typical.shape, np.inf)
         self.has_lengthscale_prior = any("lengthscale" in name for name, *_ in gp.named_priors())
         self._places = dict(zip(map(id, hyper.parameters), hyper.places))
         self._inputs = as_array(Z)
@@ -61,6 +65,13 @@ class Units:
             spans = np.ptp(self._inputs[0], 0)
             width = _INDUCING_WIDTH * np.where(spans > 0.0, spans, 1.0) * np.sqrt(Z.shape[-2])
             self.widths[:, place] = np.resize(width, Z.numel())
+
+    def read_wall(self, kernel: Any) -> None:
+        """A line search cannot follow the steep edge of a box prior on a `ScaleKernel`."""
+        prior: Any = getattr(kernel, "outputscale_prior", None)
+        is_box = known_kind(prior, [compat.SmoothedBoxPrior]) and prior._transform is None
+        if is_box and (prior.sigma <= _STEEP * prior.b).all():
+            self._set(self.largest, kernel.raw_outputscale, as_array(prior.b).reshape(1, -1))
 
     def _set(self, table: np.ndarray, parameter: Any, values: np.ndarray) -> None:
         """An entry that serves several features, or several kernels, gets their least value."""
