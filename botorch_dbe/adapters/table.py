@@ -150,6 +150,14 @@ CLASSES = {
         "MaxPosteriorSampling": "model objective posterior_transform replacement",
     },
     "botorch.models": {
+        "HigherOrderGP": (
+            "train_X train_Y likelihood covar_modules num_latent_dims learn_latent_pars "
+            "latent_init outcome_transform input_transform"
+        ),
+        "KroneckerMultiTaskGP": (
+            "train_X train_Y likelihood data_covar_module task_covar_prior rank outcome_transform "
+            "input_transform"
+        ),
         "ModelListGP": "",
         "MultiTaskGP": (
             "train_X train_Y task_feature train_Yvar mean_module covar_module likelihood "
@@ -177,6 +185,13 @@ CLASSES = {
             "variational_distribution variational_strategy inducing_points "
             "inducing_point_allocator outcome_transform input_transform"
         ),
+    },
+    "botorch.models.likelihoods.pairwise": {
+        "PairwiseLogitLikelihood": "max_plate_nesting",
+        "PairwiseProbitLikelihood": "max_plate_nesting",
+    },
+    "botorch.models.pairwise_gp": {
+        "PairwiseLaplaceMarginalLogLikelihood": "likelihood model",
     },
     "botorch.models.cost": {
         "AffineFidelityCostModel": "fidelity_weights fixed_cost",
@@ -234,6 +249,12 @@ CLASSES = {
             "unit_scale_for_target diag_prior"
         ),
     },
+    "botorch.models.latent_kronecker_gp": {
+        "LatentKroneckerGP": (
+            "train_X train_T train_Y likelihood mean_module_X mean_module_T covar_module_X "
+            "covar_module_T input_transform outcome_transform"
+        ),
+    },
     "botorch.models.map_saas": {
         "EnsembleMapSaasSingleTaskGP": (
             "train_X train_Y train_Yvar num_taus taus outcome_transform input_transform"
@@ -287,6 +308,21 @@ CLASSES = {
     },
     "botorch.posteriors.fully_bayesian": {
         "GaussianMixturePosterior": "distribution",
+    },
+    "botorch.posteriors.higher_order": {
+        "HigherOrderGPPosterior": (
+            "distribution joint_covariance_matrix train_train_covar test_train_covar train_targets "
+            "output_shape num_outputs"
+        ),
+    },
+    "botorch.posteriors.latent_kronecker": {
+        "LatentKroneckerGPPosterior": "model distribution X T",
+    },
+    "botorch.posteriors.multitask": {
+        "MultitaskGPPosterior": (
+            "distribution joint_covariance_matrix test_train_covar train_diff test_mean "
+            "train_train_covar train_noise test_noise"
+        ),
     },
     "botorch.sampling": {
         "IIDNormalSampler": "sample_shape seed",
@@ -343,6 +379,7 @@ CLASSES = {
         "Kernel": "ard_num_dims batch_shape active_dims lengthscale_prior lengthscale_constraint",
         "LinearKernel": "ard_num_dims variance_prior variance_constraint",
         "MaternKernel": "nu",
+        "MultitaskKernel": "data_covar_module num_tasks rank task_covar_prior",
         "ProductKernel": "",
         "RBFKernel": (
             "ard_num_dims batch_shape active_dims lengthscale_prior lengthscale_constraint"
@@ -354,6 +391,7 @@ CLASSES = {
     },
     "gpytorch.likelihoods": {
         "_GaussianLikelihoodBase": "noise_covar",
+        "BernoulliLikelihood": "",
         "FixedNoiseGaussianLikelihood": "noise learn_additional_noise batch_shape",
         "GaussianLikelihood": "noise_prior noise_constraint batch_shape",
         "HadamardGaussianLikelihood": (
@@ -378,6 +416,7 @@ CLASSES = {
         "ExactMarginalLogLikelihood": "likelihood model",
         "LeaveOneOutPseudoLikelihood": "likelihood model",
         "SumMarginalLogLikelihood": "likelihood model mll_cls",
+        "VariationalELBO": "likelihood model num_data beta combine_terms",
     },
     "gpytorch.models": {
         "ApproximateGP": "variational_strategy",
@@ -392,12 +431,14 @@ CLASSES = {
     "gpytorch.priors": {
         "GammaPrior": "concentration rate validate_args transform",
         "LogNormalPrior": "loc scale validate_args transform",
+        "SmoothedBoxPrior": "a b sigma validate_args transform",
         "NormalPrior": "loc scale validate_args transform",
     },
     "gpytorch.utils.errors": {
         "CachingError": "",
     },
     "gpytorch.variational": {
+        "CholeskyVariationalDistribution": "num_inducing_points batch_shape mean_init_std",
         "IndependentMultitaskVariationalStrategy": "base_variational_strategy num_tasks task_dim",
         "UnwhitenedVariationalStrategy": (
             "model inducing_points variational_distribution learn_inducing_locations jitter_val"
@@ -449,17 +490,17 @@ ESSENTIAL = "AnalyticAcquisitionFunction ExactGP Model OneShotAcquisitionFunctio
 # The private attributes and methods of their objects that we read, write or replace.
 ATTRIBUTES = (
     "_added_loss_terms _baseline_best_f _baseline_L _build_mean_module "
-    "_build_multitask_covariance _cache_root _cholesky_factor _cholesky_solve "
+    "_build_multitask_covariance _cache_root _calc_covar _cholesky_factor _cholesky_solve "
     "_common_dummy_samples _compute_best_feasible_objective _compute_pareto_Y _compute_qehvi "
     "_constant_param _constraints _construct_base_samples _convert_samples_to_scores "
-    "_default_sample_shape _eps "
-    "_eta _eval_covar_matrix _f _fat _get_covar_module _get_task_indices_and_base_idxr "
-    "_has_no_data _has_transformed_inputs _init_model _is_ensemble _is_fully_bayesian _is_trained "
-    "_jitter _kernel_inv_length_sq _last_test_train_covar _log _lower_triangle_corr _max_iep "
-    "_neg_pareto_Y _neg_ref_point _neg_Y _normalize _num_outputs _original_train_inputs "
-    "_output_tasks _outputs _outputscale_prior_concentration _outputscale_prior_rate "
-    "_partition_space _path _prev_nehvi _prior_mode _pyro_model_class _q_reduction "
-    "_sample_reduction _selector _set_cell_bounds _set_sampler _split_inputs _state "
-    "_supports_cache_root _task_feature _task_mapper _transform _U _U2 _update _use_mean "
-    "_variational_distribution _weight_variance_sq _X_baseline _Z _Z2"
+    "_default_sample_shape _eps _eta _eval_covar_matrix _f _fat _get_covar_module "
+    "_get_task_indices_and_base_idxr _has_no_data _has_transformed_inputs _init_model "
+    "_is_ensemble _is_fully_bayesian _is_trained _jitter _kernel_inv_length_sq "
+    "_last_test_train_covar _log _logit_lim _lower_triangle_corr _max_iep _neg_pareto_Y "
+    "_neg_ref_point _neg_Y _normalize _num_outputs _original_train_inputs _output_tasks _outputs "
+    "_outputscale_prior_concentration _outputscale_prior_rate _partition_space _path _prev_nehvi "
+    "_prior_mode _pyro_model_class _q_reduction _sample_reduction _selector _set_cell_bounds "
+    "_set_sampler _shaped_noise_covar _split_inputs _state _supports_cache_root _task_feature "
+    "_task_mapper _transform _U _U2 _update _use_mean _variational_distribution "
+    "_weight_variance_sq _x0 _X_baseline _Z _Z2 _zlim"
 )

@@ -10,11 +10,12 @@ import torch
 from linear_operator.utils.errors import NotPSDError
 
 from botorch_dbe.adapters.compat import get_loss_closure
-from botorch_dbe.adapters.likelihood.exact import read_loss
+from botorch_dbe.adapters.likelihood.reading import read_loss
 from botorch_dbe.engine.restart import Problem
 from botorch_dbe.engine.results import RestartResult
 from botorch_dbe.errors import Unsupported
 from botorch_dbe.fitting.coordinates import Coordinates
+from botorch_dbe.fitting.progress import Progress
 from botorch_dbe.runtime.gpytorch_lock import gpytorch_lock
 from botorch_dbe.runtime.warning_filters import muted
 
@@ -22,6 +23,7 @@ from botorch_dbe.runtime.warning_filters import muted
 # 1e-10, which a small noise amplifies to the tolerance of our check.
 _MAX_INPUT_SPREAD = 1e3
 _LAST_DIGITS = 1e-12 * np.arange(6)  # Changes that move a loss by round-off, and no more.
+_DIFFERENCE = 1e-5
 _MAX_ROUND_OFF = 1e-2  # A loss that is less certain than this is not fit to be minimized.
 
 
@@ -43,8 +45,8 @@ class ModelFit:
         jitter: The most that the searches behind those results added to a diagonal.
     """
 
-    def __init__(self, mll: Any, own_steps: bool) -> None:
-        self.mll, self.own_steps = mll, own_steps
+    def __init__(self, mll: Any, own_steps: bool, progress: Progress) -> None:
+        self.mll, self.own_steps, self._progress = mll, own_steps, progress
         with gpytorch_lock():
             self.loss = read_loss(mll)
         hyper = self.loss.hyper
@@ -65,7 +67,22 @@ class ModelFit:
         """The `k` losses of the GPs in `rows`, and their `k x p` gradients by z, or zeros."""
         raw, slopes = self.coordinates.raw(rows, z)
         values, gradients = self.loss(rows, raw, gradient)
+        self._progress.update()
         return values, gradients * slopes
+
+    def with_hessian(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For a single GP: as a call at `1 x p`, and an estimate of the `p x p` Hessian by z."""
+        raw, slopes = self.coordinates.raw([0], z)
+        values, gradients, of_data = self.loss.with_hessian(raw)
+        self._progress.update()
+
+        def of_priors(z: np.ndarray) -> np.ndarray:
+            raw, slopes = self.coordinates.raw([0], z)
+            return (self.loss.prior_gradient(raw) * slopes)[0]
+
+        # Each prior is on one hyperparameter, so one difference gives all second derivatives.
+        diagonal = (of_priors(z + _DIFFERENCE) - of_priors(z)) / _DIFFERENCE
+        return values, gradients * slopes, of_data * slopes * slopes.T + np.diag(diagonal.clip(0.0))
 
     def round_off(self, row: int, z: np.ndarray) -> float:
         """How far the loss of one GP moves with the last digits of its point."""
@@ -92,6 +109,7 @@ class ModelFit:
         if not np.isfinite(values).all():  # It proves nothing, until GPyTorch has found it too.
             raise Unsupported("the fused loss is not finite")
         raw = np.array([result.x for result in self.results])
+        values = self.loss.finish(raw, values)
         true, is_float64 = self._true_losses(raw)
         error = np.abs(values - true) / (1.0 + np.abs(true))
         if error.max() <= (1e-6 if is_float64 else 1e-2):

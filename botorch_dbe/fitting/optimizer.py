@@ -6,6 +6,7 @@ engine. The final loss is checked against GPyTorch's.
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import closing
 from dataclasses import replace
 from typing import Any
 
@@ -23,6 +24,8 @@ from botorch_dbe.engine.resume import another_run, merge_runs, resume
 from botorch_dbe.engine.settings import LBFGSB, parse_solver
 from botorch_dbe.errors import warn
 from botorch_dbe.fitting.model_fit import ModelFit
+from botorch_dbe.fitting.newton import Newton
+from botorch_dbe.fitting.progress import Progress
 from botorch_dbe.fitting.rescue import rescue
 from botorch_dbe.gp.backend import placement_of
 from botorch_dbe.runtime.same_as_botorch import follows_botorch
@@ -67,8 +70,9 @@ class FusedOptimizer:
 
     def prepare(self, mlls: Sequence[Any]) -> None:
         """Solve the next attempts of all `mlls` in one run. It changes no model."""
-        fits = [ModelFit(mll, self._own_steps) for mll in mlls]
-        self._solve(fits)
+        with closing(Progress()) as progress:
+            fits = [ModelFit(mll, self._own_steps, progress) for mll in mlls]
+            self._solve(fits)
         self._prepared |= {id(fit.mll): fit for fit in fits}
 
     def __call__(self, mll: Any, closure: None = None, **_: Any) -> OptimizationResult:
@@ -86,6 +90,8 @@ class FusedOptimizer:
         """Minimize the losses of all GPs of `fits` in one run, and store the results in `fits`."""
         owners = [(fit, row) for fit in fits for row in range(len(fit.problems))]
         last_gradients: dict[int, np.ndarray] = {}
+        by_newton = self._own_steps and len(owners) == 1 and fits[0].loss.has_hessian
+        newton = Newton(fits[0], fits[0].with_hessian) if by_newton else None
 
         def evaluate(active: Sequence[int], z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             values, gradients = losses(active, z)
@@ -94,7 +100,7 @@ class FusedOptimizer:
 
         def losses(active: Sequence[int], z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             if len(fits) == 1:
-                return fits[0](active, z)
+                return (newton.evaluate if newton else fits[0])(active, z)
             values = np.empty(len(z))
             gradients = np.zeros(z.shape)
             for fit in fits:
@@ -109,7 +115,8 @@ class FusedOptimizer:
         try:
             with np.errstate(all="ignore"):
                 deadline = Deadline.after(self._timeout_sec)
-                results, sizes = run(evaluate, problems, self._settings, deadline)
+                solver = newton.solve if newton else None
+                results, sizes = run(evaluate, problems, self._settings, deadline, solver=solver)
                 self.batch_sizes += sizes
                 for fit in fits:
                     fit.jitter = fit.loss.jitter
@@ -160,7 +167,7 @@ class FusedOptimizer:
             least_gain = self._settings.options["ftol"] * max(abs(result.value), 1.0)
             if not result.stop_reason.normal and fit.round_off(row, result.x) > least_gain / 10:
                 result = replace(result, stop_reason=StopReason.CONVERGED)
-        if result.stop_reason is not StopReason.CONVERGED:
+        if result.stop_reason is not StopReason.CONVERGED or not fit.loss.is_regression:
             return result
         rescued, gain = rescue(fit, row, result, self._settings, deadline)
         self.batch_sizes += [1] * (rescued.evaluations - result.evaluations)

@@ -8,7 +8,6 @@ import weakref
 from collections.abc import Sequence
 from typing import Any
 
-import gpytorch
 import numpy as np
 import torch
 from torch import Tensor
@@ -17,6 +16,7 @@ from torch.nn import Parameter
 from botorch_dbe.adapters import compat
 from botorch_dbe.adapters.likelihood.gram import one_hot, read_gram
 from botorch_dbe.adapters.likelihood.hyperparameters import Hyperparameters
+from botorch_dbe.adapters.likelihood.information import AverageInformation
 from botorch_dbe.adapters.likelihood.inputs import Inputs, read_features, read_inputs
 from botorch_dbe.adapters.likelihood.loss import Loss
 from botorch_dbe.adapters.likelihood.noise import read_noise
@@ -25,31 +25,17 @@ from botorch_dbe.adapters.likelihood.units import Units
 from botorch_dbe.adapters.models.kernel_tree import KernelNode, parse_kernel
 from botorch_dbe.adapters.models.means import constant_means, own_mean
 from botorch_dbe.adapters.models.own_forward import read_forward
-from botorch_dbe.adapters.recognition import has_own_forward, recognise, unusual_setting
+from botorch_dbe.adapters.recognition import has_own_forward, recognise
 from botorch_dbe.adapters.values import jitters_for
 from botorch_dbe.errors import Unsupported
-from botorch_dbe.gp.backend import HOST, Backend, backend_for
+from botorch_dbe.gp.backend import HOST, Backend
 from botorch_dbe.gp.density.density import Density
 from botorch_dbe.gp.density.distributions import evidence
 from botorch_dbe.gp.density.program import Node
 from botorch_dbe.native import say_once_if_missing
 
-LOSSES = (compat.ExactMarginalLogLikelihood, compat.LeaveOneOutPseudoLikelihood)
-
-
-def read_loss(mll: Any) -> Loss:
-    """The loss of a model in training mode, on the backend that suits it."""
-    parameters = [one for one in mll.parameters() if one.requires_grad and one.numel()]
-    if not parameters:
-        raise Unsupported("the model has nothing to fit")
-    device, targets = parameters[0].device, getattr(mll.model, "train_targets", None)
-    # Each GP factorizes and inverts its matrix.
-    work = targets.numel() * targets.shape[-1] ** 2 / 3 if torch.is_tensor(targets) else 0
-    loss = ExactLoss(mll, parameters, xp := backend_for(device, work))
-    # If each evaluation calls the model's own modules, the rest stays beside them.
-    if loss.hyper.under_autograd and (beside := backend_for(device)).device != xp.device:
-        return ExactLoss(mll, parameters, beside)
-    return loss
+# Newton steps pay from so many observations on, and so many for each hyperparameter.
+_MIN_NEWTON, _POINTS_EACH = 600, 8
 
 
 class ExactLoss(Loss):
@@ -59,7 +45,7 @@ class ExactLoss(Loss):
 
     def __init__(self, mll: Any, parameters: Sequence[Parameter], xp: Backend) -> None:
         gp, likelihood = mll.model, mll.likelihood
-        leaves_one_out = recognise(mll, "loss", LOSSES) is compat.LeaveOneOutPseudoLikelihood
+        leaves_one_out = isinstance(mll, compat.LeaveOneOutPseudoLikelihood)
         _require_plain(gp, likelihood)
         if xp.device == HOST:
             say_once_if_missing()
@@ -89,6 +75,11 @@ class ExactLoss(Loss):
         if xp.loops and not self.terms[0].capsules:
             # With too many points for one compiled call, the priors can still have their own.
             self.terms = [Density(one * factor, hyper.count) for one in (of_data, of_priors)]
+        n = residuals.size
+        if n >= max(_MIN_NEWTON, _POINTS_EACH * hyper.size) and hyper.count == 1:
+            self._information = AverageInformation(gp, hyper, self._kernel, inputs.start[0])
+            self._of_priors = Density(of_priors * factor)
+            self.has_hessian = self._information.is_complete and not leaves_one_out
 
     def __call__(
         self, rows: Sequence[int], raw: np.ndarray, gradient: bool = True
@@ -99,6 +90,19 @@ class ExactLoss(Loss):
             values, gradients = term(variables, rows, gradient)
             losses, by_variables = losses + values, by_variables + gradients
         return self.hyper.xp.to_numpy(losses, pullback(by_variables))
+
+    def with_hessian(self, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        (factorization,), found = self.terms[0].factorizations, []
+        factorization.observer = lambda *arrays: found.append(self._information(raw[0], *arrays))
+        try:
+            return *self([0], raw), found[0] / self.units.observations
+        finally:
+            factorization.observer = None
+
+    def prior_gradient(self, raw: np.ndarray) -> np.ndarray:
+        variables, pullback = self.hyper.variables([0], raw)
+        values, by_variables = self._of_priors(variables)
+        return self.hyper.xp.to_numpy(values, pullback(by_variables))[1]
 
     def log_prior(self, row: int, raw: np.ndarray) -> float:
         variables, _ = self.hyper.variables([row], raw[None])
@@ -122,28 +126,14 @@ def _spread(node: KernelNode, Z: Tensor) -> float:
 
 
 def _require_plain(gp: Any, likelihood: Any) -> None:
-    """Refuses a model or a setting under which GPyTorch's loss is not the one above."""
     if not has_own_forward(gp):
         recognise(
             gp,
             "model",
             [compat.SingleTaskGP, compat.MultiTaskGP, compat.EnsembleMapSaasSingleTaskGP],
         )
-    if (
-        not isinstance(likelihood, compat._GaussianLikelihoodBase)
-        or likelihood is not gp.likelihood
-    ):
+    if not isinstance(likelihood, compat._GaussianLikelihoodBase):
         raise Unsupported(f"no closed form for the likelihood {type(likelihood).__name__}")
-    if not gp.train_inputs or not gp.train_targets.numel():
-        raise Unsupported("the model has no data")
-    if isinstance(gp.train_targets, Parameter) and gp.train_targets.requires_grad:
-        raise Unsupported("the model learns its targets")
-    if any(getattr(module, "_added_loss_terms", None) for module in gp.modules()):
-        raise Unsupported("the model adds a term to the loss")
-    if gpytorch.settings.fast_computations.log_prob.on():
-        raise Unsupported("the setting fast_computations is on")
-    if reason := unusual_setting():
-        raise Unsupported(reason)
 
 
 def _read_mean(gp: Any, hyper: Hyperparameters, inputs: Inputs) -> Node:
