@@ -24,7 +24,7 @@ from botorch_dbe.adapters.likelihood import exact
 from botorch_dbe.benchmarks import models, other_gps, problems, tables
 from botorch_dbe.benchmarks.fit_workloads import value_of
 
-FIRST_SEED = 1000  # Lower seeds have served for tuning.
+SEEDS = {"models": range(1000, 1030), "newton": range(2000, 2015)}  # Others served for tuning.
 TIE = 0.1  # Nats.
 # From a seed s to a model.
 MODELS = {
@@ -41,7 +41,7 @@ MODELS = {
         20 + s % 41, 80, 2 + s % 5, likelihood=PairwiseLogitLikelihood() if s % 2 else None
     ),
 }
-EXACT = "plain", "matern", "gamma_priors", "no_priors", "intervals", "known_noise"
+EXACT = "plain", "matern", "gamma_priors", "known_noise"
 
 
 def outcome(make, seed, fit):
@@ -102,11 +102,12 @@ def without_newton(mll):
 if __name__ == "__main__":
     parser = ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=["models", "newton"])
-    parser.add_argument("--seeds", type=int, help="for each row: 30 for models, 10 for newton")
+    parser.add_argument("--rows", nargs="+", choices=[*MODELS, *EXACT])
     given = parser.parse_args()
     warnings.simplefilter("ignore")
-    makers, count, baseline = MODELS, 30, fit_gpytorch_mll
+    makers, baseline = MODELS, fit_gpytorch_mll
     if given.study == "newton":
-        makers, count, baseline = {kind: large(kind) for kind in EXACT}, 10, without_newton
-    seeds = range(FIRST_SEED, FIRST_SEED + (given.seeds or count))
-    print(tables.markdown([compared(*one, seeds, baseline) for one in makers.items()]))
+        makers, baseline = {kind: large(kind) for kind in EXACT}, without_newton
+    seeds = SEEDS[given.study]
+    rows = [compared(name, makers[name], seeds, baseline) for name in given.rows or makers]
+    print(tables.markdown(rows))

@@ -1,7 +1,8 @@
 """Fits a GP again from other starts, if its own ignores the data's units or explains nothing.
 
 The latter happens when a short wave is taken for noise, and when the gradient vanishes at the
-start. The best of many starts would overfit, so we leave every other fit alone.
+start. The best of many starts would overfit, so we leave every other fit alone, unless it places
+latent points: those seldom find their order from a random start.
 """
 
 import math
@@ -81,7 +82,7 @@ def rescue(
         return found
 
     origin, useless = z.start[row], explains_nothing(first)
-    if z.is_off_scale(row, useless):
+    if z.is_off_scale(row, useless) or fit.loss.units.has_latent_points:
         for start in _in_the_datas_units(z, row):
             if (end := minimized(start)) is None:
                 break

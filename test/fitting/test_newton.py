@@ -11,7 +11,7 @@ from botorch_dbe.adapters.likelihood.information import AverageInformation
 from botorch_dbe.adapters.likelihood.reading import read_loss
 from botorch_dbe.benchmarks import models, problems
 
-KINDS = "plain", "matern", "gamma_priors", "no_priors", "intervals", "known_noise"
+KINDS = "plain", "matern", "gamma_priors", "known_noise"
 
 
 def made(kind, n=260):
@@ -67,7 +67,7 @@ def test_limits_hold_and_a_useless_hessian_costs_only_time(monkeypatch):
 
 
 def test_only_large_default_fits_of_known_form_take_them(monkeypatch):
-    cases = ("plain", 599), ("plain", 600), ("warped", 600), ("rational_quadratic", 600)
+    cases = ("plain", 599), ("plain", 600), ("warped", 600), ("no_priors", 600)
     assert [read_loss(made(*one)).has_hessian for one in cases] == [False, True, False, False]
     monkeypatch.setattr(AverageInformation, "__call__", None)
     with same_as_botorch():

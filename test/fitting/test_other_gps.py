@@ -8,7 +8,12 @@ import numpy as np
 import pytest
 import torch
 from botorch.fit import fit_gpytorch_mll
-from botorch.models import PairwiseGP, PairwiseLaplaceMarginalLogLikelihood, SingleTaskVariationalGP
+from botorch.models import (
+    HigherOrderGP,
+    PairwiseGP,
+    PairwiseLaplaceMarginalLogLikelihood,
+    SingleTaskVariationalGP,
+)
 from botorch.models.latent_kronecker_gp import LatentKroneckerGP
 from botorch.models.likelihoods.pairwise import PairwiseLogitLikelihood
 from botorch.models.transforms import Normalize, Standardize
@@ -143,6 +148,16 @@ def test_the_kronecker_density_with_low_rank_and_repeated_eigenvalues(shape, sha
         torch.autograd.grad(one, [*roots, residuals], retain_graph=True) for one in (ours, dense)
     ]
     torch.testing.assert_close(*slopes)
+
+
+def test_latent_points_find_the_order_of_the_outputs():
+    for seed in range(3):
+        torch.manual_seed(seed)
+        X, places = torch.rand(15, 1, dtype=torch.float64), torch.randperm(8) / 8
+        model = HigherOrderGP(X, torch.sin(9 * X + 3 * places) + 0.1 * torch.randn(15, 8))
+        fitted(ExactMarginalLogLikelihood(model.likelihood, model))
+        steps = model.latent_parameters[0][places.argsort(), 0].diff()
+        assert (steps > 0).all() or (steps < 0).all()
 
 
 def test_comparisons_beyond_botorchs_clamp():

@@ -76,7 +76,9 @@ class ExactLoss(Loss):
             # With too many points for one compiled call, the priors can still have their own.
             self.terms = [Density(one * factor, hyper.count) for one in (of_data, of_priors)]
         n = residuals.size
-        if n >= max(_MIN_NEWTON, _POINTS_EACH * hyper.size) and hyper.count == 1:
+        is_large = n >= max(_MIN_NEWTON, _POINTS_EACH * hyper.size)
+        # Without a prior on the lengthscales, Newton steps now and then end in a far worse optimum.
+        if is_large and hyper.count == 1 and self.units.has_lengthscale_prior:
             self._information = AverageInformation(gp, hyper, self._kernel, inputs.start[0])
             self._of_priors = Density(of_priors * factor)
             self.has_hessian = self._information.is_complete and not leaves_one_out

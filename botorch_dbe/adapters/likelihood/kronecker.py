@@ -70,6 +70,10 @@ class KroneckerLoss(TorchLoss):
         self._Y = targets.new_zeros(*self._batch, *grid).masked_scatter(~self._missing, targets)
         self.units = self.read_units(mll, targets, kernel(gp), X)
         self.is_regression = not self._batch
+        if kind is compat.HigherOrderGP and not self._batch:
+            for axis, points in enumerate(gp.latent_parameters, 1):
+                rows = self._Y.movedim(axis, 0).flatten(1)
+                self.units.read_latent_points(points, gp.covar_modules[axis], rows)
 
     def objective(self) -> Tensor:
         gp, batch = self._gp, self._batch

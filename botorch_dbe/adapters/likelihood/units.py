@@ -15,6 +15,7 @@ NOISE_SHARE = 0.3  # Of the outcomes' variance, at a start that may explain only
 _LENGTHSCALE_SHARE = 0.2  # Of the inputs' diameter. It is the mode of BoTorch's default prior.
 _INDUCING_WIDTH = 0.2  # Of a span, for one point. A seventh or five times that takes more steps.
 _STEEP = 2e-4  # The width of a prior's edge, as a share of its place. Beyond it lies no real gain.
+_FAINT = 0.05  # Smaller correlations say nothing about a distance.
 _UNCORRELATED = 40.0  # So many lengthscales apart, every stationary kernel is below 1e-17.
 
 
@@ -28,6 +29,7 @@ class Units:
         shortest: `B x p`. Below it a lengthscale gives the same loss. It is 0 for all others.
         largest: `B x p` values that a prior makes as good as upper bounds, or else inf.
         widths: `B x p`, the solver's unit for each value that has no constraint.
+        has_latent_points: Whether the fit places points, which gives it many local optima.
         has_lengthscale_prior: Whether any lengthscale has a prior.
     """
 
@@ -41,6 +43,7 @@ class Units:
         self.typical = np.full((hyper.count, hyper.size), np.nan)
         self.shortest, self.widths = self.typical.copy(), np.ones(self.typical.shape)
         self.largest = np.full(self.typical.shape, np.inf)
+        self.has_latent_points = False
         self.has_lengthscale_prior = any("lengthscale" in name for name, *_ in gp.named_priors())
         self._places = dict(zip(map(id, hyper.parameters), hyper.places))
         self._inputs = as_array(Z)
@@ -65,6 +68,21 @@ class Units:
             spans = np.ptp(self._inputs[0], 0)
             width = _INDUCING_WIDTH * np.where(spans > 0.0, spans, 1.0) * np.sqrt(Z.shape[-2])
             self.widths[:, place] = np.resize(width, Z.numel())
+
+    def read_latent_points(self, points: Tensor, kernel: Any, Y: Tensor) -> None:
+        """Places `t x k` points so that an RBF kernel has about the correlations of Y's t rows."""
+        if id(points) not in self._places:
+            return
+        with np.errstate(all="ignore"):
+            correlations = np.nan_to_num(np.atleast_2d(np.corrcoef(as_array(Y))))
+        # Classical scaling: centred, -distance² / 2 = log(correlation) is the points' Gram matrix.
+        centring = np.eye(len(Y)) - 1.0 / len(Y)
+        sizes, axes = np.linalg.eigh(centring @ np.log(correlations.clip(_FAINT)) @ centring)
+        found, k = as_array(points), min(points.shape)
+        found[:, :k] = (axes * np.sqrt(sizes.clip(0.0)))[:, ::-1][:, :k]
+        lengthscale = as_array(kernel.lengthscale) if kernel.has_lengthscale else 1.0
+        self._set(self.typical, points, (found * lengthscale).reshape(1, -1))
+        self.has_latent_points = True
 
     def read_wall(self, kernel: Any) -> None:
         """A line search cannot follow the steep edge of a box prior on a `ScaleKernel`."""
