@@ -10,6 +10,7 @@ import resource
 import sys
 import warnings
 from contextlib import nullcontext
+from copy import deepcopy
 from functools import partial
 from statistics import median
 from time import process_time
@@ -79,6 +80,8 @@ def analyses(method, seed):
         print(len(cards), "cards,", sum("Error" in type(one).__name__ for one in cards), "errors")
 
     if method == "fast":
+        copies = iter([deepcopy(client) for _ in range(2)])
+        compare("get_next_trials(4)", lambda: next(copies).get_next_trials(4))
         compare("get_best_parameterization", client.get_best_parameterization, 3)
         compare("compute_analyses", analyse)
     else:
