@@ -14,13 +14,14 @@ from ax.generators.torch.botorch_modular.optimizer_argparse import optimizer_arg
 from ax.generators.utils import enumerate_discrete_combinations, mk_discrete_choices
 from ax.storage.botorch_modular_registry import register_acquisition
 from botorch.acquisition.input_constructors import ACQF_INPUT_CONSTRUCTOR_REGISTRY
-from botorch.acquisition.logei import qLogProbabilityOfFeasibility
+from botorch.acquisition.logei import qLogNoisyExpectedImprovement, qLogProbabilityOfFeasibility
 from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
 from botorch.acquisition.multi_objective.monte_carlo import qNoisyExpectedHypervolumeImprovement
 from botorch.exceptions.errors import InputDataError
 from torch import Tensor
 
 from botorch_dbe.adapters.box_decomposition import with_quick_constructor
+from botorch_dbe.ax.noiseless_model import NoiselessSurrogate, analytic_function
 from botorch_dbe.optim.accelerate import accelerate
 from botorch_dbe.optim.alternating import optimize_acqf_mixed_alternating_decoupled
 from botorch_dbe.optim.discrete import optimize_acqf_discrete_decoupled
@@ -33,6 +34,7 @@ OPTIONS_KEY = "botorch_dbe"
 _ALTERNATING = "optimize_acqf_mixed_alternating"
 _DISCRETE = "optimize_acqf_discrete"
 _NONLINEAR = "nonlinear_inequality_constraints"
+_PRUNE = "prune_irrelevant_parameters"
 _ONLY_FOR_RESTARTS = ("num_restarts", "raw_samples")
 # Ax refuses these in `optimizer_options`; a call that has one is left to Ax, and so to its error.
 _REFUSED = {
@@ -230,16 +232,37 @@ class DecoupledAcquisition(stock.Acquisition):
         return self.options.get(OPTIONS_KEY, {}).get("evaluator") != "autograd"
 
     def _construct_botorch_acquisition(
-        self, botorch_acqf_class: Any, *args: Any, **kwargs: Any
+        self, botorch_acqf_class: Any, botorch_acqf_options: dict[str, Any], model: Any
     ) -> Any:
+        if not botorch_acqf_options and (analytic := self._analytic(botorch_acqf_class, model)):
+            return analytic
         builder = _BUILDERS.get(botorch_acqf_class, botorch_acqf_class)
-        acqf = super()._construct_botorch_acquisition(builder, *args, **kwargs)
+        acqf = super()._construct_botorch_acquisition(builder, botorch_acqf_options, model)
         if builder is not botorch_acqf_class:
             acqf.__class__ = botorch_acqf_class
         return acqf
 
+    def _analytic(self, kind: Any, model: Any) -> Any:
+        """For outcomes without noise, the analytic function in the place of `kind`, if any.
+
+        It values one point, so batches, pending points and pruning keep Ax's Monte Carlo function.
+        """
+        if (
+            not isinstance(self.surrogate, NoiselessSurrogate)
+            or kind not in (qLogNoisyExpectedImprovement, qLogProbabilityOfFeasibility)
+            or self.n != 1
+            or self.X_pending is not None
+            or self.X_observed is None
+            or self.options.get(_PRUNE)
+        ):
+            return None
+        Y = self.surrogate.observed_outcomes(self.X_observed)
+        Y = Y if self._subset_idcs is None else Y[:, self._subset_idcs]
+        weights, constraints = self._objective_weights[0], self._outcome_constraints
+        return analytic_function(model, self.X_observed, Y, weights, constraints)
+
     def _prunes(self) -> bool:
-        wanted = self.options.get("prune_irrelevant_parameters", False)
+        wanted = self.options.get(_PRUNE, False)
         return wanted and not isinstance(self.acqf, qLogProbabilityOfFeasibility)
 
     def _optimize_by_ax(self, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor, Tensor]:
