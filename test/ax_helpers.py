@@ -27,11 +27,17 @@ def measure(parameters):
 
 
 def start(
-    parameters=FLOATS, objective="a", constraints=None, outcomes=None, strategy=None, storage=None
+    parameters=FLOATS,
+    objective="a",
+    constraints=None,
+    outcomes=None,
+    strategy=None,
+    storage=None,
+    name="saved",
 ):
     """A client that has finished its five initial trials."""
     client = Client(storage_config=storage, random_seed=0)
-    client.configure_experiment(parameters, parameter_constraints=constraints, name="saved")
+    client.configure_experiment(parameters, parameter_constraints=constraints, name=name)
     client.configure_optimization(objective, outcome_constraints=outcomes)
     client.set_generation_strategy(strategy or small_strategy())
     for _ in range(5):
@@ -73,12 +79,15 @@ if __name__ == "__main__":
     found = []
     for place in sys.argv[1:]:
         if place.startswith("sqlite"):
-            client = Client.load_from_database("saved", StorageConfig(url=place))
+            url, _, name = place.partition("#")
+            client = Client.load_from_database(name or "saved", StorageConfig(url=url))
         else:
             client = Client.load_from_json_file(place)
         trials = len(client.summarize())
         with record(ax_fits=True) as everything:
             _, (report,) = suggest(client)
         fits = [one.evaluator for one in everything if one.kind == "fit"]
-        found.append([trials, report.evaluator, max(r.iterations for r in report.restarts), fits])
+        iterations = max(restart.iterations for restart in report.restarts)
+        model = client._generation_strategy.adapter.generator.surrogate.model_name_by_metric["a"]
+        found.append([trials, report.evaluator, iterations, fits, model == "noiseless"])
     print(json.dumps(found))

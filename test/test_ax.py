@@ -194,20 +194,27 @@ def test_saved_experiments_go_on_in_a_new_process(tmp_path):
     url = f"sqlite:///{tmp_path / 'ax.db'}"
     init_engine_and_session_factory(url=url, force_init=True)
     create_all_tables(get_engine())
-    client = start(strategy=small_strategy(maxiter=3), storage=StorageConfig(url=url))
-    suggest(client)
-    client.save_to_json_file(str(tmp_path / "ax.json"))
-    places = [tmp_path / "ax.json", url, *sorted((Path(__file__).parent / "data").glob("*.json"))]
+    places = []
+    for name, noiseless in [("default", False), ("noiseless", True)]:
+        strategy = decoupled_generation_strategy(
+            options={"maxiter": 3}, noiseless=noiseless, initialization_random_seed=0
+        )
+        client = start(strategy=strategy, storage=StorageConfig(url=url), name=name)
+        suggest(client)
+        client.save_to_json_file(str(tmp_path / f"{name}.json"))
+        places += [tmp_path / f"{name}.json", f"{url}#{name}"]
+    places += sorted((Path(__file__).parent / "data").glob("*.json"))
     run = subprocess.run(
         [sys.executable, ax_helpers.__file__, *places], capture_output=True, text=True
     )
     assert run.returncode == 0, run.stderr
     assert json.loads(run.stdout.splitlines()[-1]) == [
-        [6, "fused", 3, ["fused"]],
-        [6, "fused", 3, ["fused"]],
-        [6, "fused", 2, []],
-        [6, "fused", 2, ["fused"]],
-        [6, "fused", 2, ["fused"]],
+        *[[6, "fused", 3, ["fused"], False]] * 2,
+        *[[6, "fused", 3, ["fused"], True]] * 2,
+        [6, "fused", 2, [], False],
+        [6, "fused", 2, ["fused"], False],
+        [6, "fused", 2, ["fused"], False],
+        [6, "fused", 2, ["fused", "fused"], True],
     ]
 
 
