@@ -1,7 +1,8 @@
 """Whole runs in Ax: `noiseless=True` beside Ax's default strategy, with paired seeds.
 
 python studies/noiseless.py --cache runs
-python studies/noiseless.py --cache runs --tuning
+python studies/noiseless.py --cache runs --lower-floor
+python studies/noiseless.py --cache runs --tuning --seeds 2
 """
 
 import argparse
@@ -168,7 +169,10 @@ def gardner(x: np.ndarray) -> list[float]:
 
 _SVR = [(-1.0, 3.0), (-3.0, 0.0), (-1.0, 2.0)]
 _BRANIN, _HARTMANN = from_botorch(synthetic.Branin()), from_botorch(synthetic.Hartmann(6))
-_ACKLEY, _BEAM = from_botorch(synthetic.Ackley(5), 0.25), from_botorch(synthetic.WeldedBeamSO())
+_ACKLEY = from_botorch(synthetic.Ackley(5), 0.25)
+# Runs end below the `optimal_value` that BoTorch gives for these two. The beam's is from SLSQP.
+_BEAM = replace(from_botorch(synthetic.WeldedBeamSO()), optimum=1.587077)
+_VESSEL = replace(from_botorch(synthetic.PressureVessel()), optimum=None)
 _CANTILEVER = Problem([(1.0, 30.0)] * 5, cantilever, 1.339956)
 _G10 = [(100.0, 1e4), (1e3, 1e4), (1e3, 1e4), *[(10.0, 1e3)] * 5]
 
@@ -217,7 +221,7 @@ REPORTED = {
     },
     "Outcome constraints": {
         "welded-beam-4": _BEAM,
-        "pressure-vessel-4": from_botorch(synthetic.PressureVessel()),
+        "pressure-vessel-4": _VESSEL,
         "spring-3": from_botorch(synthetic.TensionCompressionString()),
         "speed-reducer-7": from_botorch(synthetic.SpeedReducer()),
         "gramacy-2": from_botorch(synthetic.ConstrainedGramacy()),
@@ -271,10 +275,13 @@ def cached_run(folder: Path, name: str, problem: Problem, side: str, seed: int) 
     return np.array(json.loads(file.read_text()))
 
 
-def regrets(problem: Problem, runs: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+def regrets(
+    problem: Problem, runs: dict[str, np.ndarray], lower_floor: bool
+) -> dict[str, np.ndarray]:
     """For each side, `seeds x trials x outcomes` -> `seeds x trials` regrets so far.
 
-    Until a trial is feasible, the loss is the worst that any run saw.
+    Until a trial is feasible, the loss is the worst that any run saw. The floor is a thousandth of
+    random search's median regret; with `lower_floor`, that of its runs with a feasible trial.
     """
     worst = max(Y[..., 0].max() for Y in runs.values())
     best = {
@@ -282,7 +289,10 @@ def regrets(problem: Problem, runs: dict[str, np.ndarray]) -> dict[str, np.ndarr
         for side, Y in runs.items()
     }
     optimum = min(map(np.min, best.values())) if problem.optimum is None else problem.optimum
-    floor = 1e-3 * np.median(best["random"][:, -1] - optimum)
+    by_chance, found = best["random"][:, -1], feasible(runs["random"]).any(-1)
+    floor = 1e-3 * np.median(
+        (by_chance[found] if lower_floor and found.any() else by_chance) - optimum
+    )
     return {side: np.maximum(one - optimum, floor) for side, one in best.items()}
 
 
@@ -290,27 +300,27 @@ def feasible(Y: np.ndarray) -> np.ndarray:
     return (Y[..., 1:] <= 0).all(-1)
 
 
-def compare(problem: Problem, runs: dict[str, np.ndarray]) -> dict[str, Any]:
-    """Logarithms of the regret. Ours is a curve over the trials, as a share of Ax's final one."""
-    theirs, ours = (np.log(regrets(problem, runs)[side]) for side in SIDES)
+def compare(problem: Problem, runs: dict[str, np.ndarray], lower_floor: bool) -> dict[str, Any]:
+    """Logarithms of the regret. The shares are curves over the trials, over Ax's final regret."""
+    theirs, ours = (np.log(regrets(problem, runs, lower_floor)[side]) for side in SIDES)
     return {
         "finals": [theirs[:, -1].mean(), ours[:, -1].mean()],
-        "shares": ours - theirs[:, -1:],
+        "shares": np.stack([theirs, ours]) - theirs[:, -1:],
         "infeasible": [(~feasible(runs[side]).any(-1)).sum() for side in SIDES],
     }
 
 
 def row(name: str, results: list[dict[str, Any]]) -> str:
     """One problem, or several, as geometric means. A difference under 1% is a tie."""
-    shares = np.concatenate([one["shares"] for one in results])
-    final, reached = shares[:, -1], np.flatnonzero(shares.mean(0) <= 1e-9)
+    shares = np.concatenate([one["shares"] for one in results], axis=1)
+    final, reached = shares[1, :, -1], shares.mean(1) <= 1e-9
     finals = np.exp(results[0]["finals"])
     cells = [
         name,
         *(f"{one:.3g}" if len(results) == 1 else "" for one in finals),
         f"{np.exp(final.mean()):.2f} ({final.std(ddof=1) / len(final) ** 0.5:.2f})",
         f"{(final < -0.01).sum()}–{(final > 0.01).sum()}",
-        str(reached[0] + 1) if len(reached) else "never",
+        ", ".join(str(one.argmax() + 1) if one.any() else "–" for one in reached),
         "{}, {}".format(*np.sum([one["infeasible"] for one in results], axis=0)),
     ]
     return f"| {' | '.join(cells)} |"
@@ -320,6 +330,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cache", type=Path, required=True, help="a folder for finished runs")
     parser.add_argument("--tuning", action="store_true", help="run the problems for tuning")
+    parser.add_argument("--lower-floor", action="store_true", help="see `regrets`")
     parser.add_argument("--seeds", type=int, default=10)
     given = parser.parse_args()
     logging.disable(logging.WARNING)
@@ -336,7 +347,9 @@ def main() -> None:
     )
     for title, group in groups.items():
         results = {
-            name: compare(problem, {side: np.array(Y) for side, Y in runs[name].items()})
+            name: compare(
+                problem, {k: np.array(Y) for k, Y in runs[name].items()}, given.lower_floor
+            )
             for name, problem in group.items()
         }
         print(row(f"**{title}**", list(results.values())))
