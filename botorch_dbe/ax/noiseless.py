@@ -87,7 +87,7 @@ class NoiselessY(Transform):
     def transform_optimization_config(
         self, optimization_config: OptimizationConfig, *args: Any, **kwargs: Any
     ) -> OptimizationConfig:
-        goal = optimization_config
+        goal: Any = optimization_config
         if self.metrics and (goal.is_moo_problem or _in_sums(goal) & set(self.warps)):
             raise UnsupportedError(
                 "With `noiseless=True`, this `optimization_config` cannot use a model that was "

@@ -17,7 +17,6 @@ from botorch.acquisition.analytic import (
     LogExpectedImprovement,
     LogProbabilityOfFeasibility,
 )
-from botorch.models.model import Model
 from gpytorch.constraints import GreaterThan
 from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.priors import LogNormalPrior
@@ -84,7 +83,7 @@ class NoiselessSurrogate(Surrogate):
 
 
 def analytic_function(
-    model: Model, X: Tensor, Y: Tensor, weights: Tensor, constraints: Constraints
+    model: Any, X: Tensor, Y: Tensor, weights: Tensor, constraints: Constraints
 ) -> AnalyticAcquisitionFunction | None:
     """LogEI times the probability of feasibility, or that alone until a point is feasible.
 

@@ -150,8 +150,18 @@ def test_another_bound_is_warped_and_a_sum_is_refused(converged):
     (arm,) = adapter.gen(1, optimization_config=goal).arms
     (load,) = adapter.predict([ObservationFeatures(arm.parameters)])[0]["load"]
     assert load == pytest.approx(6500, abs=150)
-    with pytest.raises(UnsupportedError, match="optimization_config.*new strategy"):
+    with pytest.raises(UnsupportedError, match=r"optimization_config.*new strategy"):
         adapter.gen(1, optimization_config=optimization_config_from_string("cost + load"))
+
+
+def test_a_constraint_on_a_sum_holds_in_the_users_units():
+    def function(x, y):
+        return {"a": x + y, "b": 100 * x**2, "c": 50 * y**2}
+
+    client, trials = run(function, 12, "a", ["b + 2 * c <= 40", "b <= 90"])
+    assert function_name(client) == MONTE_CARLO
+    chosen = trials[7:]
+    assert np.median(chosen["b"] + 2 * chosen["c"]) == pytest.approx(40, abs=1)
 
 
 def bowl(x, y):
@@ -180,7 +190,7 @@ def test_a_zero_error_a_noisy_tracking_metric_and_an_equal_repeat_pass_but_not_a
     def repeat(offset):
         index = client.attach_trial({"x": 0.5, "y": 0.5})
         client.complete_trial(index, {"a": (bowl(0.5, 0.5) + offset, 0.0), "t": (offset, 0.1)})
-        ((index, point),) = client.get_next_trials(1).items()
+        (index,) = client.get_next_trials(1)
         client.mark_trial_failed(index)
         return generator(client).surrogate.model_name_by_metric
 
@@ -203,7 +213,7 @@ def test_progressions_keep_the_default():
 
 
 def test_bad_arguments_are_named():
-    with pytest.raises(ValueError, match="noiseless=True.*method='quality'.*Leave out"):
+    with pytest.raises(ValueError, match=r"noiseless=True.*method='quality'.*Leave out"):
         noiseless(method="quality")
     with pytest.raises(ValueError, match="surrogate_spec"):
         decoupled_generation_step(
