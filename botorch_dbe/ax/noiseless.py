@@ -163,6 +163,8 @@ def _reason_against(goal: Any, search_space: SearchSpace, data: Any) -> str | No
     """Why the recipe does not apply to this optimization config, space and data, if so."""
     if goal is None or goal.is_moo_problem:
         return "it needs a single objective"
+    if any(len(one.metric_signatures) > 1 for one in goal.outcome_constraints):
+        return "an outcome constraint joins several metrics"
     if any(map(is_preference_metric, goal.metric_names)):
         return "the outcomes are preferences"
     parameters = search_space.parameters.values()
@@ -199,11 +201,11 @@ def _warps(goal: OptimizationConfig, means: Any) -> dict[str, Warp]:
     bounds: dict[str, list[float]] = {}
     feasible = np.ones(len(means), dtype=bool)
     for constraint in goal.outcome_constraints:
-        if constraint.relative or not set(constraint.metric_signatures) <= set(means):
-            continue
-        excess = sum(w * means[m] for m, w in constraint.metric_weights) - constraint.bound
-        feasible &= excess <= 0 if constraint.op == ComparisonOp.LEQ else excess >= 0
-        bounds.setdefault(constraint.metric_signatures[0], []).append(constraint.bound)
+        (metric,), bound = constraint.metric_signatures, constraint.bound
+        if metric in means and not constraint.relative:
+            is_upper = constraint.op == ComparisonOp.LEQ
+            feasible &= means[metric] <= bound if is_upper else means[metric] >= bound
+            bounds.setdefault(metric, []).append(bound)
     warps: dict[str, Warp] = {
         metric: Bilog(means[metric].dropna().to_numpy(), fmean(own))
         for metric, own in bounds.items()

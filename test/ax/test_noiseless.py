@@ -154,14 +154,10 @@ def test_another_bound_is_warped_and_a_sum_is_refused(converged):
         adapter.gen(1, optimization_config=optimization_config_from_string("cost + load"))
 
 
-def test_a_constraint_on_a_sum_holds_in_the_users_units():
-    def function(x, y):
-        return {"a": x + y, "b": 100 * x**2, "c": 50 * y**2}
-
-    client, trials = run(function, 12, "a", ["b + 2 * c <= 40", "b <= 90"])
-    assert function_name(client) == MONTE_CARLO
-    chosen = trials[7:]
-    assert np.median(chosen["b"] + 2 * chosen["c"]) == pytest.approx(40, abs=1)
+def test_the_metrics_of_a_weighted_sum_are_not_warped():
+    """The maximum of the sum is at (0.2, 0.7)."""
+    _, trials = run(lambda x, y: {"a": -100 * x**2 + y, "b": 20 * x - y**2 / 2.8}, 12, "a + 2 * b")
+    assert (trials["a"] + 2 * trials["b"]).max() > 4.33
 
 
 def bowl(x, y):
@@ -169,19 +165,23 @@ def bowl(x, y):
 
 
 @pytest.mark.parametrize(
-    ("objective", "error", "reason"),
-    [("a, b", None, "single objective"), ("a", 0.1, "`a` has a standard error above zero")],
+    ("objective", "limit", "error", "reason"),
+    [
+        ("a, b", "c <= 60", None, "single objective"),
+        ("a", "c <= 60", 0.1, "`a` has a standard error above zero"),
+        ("a", "b + c <= 60", None, "joins several metrics"),
+    ],
 )
 def test_where_it_does_not_apply_it_warns_once_and_makes_the_defaults_trials(
-    objective, error, reason
+    objective, limit, error, reason
 ):
     def function(x, y):
         return {"a": (bowl(x, y), error) if error else bowl(x, y), "b": x, "c": 50 * (x + y)}
 
     with pytest.warns(Warning, match=f"{reason}.*Leave `noiseless` out") as caught:
-        ours, trials = run(function, 7, objective, ["c <= 60"])
+        ours, trials = run(function, 7, objective, [limit])
     assert sum("noiseless" in str(one.message) for one in caught) == 1
-    default, expected = run(function, 7, objective, ["c <= 60"], small_strategy())
+    default, expected = run(function, 7, objective, [limit], small_strategy())
     assert trials[["x", "y"]].equals(expected[["x", "y"]])
     assert ours.predict([{"x": 0.1, "y": 0.2}]) == default.predict([{"x": 0.1, "y": 0.2}])
 
