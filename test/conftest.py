@@ -76,7 +76,10 @@ NEEDS_BOTORCH = {
         "test_patch.py::test_real_calls_through_wrappers_on_every_function",
         "test_patch.py::test_the_tally_counts_fully_bayesian_fits_and_their_fallback",
     ],
-    (BEFORE_0_18, "the transforms that Ax 1.3 imports"): ["test_docs.py::test_examples[ax.md]"],
+    (BEFORE_0_18, "the transforms that Ax 1.3 imports"): [
+        "test_docs.py::test_examples[ax.md]",
+        "test_docs.py::test_examples[noiseless.md]",
+    ],
 }
 
 
