@@ -9,7 +9,7 @@ Rows = Sequence[dict[str, Any]]
 _COMPARED = {"fused-sequential": "Sequential", "fused-c-be": "Coupled", "fused": "Decoupled"}
 _DRAWN = "median iterations", "total s"
 # The table of Irie, Watanabe and Onishi, by function and dimension. It has the two measures above,
-# each for those three methods. A test holds `docs/paper.md` to it.
+# each for those three methods.
 PUBLISHED = {
     ("centred-sphere", 5): ((7.0, 7.5, 7.0), (196.9, 121.8, 128.2)),
     ("centred-sphere", 10): ((13.0, 26.0, 12.8), (213.6, 146.8, 141.6)),

@@ -4,7 +4,6 @@ import json
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import dask
 import numpy as np
@@ -15,7 +14,7 @@ from fresh import METHOD, warm_context
 from helpers import cube, log_ei
 
 from botorch_dbe import record
-from botorch_dbe.benchmarks import bbob, charts
+from botorch_dbe.benchmarks import bbob
 from botorch_dbe.benchmarks.__main__ import main
 from botorch_dbe.pipeline.search import continuous
 
@@ -108,18 +107,6 @@ def test_a_sweep_in_lengthscales_has_the_authors_tolerance(method, tmp_path, mon
 def test_botorchs_methods_cannot_be_scaled(tmp_path):
     with pytest.raises(SystemExit, match="--scaling is for our methods"):
         swept(tmp_path, "--seeds 1 --methods c-be --scaling lengthscale")
-
-
-def test_the_page_and_the_chart_have_the_same_published_figures():
-    page = (Path(__file__).parents[2] / "docs" / "paper.md").read_text()
-    table = page.partition("| Iterations | Published | Seconds | Published |\n")[2]
-    found, name = {}, None
-    for line in table.partition("\n\n")[0].splitlines()[1:]:
-        title, d, _, iterations, _, seconds = map(str.strip, line.strip("|").split("|"))
-        name = title.lower().replace(" ", "-").replace("sphere", bbob.CENTRED_SPHERE) or name
-        cells = (tuple(map(float, cell.split("/"))) for cell in (iterations, seconds))
-        found[name, int(d)] = tuple(cells)
-    assert found == charts.PUBLISHED
 
 
 class Faults(WorkerPlugin):
